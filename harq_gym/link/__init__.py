@@ -1,0 +1,1 @@
+"""What happens in one block: parameters, fading, mutual information and the step."""

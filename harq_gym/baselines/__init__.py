@@ -1,0 +1,1 @@
+"""Policies to compare with, from conventional HARQ to the optimum, and `solve`."""

@@ -1,0 +1,136 @@
+"""Solving the tasks that show the AMIs: in full, or through a quantiser."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.baselines.solution import Solution
+from harq_gym.baselines.tabular import TabularPolicy
+from harq_gym.envs.actions import DISCRETE_SHARES
+from harq_gym.envs.task import Task
+from harq_gym.exact.aggregation import best_grouped_policy
+from harq_gym.exact.bellman import Actions, Model
+from harq_gym.exact.grid import Grid, check_size, default_grid, scaled, share_values
+from harq_gym.exact.long_run import LongRun
+from harq_gym.exact.memoryless import memoryless_long_run
+from harq_gym.exact.policy_iteration import Optimum, policy_iteration
+from harq_gym.exact.states import States
+
+_ZOOMS = 3
+_ERROR_FLOOR = 5e-6  # of R: what the search over p and the tabulated CDFs may leave
+
+
+def actions_on(task: Task, grid: Grid) -> Actions:
+    """The grid's actions, unless the task has a finite set of its own."""
+    if task.actions == "discrete":
+        grid = Grid(grid.cells, DISCRETE_SHARES)
+    return Actions.with_shares(task.link, share_values(task.link, grid))
+
+
+def model_on(task: Task, grid: Grid) -> Model:
+    check_size(task.link, grid)
+    return Model(States(task.link, grid, levels=task.levels), actions_on(task, grid))
+
+
+def full_view(task: Task) -> Task:
+    """The same link and the same choices, with the AMIs in full view."""
+    return Task(task.link, actions="discrete" if task.actions == "discrete" else "share")
+
+
+def _iterate(task: Task, grid: Grid, start: Optimum | None) -> Optimum:
+    zooms = 0 if task.actions == "discrete" else _ZOOMS
+    return policy_iteration(model_on(task, grid), task.link.loss_penalty, start, zooms)
+
+
+@lru_cache(maxsize=16)
+def rough_optimum(task: Task) -> Optimum:
+    """The optimum of a `full_view` task on half the default grid."""
+    return _iterate(task, scaled(default_grid(task.link), 0.5), None)
+
+
+@lru_cache(maxsize=16)
+def fine_optimum(task: Task) -> Optimum:
+    """The optimum of a `full_view` task on the default grid."""
+    return _iterate(task, default_grid(task.link), rough_optimum(task))
+
+
+@lru_cache(maxsize=64)
+def _error_of_fine_optimum(task: Task) -> float:
+    """How far the answer moved from half the grid, plus how far it is from what its policy earns."""
+    rough, fine, penalty = rough_optimum(task), fine_optimum(task), task.link.loss_penalty
+    reward = fine.long_run.reward(penalty)
+    earned = memoryless_long_run(TabularPolicy(task, fine.states, fine.mode, fine.p), task)
+    moved, missed = abs(reward - rough.gain), abs(reward - earned.reward(penalty))
+    return moved + missed + _ERROR_FLOOR * task.link.rate
+
+
+def optimum_ceiling(task: Task) -> float:
+    """What no policy passes on this task's link, whatever its feedback."""
+    full = full_view(task)
+    reward = fine_optimum(full).long_run.reward(task.link.loss_penalty)
+    return reward + _error_of_fine_optimum(full)
+
+
+class _OnGrid(Solution):
+    def __init__(self, task: Task, optimum: Optimum) -> None:
+        self._optimum = optimum
+        policy = TabularPolicy(task, optimum.states, optimum.mode, optimum.p)
+        super().__init__(task, policy, self._score(policy, task), optimum.iterations)
+
+    def _score(self, policy: TabularPolicy, task: Task) -> LongRun:
+        return self._optimum.long_run
+
+    @property
+    def upper_bound(self) -> float:
+        return optimum_ceiling(self._task)
+
+    @property
+    def states(self) -> Array:
+        return self._optimum.states.table()
+
+    @property
+    def values(self) -> Array:
+        return self._optimum.h.copy()
+
+
+class ContinuousOptimum(_OnGrid):
+    def __init__(self, task: Task) -> None:
+        super().__init__(task, fine_optimum(full_view(task)))
+        self.iterations += rough_optimum(full_view(task)).iterations
+
+    @property
+    def error(self) -> float:
+        return _error_of_fine_optimum(full_view(self._task))
+
+
+class GridOptimum(_OnGrid):
+    def __init__(self, task: Task, grid: Grid) -> None:
+        super().__init__(task, policy_iteration(model_on(task, grid), task.link.loss_penalty))
+
+    @cached_property
+    def error(self) -> float:
+        continuous = ContinuousOptimum(self._task)
+        return abs(self.reward - continuous.reward) + continuous.error
+
+
+class QuantisedBaseline(_OnGrid):
+    """The best policy found that sees only the present quantised AMIs, scored on the true link."""
+
+    def __init__(self, task: Task, grid: Grid | None) -> None:
+        if grid is None:
+            default = default_grid(task.link)
+            grid = replace(default, cells=default.cells * 2 // 3, shares=2 * default.shares)
+        model = model_on(task, grid)
+        _, groups = np.unique(task.observe(*model.states.link_state()), axis=0, return_inverse=True)
+        start = rough_optimum(full_view(task))
+        super().__init__(task, best_grouped_policy(model, groups, start))
+
+    def _score(self, policy: TabularPolicy, task: Task) -> LongRun:
+        return memoryless_long_run(policy, task)
+
+    @cached_property
+    def error(self) -> float:
+        rough = memoryless_long_run(self.policy, self._task, fineness=0.5)
+        return abs(self.reward - rough.reward(self.loss_penalty))

@@ -1,0 +1,87 @@
+"""The best throughput under a limit on outage, found through the loss penalty.
+
+With T the throughput and L the losses per block, outage <= e says L <= c T, where c = e / (R (1-e)).
+A penalty x buys less outage with throughput, and x = 1/c is as high as it need go: every policy within
+the limit has T - L/c >= 0, so if the best one for that penalty is outside the limit, all are.
+"""
+
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+
+from harq_gym import _checks
+from harq_gym._types import Array
+from harq_gym.baselines.solution import Solution
+from harq_gym.envs.task import Task
+from harq_gym.link.parameters import MAX_LOSS_PENALTY
+
+Solver = Callable[[Task], Solution]
+
+
+class OutageLimited(Solution):
+    def __init__(self, task: Task, max_outage: float, solver: Solver) -> None:
+        limit = _checks.real("max_outage", max_outage, 0, 1)
+        if task.link.loss_penalty:
+            raise ValueError("max_outage finds the loss_penalty itself, so the link's must be 0")
+        self._best = best = _search(task, limit, solver)
+        super().__init__(best._task, best.policy, best._long_run, best.iterations)
+        self._slack = 1 - self.loss_penalty / _highest_useful_penalty(task, limit)
+
+    @property
+    def error(self) -> float:
+        return self._best.error
+
+    @property
+    def upper_bound(self) -> float:
+        """A throughput that no policy within the limit passes, even one that randomises."""
+        R = self._task.link.rate
+        return min(self._best.upper_bound / self._slack, R) if self._slack > 1e-9 else R
+
+    @property
+    def states(self) -> Array:
+        return self._best.states
+
+    @property
+    def values(self) -> Array:
+        return self._best.values
+
+
+def _highest_useful_penalty(task: Task, outage: float) -> float:
+    penalty = task.link.rate * (1 - outage) / outage if outage else math.inf
+    return min(max(penalty, 1e-9), MAX_LOSS_PENALTY)
+
+
+def _search(task: Task, limit: float, solver: Solver) -> Solution:
+    free = solver(task)
+    if free.outage <= limit:
+        return free
+    highest = _highest_useful_penalty(task, limit)
+    safest = solver(task.with_link(loss_penalty=highest))
+    if safest.outage > limit:
+        raise ValueError(
+            f"max_outage={limit:g} is out of reach: the lowest outage on this link is "
+            f"{_lowest_outage(task, safest, solver):.4g}"
+        )
+
+    tried = {0.0: free, math.log1p(highest): safest}
+
+    def excess(log_penalty: float) -> float:
+        if log_penalty not in tried:
+            tried[log_penalty] = solver(task.with_link(loss_penalty=math.expm1(log_penalty)))
+        return math.log((tried[log_penalty].outage + 1e-300) / (limit + 1e-300))
+
+    # A one-bit controller changes in jumps and takes seconds to find, so a fine search is wasted.
+    brentq(excess, *tried, xtol=2e-2 if task.one_bit else 5e-4)
+    within = [solution for solution in tried.values() if solution.outage <= limit]
+    return max(within, key=lambda solution: solution.throughput)
+
+
+def _lowest_outage(task: Task, solution: Solution, solver: Solver) -> float:
+    """Dinkelbach's method for the least ratio of losses to deliveries."""
+    while True:
+        penalty = _highest_useful_penalty(task, solution.outage)
+        better = solver(task.with_link(loss_penalty=penalty))
+        if better.outage >= solution.outage * (1 - 1e-4):
+            return min(better.outage, solution.outage)
+        solution = better

@@ -1,0 +1,48 @@
+"""`solve`: the best policy of any task."""
+
+from functools import lru_cache
+from typing import Any
+
+from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
+from harq_gym.baselines.one_bit import Bracket
+from harq_gym.baselines.outage_limit import OutageLimited
+from harq_gym.baselines.policy import Baseline
+from harq_gym.baselines.solution import Solution
+from harq_gym.envs.task import Task, task_of
+from harq_gym.exact.grid import Grid, checked_grid
+
+
+def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None) -> Solution:
+    """The policy with the highest long-run mean reward, by policy iteration.
+
+    Args:
+        env: An environment of this package, or a `Link`, which stands for `MultiPacketHARQ-v0`.
+        grid: By default the answer is that of the continuous link, to within its `error`. With a
+            grid such as `PAPER_GRID` it is exactly that grid's.
+        max_outage: Find the highest throughput whose outage is at most this.
+
+    With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
+    really earns, and an `upper_bound`.
+    """
+    task = task_of(env)
+    if checked_grid(grid) and task.one_bit:
+        raise ValueError("grid cannot be chosen with one-bit feedback: a bound needs every share")
+    if max_outage is not None:
+        return OutageLimited(task, max_outage, lambda task: _solve(task, grid))
+    return _solve(task, grid)
+
+
+def optimal_policy(env: Any) -> Baseline:
+    """`solve(env).policy`. With one-bit feedback it has a memory: pass its `state` back in."""
+    return solve(env).policy
+
+
+def _solve(task: Task, grid: Grid | None) -> Solution:
+    if task.one_bit or task.feedback_bits:
+        return _best_known(task, grid)
+    return ContinuousOptimum(task) if grid is None else GridOptimum(task, grid)
+
+
+@lru_cache(maxsize=16)
+def _best_known(task: Task, grid: Grid | None) -> Solution:
+    return Bracket(task) if task.one_bit else QuantisedBaseline(task, grid)

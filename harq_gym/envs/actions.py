@@ -1,0 +1,151 @@
+"""The three action encodings, each a map between an action and (mode, p).
+
+p is the head packet's share of the block: 1 in 1P, 0 in a drop, and between them in a joint mode.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from harq_gym._compiled import compiled, inlined
+from harq_gym._types import Array
+from harq_gym.link.modes import DROP, ONE_PACKET
+
+ENCODINGS = ("share", "scores", "discrete")
+SHARE, SCORES, DISCRETE = range(3)
+
+DISCRETE_SHARES = 30  # the paper's grid: j/31 for j = 1..30
+SMALLEST_SHARE = 1e-9
+
+# A tanh policy never reaches +-1, so 1P and drop get a band of the axis rather than its ends.
+_BAND = 0.9
+_BAND_FLOAT32 = float(np.float32(_BAND))  # just under 0.9, and meant as 0.9
+_INSIDE_BAND = float(np.nextafter(np.float32(_BAND), np.float32(0)))
+
+
+@inlined
+def _from_share(a: float, joint_mode: int) -> tuple[int, float]:
+    mode, p = joint_mode, (a / _BAND + 1.0) / 2.0
+    if (a >= _BAND) | (a == _BAND_FLOAT32):
+        mode, p = ONE_PACKET, 1.0
+    if (a <= -_BAND) | (a == -_BAND_FLOAT32):
+        mode, p = DROP, 0.0
+    return mode, p
+
+
+@inlined
+def _from_scores(action: Array, first_joint: int, joints: int) -> tuple[int, float]:
+    winner, best = 0, -2.0
+    for option in range(2 + joints):
+        score = min(max(float(action[option]), -1.0), 1.0)
+        if score > best:
+            winner, best = option, score
+    if winner < 2:
+        return winner, 1.0 - winner
+    p = (np.float64(action[joints + winner]) + 1.0) / 2.0
+    return first_joint + winner - 2, min(max(p, SMALLEST_SHARE), 1.0 - SMALLEST_SHARE)
+
+
+@inlined
+def _from_index(a: float, first_joint: int, joints: int) -> tuple[int, float]:
+    index = int(min(max(a, 0.0), 1.0 + joints * DISCRETE_SHARES))
+    if index < 2:
+        return index, 1.0 - index
+    joint, share = divmod(index - 2, DISCRETE_SHARES)
+    return first_joint + joint, (share + 1) / (DISCRETE_SHARES + 1)
+
+
+@compiled
+def decode_lanes(
+    actions: Array, encoding: int, first_joint: int, joints: int, mode: Array, p: Array
+) -> bool:
+    """Fill `mode` and `p` from one row of `actions` per lane. False if an action is no action."""
+    values = actions.reshape(-1)
+    invalid = False
+    for index in range(len(values)):
+        invalid |= values[index] != values[index]
+    if invalid:
+        return False
+
+    if encoding == SHARE and joints == 1:
+        for lane in range(len(mode)):
+            mode[lane], p[lane] = _from_share(np.float64(values[lane]), first_joint)
+    elif encoding == SHARE:
+        for lane in range(len(mode)):
+            joint_mode = first_joint + (values[2 * lane + 1] > 0)
+            mode[lane], p[lane] = _from_share(np.float64(values[2 * lane]), joint_mode)
+    elif encoding == SCORES:
+        rows = values.reshape(len(mode), 2 + 2 * joints)
+        for lane in range(len(mode)):
+            mode[lane], p[lane] = _from_scores(rows[lane], first_joint, joints)
+    else:
+        for lane in range(len(mode)):
+            invalid |= values[lane] != np.floor(values[lane])
+            mode[lane], p[lane] = _from_index(np.float64(values[lane]), first_joint, joints)
+    return not invalid
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """One encoding over the joint modes that a link allows, for batches of actions."""
+
+    kind: int
+    joint_modes: tuple[int, ...]
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        joints = len(self.joint_modes)
+        return {SHARE: (joints,), SCORES: (2 + 2 * joints,), DISCRETE: ()}[self.kind]
+
+    def space(self) -> spaces.Space[Any]:
+        if self.kind == DISCRETE:
+            return spaces.Discrete(2 + DISCRETE_SHARES * len(self.joint_modes))
+        return spaces.Box(-1.0, 1.0, self.shape, np.float32)
+
+    def as_array(self, actions: Any, batch: tuple[int, ...]) -> Array:
+        """`actions` as the kernels take them, if their shape is `batch` times the space's."""
+        try:
+            array = np.asarray(actions, order="C")
+        except ValueError:  # ragged
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu":
+            raise ValueError(
+                f"action must be numbers of shape {batch + self.shape}, got {actions!r}"
+            )
+        if array.shape != batch + self.shape:
+            raise ValueError(f"action must have shape {batch + self.shape}, got {array.shape}")
+        if array.dtype != np.float32 or not array.flags.writeable:
+            array = array.astype(np.float64)
+        return array
+
+    def invalid(self) -> ValueError:
+        wanted = "be a whole number, not a fraction or" if self.kind == DISCRETE else "not hold"
+        return ValueError(f"action must {wanted} NaN")
+
+    def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
+        mode, p = np.empty(lanes, np.int64), np.empty(lanes)
+        values = self.as_array(actions, (lanes,)).reshape(-1)
+        if not decode_lanes(values, self.kind, self.joint_modes[0], len(self.joint_modes), mode, p):
+            raise self.invalid()
+        return mode, p
+
+    def encode(self, mode: Array, p: Array) -> Array:
+        """The nearest actions to (mode, p), where p is read only in a joint mode."""
+        joints, is_joint = len(self.joint_modes), mode > DROP
+        option = np.where(is_joint, 2 + mode - self.joint_modes[0], mode)
+        if self.kind == DISCRETE:
+            share = np.clip(np.rint(p * (DISCRETE_SHARES + 1)), 1, DISCRETE_SHARES).astype(np.int64)
+            return np.where(is_joint, 1 + (option - 2) * DISCRETE_SHARES + share, option)
+
+        actions = np.full((len(mode), *self.shape), -1.0, np.float32)
+        if self.kind == SCORES:
+            actions[np.arange(len(mode)), option] = 1.0
+            actions[:, 2 + joints :] = (2 * p - 1)[:, None]
+        else:
+            inside = np.clip(_BAND * (2 * p - 1), -_INSIDE_BAND, _INSIDE_BAND)
+            actions[:, 0] = np.where(is_joint, inside, 1 - 2 * mode)
+            actions[option == 3, 1:] = 1.0
+        return actions

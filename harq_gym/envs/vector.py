@@ -1,0 +1,161 @@
+"""The native vector environments behind `gym.make_vec`."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.utils.seeding import np_random
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from harq_gym import _checks
+from harq_gym._types import Array
+from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.rendering import RENDER_METADATA, Recorder
+from harq_gym.envs.task import ActsOnTask, Task
+
+MAX_LANES = 2**20
+_NO_LIMIT = sys.maxsize // 2
+
+
+class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
+    """`num_envs` copies of `MultiPacketHARQEnv`, stepped by one compiled call.
+
+    `reset(seed=s)` feeds all lanes from one generator, so runs with different seeds share no
+    channel. With a list of seeds, lane i sees the SNRs of a single environment seeded `seed[i]`.
+
+    Args:
+        max_episode_steps: Blocks until truncation; None or -1 for no limit.
+        autoreset_mode: A `gymnasium.vector.AutoresetMode` or its value. The default, next-step,
+            spends a step with reward 0 on each reset, which lowers a mean over steps.
+    """
+
+    metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    _one_bit: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        render_mode: str | None = None,
+        **arguments: Any,
+    ) -> None:
+        self.num_envs = _checks.integer("num_envs", num_envs, 1, MAX_LANES)
+        self._limit = _NO_LIMIT
+        if max_episode_steps not in (None, -1):
+            self._limit = _checks.integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT)
+        if not isinstance(autoreset_mode, AutoresetMode):
+            _checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+
+        self._task = task = Task.from_arguments(self._one_bit, **arguments)
+        self.single_observation_space = task.observation_space()
+        self.single_action_space = task.encoding.space()
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.render_mode = render_mode
+        self._recorder = None if render_mode is None else Recorder(render_mode, task.link)
+
+        self._lanes: Lanes | None = None
+        self._obs = np.zeros((self.num_envs, task.observation_size), np.float32)
+        # One clock and a deadline per lane, so that an ordinary step touches no counter array.
+        self._clock = 0
+        self._deadlines = np.full(self.num_envs, self._limit)
+        self._first_deadline = self._limit
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Array, dict[str, Any]]:
+        if options and "reset_mask" in options:
+            return self._reset_some(options["reset_mask"], seed), {}
+        if seed is not None and np.ndim(seed) == 1:
+            seeds = np.asarray(seed).tolist()
+            if len(seeds) != self.num_envs:
+                raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
+            if any(lane_seed is not None for lane_seed in seeds):
+                rngs = [np_random(lane_seed)[0] for lane_seed in seeds]
+                self._lanes, self.np_random = Lanes(self._task, rngs, self.num_envs), rngs[0]
+        else:
+            super().reset(seed=seed)  # type: ignore[arg-type]
+        if self._lanes is None or self._lanes.stream.rngs[0] is not self.np_random:
+            self._lanes = Lanes(self._task, [self.np_random], self.num_envs)
+        if self._recorder:
+            self._recorder.clear()
+        return self._reset_some(np.ones(self.num_envs, bool), None), {}
+
+    def _reset_some(self, mask: Any, seed: Any) -> Array:
+        if self._lanes is None:
+            raise gym.error.ResetNeeded("call reset() without a reset_mask first")
+        if not isinstance(mask, np.ndarray) or mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
+        if seed is not None:
+            raise ValueError("seed cannot go with reset_mask: the other lanes' channels run on")
+        obs = self._obs.copy()
+        self._restart(mask, obs)
+        self._obs = obs.copy()
+        return obs
+
+    def _restart(self, mask: Array, obs: Array) -> None:
+        assert self._lanes is not None
+        obs[mask] = self._lanes.restart(mask)
+        self._deadlines[mask] = self._clock + self._limit
+        self._first_deadline = int(self._deadlines.min())
+
+    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        if self._lanes is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        if self._clock >= self._first_deadline and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded("reset truncated lanes with options={'reset_mask': ...}")
+
+        obs, reward, info = self._lanes.step(actions)
+        self._clock += 1
+        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        if self._recorder:
+            self._recorder.add(info)
+        if self._clock >= self._first_deadline:
+            truncated = self._deadlines == self._clock
+            self._autoreset(obs, reward, truncated, info)
+        # A partial reset returns the other lanes' observations, which the caller may have edited.
+        self._obs = obs.copy() if self.autoreset_mode is AutoresetMode.DISABLED else obs
+        return obs, reward, terminated, truncated, info
+
+    def _autoreset(self, obs: Array, reward: Array, truncated: Array, info: dict[str, Any]) -> None:
+        if self.autoreset_mode is AutoresetMode.NEXT_STEP:
+            overdue = self._deadlines < self._clock
+            self._restart(overdue, obs)
+            reward[overdue] = 0.0
+            for values in info.values():
+                values[overdue] = 0
+        elif self.autoreset_mode is AutoresetMode.SAME_STEP:
+            final_obs = np.full(self.num_envs, None, object)
+            for lane in np.flatnonzero(truncated):
+                final_obs[lane] = obs[lane].copy()
+            final_info = {key: values * truncated for key, values in info.items()}
+            info.update(final_obs=final_obs, _final_obs=truncated.copy())
+            info.update(final_info=final_info, _final_info=truncated.copy())
+            self._restart(truncated, obs)
+
+    def _hidden_state(self) -> tuple[Array, Array]:
+        """A copy of the lanes' states and their last SNRs, for scoring."""
+        if self._lanes is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        return self._lanes.state.copy(), self._lanes.stream.last
+
+    def render(self) -> Any:
+        if self._recorder is None or self._lanes is None:
+            return None
+        return tuple(self._recorder.draw(self._lanes.state, lane) for lane in range(self.num_envs))
+
+
+class MultiPacketHARQOneBitVectorEnv(MultiPacketHARQVectorEnv):
+    """`num_envs` copies of `MultiPacketHARQOneBitEnv`."""
+
+    _one_bit = True

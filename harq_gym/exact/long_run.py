@@ -1,0 +1,25 @@
+"""The long-run behaviour of a policy given as an action in each state of a grid."""
+
+from typing import NamedTuple
+
+from harq_gym._types import Array
+from harq_gym.exact.chain import long_run_distribution
+from harq_gym.exact.states import States
+from harq_gym.exact.transitions import transitions
+
+
+class LongRun(NamedTuple):
+    throughput: float
+    losses: float  # packets lost per block
+    outage: float
+    distribution: Array
+
+    def reward(self, loss_penalty: float) -> float:
+        return self.throughput - loss_penalty * self.losses
+
+
+def long_run(states: States, mode: Array, p: Array) -> LongRun:
+    moves = transitions(states, states.points, mode, p)
+    distribution = long_run_distribution(moves.matrix, states.singles)
+    delivered, lost = float(distribution @ moves.delivered), float(distribution @ moves.lost)
+    return LongRun(states.link.rate * delivered, lost, lost / (lost + delivered), distribution)

@@ -1,0 +1,155 @@
+"""The finite states, and which of them follows each outcome of a block.
+
+States come in layers, one for each pair of counters (k1, k2). A layer holds one state per channel
+state b and per AMI cell of each pending packet (i for the head, j for next), in the order (b, i, j).
+A controller with memory has several layers for the same counters, one per memory it can be in.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.exact.grid import Grid, cell_edges
+from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET
+from harq_gym.link.parameters import Link
+
+Counters = tuple[int, int]
+HEAD, NEXT = 0, 1
+# A route leads to state BASE + b PER_CHANNEL + i PER_HEAD + j PER_NEXT, and loses LOST packets.
+BASE, PER_CHANNEL, PER_HEAD, PER_NEXT, LOST = range(5)
+
+
+class Outcome(NamedTuple):
+    counters: Counters
+    pending: tuple[int, ...]  # which of HEAD and NEXT stay, in order
+    lost: bool
+
+
+def outcome(counters: Counters, mode: int, ack_head: int, ack_next: int, K: int) -> Outcome:
+    """What a block does to the counters, given who decoded."""
+    k1, k2 = counters
+    rounds = (k1 + 1, k2 + 1 if k1 and mode != ONE_PACKET else k2)
+    lost = not ack_head and (rounds[HEAD] == K or (mode == DROP and k1 > 0))
+    stays = (not ack_head and not lost, rounds[NEXT] > 0 and not ack_next)
+    pending = tuple(packet for packet in (HEAD, NEXT) if stays[packet])
+    first, second, *_ = *(rounds[packet] for packet in pending), 0, 0
+    return Outcome((first, second), pending, lost)
+
+
+def layer_order(counters: Counters) -> tuple[bool, int, int]:
+    """Idle first, then one packet pending, then two. Among those last, blocks only lead onward."""
+    return counters[1] > 0, *counters
+
+
+def all_counters(K: int) -> list[Counters]:
+    return sorted([(0, 0), *((k1, k2) for k1 in range(K) for k2 in range(k1))], key=layer_order)
+
+
+class Points(NamedTuple):
+    """States of the link that need not lie on the grid."""
+
+    layer: Array
+    channel: Array
+    I1: Array
+    I2: Array
+
+    def take(self, index: Array | slice) -> "Points":
+        return Points(*(column[index] for column in self))
+
+
+class States:
+    """A grid's states. State 0 is idle.
+
+    Args:
+        counters: Those of each layer, in `layer_order`. By default one layer for each.
+        following: The next layer by (layer, ack_head, ack_next), for a controller whose layers
+            each take one action.
+        levels: Those of a feedback quantiser, which the cells then respect.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        grid: Grid,
+        counters: Sequence[Counters] | None = None,
+        following: Array | None = None,
+        levels: int = 0,
+    ) -> None:
+        self.link = link
+        self.edges = edges = cell_edges(link, grid, levels)
+        self.channel = channel = link._channel.as_chain(grid.channel_states)
+        self.cells, self.channels = len(edges) - 1, len(channel.edges) + 1
+        self.midpoints = (edges[1:] + edges[:-1]) / 2
+        self.counters = np.array(counters or all_counters(link.max_rounds))
+        self._following = following
+
+        self._sides = np.where(self.counters > 0, self.cells, 1)
+        self.offsets = np.concatenate([[0], np.cumsum(self.channels * self._sides.prod(axis=1))])
+        self.size = int(self.offsets[-1])
+        #: How many states have at most one packet pending. They come first.
+        self.singles = int(self.offsets[np.count_nonzero(self.counters[:, 1] == 0)])
+        self._layer_of = np.zeros((link.max_rounds,) * 2, np.int64)
+        self._layer_of[*self.counters.T] = range(len(self.counters))
+
+    def span(self, layer: int) -> slice:
+        return slice(self.offsets[layer], self.offsets[layer + 1])
+
+    def shape(self, layer: int) -> tuple[int, int, int]:
+        return self.channels, *self._sides[layer].tolist()
+
+    @cached_property
+    def routes(self) -> Array:
+        """The route of each (layer, mode, ack_head, ack_next)."""
+        routes = np.zeros((len(self.counters), len(MODE_NAMES), 2, 2, 5), np.int64)
+        layers = list(map(tuple, self.counters.tolist()))
+        for key in product(*map(range, routes.shape[:4])):
+            after = outcome(layers[key[0]], *key[1:], self.link.max_rounds)
+            layer = self._layer_of[after.counters]
+            if self._following is not None:
+                layer = self._following[key[0], *key[2:]]
+            _, rows, columns = self.shape(layer)
+            per_cell = [0, 0]
+            for packet, stride in zip(after.pending, (columns, 1), strict=False):
+                per_cell[packet] = stride
+            routes[key] = self.offsets[layer], rows * columns, *per_cell, after.lost
+        return routes
+
+    @cached_property
+    def points(self) -> Points:
+        """The point on which each state stands."""
+        layer = np.repeat(np.arange(len(self.counters)), np.diff(self.offsets))
+        rest, j = np.divmod(np.arange(self.size) - self.offsets[layer], self._sides[layer, NEXT])
+        b, i = np.divmod(rest, self._sides[layer, HEAD])
+        pending = self.counters[layer] > 0
+        I1, I2 = self.midpoints[i] * pending[:, HEAD], self.midpoints[j] * pending[:, NEXT]
+        return Points(layer, b, I1, I2)
+
+    def link_state(self) -> tuple[Array, Array]:
+        """The states as an environment holds them: rows k1, I1, k2, I2; and the last SNR."""
+        layer, b, I1, I2 = self.points
+        k1, k2 = self.counters[layer].T
+        return np.array([k1, I1, k2, I2]), self.channel.centres[b]
+
+    def table(self) -> Array:
+        """The states for users: one row k1, k2, I1, I2 each, and the last SNR if it matters."""
+        (k1, I1, k2, I2), last_snr = self.link_state()
+        return np.column_stack([k1, k2, I1, I2, *([last_snr] if self.channels > 1 else [])])
+
+    def locate(self, state: Array, last_snr: Array) -> Points:
+        """The reverse of `link_state`, for states anywhere."""
+        k1, I1, k2, I2 = state
+        layer = self._layer_of[k1.astype(np.intp), k2.astype(np.intp)]
+        return Points(layer, np.searchsorted(self.channel.edges, last_snr), I1, I2)
+
+    def cell(self, ami: Array) -> Array:
+        return np.searchsorted(self.edges[1:-1], ami)
+
+    def index(self, points: Points) -> Array:
+        """The state whose cells hold each point."""
+        rows, columns = self._sides[points.layer].T
+        within = (points.channel * rows + self.cell(points.I1)) * columns + self.cell(points.I2)
+        return self.offsets[points.layer] + within

@@ -1,0 +1,96 @@
+"""Channels: how the SNR moves from block to block.
+
+A channel draws SNRs for the environments. For the solver it offers `as_chain`: the little of its
+past that matters, as a few states, and the CDF of the next SNR in each.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.link.fading import Law, Rayleigh
+
+
+class ChannelChain(NamedTuple):
+    """The channel is in state b when the last SNR lay between `edges[b-1]` and `edges[b]`."""
+
+    edges: Array
+    centres: Array  # an SNR that stands for each state
+    weights: Array  # the long-run probability of each state
+    cdfs: Sequence[Callable[[Array], Array]]  # of the next SNR, in each state
+
+
+class Independent:
+    """Every block draws its SNR afresh from `law`, times `scale`."""
+
+    has_memory = False
+
+    def __init__(self, law: Law, scale: float) -> None:
+        self.law, self.scale = law, scale
+
+    def cdf(self, snr: Array) -> Array:
+        """The long-run CDF of the SNR."""
+        return self.law.cdf(snr / self.scale)
+
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+        """The SNR of the block before the first, and the memory that `draw` carries on."""
+        return np.zeros(lanes), np.zeros(lanes)
+
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+        """SNRs of shape (blocks, lanes), and the memory after them."""
+        snr = self.law.rvs((blocks, len(memory)), rng)
+        snr *= self.scale
+        return snr, memory
+
+    def as_chain(self, states: int) -> ChannelChain:
+        return ChannelChain(np.empty(0), np.zeros(1), np.ones(1), [self.cdf])
+
+
+class GaussMarkov(Independent):
+    """Rayleigh fading whose complex gain follows g' = rho g + sqrt(1 - rho^2) w."""
+
+    has_memory = True
+
+    def __init__(self, rho: float, mean: float) -> None:
+        super().__init__(Rayleigh(), mean)
+        self.rho = rho
+
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+        gain = _complex_normal(rng, 1, lanes)[0]
+        return self.scale * np.abs(gain) ** 2, gain
+
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+        from scipy.signal import lfilter
+
+        noise = _complex_normal(rng, blocks, len(memory))
+        innovation = [np.sqrt(1 - self.rho**2)]
+        gain, _ = lfilter(innovation, [1, -self.rho], noise, axis=0, zi=self.rho * memory[None])
+        return np.ascontiguousarray(self.scale * np.abs(gain) ** 2), gain[-1]
+
+    def as_chain(self, states: int) -> ChannelChain:
+        from scipy import special
+
+        # Near the spacing that quantises a Rayleigh amplitude with the least squared error.
+        edges = 2 * special.gammaincinv(2 / 3, np.arange(1, states) / states)
+        bounds = np.concatenate([[0], self.law.cdf(edges), [1]])
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        last = -np.log1p(-(bounds[:-1, None] + np.diff(bounds)[:, None] * (nodes + 1) / 2))
+
+        # Given the last power, the next is noncentral chi-square. Average that over each state.
+        power = np.concatenate([[0], np.geomspace(1e-7, 40, 2048)])
+        variance = (1 - self.rho**2) / 2
+        given_last = special.chndtr(power / variance, 2, self.rho**2 * last[..., None] / variance)
+        table = np.maximum.accumulate(np.minimum(weights / 2 @ given_last, 1), axis=1)
+        return ChannelChain(
+            edges=self.scale * edges,
+            centres=self.scale * last @ weights / 2,
+            weights=np.diff(bounds),
+            cdfs=[partial(np.interp, xp=self.scale * power, fp=row, right=1.0) for row in table],
+        )
+
+
+def _complex_normal(rng: np.random.Generator, blocks: int, lanes: int) -> Array:
+    return np.sqrt(0.5) * rng.standard_normal((blocks, 2 * lanes)).view(np.complex128)

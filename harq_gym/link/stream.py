@@ -1,0 +1,51 @@
+"""SNRs drawn ahead in batches. The sequence depends on the seed alone, never on the actions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.link.channel import Independent
+
+_BATCH = 2**15  # SNRs drawn at once: few enough to stay in the cache
+_BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
+
+
+class SnrStream:
+    """The SNRs of `lanes` links, from one generator for all or from one generator each.
+
+    `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used.
+    """
+
+    def __init__(
+        self, channel: Independent, rngs: Sequence[np.random.Generator], lanes: int
+    ) -> None:
+        self.rngs = rngs
+        self._channel = channel
+        shared = len(rngs) == 1
+        self._blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
+        starts = [channel.start(rng, lanes // len(rngs)) for rng in rngs]
+        self._before_rows = np.concatenate([snr for snr, _ in starts])
+        self._memories = [memory for _, memory in starts]
+        self._draw_rows()
+
+    @property
+    def last(self) -> Array:
+        """The SNRs of the block most recently sent."""
+        return self.rows[self.cursor - 1] if self.cursor else self._before_rows
+
+    def advance(self) -> None:
+        self.cursor += 1
+        if self.cursor == self._blocks:
+            self._before_rows = self.rows[-1]
+            self._draw_rows()
+
+    def _draw_rows(self) -> None:
+        columns = []
+        for index, rng in enumerate(self.rngs):
+            snr, self._memories[index] = self._channel.draw(
+                rng, self._blocks, self._memories[index]
+            )
+            columns.append(snr)
+        self.rows: Array = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+        self.cursor: int = 0

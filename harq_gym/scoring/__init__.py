@@ -1,0 +1,1 @@
+"""How good a policy is: exactly, by simulation, and step by step."""

@@ -1,0 +1,62 @@
+"""The mean SNR at which a throughput is reached. A gain in dB is the difference of two of these."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from scipy.optimize import brentq
+
+from harq_gym import _checks
+from harq_gym.baselines.fixed import conventional_policy
+from harq_gym.baselines.one_bit import unique_action_policy
+from harq_gym.baselines.solving import solve
+from harq_gym.envs.task import Task, task_of
+from harq_gym.exact.grid import Grid
+from harq_gym.link.parameters import SNR_DB_LIMITS
+from harq_gym.scoring.evaluation import evaluate
+
+_SCHEMES: dict[str, Callable[[Task, Grid | None], float]] = {
+    "optimal": lambda task, grid: solve(task, grid).throughput,
+    "conventional": lambda task, _: evaluate(conventional_policy(task), task).throughput,
+    "unique-action": lambda task, grid: unique_action_policy(task, grid).throughput,
+    "ergodic": lambda task, _: task.link.ergodic_capacity,
+}
+
+
+def snr_needed(
+    env: Any, throughput: float, policy: Any = "optimal", *, grid: Grid | None = None
+) -> float:
+    """The `snr_db` at which `policy` reaches `throughput` on the link of `env`, to about 0.002 dB.
+
+    Args:
+        env: An environment or a `Link`. Its own `snr_db` is only where the search starts.
+        policy: "optimal", "conventional" or "unique-action", each found afresh at every SNR tried;
+            "ergodic" for the ergodic capacity; or a policy, which stays as it is.
+        grid: For "optimal" and "unique-action", as in `solve`.
+    """
+    task = task_of(env)
+    named = isinstance(policy, str) and _checks.choice("policy", policy, _SCHEMES)
+    ceiling = 32.0 if named == "ergodic" else task.link.rate
+    if not 0 < _checks.real("throughput", throughput, 0, ceiling) < ceiling:
+        raise ValueError(
+            f"throughput must lie strictly between 0 and {ceiling:g}, got {throughput}"
+        )
+
+    @cache
+    def excess(snr_db: float) -> float:
+        trial = task.with_link(snr_db=snr_db)
+        reached = _SCHEMES[named](trial, grid) if named else evaluate(policy, trial).throughput
+        return reached - throughput
+
+    near = task.link.snr_db
+    step = 1.0 if excess(near) < 0 else -1.0
+    while True:
+        far = min(max(near + step, SNR_DB_LIMITS[0]), SNR_DB_LIMITS[1])
+        if far == near:
+            raise ValueError(
+                f"throughput={throughput:g} is not met for snr_db from {SNR_DB_LIMITS[0]:g} to "
+                f"{SNR_DB_LIMITS[1]:g}: at {near:g} dB it is {excess(near) + throughput:.4g}"
+            )
+        if excess(near) * excess(far) <= 0:
+            return float(brentq(excess, near, far, xtol=2e-3))
+        near, step = far, 2.5 * step

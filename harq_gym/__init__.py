@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from harq_gym.baselines.belief_filter import BeliefFilter
     from harq_gym.baselines.export import export_mdp
     from harq_gym.baselines.fixed import conventional_policy, fixed_policy
-    from harq_gym.baselines.one_bit import belief_mdp_policy, unique_action_policy
+    from harq_gym.baselines.belief_mdp import belief_mdp_policy
+    from harq_gym.baselines.unique_action import unique_action_policy
     from harq_gym.baselines.solution import Solution
     from harq_gym.baselines.solving import optimal_policy, solve
     from harq_gym.exact.grid import PAPER_GRID, Grid
@@ -49,7 +50,8 @@ _HOMES = {
     "baselines.belief_filter": ("BeliefFilter",),
     "baselines.fixed": ("conventional_policy", "fixed_policy"),
     "baselines.export": ("export_mdp",),
-    "baselines.one_bit": ("belief_mdp_policy", "unique_action_policy"),
+    "baselines.belief_mdp": ("belief_mdp_policy",),
+    "baselines.unique_action": ("unique_action_policy",),
     "baselines.solution": ("Solution",),
     "baselines.solving": ("optimal_policy", "solve"),
     "exact.grid": ("PAPER_GRID", "Grid"),

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.baselines.solution import Solution
+from harq_gym.baselines.solution import Ceiling, Solution
 from harq_gym.baselines.tabular import TabularPolicy
 from harq_gym.envs.actions import DISCRETE_SHARES
 from harq_gym.envs.task import Task
@@ -66,11 +66,11 @@ def _error_of_fine_optimum(task: Task) -> float:
     return moved + missed + _ERROR_FLOOR * task.link.rate
 
 
-def optimum_ceiling(task: Task) -> float:
+def optimum_ceiling(task: Task) -> Ceiling:
     """What no policy passes on this task's link, whatever its feedback."""
     full = full_view(task)
     reward = fine_optimum(full).long_run.reward(task.link.loss_penalty)
-    return reward + _error_of_fine_optimum(full)
+    return Ceiling(reward, _error_of_fine_optimum(full))
 
 
 class _OnGrid(Solution):
@@ -82,8 +82,7 @@ class _OnGrid(Solution):
     def _score(self, policy: TabularPolicy, task: Task) -> LongRun:
         return self._optimum.long_run
 
-    @property
-    def upper_bound(self) -> float:
+    def _ceiling(self) -> Ceiling:
         return optimum_ceiling(self._task)
 
     @property

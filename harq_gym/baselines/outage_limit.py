@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from harq_gym import _checks
 from harq_gym._types import Array
-from harq_gym.baselines.solution import Solution
+from harq_gym.baselines.solution import Ceiling, Solution
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import MAX_LOSS_PENALTY
 
@@ -26,17 +26,18 @@ class OutageLimited(Solution):
             raise ValueError("max_outage finds the loss_penalty itself, so the link's must be 0")
         self._best = best = _search(task, limit, solver)
         super().__init__(best._task, best.policy, best._long_run, best.iterations)
-        self._slack = 1 - self.loss_penalty / _highest_useful_penalty(task, limit)
+        self.reward = self.throughput  # the penalty is a means here, and the link charges none
+        self._slack = max(1 - self.loss_penalty / _highest_useful_penalty(task, limit), 1e-12)
 
     @property
     def error(self) -> float:
         return self._best.error
 
-    @property
-    def upper_bound(self) -> float:
+    def _ceiling(self) -> Ceiling:
         """A throughput that no policy within the limit passes, even one that randomises."""
-        R = self._task.link.rate
-        return min(self._best.upper_bound / self._slack, R) if self._slack > 1e-9 else R
+        # Such a policy has T (1 - x c) <= T - x L, which is at most the ceiling for the penalty x.
+        by_duality = Ceiling(*(part / self._slack for part in self._best._ceiling()))
+        return min(by_duality, Ceiling(self._task.link.rate, 0.0), key=sum)
 
     @property
     def states(self) -> Array:

@@ -1,11 +1,19 @@
 """`Solution`: what `solve` returns."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
 from harq_gym.envs.task import Task
 from harq_gym.exact.long_run import LongRun
+
+
+class Ceiling(NamedTuple):
+    """An upper bound on a grid, and an estimate of how much higher it may be without one."""
+
+    value: float
+    error: float
 
 
 class Solution(ABC):
@@ -36,9 +44,17 @@ class Solution(ABC):
         """An estimate of the discretisation error of `reward`."""
 
     @property
-    @abstractmethod
     def upper_bound(self) -> float:
-        """A mean reward that no policy passes. Its own discretisation error is included."""
+        """A mean reward that no policy passes, with `bound_error` already added."""
+        return sum(self._ceiling())
+
+    @property
+    def bound_error(self) -> float:
+        """The allowance in `upper_bound` for the grid it was computed on."""
+        return self._ceiling().error
+
+    @abstractmethod
+    def _ceiling(self) -> Ceiling: ...
 
     @property
     def states(self) -> Array:

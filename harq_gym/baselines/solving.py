@@ -4,7 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
-from harq_gym.baselines.one_bit import Bracket
+from harq_gym.baselines.bracket import Bracket
 from harq_gym.baselines.outage_limit import OutageLimited
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import Solution
@@ -22,11 +22,9 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
         max_outage: Find the highest throughput whose outage is at most this.
 
     With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
-    really earns, and an `upper_bound`.
+    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search.
     """
-    task = task_of(env)
-    if checked_grid(grid) and task.one_bit:
-        raise ValueError("grid cannot be chosen with one-bit feedback: a bound needs every share")
+    task, grid = task_of(env), checked_grid(grid)
     if max_outage is not None:
         return OutageLimited(task, max_outage, lambda task: _solve(task, grid))
     return _solve(task, grid)
@@ -45,4 +43,4 @@ def _solve(task: Task, grid: Grid | None) -> Solution:
 
 @lru_cache(maxsize=16)
 def _best_known(task: Task, grid: Grid | None) -> Solution:
-    return Bracket(task) if task.one_bit else QuantisedBaseline(task, grid)
+    return Bracket(task, grid) if task.one_bit else QuantisedBaseline(task, grid)

@@ -39,25 +39,12 @@ class Model:
         mode, p = actions
         starts = np.concatenate([[0], states.midpoints])  # a new packet, then each cell
         next_starts = starts if states.counters[:, 1].any() else starts[:1]
-        self._head = self._cut_table(starts, p, 1 - p)
-        self._clean = self._jammed = self._cut_table(next_starts, 1 - p, 0 * p)
+        self._head = cut_table(states, starts, mode, p, 1 - p)
+        self._clean = self._jammed = cut_table(states, next_starts, mode, 1 - p, 0 * p)
         if SUPERPOSITION in mode:
-            self._jammed = self._cut_table(next_starts, 1 - p, p)
+            self._jammed = cut_table(states, next_starts, mode, 1 - p, p)
         tops = np.append(states.channel.edges, np.inf)
         self._channel = np.array([cdf(tops) for cdf in states.channel.cdfs])
-
-    def _cut_table(self, starts: Array, share: Array, jamming: Array) -> Array:
-        """P(snr <= cut) by channel state, action, start and cell."""
-        states = self.states
-        table = np.empty((states.channels, len(share), len(starts), states.cells + 1))
-        per_chunk = max(2**16 // table[0, 0].size, 1)
-        for first in range(0, len(share), per_chunk):
-            some = slice(first, first + per_chunk)
-            mode, curve = self.actions.mode[some], states.link._curve
-            cuts = _cuts(states.edges, starts, mode, share[some], jamming[some], curve)
-            for b, cdf in enumerate(states.channel.cdfs):
-                table[b, some] = cdf(cuts)
-        return table
 
     def action_values(self, layer: int, h: Array, loss_penalty: float) -> Array:
         """Q of shape (actions, the layer's states), for a layer with a packet pending."""
@@ -68,6 +55,18 @@ class Model:
             self._head, self._jammed, self._clean, self._channel,
             self.actions.mode, routes, rewards, has_next, h,
         )  # fmt: skip
+
+
+def cut_table(states: States, starts: Array, mode: Array, share: Array, jamming: Array) -> Array:
+    """P(snr <= cut) by channel state, action, start and cell. `starts` is 0, then midpoints."""
+    table = np.empty((states.channels, len(share), len(starts), states.cells + 1))
+    per_chunk, curve = max(2**16 // table[0, 0].size, 1), states.link._curve
+    for first in range(0, len(share), per_chunk):
+        some = slice(first, first + per_chunk)
+        cuts = _cuts(states.edges, starts, mode[some], share[some], jamming[some], curve)
+        for b, cdf in enumerate(states.channel.cdfs):
+            table[b, some] = cdf(cuts)
+    return table
 
 
 @compiled

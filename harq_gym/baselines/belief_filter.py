@@ -1,0 +1,56 @@
+"""Bayes' filter over the AMIs that one-bit feedback hides."""
+
+from typing import Any
+
+import numpy as np
+
+from harq_gym import _checks
+from harq_gym._types import Array
+from harq_gym.envs.task import task_of
+from harq_gym.exact.grid import Grid, cell_edges
+from harq_gym.exact.one_bit.moves import IDLE, split_by_acks
+from harq_gym.exact.states import outcome
+from harq_gym.link.modes import ONE_PACKET
+
+
+class BeliefFilter:
+    """The distribution of the pending packets' AMIs, given every action and ACK since `reset`.
+
+    Nothing is sampled and no shape is assumed; the only approximation is the `cells` even cells.
+
+    Attributes:
+        counters: (k1, k2).
+        edges: Of the cells, from 0 to R.
+    """
+
+    def __init__(self, env: Any, cells: int = 64) -> None:
+        self._task = task_of(env)
+        self._grid = Grid(_checks.integer("cells", cells, 1, 256), 1)
+        self.edges = cell_edges(self._task.link, self._grid)
+        self._channel_weights = self._task.link._channel.as_chain(self._grid.channel_states).weights
+        self.reset()
+
+    def reset(self) -> None:
+        self.counters, self._joint = IDLE, self._channel_weights
+
+    @property
+    def belief(self) -> Array:
+        """The probability of each cell, with one axis per pending packet: head, then next."""
+        shape = [self._grid.cells for rounds in self.counters if rounds]
+        return self._joint.reshape(-1, *shape).sum(axis=0)
+
+    def update(self, mode: str | int, p: float | None, ack_head: bool, ack_next: bool) -> None:
+        """Take in one block. The arguments are those entries of the step's `info`."""
+        link, acks = self._task.link, (int(bool(ack_head)), int(bool(ack_next)))
+        number, share = self._task.checked_choice(mode, p)
+        if self.counters == IDLE:
+            number, share = ONE_PACKET, 1.0
+        by_acks, _ = split_by_acks(link, self._grid, self.counters, number, np.array([share]))
+        joint = self._joint @ by_acks[acks] if acks in by_acks else np.zeros(1)
+        if not joint.sum() > 0:
+            raise ValueError(
+                f"ack_head={ack_head} with ack_next={ack_next} has probability 0 after this action; "
+                "if it really happened, more cells will resolve it"
+            )
+        self.counters = outcome(self.counters, number, *acks, link.max_rounds).counters
+        self._joint = joint / joint.sum()

@@ -1,0 +1,64 @@
+"""The paper's unique-action policy: the best single action to take whenever a packet is pending."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from harq_gym.baselines.fixed import FixedPolicy
+from harq_gym.baselines.multi_bit import actions_on, full_view
+from harq_gym.envs.task import Task, task_of
+from harq_gym.exact.grid import Grid, checked_grid
+from harq_gym.exact.one_bit.controller import Controller
+from harq_gym.link.modes import DROP, ONE_PACKET
+
+_SCANNED = Grid(cells=1, shares=48, graded=True)
+
+
+class UniqueActionPolicy(FixedPolicy):
+    """A `FixedPolicy` with the `throughput` that made it the best."""
+
+    def __init__(self, task: Task, mode: int, p: float, grid: Grid | None) -> None:
+        super().__init__(task, mode, p)
+        controller = Controller.constant(self.mode, self.p, task.link.max_rounds)
+        self.throughput = controller.long_run(task.link, grid).throughput
+
+
+def unique_action_policy(env: Any, grid: Grid | None = None) -> UniqueActionPolicy:
+    """The best fixed action, by exhaustive search. It has `mode`, `p` and `throughput`.
+
+    By default p is continuous and the throughput is the true link's. With a `grid`, both are the
+    grid's; the paper's one-bit results use `Grid(cells=31, shares=14)`.
+    """
+    task, grid = task_of(env), checked_grid(grid)
+    return UniqueActionPolicy(task, *best_unique_action(full_view(task), grid), grid)
+
+
+@lru_cache(maxsize=64)
+def best_unique_action(task: Task, grid: Grid | None) -> tuple[int, float]:
+    link = task.link
+
+    def reward(mode: int, p: float, fineness: float) -> float:
+        controller = Controller.constant(mode, p, link.max_rounds)
+        return controller.long_run(link, grid, 1 if grid else fineness).reward(link.loss_penalty)
+
+    modes, shares = actions_on(task, grid or _SCANNED)
+    scan = np.array([reward(mode, p, 0.25) for mode, p in zip(modes, shares, strict=True)])
+    candidates = [(ONE_PACKET, 1.0), (DROP, 0.0)]
+    for mode in np.unique(modes[modes > DROP]).tolist():
+        around, best = np.r_[0, shares[modes == mode], 1], scan[modes == mode].argmax()
+        if grid:
+            candidates.append((mode, around[best + 1]))
+        elif task.actions == "discrete":  # the scan's rough grid may have picked a neighbour
+            candidates += [(mode, p) for p in around[best : best + 3] if 0 < p < 1]
+        else:
+            low, high = around[best], around[best + 2]
+            refined = minimize_scalar(
+                lambda p, mode=mode: -reward(mode, p, 0.5),
+                bounds=(low, high),
+                options={"xatol": (high - low) / 50},
+            )
+            candidates.append((mode, refined.x))
+    mode, p = max(candidates, key=lambda action: reward(*action, 1.0))
+    return mode, float(p)

@@ -1,0 +1,1 @@
+"""The `harq-gym` command: solving, training, comparing and benchmarking."""

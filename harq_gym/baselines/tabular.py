@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
 from harq_gym.envs.task import Task
 from harq_gym.exact.states import Points, States
+from harq_gym.link.modes import DROP, SUPERPOSITION
+from harq_gym.link.modulation import snr_for_capacity
 
 
 class TabularPolicy(Baseline):
-    """Takes the action of the cell that the observation lies in.
+    """Takes the action of the cell that the observation lies in, with p fitted to the AMI.
 
     `modes` and `shares` hold that action for each of the solution's `states`.
     """
@@ -19,6 +22,7 @@ class TabularPolicy(Baseline):
     def __init__(self, task: Task, states: States, modes: Array, shares: Array) -> None:
         super().__init__(task)
         self._states, self.modes, self.shares = states, modes, shares
+        self._follows_ami = task.actions != "discrete" and not task.feedback_bits
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Array, Array, None]:
         self._check_observations(obs)
@@ -29,5 +33,28 @@ class TabularPolicy(Baseline):
         return *self._choose(self._states.locate(link_state, last_snr)), None
 
     def _choose(self, points: Points) -> tuple[Array, Array]:
-        index = self._states.index(points)
-        return self.modes[index], self.shares[index]
+        index, link = self._states.index(points), self._task.link
+        mode, p = self.modes[index], self.shares[index]
+        if self._follows_ami:
+            planned_need = link.rate - self._states.points.I1[index]
+            _keep_head_threshold(mode, p, planned_need, link.rate - points.I1, link._curve)
+        return mode, p
+
+
+@compiled
+def _keep_head_threshold(
+    mode: Array, p: Array, planned_need: Array, need: Array, curve: Array | None
+) -> None:
+    """Adjust p so that the head decodes above the same SNR as it would from its cell's midpoint.
+
+    A good share is often just enough: for a measured SNR that many blocks have, or for what a
+    saturating input or a superposed layer can carry. Unadjusted, half of each cell would miss.
+    """
+    for lane in range(len(p)):
+        if mode[lane] <= DROP:
+            continue
+        ratio = max(need[lane], 0.0) / planned_need[lane]
+        if mode[lane] == SUPERPOSITION:  # p is proportional to sinr / (1 + sinr)
+            sinr = snr_for_capacity(max(need[lane], 0.0), curve)
+            ratio = (1 + 1 / snr_for_capacity(planned_need[lane], curve)) / (1 + 1 / sinr)
+        p[lane] = min(max(p[lane] * ratio, p[lane] / 16), 1 - (1 - p[lane]) / 16)

@@ -6,6 +6,7 @@ with Q integrated at the real state and share. Its long-run mean is the optimum 
 mean reward.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import gymnasium as gym
@@ -14,19 +15,27 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import fine_optimum, full_view
+from harq_gym.baselines.tabular import TabularPolicy
 from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.transitions import action_values_at
+
+
+@lru_cache(maxsize=4)
+def _optimal_policy(task: Task) -> TabularPolicy:
+    best = fine_optimum(full_view(task))
+    return TabularPolicy(full_view(task), best.states, best.mode, best.p)
 
 
 def regret(task: Task, state: Array, last_snr: Array, mode: Array, p: Array) -> Array:
     best = fine_optimum(full_view(task))
     points = best.states.locate(state, last_snr)
-    cell, count = best.states.index(points), len(mode)
+    count, policy = len(mode), _optimal_policy(task)
+    best_mode, best_p = policy._choose(points)
     optimal, taken = action_values_at(
         best.states,
         points.take(np.tile(np.arange(count), 2)),
-        np.concatenate([best.mode[cell], mode]),
-        np.concatenate([best.p[cell], p]),
+        np.concatenate([best_mode, mode]),
+        np.concatenate([best_p, p]),
         best.h,
         task.link.loss_penalty,
     ).reshape(2, count)

@@ -8,8 +8,7 @@ from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.envs.actions import decode_lanes
 from harq_gym.envs.observations import CURRENT, observe_acks, observe_ami, observe_last_snr
-from harq_gym.link.block import transmit
-from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.block import head_gain, next_gain, settle
 
 
 class Settings(NamedTuple):
@@ -41,14 +40,17 @@ def _transmit_lanes(
     reward, p, snr, mode, lost = reals[0], reals[1], reals[2], integers[0], integers[1]
     for lane in range(len(snrs)):
         snr[lane] = snrs[lane]
-        pending = k1[lane] > 0  # if not, a new packet goes out alone whatever the action
-        mode[lane] = mode[lane] if pending else ONE_PACKET
-        p[lane] = p[lane] if pending else 1.0
+        # With nothing pending a new packet goes out in 1P (mode 0, p = 1) whatever the action.
+        pending = k1[lane] > 0
+        mode[lane], p[lane] = mode[lane] * pending, p[lane] * pending + (1 - pending)
+    # Short loops, rather than one long one, let the processor work on many lanes at once.
+    for lane in range(len(snrs)):
+        I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
+    for lane in range(len(snrs)):
+        I2[lane] += next_gain(mode[lane], p[lane], snr[lane], I1[lane] > R, curve)
     for lane in range(len(snrs)):
         before = k1[lane], I1[lane], k2[lane], I2[lane]
-        after, ack_head, ack_next, was_lost = transmit(
-            before, mode[lane], p[lane], snr[lane], R, K, curve
-        )
+        after, ack_head, ack_next, was_lost = settle(before, mode[lane], R, K)
         k1[lane], I1[lane], k2[lane], I2[lane] = after
         acks[0, lane], acks[1, lane], lost[lane] = ack_head, ack_next, was_lost
         reward[lane] = R * ack_head + R * ack_next - loss_penalty * was_lost

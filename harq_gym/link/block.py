@@ -1,7 +1,15 @@
 """The rules of one block. Both the single and the vector environment run them.
 
 The state is (k1, I1, k2, I2): the rounds used and the accumulated mutual information (AMI) of the
-head packet and of the next one. Either k1 > k2, or all is zero and nothing is pending.
+head packet and of the next one. Either k1 > k2, or all is zero and nothing is pending. The head has
+the share p of the block: 1 in 1P, 0 in a drop. With C(x) = log2(1 + x), a block adds to the AMIs
+
+    time sharing     head   p C(snr)
+                     next   (1-p) C(snr)
+    superposition    head   C(p snr / (1 + (1-p) snr))
+                     next   C((1-p) snr) if the head decodes, else C((1-p) snr / (1 + p snr))
+
+and a packet decodes when its AMI passes R.
 """
 
 from harq_gym._compiled import inlined
@@ -11,47 +19,26 @@ from harq_gym.link.modulation import capacity
 
 
 @inlined
-def information_gains(
-    mode: int, p: float, snr: float, I1: float, R: float, curve: Array | None
-) -> tuple[float, float]:
-    """What head and next gain when the head has share p of the block (1 in 1P, 0 in a drop).
-
-    Time sharing:   head  p C(snr)
-                    next  (1-p) C(snr)
-    Superposition:  head  C(p snr / (1 + (1-p) snr))
-                    next  C((1-p) snr) if the head decodes, else C((1-p) snr / (1 + p snr))
-    """
-    if mode == SUPERPOSITION:
-        head_time, head_power, head_interference = 1.0, p, 1.0 - p
-        next_time, next_power, next_interference = 1.0, 1.0 - p, p
-    else:
-        head_time, head_power, head_interference = p, 1.0, 0.0
-        next_time, next_power, next_interference = 1.0 - p, 1.0, 0.0
-
-    head_gain = head_time * capacity(head_power * snr / (1.0 + head_interference * snr), curve)
-    if I1 + head_gain > R:  # a decoded head is subtracted from the signal
-        next_interference = 0.0
-    next_gain = next_time * capacity(next_power * snr / (1.0 + next_interference * snr), curve)
-    return head_gain, next_gain
+def head_gain(mode: int, p: float, snr: float, curve: Array | None) -> float:
+    time, power, interference = (1.0, p, 1.0 - p) if mode == SUPERPOSITION else (p, 1.0, 0.0)
+    return time * capacity(power * snr / (1.0 + interference * snr), curve)
 
 
 @inlined
-def transmit(
-    state: tuple[float, float, float, float],
-    mode: int,
-    p: float,
-    snr: float,
-    R: float,
-    K: float,
-    curve: Array | None,
-) -> tuple[tuple[float, float, float, float], bool, bool, bool]:
-    """Send one block. Returns the new state, the ACKs of head and next, and if the head is lost."""
-    k1, I1, k2, I2 = state
-    head_gain, next_gain = information_gains(mode, p, snr, I1, R, curve)
-    k1, I1 = k1 + 1.0, I1 + head_gain
-    if mode != ONE_PACKET:
-        k2, I2 = k2 + 1.0, I2 + next_gain
+def next_gain(mode: int, p: float, snr: float, head_decoded: bool, curve: Array | None) -> float:
+    time, power, interference = (1.0, 1.0 - p, p) if mode == SUPERPOSITION else (1.0 - p, 1.0, 0.0)
+    if head_decoded:  # the receiver subtracts it from the signal
+        interference = 0.0
+    return time * capacity(power * snr / (1.0 + interference * snr), curve)
 
+
+@inlined
+def settle(
+    state: tuple[float, float, float, float], mode: int, R: float, K: float
+) -> tuple[tuple[float, float, float, float], bool, bool, bool]:
+    """End a block whose gains are in `state`: the new state, both ACKs, and if the head is lost."""
+    k1, I1, k2, I2 = state
+    k1, k2 = k1 + 1.0, k2 if mode == ONE_PACKET else k2 + 1.0
     ack_head, ack_next = I1 > R, I2 > R
     # Only the head can expire, since k2 < k1.
     lost = (not ack_head) & ((k1 == K) | (mode == DROP))

@@ -7,7 +7,7 @@ import numpy as np
 from harq_gym._types import Array
 from harq_gym.link.channel import Independent
 
-_BATCH = 2**15  # SNRs drawn at once: few enough to stay in the cache
+_BATCH = 2**13  # SNRs drawn at once: more would leave the cache, and cost fresh pages each time
 _BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
 
 

@@ -1,0 +1,78 @@
+"""`Agent`: a trained policy with the record of its run, and `load`, which opens one."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from harq_agents import checkpoint, run_folder
+from harq_agents.models import build_model
+from harq_agents.rewards import CentredReward
+from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
+from harq_agents.vec_env import make_vec_env
+from harq_gym._types import Array
+from harq_gym.envs.task import task_of
+
+
+class Agent:
+    """A policy for `gym.make(agent.env_id, **agent.env_kwargs)`.
+
+    Attributes:
+        model: The Stable-Baselines3 model.
+        record: The run's `run.json`.
+    """
+
+    def __init__(self, model: BaseAlgorithm, record: Record, env_kwargs: dict[str, Any]) -> None:
+        self.model, self.record = model, record
+        self.env_id: str = record["env_id"]
+        self.env_kwargs = env_kwargs
+        self.observation_space, self.action_space = model.observation_space, model.action_space
+        self._made_for = task_of(model.env).describe("env_id", "actions", "joint", "history")
+
+    def predict(
+        self,
+        observation: Array,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """SB3's `predict`, but deterministic unless asked, as that is the policy that is scored."""
+        return self.model.predict(observation, state, episode_start, deterministic)
+
+    def __repr__(self) -> str:
+        return f"<Agent {self.record['agent']} on {self.env_id}, {self.record['steps']:,} steps>"
+
+
+def load(path: PathLike) -> Agent:
+    """Open a run folder, at its last checkpoint if it is unfinished. No stored code is run."""
+    folder = run_folder.as_folder("path", path)
+    agent = untrained(folder)
+    model, record = agent.model, agent.record
+    if record["finished"]:
+        content = run_folder.read_checked(folder, record, MODEL)
+        checkpoint.restore_weights(content, folder / MODEL, model)
+        model.num_timesteps = record["steps"]
+    elif (folder / CHECKPOINT).exists():
+        agent.record = checkpoint.restore(folder, model, record)
+    else:
+        raise ValueError(f"{folder} is unfinished and has no {CHECKPOINT}; resume it first")
+    return agent
+
+
+def untrained(folder: Path) -> Agent:
+    """The agent that a run folder describes, with the first weights that its seed gives."""
+    record = run_folder.read_record(folder)
+    try:
+        env_kwargs, recipe = dict(record["env_kwargs"]), record["recipe"]
+        if "snr_file" in env_kwargs:
+            run_folder.read_checked(folder, record, SNRS)
+            env_kwargs["snr_file"] = str((folder / SNRS).resolve())
+        # The task never ends, and bootstrapping at a time limit costs SB3 a call per lane.
+        endless = env_kwargs | {"max_episode_steps": -1}
+        env = CentredReward(make_vec_env(record["env_id"], recipe["lanes"], **endless))
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(record["seed"])
+            return Agent(build_model(record["agent"], recipe, env), record, env_kwargs)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{folder / RECORD} does not describe an agent ({error!r})") from error

@@ -1,0 +1,70 @@
+"""Learning curves of the policy's true score, where SB3 would log noisy episode returns."""
+
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+import harq_gym
+from harq_gym import _checks
+from harq_gym.envs.task import task_of
+
+_SIMULATED_BLOCKS = 32_000
+
+
+class ExactScoreCallback(BaseCallback):
+    """Scores the deterministic policy every `every` steps and when training ends.
+
+    `curve` collects {steps, throughput, outage, reward, exact}, and SB3's logger gets the same under
+    `score/`. Points come from a linear solve on a coarse grid. A policy with memory or a one-bit
+    history is simulated briefly instead, and `exact` is then False. Scoring draws on none of the
+    learner's random numbers, so it changes nothing that is learned.
+    """
+
+    def __init__(self, env: Any, every: int = 100_000) -> None:
+        super().__init__()
+        self._task, self.every = task_of(env), _checks.integer("every", every, 1, 10**12)
+        self.curve: list[dict[str, Any]] = []
+        self.wall_seconds = self.cpu_seconds = 0.0  # spent on scoring
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        # Here the policy has just been updated with every step counted so far.
+        if self.model.num_timesteps // self.every > self._last_scored() // self.every:
+            self._add_point()
+
+    def _on_training_end(self) -> None:
+        if self.model.num_timesteps != self._last_scored():
+            self._add_point()
+
+    def _on_training_start(self) -> None:
+        if self.model.num_timesteps < self._last_scored():  # a new run: the count started again
+            self.curve = []
+
+    def _last_scored(self) -> int:
+        return self.curve[-1]["steps"] if self.curve else 0
+
+    def _add_point(self) -> None:
+        wall, cpu = time.perf_counter(), time.process_time()
+        score, steps = self._score(), self.model.num_timesteps
+        figures = {name: float(getattr(score, name)) for name in ("throughput", "outage", "reward")}
+        self.curve.append({"steps": steps, **figures, "exact": score.exact})
+        for name, value in figures.items():
+            self.logger.record(f"score/{name}", value)
+        self.logger.dump(steps)
+        self.wall_seconds += time.perf_counter() - wall
+        self.cpu_seconds += time.process_time() - cpu
+
+    def _score(self) -> "harq_gym.Score":
+        blank = np.zeros((1, self._task.observation_size), np.float32)
+        has_memory = self.model.predict(blank, deterministic=True)[1] is not None
+        if not (has_memory or self._task.history):
+            return harq_gym.evaluate(self.model, self._task, grid=harq_gym.Grid(48, 1, graded=True))
+        with warnings.catch_warnings():
+            # A half-trained policy may well drift into a trap, and its low score says so.
+            warnings.filterwarnings("ignore", "throughput was still drifting")
+            return harq_gym.simulate(self.model, self._task, _SIMULATED_BLOCKS, use_regret=False)

@@ -1,0 +1,52 @@
+"""What the networks see. It is part of the policy, so a saved agent takes raw observations."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+
+from harq_gym import _checks
+
+_COUNTERS, _AMIS = (0, 1), (2, 3)
+_LEAST_COUNTER = 1 / 64  # k/K of a packet sent once, at the largest K
+
+
+class HarqFeatures(BaseFeaturesExtractor):
+    """The observation scaled to [-1, 1], with a flag for each pending packet.
+
+    Every feature is a ramp, which rises from -1 to 1 as one entry crosses an interval.
+
+    Args:
+        max_rounds: The link's K. If given, every round gets a flag, so the last one stands out.
+        ami_bins: Ramps that each AMI is also cut into. They let a small network place the jumps
+            of the best policy. Leave it at 1 under one-bit feedback, which shows no AMI.
+    """
+
+    starts: torch.Tensor
+    slopes: torch.Tensor
+
+    def __init__(
+        self, observation_space: spaces.Box, max_rounds: int | None = None, ami_bins: int = 1
+    ) -> None:
+        entries = observation_space.shape[0]
+        ramps = [(entry, 0.0, 1.0) for entry in range(entries)]
+        ramps += [(entry, 0.0, _LEAST_COUNTER) for entry in _COUNTERS]
+        if max_rounds is not None:
+            K = _checks.integer("max_rounds", max_rounds, 1, 64)
+            ramps += [(entry, (k - 1) / K, k / K) for entry in _COUNTERS for k in range(2, K)]
+        if _checks.integer("ami_bins", ami_bins, 1, 256) > 1:
+            edges = np.linspace(0, 1, ami_bins + 1).tolist()
+            ramps += [(entry, low, high) for entry in _AMIS for low, high in pairwise(edges)]
+        super().__init__(observation_space, features_dim=len(ramps))
+
+        slopes, starts = torch.zeros(entries, len(ramps)), torch.zeros(len(ramps))
+        for feature, (entry, low, high) in enumerate(ramps):
+            slopes[entry, feature] = 2 / (high - low)
+            starts[feature] = -(high + low) / (high - low)
+        self.register_buffer("slopes", slopes, persistent=False)
+        self.register_buffer("starts", starts, persistent=False)
+
+    def forward(self, observations: torch.Tensor) -> torch.Tensor:
+        return torch.addmm(self.starts, observations, self.slopes).clamp_(-1, 1)

@@ -1,0 +1,133 @@
+"""From a recipe to a Stable-Baselines3 model, and the recipe's schedules."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import DQN, PPO, SAC, TD3
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNoise
+from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
+
+from harq_agents.features import HarqFeatures
+from harq_agents.hybrid import HybridPolicy
+from harq_gym.envs.task import task_of
+
+Recipe = dict[str, Any]
+
+_ACTIVATIONS = {"relu": nn.ReLU, "tanh": nn.Tanh}
+_ON_POLICY = ("n_steps", "n_epochs", "gae_lambda", "clip_range", "ent_coef")
+_OFF_POLICY = ("buffer_size", "learning_starts", "gradient_steps", "tau")
+
+
+def build_model(agent: str, recipe: Recipe, env: VecEnv) -> BaseAlgorithm:
+    """An untrained model. Only `recipe` shapes it, so a stored run outlives today's defaults."""
+    return _BUILDERS[agent](recipe, env)
+
+
+def _pick(recipe: Recipe, *names: str) -> Recipe:
+    return {name: recipe[name] for name in names}
+
+
+def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -> dict[str, Any]:
+    """What every algorithm takes, with the recipe's `names` passed on under SB3's own spelling."""
+    policy_kwargs |= {
+        "net_arch": [recipe["width"]] * recipe["depth"],
+        "activation_fn": _ACTIVATIONS[recipe["activation"]],
+        "features_extractor_class": HarqFeatures,
+        "features_extractor_kwargs": {
+            "max_rounds": task_of(env).link.max_rounds,
+            "ami_bins": recipe.get("ami_bins", 1),
+        },
+        "optimizer_kwargs": {"fused": True},
+    }
+    shared = _pick(recipe, "learning_rate", "gamma", "batch_size", *names)
+    return {"env": env, "policy_kwargs": policy_kwargs, "device": "cpu", **shared}
+
+
+def _on_policy(recipe: Recipe, env: VecEnv, **policy_kwargs: Any) -> dict[str, Any]:
+    policy_kwargs["log_std_init"] = recipe["log_std_init"]
+    arguments = _arguments(recipe, env, *_ON_POLICY, **policy_kwargs)
+    return arguments | {"batch_size": min(recipe["batch_size"], recipe["n_steps"] * env.num_envs)}
+
+
+def _ppo(recipe: Recipe, env: VecEnv) -> PPO:
+    return PPO("MlpPolicy", **_on_policy(recipe, env))
+
+
+def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
+    exploration = _pick(recipe, "joint_bias", "share_entropy")
+    return PPO(HybridPolicy, **_on_policy(recipe, env, **exploration))
+
+
+def _recurrent_ppo(recipe: Recipe, env: VecEnv) -> RecurrentPPO:
+    arguments = _on_policy(recipe, env, lstm_hidden_size=recipe["lstm_size"])
+    return RecurrentPPO("MlpLstmPolicy", **arguments)
+
+
+def _sac(recipe: Recipe, env: VecEnv) -> SAC:
+    return SAC("MlpPolicy", **_arguments(recipe, env, *_OFF_POLICY, "ent_coef"))
+
+
+class _LaneNoise(VectorizedActionNoise):
+    """Gaussian action noise for all lanes in one draw, where SB3 would loop over them."""
+
+    def __init__(self, env: VecEnv, std: float) -> None:
+        assert env.action_space.shape is not None
+        zeros = np.zeros((env.num_envs, *env.action_space.shape))
+        super().__init__(NormalActionNoise(zeros, zeros + std), n_envs=1)
+
+    def __call__(self) -> np.ndarray:
+        return self.base_noise()
+
+
+def _td3(recipe: Recipe, env: VecEnv) -> TD3:
+    arguments = _arguments(recipe, env, *_OFF_POLICY, "target_policy_noise")
+    return TD3("MlpPolicy", action_noise=_LaneNoise(env, recipe["action_noise"]), **arguments)
+
+
+def _dqn(recipe: Recipe, env: VecEnv) -> DQN:
+    arguments = _arguments(recipe, env, *_OFF_POLICY, "exploration_final_eps")
+    return DQN("MlpPolicy", train_freq=1, target_update_interval=env.num_envs, **arguments)
+
+
+_BUILDERS: dict[str, Callable[[Recipe, VecEnv], BaseAlgorithm]] = {
+    "ppo": _ppo,
+    "sac": _sac,
+    "td3": _td3,
+    "dqn": _dqn,
+    "recurrent-ppo": _recurrent_ppo,
+    "hybrid-ppo": _hybrid_ppo,
+}
+
+
+class Anneal(BaseCallback):
+    """Lowers the learning rate and entropy bonus to zero, and DQN's epsilon, over the whole run.
+
+    SB3's own schedules span one call of `learn`, and a run makes many.
+    """
+
+    def __init__(self, recipe: Recipe) -> None:
+        super().__init__()
+        self._recipe = recipe
+
+    def _on_rollout_start(self) -> None:
+        model, recipe = self.model, self._recipe
+        remaining = 1 - model.num_timesteps / recipe["steps"]
+        model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * remaining)
+        if isinstance(model, PPO | RecurrentPPO):
+            model.ent_coef = recipe["ent_coef"] * remaining
+        elif isinstance(model, SAC):
+            model.ent_coef_tensor.fill_(recipe["ent_coef"] * remaining)
+        elif isinstance(model, DQN):
+            epsilon = LinearSchedule(
+                1.0, recipe["exploration_final_eps"], recipe["exploration_fraction"]
+            )
+            model.exploration_rate = epsilon(remaining)
+
+    def _on_step(self) -> bool:
+        return True

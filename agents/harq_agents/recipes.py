@@ -1,0 +1,95 @@
+"""Each agent's hyperparameters, read from `recipes.toml` and checked."""
+
+import tomllib
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+_TABLES = tomllib.loads(files("harq_agents").joinpath("recipes.toml").read_text("utf-8"))
+
+AGENTS = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo")
+FEEDBACK = {"MultiPacketHARQ-v0": "multi-bit", "MultiPacketHARQOneBit-v0": "one-bit"}
+ENV_ARGUMENTS = ("actions", "history")
+
+_ENCODINGS = {
+    "ppo": ("share", "scores", "discrete"),
+    "sac": ("share", "scores"),
+    "td3": ("share", "scores"),
+    "dqn": ("discrete",),
+    "recurrent-ppo": ("share", "scores", "discrete"),
+    "hybrid-ppo": ("scores",),
+}
+_ACTIVATIONS = ("relu", "tanh")
+_INTEGERS = {
+    "steps": (1, 10**12),
+    "lanes": (1, 2**16),
+    "leg_steps": (1, 10**9),
+    "history": (0, 64),
+    "width": (1, 4096),
+    "depth": (1, 16),
+    "lstm_size": (1, 4096),
+    "ami_bins": (1, 256),
+    "n_steps": (2, 2**16),
+    "n_epochs": (1, 1000),
+    "batch_size": (2, 2**20),
+    "buffer_size": (1, 10**8),
+    "learning_starts": (0, 10**12),
+    "gradient_steps": (1, 10**4),
+}
+_REALS = {
+    "learning_rate": (1e-9, 1),
+    "gamma": (0, 1),
+    "gae_lambda": (0, 1),
+    "clip_range": (1e-6, 10),
+    "ent_coef": (0, 10),
+    "log_std_init": (-5, 2),
+    "joint_bias": (-10, 10),
+    "share_entropy": (0, 10),
+    "tau": (1e-6, 1),
+    "action_noise": (0, 2),
+    "target_policy_noise": (0, 2),
+    "exploration_fraction": (1e-6, 1),
+    "exploration_final_eps": (0, 1),
+}
+_LARGEST_ROLLOUT = 2**24
+
+
+def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The hyperparameters of `agent` on `env_id`, as flat JSON values, with `overrides` applied."""
+    from harq_gym import _checks  # here, so that listing AGENTS does not import Gymnasium
+
+    table = _TABLES[_checks.choice("agent", agent, AGENTS)]
+    feedback = FEEDBACK[checked_env_id(env_id)]
+    if feedback not in table:
+        usable = " or ".join(name for name, kind in FEEDBACK.items() if kind in table)
+        raise ValueError(f"agent {agent!r} is for {usable}, not {env_id}")
+    values = {name: value for name, value in table.items() if name not in FEEDBACK.values()}
+    values |= table[feedback]
+
+    if not isinstance(overrides, Mapping | None):
+        raise ValueError(f"overrides must map recipe keys to values, got {overrides!r}")
+    for name, value in (overrides or {}).items():
+        if name not in values:
+            raise ValueError(
+                f"{name!r} is not in the {feedback} recipe of {agent}, which has {', '.join(values)}"
+            )
+        if name in _INTEGERS:
+            whole = isinstance(value, float) and value.is_integer()  # as in steps=1e6
+            values[name] = _checks.integer(name, int(value) if whole else value, *_INTEGERS[name])
+        elif name in _REALS:
+            values[name] = _checks.real(name, value, *_REALS[name])
+        elif name == "actions":
+            values[name] = _checks.choice(f"actions for {agent}", value, _ENCODINGS[agent])
+        else:
+            values[name] = _checks.choice(name, value, _ACTIVATIONS)
+    if values["lanes"] * values.get("n_steps", 1) > _LARGEST_ROLLOUT:
+        raise ValueError(f"lanes times n_steps must be at most {_LARGEST_ROLLOUT:,}; lower either")
+    return values
+
+
+def checked_env_id(env_id: Any) -> str:
+    """`env_id` without Gymnasium's `module:` prefix, which would import any module it named."""
+    name = env_id.removeprefix("harq_gym:") if isinstance(env_id, str) else None
+    if name is None or name not in FEEDBACK:
+        raise ValueError(f"env_id must be {' or '.join(map(repr, FEEDBACK))}, got {env_id!r}")
+    return name

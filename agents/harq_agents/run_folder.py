@@ -1,0 +1,138 @@
+"""The files of a run, written atomically and read with suspicion. See docs/run-folders.md."""
+
+import hashlib
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+FORMAT = 1
+RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
+WEIGHTS = "policy.pth"  # inside SB3's zip
+
+Record = dict[str, Any]
+PathLike = str | os.PathLike[str]
+
+
+def as_folder(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise ValueError(f"{name} must be the path of a run folder, got {path!r}")
+    return Path(path).expanduser()
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _checksum(record: Record) -> str:
+    rest = {name: value for name, value in record.items() if name != "checksum"}
+    return digest(json.dumps(rest, sort_keys=True).encode())
+
+
+def encode_record(record: Record) -> bytes:
+    return (json.dumps(record | {"checksum": _checksum(record)}, indent=1) + "\n").encode()
+
+
+def decode_record(content: bytes, source: Path) -> Record:
+    try:
+        record = json.loads(content)
+    except (ValueError, RecursionError):
+        raise ValueError(f"{source} is truncated or is not JSON") from None
+    version = record.get("format") if isinstance(record, dict) else None
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{source} is not the record of a run: it has no format version")
+    if version > FORMAT:
+        raise ValueError(
+            f"{source} has format {version}, and this harq-gym reads up to {FORMAT}; upgrade it"
+        )
+    if record.get("checksum") != _checksum(record):
+        raise ValueError(f"{source} was edited or damaged: its checksum does not match")
+    return record
+
+
+def read_record(folder: Path) -> Record:
+    if not os.path.isfile(folder / RECORD):  # noqa: PTH113  (Path.is_file raises without access)
+        raise ValueError(f"{folder} is not a run folder: it has no readable {RECORD}")
+    return decode_record(read(folder / RECORD), folder / RECORD)
+
+
+def read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"{path} cannot be read ({error.strerror})") from None
+
+
+def read_checked(folder: Path, record: Record, name: str) -> bytes:
+    content = read(folder / name)
+    if digest(content) != record["files"].get(name):
+        raise ValueError(
+            f"{folder / name} is truncated or was changed: its checksum does not match"
+        )
+    return content
+
+
+def write(path: Path, content: bytes) -> None:
+    """A reader, or a run that resumes after a kill, finds the old file or the whole new one."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise ValueError(f"{path} cannot be written ({error.strerror})") from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def remove_leftovers(folder: Path) -> None:
+    """What a finished run no longer needs, and the halves of writes that a kill cut short."""
+    for path in (folder / CHECKPOINT, *folder.glob(".*.partial")):
+        path.unlink(missing_ok=True)
+
+
+def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
+    """Start a run folder where there is nothing, or an empty folder."""
+    record = record | {"files": {name: digest(content) for name, content in files.items()}}
+    files = files | {RECORD: encode_record(record)}  # last, since it is what makes a run
+    staging = folder.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        if (folder / RECORD).exists():
+            raise ValueError(f"{folder} already holds a run; resume it or choose another folder")
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise ValueError(f"{folder} exists and is not an empty folder; choose another")
+        # A new folder appears whole. One that exists may be a mount or someone's working directory.
+        target = folder if folder.exists() else staging
+        target.mkdir(parents=True, exist_ok=True)
+        for name, content in files.items():
+            write(target / name, content)
+        if target is staging:
+            staging.rename(folder)
+    except OSError as error:
+        raise ValueError(f"{folder} cannot be written ({error.strerror})") from None
+    finally:
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def slim_copy(src: PathLike, dst: PathLike) -> None:
+    """Copy a finished run with only what `load` needs: no optimizer state and no pickles."""
+    source = as_folder("src", src)
+    record = read_record(source)
+    if not record["finished"]:
+        raise ValueError(f"{source} is not finished; resume it first")
+    files = {
+        name: read_checked(source, record, name)
+        for name in (MODEL, SNRS)
+        if name in record["files"]
+    }
+    slim = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(files[MODEL])) as full, zipfile.ZipFile(slim, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(WEIGHTS), full.read(WEIGHTS), zipfile.ZIP_DEFLATED)
+    create(as_folder("dst", dst), record, files | {MODEL: slim.getvalue()})

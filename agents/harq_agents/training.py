@@ -1,0 +1,197 @@
+"""`train` and `resume`.
+
+A run is a series of legs, each about a second long. A leg starts from empty lanes and from random
+numbers fixed by the seed and the step count. Checkpoints fall between legs, so a resumed run ends
+with the very weights of one that was never stopped.
+"""
+
+import io
+import platform
+import time
+from collections.abc import Callable, Mapping
+from importlib import metadata, util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
+
+from harq_agents import checkpoint, recipes, run_folder
+from harq_agents.agent import Agent, load, untrained
+from harq_agents.curve import ExactScoreCallback
+from harq_agents.isolation import deferred_interrupt, isolated
+from harq_agents.models import Anneal
+from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
+from harq_gym import _checks
+from harq_gym.envs.task import Task
+from harq_gym.link.snr_file import read_snr_file
+
+Progress = Callable[[int, int], object]
+
+CHECKPOINT_SECONDS = 10.0
+_LIBRARIES = (
+    "harq-gym",
+    "gymnasium",
+    "numba",
+    "numpy",
+    "sb3-contrib",
+    "stable-baselines3",
+    "torch",
+)
+
+
+def train(
+    agent: str,
+    env_id: str,
+    env_kwargs: Mapping[str, Any] | None = None,
+    *,
+    seed: int,
+    out: PathLike,
+    overrides: Mapping[str, Any] | None = None,
+    progress: Progress | None = None,
+    curve_points: int = 8,
+    tensorboard: bool = False,
+) -> Agent:
+    """Train `agent` by its recipe on one thread, and write the run to the new folder `out`.
+
+    Ctrl-C saves a checkpoint for `resume` and then raises KeyboardInterrupt.
+
+    Args:
+        env_kwargs: Arguments of `gym.make`. `actions` and `history` default to the recipe's.
+        overrides: Recipe values to change, such as `{"steps": 100_000}`.
+        progress: Called now and then with the steps done and the steps in all.
+        curve_points: How many times to score the policy for the learning curve; 0 for never.
+        tensorboard: Also write TensorBoard events, under `out/tensorboard`.
+    """
+    folder, env_id = run_folder.as_folder("out", out), recipes.checked_env_id(env_id)
+    if not isinstance(env_kwargs, Mapping | None):
+        raise ValueError(f"env_kwargs must map arguments to values, got {env_kwargs!r}")
+    if tensorboard and util.find_spec("tensorboard") is None:
+        raise ValueError("tensorboard is not installed; pip install tensorboard, or do without")
+    given = {name: value for name, value in (env_kwargs or {}).items() if value is not None}
+    recipe = recipes.recipe(agent, env_id, overrides)
+    wanted = {
+        name: given.get(name, recipe[name]) for name in recipes.ENV_ARGUMENTS if name in recipe
+    }
+    recipe = recipes.recipe(agent, env_id, recipe | wanted)
+    stored_kwargs, files = _stored_env(env_id, given | wanted)
+    record = {
+        "format": run_folder.FORMAT,
+        "agent": agent,
+        "env_id": env_id,
+        "env_kwargs": stored_kwargs,
+        "recipe": recipe,
+        "seed": _checks.integer("seed", seed, 0, 2**63 - 1),
+        "versions": {"python": platform.python_version()}
+        | {name: metadata.version(name) for name in _LIBRARIES},
+        "finished": False,
+        "steps": 0,
+        "wall_seconds": 0.0,
+        "cpu_seconds": 0.0,
+        "tensorboard": bool(tensorboard),
+        "curve_points": _checks.integer("curve_points", curve_points, 0, 10_000),
+        "curve": [],
+    }
+    run_folder.create(folder, record, files)
+    return resume(folder, progress=progress)
+
+
+def _stored_env(env_id: str, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The checked arguments as JSON values, and the files that they need."""
+    task = Task.from_arguments(recipes.FEEDBACK[env_id] == "one-bit", **arguments)
+    stored = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in task.describe(*arguments).items()
+    }
+    if "snr_file" not in stored:
+        return stored, {}
+    values_db, counts, _ = read_snr_file(stored["snr_file"], stored.pop("snr_column", None))
+    samples = io.BytesIO()
+    np.savez_compressed(samples, snr=np.repeat(values_db, counts))
+    return stored | {"snr_file": SNRS}, {SNRS: samples.getvalue()}
+
+
+def resume(out: PathLike, *, progress: Progress | None = None) -> Agent:
+    """Continue the run in `out` from its last checkpoint. A finished run is only loaded."""
+    folder = run_folder.as_folder("out", out)
+    if not run_folder.read_record(folder)["finished"]:
+        with isolated():
+            _Run(folder).finish(progress or (lambda done, total: None))
+    return load(folder)
+
+
+class _CurveAcrossLegs(ExactScoreCallback):
+    def _on_training_end(self) -> None:
+        """The end of a leg is not the end of the run."""
+
+    def end_run(self) -> None:
+        super()._on_training_end()
+
+
+class _Run:
+    def __init__(self, folder: Path) -> None:
+        agent = untrained(folder)
+        self.folder, self.model, self.record = folder, agent.model, agent.record
+        if self.record["steps"] or (folder / CHECKPOINT).exists():
+            self.record = checkpoint.restore(folder, self.model, self.record)
+        # Written now, so that a read-only folder fails before any training.
+        run_folder.write(folder / RECORD, run_folder.encode_record(self.record))
+
+        self.recipe, points = self.record["recipe"], self.record["curve_points"]
+        self.scorer = _CurveAcrossLegs(self.model.env, -(-self.recipe["steps"] // max(points, 1)))
+        self.scorer.curve = self.record["curve"]
+        self.callbacks: list[BaseCallback] = [Anneal(self.recipe)]
+        if points:
+            self.callbacks.append(self.scorer)
+        events = folder / "tensorboard"
+        writers: Any = [TensorBoardOutputFormat(str(events))] if self.record["tensorboard"] else []
+        self.model.set_logger(Logger(None, writers))
+
+    def finish(self, progress: Progress) -> None:
+        total, saved_at = self.recipe["steps"], time.monotonic()
+        try:
+            while self.model.num_timesteps < total:
+                with deferred_interrupt() as interrupted:
+                    try:
+                        progress(self.model.num_timesteps, total)
+                    except KeyboardInterrupt:
+                        interrupted.set()
+                    else:
+                        self._train_leg()
+                    if interrupted.is_set() or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                        checkpoint.save(self.folder, self.model, self.record)
+                        saved_at = time.monotonic()
+            with deferred_interrupt():
+                self._save_finished()
+            progress(total, total)
+        finally:
+            self.model.logger.close()
+
+    def _train_leg(self) -> None:
+        model, scorer, record = self.model, self.scorer, self.record
+        wall, cpu = time.perf_counter(), time.process_time()
+        scorer.wall_seconds = scorer.cpu_seconds = 0.0
+        sequence = np.random.SeedSequence(record["seed"], spawn_key=(model.num_timesteps,))
+        learner_seed, channel_seed = sequence.generate_state(2).tolist()
+        model.set_random_seed(learner_seed)
+        assert model.env is not None
+        model.env.seed(channel_seed)
+        model._last_obs = None  # makes `learn` reset the lanes
+        steps = min(self.recipe["leg_steps"], self.recipe["steps"] - model.num_timesteps)
+        model.learn(steps, self.callbacks, reset_num_timesteps=False)
+
+        record["steps"] = model.num_timesteps
+        record["wall_seconds"] += time.perf_counter() - wall - scorer.wall_seconds
+        record["cpu_seconds"] += time.process_time() - cpu - scorer.cpu_seconds
+
+    def _save_finished(self) -> None:
+        if self.record["curve_points"]:
+            self.scorer.init_callback(self.model)
+            self.scorer.end_run()
+        content = checkpoint.model_zip(self.model)
+        run_folder.write(self.folder / MODEL, content)
+        self.record["files"][MODEL] = run_folder.digest(content)
+        finished = run_folder.encode_record(self.record | {"finished": True})
+        run_folder.write(self.folder / RECORD, finished)
+        run_folder.remove_leftovers(self.folder)

@@ -1,0 +1,108 @@
+"""Stable-Baselines3's `VecEnv` over the native vector environment."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
+
+from harq_agents.recipes import checked_env_id
+from harq_gym import _checks
+from harq_gym._types import Array
+from harq_gym.envs.task import task_of
+from harq_gym.envs.vector import MAX_LANES
+
+
+def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs: Any) -> VecEnv:
+    """`lanes` copies of an environment for Stable-Baselines3, stepped by one compiled call.
+
+    `env_kwargs` are those of `gym.make`. So that a step costs no Python work per lane, the lanes'
+    `infos` are empty until an episode ends; `.last_info` holds the last step's `info` as arrays.
+    """
+    native = gym.make_vec(
+        checked_env_id(env_id),
+        _checks.integer("lanes", lanes, 1, MAX_LANES),
+        vectorization_mode="vector_entry_point",
+        autoreset_mode=AutoresetMode.SAME_STEP,
+        **env_kwargs,
+    )
+    adapter = NativeVecEnv(native)
+    adapter.seed(seed)
+    return adapter
+
+
+class NativeVecEnv(VecEnv):
+    def __init__(self, native: gym.vector.VectorEnv) -> None:
+        self._native, self._task = native, task_of(native)
+        lanes = native.num_envs
+        super().__init__(lanes, native.single_observation_space, native.single_action_space)
+        self.metadata["render_fps"] = native.metadata["render_fps"]
+        self.last_info: dict[str, Any] = {}
+        self._next_seed: int | None = None
+        self._no_infos: list[dict[str, Any]] = [{} for _ in range(lanes)]
+        self._returns, self._length, self._created = np.zeros(lanes), 0, time.time()
+
+    def seed(self, seed: int | None = None) -> Sequence[int | None]:
+        """One generator feeds all lanes: SB3's seed + lane would give runs 0 and 1 one channel."""
+        self._next_seed = None if seed is None else _checks.integer("seed", seed, 0, 2**128)
+        return [self._next_seed] * self.num_envs
+
+    def reset(self) -> Array:
+        obs, _ = self._native.reset(seed=self._next_seed)
+        self._next_seed, self._returns, self._length = None, np.zeros(self.num_envs), 0
+        return obs
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        obs, rewards, _, truncated, info = self._native.step(self._actions)
+        self._returns += rewards
+        self._length += 1
+        self.last_info = info.get("final_info", info)
+        # The lanes start together and never terminate, so they are all truncated together.
+        infos = self._end_episodes(info["final_obs"]) if truncated[0] else self._no_infos.copy()
+        return obs, rewards.astype(np.float32), truncated, infos
+
+    def _end_episodes(self, final_obs: Array) -> list[dict[str, Any]]:
+        seconds = round(time.time() - self._created, 6)
+        infos = [
+            {
+                "terminal_observation": obs,
+                "TimeLimit.truncated": True,
+                "episode": {"r": total, "l": self._length, "t": seconds},
+            }
+            for obs, total in zip(final_obs, self._returns.tolist(), strict=True)
+        ]
+        self._returns, self._length = np.zeros(self.num_envs), 0
+        return infos
+
+    def close(self) -> None:
+        self._native.close()
+
+    def get_images(self) -> Sequence[Array | None]:
+        return self._native.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self._native, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise AttributeError(f"{attr_name} cannot be set: pass it to make_vec_env instead")
+
+    def env_method(
+        self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
+    ) -> list[Any]:
+        _checks.choice(
+            "method_name", method_name, ("encode", "decode")
+        )  # the rest act on all lanes
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
+
+    def env_is_wrapped(
+        self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None
+    ) -> list[bool]:
+        # `evaluate_policy` asks this to learn whether `info["episode"]` will be there.
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]

@@ -23,6 +23,7 @@ from rich.progress import (
 from rich.table import Table
 from rich.text import Text
 
+Shown = str | Table
 _NARROWEST = 80  # a narrower terminal wraps the lines, which beats cutting a number short
 
 
@@ -31,7 +32,7 @@ class Answer:
     """A command's result, once as data and once for reading."""
 
     data: dict[str, Any]
-    shown: Sequence[str | Table]
+    shown: Sequence[Shown]
     exit_code: int = 0
 
     def print(self, as_json: bool) -> None:

@@ -1,0 +1,67 @@
+"""The report's pictures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.stats import trim_mean
+
+from harq_agents.recipes import AGENTS
+from harq_train import style
+from harq_train.benchmark.summary import Run, grouped
+from harq_train.figures.curve_frame import frame_curves
+
+_LOWEST_SHOWN = -0.25  # of the gap; a collapsed run is at -1000%, and would flatten the rest
+
+
+def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[str, Any]) -> Figure:
+    """Each agent's final scores on the left, and how it got there on the right."""
+    references, one_bit = task["references"], task["feedback"] == "one-bit"
+    conventional, best = references["conventional"], references["best"]
+    figure = style.new_figure(10, 3.3)
+    final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
+    seeds_of = grouped(runs, lambda run: run["agent"])
+    for place, row in enumerate(rows):
+        look = style.series([*AGENTS, row["agent"]].index(row["agent"]))
+        seeds, gap = seeds_of[row["agent"]], row["gap_closed"]
+        for run in seeds:
+            marker = "<" if run["gap_closed"] < _LOWEST_SHOWN else "o"
+            shown = max(run["gap_closed"], _LOWEST_SHOWN)
+            final.plot(shown, place, marker, color=look["color"], alpha=0.7)
+        if gap["low"] is not None:
+            low, high = np.maximum([gap["low"], gap["high"]], _LOWEST_SHOWN)
+            final.barh(place, high - low, 0.55, low, color=look["color"], alpha=0.25)
+        final.vlines(max(gap["iqm"], _LOWEST_SHOWN), place - 0.3, place + 0.3, style.INK)
+
+        steps, curves = _on_common_steps(seeds)
+        if len(steps):
+            learning.plot(steps, trim_mean(curves, 0.25), label=style.literal(row["agent"]), **look)
+            band = curves.min(axis=0), curves.max(axis=0)
+            learning.fill_between(steps, *band, color=look["color"], alpha=0.12, lw=0)
+
+    final.axvline(1, color=style.GREY, linewidth=0.9, zorder=1)
+    final.set_yticks(range(len(rows)), [style.literal(row["agent"]) for row in rows])
+    final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
+    final.use_sticky_edges = False
+    final.xaxis.set_major_formatter(PercentFormatter(1))
+    levels = {"conventional": conventional, "best known" if one_bit else "optimal": best}
+    unique = references["unique_action"]
+    if one_bit and 0.06 < (unique - conventional) / (best - conventional) < 0.94:
+        levels["unique action"] = unique  # any nearer, and the labels would overlap
+    frame_curves(learning, levels, lowest_end=conventional)
+    learning.set_ylabel("throughput")
+    if learning.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside upper right", ncols=len(rows))
+    return figure
+
+
+def _on_common_steps(runs: Sequence[Run]) -> tuple[Any, Any]:
+    curves = [
+        np.array([(point["steps"], point["throughput"]) for point in run["curve"]]).T
+        for run in runs
+        if run["curve"]
+    ]
+    steps = curves[0][0] if curves else []
+    return steps, np.array([np.interp(steps, *curve) for curve in curves])

@@ -1,0 +1,74 @@
+"""Running one job in a fresh process, which is how it runs here and on a cluster alike.
+
+A fresh process shares no random state or threads with any other job, and its crash is its own. It
+holds the reading end of a pipe from its parent, and stops once that closes: the system closes it
+however the parent dies, so no job outlives the command or worker that started it.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
+)
+_POLL_SECONDS = 0.1
+
+
+class Outcome(NamedTuple):
+    """The files that a job made, by relative path, or why it failed."""
+
+    files: dict[str, bytes]
+    failure: str | None = None
+
+
+def run_isolated(job: dict[str, Any], abandoned: Callable[[], bool]) -> Outcome:
+    with tempfile.TemporaryDirectory(prefix="harq-gym-") as scratch:
+        made, log = Path(scratch, "made"), Path(scratch, "log")
+        # -P keeps a user's own random.py or torch.py in the current directory out of the way.
+        command = [sys.executable, "-P", "-m", "harq_train.benchmark.job", json.dumps(job), made]
+        with (
+            log.open("wb") as output,
+            subprocess.Popen(
+                list(map(str, command)),
+                stdin=subprocess.PIPE,
+                stdout=output,
+                stderr=output,
+                env=os.environ | _ONE_THREAD,
+                start_new_session=True,  # Ctrl-C is for the command, which then stops its jobs
+            ) as process,
+        ):
+            while process.poll() is None:
+                if abandoned():
+                    process.kill()
+                with suppress(subprocess.TimeoutExpired):
+                    process.wait(_POLL_SECONDS)
+        if process.returncode:
+            return Outcome({}, _cause(process.returncode, log.read_text(errors="replace")))
+        paths = [path for path in made.rglob("*") if path.is_file()]
+        return Outcome({path.relative_to(made).as_posix(): path.read_bytes() for path in paths})
+
+
+def stop_with_parent(scratch: Path) -> None:
+    """Called by the job's process: leave, and leave nothing behind, when the parent has gone."""
+
+    def watch() -> None:
+        os.read(0, 1)
+        shutil.rmtree(scratch, ignore_errors=True)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _cause(exit_code: int, log: str) -> str:
+    if exit_code < 0:
+        return f"its process was killed by signal {-exit_code}"
+    return log.strip().rpartition("\n")[2] or f"its process exited with code {exit_code}"

@@ -1,0 +1,99 @@
+"""The benchmark's folder.
+
+    references/TASK/result.json    the baselines' values
+    runs/TASK/AGENT/seed-N/        a run folder, with its score in result.json
+
+Each of these is written aside and then renamed into place, so it is there whole or not at all.
+"""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from harq_train.benchmark.tasks import TASKS
+
+FORMAT = 1
+RESULT = "result.json"
+_REFERENCE_KEYS = {"task", "conventional", "unique_action", "best", "upper_bound"}
+_RUN_KEYS = {"task", "agent", "seed", "recipe", "throughput", "outage", "error", "exact", "steps"}
+_RUN_KEYS |= {"wall_seconds", "cpu_seconds", "curve", "hardware", "versions"}
+
+
+class Store:
+    def __init__(self, root: Path) -> None:
+        self.root, self._incoming = root, root / ".incoming"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Two commands would train the same runs. The system frees the lock however one ends."""
+        self.root.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.root / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise ValueError(f"another benchmark is running in {self.root}") from None
+        try:
+            shutil.rmtree(self._incoming, ignore_errors=True)
+            self._incoming.mkdir()
+            yield
+        finally:
+            shutil.rmtree(self._incoming, ignore_errors=True)
+            lock.release()
+
+    def folder(self, job: dict[str, Any]) -> Path:
+        """Where a job's files belong. A job without an agent is a task's references."""
+        if "agent" not in job:
+            return self.root / "references" / job["task"]
+        return self.root / "runs" / job["task"] / job["agent"] / f"seed-{job['seed']}"
+
+    def has(self, job: dict[str, Any]) -> bool:
+        return self.folder(job).exists()
+
+    def add(self, job: dict[str, Any], files: dict[str, bytes]) -> None:
+        draft = Path(tempfile.mkdtemp(dir=self._incoming), "draft")
+        for name, content in files.items():
+            _write(draft / name, content)
+        self.folder(job).parent.mkdir(parents=True, exist_ok=True)
+        draft.rename(self.folder(job))
+
+    def publish(self, name: str, content: bytes) -> Path:
+        _write(self._incoming / name, content)
+        return (self._incoming / name).replace(self.root / name)
+
+    def runs(self) -> list[dict[str, Any]]:
+        return self._results("runs/*/*/seed-*/", _RUN_KEYS)
+
+    def references(self) -> dict[str, dict[str, Any]]:
+        return {each["task"]: each for each in self._results("references/*/", _REFERENCE_KEYS)}
+
+    def _results(self, pattern: str, keys: set[str]) -> list[dict[str, Any]]:
+        results = []
+        for folder in sorted(self.root.glob(pattern)):
+            try:
+                result = json.loads((folder / RESULT).read_bytes())
+                version = result["format"]
+                sound = keys <= result.keys() and result["task"] in TASKS
+                sound = sound and self.folder(result) == folder
+            except (OSError, ValueError, KeyError, TypeError):
+                version, sound = FORMAT, False
+            if version != FORMAT:
+                raise ValueError(f"{folder} has format {version!r}; this harq-gym reads {FORMAT}")
+            if not sound:
+                raise ValueError(f"{folder / RESULT} is damaged or misplaced; remove its folder")
+            results.append(result)
+        return results
+
+
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())  # or a power cut could leave an empty file under the final name

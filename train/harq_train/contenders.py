@@ -1,0 +1,189 @@
+"""From the POLICY words of a command line to policies, each with the task that it acts in."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from importlib import import_module
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import harq_gym
+from harq_gym.envs.task import Task
+from harq_gym.link.parameters import LINK_ARGUMENTS
+from harq_train.benchmark.tasks import TASKS
+from harq_train.flags import ONE_BIT, flag
+from harq_train.terminal import tell
+
+SHIPPED = Path(str(files("harq_agents"))) / "pretrained"
+_BASELINES = {
+    "conventional": "conventional_policy",
+    "optimal": "optimal_policy",
+    "unique-action": "unique_action_policy",
+    "belief-mdp": "belief_mdp_policy",
+}
+_INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
+_LAW = {"fading", "fading_shape", "snr_file", "snr_column"}
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    policy: Any
+    task: Task
+    curve: Sequence[dict[str, Any]] = ()
+
+
+def line_up(
+    words: Sequence[str], env_id: str | None, given: dict[str, Any]
+) -> tuple[Task, list[Contender]]:
+    """The task that all share, and the policies. `env_id` and `given` come from the flags."""
+    runs = {
+        word: _trained(word, folder, env_id, given)
+        for word in words
+        if (folder := _run_folder(word))
+    }
+    if runs:
+        task = shared_task(list(runs.values()), given)
+    else:
+        task = Task.from_arguments(env_id == ONE_BIT, **given)
+    return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
+
+
+def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> Task:
+    """The runs' link, where p is continuous and there is no history unless the flags say so."""
+    _check_same_link(runs)
+    interface = {name: given.get(name, usual) for name, usual in _INTERFACE.items()}
+    return replace(runs[0].task, **interface)
+
+
+def shipped_folder(task: Task) -> Path | None:
+    """The agent included for this link and feedback, if there is one."""
+    for name, named in TASKS.items():
+        trained_on = Task.from_arguments(named.env_id == ONE_BIT, **named.env_kwargs)
+        if _identity(trained_on) == _identity(task) and (SHIPPED / name).is_dir():
+            return SHIPPED / name
+    return None
+
+
+def _run_folder(word: str) -> Path | None:
+    if word in (*_BASELINES, "shipped"):
+        return None
+    kind, colon, name = word.partition(":")
+    if kind == "shipped":
+        if name not in TASKS or not (SHIPPED / name).is_dir():
+            raise ValueError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
+        return SHIPPED / name
+    path = Path(word)
+    if word and path.exists():
+        return path
+    if not colon:
+        raise ValueError(
+            f"{word!r} is no run folder and no baseline; a policy is a folder, "
+            f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
+        )
+    return None
+
+
+def _shipped_tasks() -> str:
+    names = [name for name in TASKS if (SHIPPED / name).is_dir()]
+    return f"the tasks that have one are {', '.join(names)}" if names else "none is installed"
+
+
+def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any]) -> Contender:
+    import harq_agents  # torch takes seconds, and baselines have no need of it
+
+    agent = harq_agents.load(folder)
+    if env_id not in (None, agent.env_id):
+        raise ValueError(f"{name} was trained in {agent.env_id}, so it cannot act in {env_id}")
+    return from_agent(name, agent, given)
+
+
+def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
+    """`agent` on the link that it was trained on, as changed by the flags in `given`."""
+    one_bit, own = agent.env_id == ONE_BIT, dict(agent.env_kwargs)
+    home = task = Task.from_arguments(one_bit, **own)
+    if changes := {key: value for key, value in given.items() if key not in _INTERFACE}:
+        if changes.keys() & {"snr_file", "fading"}:  # a new law replaces all of the old one
+            own = {key: own[key] for key in own.keys() - _LAW}
+        task = Task.from_arguments(one_bit, **own | changes)
+    if not agent.record["finished"]:
+        tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
+    # A learning curve says nothing about another link.
+    return Contender(name, agent, task, agent.record["curve"] if task == home else ())
+
+
+def _identity(task: Task) -> dict[str, Any]:
+    """What must agree for scores to be comparable. A measured law counts by its values."""
+    link = task.describe(*LINK_ARGUMENTS, "feedback_bits")
+    measured = {"snr_file": task.link._measurements_digest[:8] or None, "snr_column": None}
+    return {"env": task.env_id} | link | measured
+
+
+def _check_same_link(runs: Sequence[Contender]) -> None:
+    first = _identity(runs[0].task)
+    for run in runs[1:]:
+        other = _identity(run.task)
+        if differing := [name for name in first if first[name] != other[name]]:
+            details = "; ".join(f"{name} {first[name]} and {other[name]}" for name in differing)
+            way_out = f", or put both on one link with {' and '.join(map(flag, differing))}"
+            raise ValueError(
+                f"{runs[0].name} and {run.name} are on different links ({details}): "
+                f"compare them separately{way_out * ('env' not in differing)}"
+            )
+
+
+def _untrained(word: str, task: Task) -> Contender:
+    if word == "shipped":
+        if (folder := shipped_folder(task)) is None:
+            raise ValueError(f"no agent is shipped for this link; {_shipped_tasks()}")
+        run = _trained(word, folder, None, {})
+        return replace(run, name=f"shipped {run.policy.record['agent']}")
+    if word in _BASELINES:
+        return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
+    mode, _, share = word.partition(":")
+    if mode not in ("ts", "sc"):
+        return Contender(word, _imported(word), task)
+    try:
+        p = float(share)
+    except ValueError:
+        raise ValueError(f"{word!r} needs a share after the colon, as in {mode}:0.4") from None
+    if task.link.joint not in (mode, "both"):
+        raise ValueError(f"{word} needs --joint {mode} or both; the link has {task.link.joint}")
+    return Contender(word, harq_gym.fixed_policy(task, mode, p), task)
+
+
+def _imported(word: str) -> Any:
+    module, _, name = word.partition(":")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.insert(0, here)
+    try:
+        policy = reduce(getattr, name.split("."), import_module(module.removesuffix(".py")))
+    except Exception as error:
+        raise ValueError(f"cannot import {word}: {type(error).__name__}: {error}") from None
+    if hasattr(policy, "predict"):
+        return _ForeignModel(policy)
+    if not callable(policy):
+        raise ValueError(f"{word} is neither a function nor an object with a predict method")
+    return _guarded(policy)
+
+
+def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A fault in the user's code is the user's error, and gets one line like any other."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            raise ValueError(f"policy raised {type(error).__name__}: {error}") from None
+
+    return call
+
+
+class _ForeignModel:
+    def __init__(self, model: Any) -> None:
+        self._model, self.predict = model, _guarded(model.predict)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)

@@ -1,0 +1,1 @@
+"""The pictures that `harq-gym compare` draws."""

@@ -1,0 +1,97 @@
+"""The flags that several commands share. Their values are checked by what receives them."""
+
+import argparse
+import json
+from typing import Any
+
+MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+
+# name in gym.make: (type, placeholder, help)
+_ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
+    "snr_db": (float, "DB", "mean SNR (default 16, or the mean of --snr-file)"),
+    "rate": (float, "R", "bits per channel use in one packet (default 4)"),
+    "max_rounds": (int, "K", "most blocks that one packet may use (default 4)"),
+    "joint": (str, "MODE", "how packets share a block: ts (default), sc or both"),
+    "fading": (str, "LAW", "rayleigh (default), nakagami or rician"),
+    "fading_shape": (float, "X", "Nakagami's m, or the linear Rician K-factor"),
+    "snr_file": (str, "PATH", "measured SNRs in dB, in place of --fading"),
+    "snr_column": (str, "NAME", "the column of --snr-file that holds them"),
+    "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
+    "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
+    "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
+    "feedback_bits": (int, "B", "quantise the AMIs that the transmitter sees"),
+    "history": (int, "N", "one-bit feedback: past actions and ACKs observed"),
+    "actions": (str, "KIND", "action encoding: share, scores or discrete"),
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_env_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("link and environment, as in gym.make")
+    feedback = group.add_mutually_exclusive_group()
+    feedback.add_argument(
+        "--env",
+        choices=(MULTI_BIT, ONE_BIT),
+        metavar="ID",
+        help=f"{MULTI_BIT} (default) or {ONE_BIT}",
+    )
+    feedback.add_argument(
+        "--one-bit", dest="env", action="store_const", const=ONE_BIT, help="the latter, for short"
+    )
+    for name, (kind, placeholder, text) in _ENV_ARGUMENTS.items():
+        group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
+
+
+def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `gym.make` that were given."""
+    return {name: value for name in _ENV_ARGUMENTS if (value := getattr(args, name)) is not None}
+
+
+def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps", type=count, metavar="N", help="blocks to train on (default: the recipe's)"
+    )
+    parser.add_argument(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change an entry of the recipe, such as gamma=0.95; may be repeated",
+    )
+
+
+def overrides(args: argparse.Namespace) -> dict[str, Any]:
+    return dict(args.set) | ({} if args.steps is None else {"steps": args.steps})
+
+
+def count(text: str) -> int:
+    """A positive whole number, which may be written 1e6."""
+    try:
+        number = float(text)
+    except ValueError:
+        number = 0.0
+    if number < 1 or not number.is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
+    return int(number)
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"must be a whole number below 2^32, got {text!r}")
+    return int(text)
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, such as gamma=0.95, got {text!r}")
+    try:
+        return name, json.loads(
+            {"True": "true", "False": "false", "None": "null"}.get(value, value)
+        )
+    except ValueError:
+        return name, value

@@ -32,6 +32,7 @@ class Contender:
     name: str
     policy: Any
     task: Task
+    agent: str | None = None  # the learner, if it was trained
     curve: Sequence[dict[str, Any]] = ()
 
 
@@ -111,7 +112,8 @@ def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     if not agent.record["finished"]:
         tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
     # A learning curve says nothing about another link.
-    return Contender(name, agent, task, agent.record["curve"] if task == home else ())
+    curve = agent.record["curve"] if task == home else ()
+    return Contender(name, agent, task, agent.record["agent"], curve)
 
 
 def _identity(task: Task) -> dict[str, Any]:
@@ -139,7 +141,7 @@ def _untrained(word: str, task: Task) -> Contender:
         if (folder := shipped_folder(task)) is None:
             raise ValueError(f"no agent is shipped for this link; {_shipped_tasks()}")
         run = _trained(word, folder, None, {})
-        return replace(run, name=f"shipped {run.policy.record['agent']}")
+        return replace(run, name=f"shipped {run.agent}")
     if word in _BASELINES:
         return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
     mode, _, share = word.partition(":")

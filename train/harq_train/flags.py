@@ -90,8 +90,6 @@ def _assignment(text: str) -> tuple[str, Any]:
     if not name or not equals:
         raise argparse.ArgumentTypeError(f"must be NAME=VALUE, such as gamma=0.95, got {text!r}")
     try:
-        return name, json.loads(
-            {"True": "true", "False": "false", "None": "null"}.get(value, value)
-        )
+        return name, json.loads(value)
     except ValueError:
         return name, value

@@ -68,7 +68,7 @@ def series(index: int, markers: bool = False) -> dict[str, Any]:
 
 
 def literal(name: str, longest: int = 40) -> str:
-    """A user's name as a label: never mathtext, and never hidden from a legend by its underscore."""
+    """A user's name as a label: never mathtext, nor hidden from a legend by an underscore."""
     name = "".join(letter if letter.isprintable() else "?" for letter in name)
     if len(name) > longest:
         name = "…" + name[1 - longest :]

@@ -13,7 +13,7 @@ from harq_gym.envs.task import Task
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_train.terminal import working
 
-_DB_TOLERANCE = 0.005
+_DB_TOLERANCE = 0.01
 _VAGUEST_DB = 0.1
 
 
@@ -59,17 +59,17 @@ class Yardstick:
             return 0.0
         # Only the fall from this link's SNR is read off the rough solves, so their bias cancels.
         target = self._rough_reward(snr_db) - shortfall
-        step = 1.0
-        while min(self._rough_rewards.values()) > target:
-            if (low := min(self._rough_rewards)) == lowest:
+        high, step = snr_db, 1.0
+        while self._rough_reward(low := max(high - step, lowest)) > target:
+            if low == lowest:
                 return None
-            self._rough_reward(max(low - step, lowest))
-            step *= 2.5
-        low = max(db for db, earned in self._rough_rewards.items() if earned <= target)
-        high = min((db for db in self._rough_rewards if db > low), default=low)
-        needed = brentq(lambda db: self._rough_reward(db) - target, low, high, xtol=_DB_TOLERANCE)
-        fall = self._rough_reward(needed) - self._rough_reward(max(needed - 1, lowest))
-        return snr_db - needed if fall * _VAGUEST_DB > self._rough_bias else None
+            high, step = low, 2 * step
+        slope = (self._rough_reward(high) - self._rough_reward(low)) / (high - low)
+        if slope * _VAGUEST_DB < self._rough_bias:
+            return None
+        return snr_db - brentq(
+            lambda db: self._rough_reward(db) - target, low, high, xtol=_DB_TOLERANCE
+        )
 
     @cached_property
     def _full_view(self) -> Solution:

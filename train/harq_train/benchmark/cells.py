@@ -9,7 +9,7 @@ def cells(row: dict[str, Any]) -> dict[str, str]:
         **_estimate("gap_closed", row["gap_closed"], "z.1%"),
         **_estimate("throughput", row["throughput"], ".4f"),
         "outage": f"{row['outage']['iqm']:.4f}",
-        "steps": f"{row['steps']:,.0f}",
+        "steps": f"{row['steps'] / 1e6:.3g}M",
         "wall_seconds": f"{row['wall_seconds']:.0f}",
         "cpu_seconds": f"{row['cpu_seconds']:.0f}",
     }

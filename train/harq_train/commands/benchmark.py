@@ -31,7 +31,8 @@ def run(args: Namespace) -> Answer:
     store = Store(args.out)
     with store.locked():
         jobs = still_to_do(store, wanted)
-        tell(f"{sum(map(store.has, wanted))} of {len(wanted)} runs are already in {args.out}")
+        if done := sum(map(store.has, wanted)):
+            tell(f"{done} of {len(wanted)} runs are already in {args.out}")
         try:
             failures = _run_jobs(jobs, store, args) if jobs else []
         except KeyboardInterrupt:

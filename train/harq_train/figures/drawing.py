@@ -1,6 +1,7 @@
 """Choosing the pictures that suit a task and its policies, and saving them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +26,21 @@ def draw_all(yardstick: Yardstick, contenders: Sequence[Contender], out: Path) -
         tell(f"drawing only the first {_MOST_POLICIES} policies")
     paths = []
     with style.styled():
-        for name, figure in _figures(yardstick, contenders[:_MOST_POLICIES]):
+        for name, figure in _figures(yardstick, _captioned(contenders[:_MOST_POLICIES])):
             paths.append(out / f"{name}.png")
             style.save(figure, paths[-1])
     return paths
+
+
+def _captioned(contenders: Sequence[Contender]) -> list[Contender]:
+    """A run goes by its learner, which says more than its folder, unless two share one."""
+    agents = [each.agent for each in contenders]
+    return [
+        replace(each, name=f"learned ({each.agent})")
+        if each.agent and agents.count(each.agent) == 1
+        else each
+        for each in contenders
+    ]
 
 
 def _figures(yardstick: Yardstick, contenders: Sequence[Contender]) -> Iterator[tuple[str, Figure]]:

@@ -10,6 +10,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.ndimage import gaussian_filter
 
 from harq_gym._types import Array
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
@@ -27,6 +28,7 @@ _MODES = (
     ("SC", "#3C9C82", "white"),
 )
 _BEST_LINE = {"color": "#A9A9A9", "linewidth": 5.5, "solid_capstyle": "butt"}
+_LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}
 _VISITS_FILL = to_rgba(style.ORANGE, 0.16)
 
 
@@ -58,8 +60,8 @@ def one_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
     axes[0, 0].set_yticks(*SHARE_TICKS)
     axes[1, 0].set_yticks(range(len(maps)), [style.literal(m.name, 18) for m in maps], fontsize=9)
     handles = [*(Line2D([], [], **look) for look in looks), Patch(color=_VISITS_FILL, lw=0)]
-    labels = [*(style.literal(m.name) for m in maps), f"AMIs that the {best.name} policy meets"]
-    figure.legend(handles, labels, loc="outside lower center", ncols=3)
+    labels = [*(style.literal(m.name) for m in maps), f"how often {best.name} meets each AMI"]
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 3))
     figure.suptitle(f"How the next block is shared when one packet is pending\n{title}")
     return figure
 
@@ -104,7 +106,9 @@ def two_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
 
 
 def _outline_visits(panel: Axes, each: StateMap, layer: int) -> None:
-    mass, density = each.mass(each.visits, layer), each.density(each.visits, layer)
+    mass, widths = each.mass(each.visits, layer), np.diff(each.states.edges)
+    # Smoothed over neighbouring cells, or the outline would trace the grid's rounding.
+    density = gaussian_filter(mass, 1.2) / gaussian_filter(np.outer(widths, widths), 1.2)
     if mass.sum() < 1e-12:
         panel.text(0.5, 0.5, "never reached", transform=panel.transAxes, ha="center", bbox=_LABEL)
         return
@@ -113,6 +117,3 @@ def _outline_visits(panel: Axes, each: StateMap, layer: int) -> None:
     inside, ami = density >= density.flat[densest[held]], each.states.midpoints
     if not inside.all():
         panel.contour(ami, ami, inside.T, [0.5], colors=style.VERMILION, linewidths=1.2)
-
-
-_LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}

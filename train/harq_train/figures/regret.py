@@ -48,7 +48,7 @@ def _heat_maps(part: SubFigure, maps: Sequence[StateMap], layers: list[int]) -> 
         # A few narrow cells at the edges would otherwise take the whole scale.
         scale = PowerNorm(0.5, 0, float(np.quantile(densities, 0.995)) or 1.0)
         for layer, density, panel in zip(layers, densities, row, strict=True):
-            image = panel.pcolormesh(edges, edges, density.T, cmap="magma_r", norm=scale)
+            image = panel.pcolormesh(edges, edges, density.T, cmap="Reds", norm=scale)
             share = each.mass(each.cost, layer).sum() / (each.cost.sum() or 1.0)
             place = panel_title(each.states, layer)
             panel.set_title(f"{style.literal(each.name, 24)}\n{place}: {share:.0%} of its loss")

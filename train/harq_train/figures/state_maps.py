@@ -1,4 +1,4 @@
-"""What a memoryless policy does in each state of a grid, how often it is there, and what it costs."""
+"""What a memoryless policy does in each state, how often it is there, and what that costs."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ _MOST_PANELS = 3
 
 @dataclass(frozen=True)
 class StateMap:
-    """One entry per state. `cost` is visits times regret, and sums to the optimum less the reward."""
+    """One entry per state. `cost` is visits times regret: in all, the optimum less the reward."""
 
     name: str
     states: States

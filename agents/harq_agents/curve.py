@@ -17,10 +17,10 @@ _SIMULATED_BLOCKS = 32_000
 class ExactScoreCallback(BaseCallback):
     """Scores the deterministic policy every `every` steps and when training ends.
 
-    `curve` collects {steps, throughput, outage, reward, exact}, and SB3's logger gets the same under
-    `score/`. Points come from a linear solve on a coarse grid. A policy with memory or a one-bit
-    history is simulated briefly instead, and `exact` is then False. Scoring draws on none of the
-    learner's random numbers, so it changes nothing that is learned.
+    `curve` collects {steps, throughput, outage, reward, exact}, and SB3's logger gets the figures
+    under `score/`. Points come from a linear solve on a coarse grid. A policy with memory or a
+    one-bit history is simulated briefly instead, and `exact` is then False. Scoring draws on none
+    of the learner's random numbers, so it changes nothing that is learned.
     """
 
     def __init__(self, env: Any, every: int = 100_000) -> None:

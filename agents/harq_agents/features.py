@@ -30,6 +30,7 @@ class HarqFeatures(BaseFeaturesExtractor):
     def __init__(
         self, observation_space: spaces.Box, max_rounds: int | None = None, ami_bins: int = 1
     ) -> None:
+        # Stored weights rely on this order, so a new feature needs a new argument, off by default.
         entries = observation_space.shape[0]
         ramps = [(entry, 0.0, 1.0) for entry in range(entries)]
         ramps += [(entry, 0.0, _LEAST_COUNTER) for entry in _COUNTERS]

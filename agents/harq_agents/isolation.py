@@ -33,7 +33,7 @@ def isolated() -> Iterator[None]:
 
 @contextmanager
 def deferred_interrupt() -> Iterator[threading.Event]:
-    """Hold a Ctrl-C until the block ends, with the event set meanwhile. A second one acts at once."""
+    """Hold a Ctrl-C until the block ends, and set the event. A second one acts at once."""
     interrupted = threading.Event()
 
     def hold(*_: object) -> None:

@@ -9,7 +9,7 @@ from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNoise
-from stable_baselines3.common.utils import ConstantSchedule, LinearSchedule
+from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
@@ -119,15 +119,14 @@ class Anneal(BaseCallback):
         model, recipe = self.model, self._recipe
         remaining = 1 - model.num_timesteps / recipe["steps"]
         model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * remaining)
+        exploring = max(1 - (1 - remaining) / recipe.get("exploration_fraction", 1.0), 0.0)
         if isinstance(model, PPO | RecurrentPPO):
-            model.ent_coef = recipe["ent_coef"] * remaining
+            model.ent_coef = recipe["ent_coef"] * exploring
         elif isinstance(model, SAC):
-            model.ent_coef_tensor.fill_(recipe["ent_coef"] * remaining)
+            model.ent_coef_tensor.fill_(recipe["ent_coef"] * exploring)
         elif isinstance(model, DQN):
-            epsilon = LinearSchedule(
-                1.0, recipe["exploration_final_eps"], recipe["exploration_fraction"]
-            )
-            model.exploration_rate = epsilon(remaining)
+            least = recipe["exploration_final_eps"]
+            model.exploration_rate = least + (1 - least) * exploring
 
     def _on_step(self) -> bool:
         return True

@@ -23,7 +23,7 @@ _ACTIVATIONS = ("relu", "tanh")
 _INTEGERS = {
     "steps": (1, 10**12),
     "lanes": (1, 2**16),
-    "leg_steps": (1, 10**9),
+    "leg_blocks": (8, 10**6),
     "history": (0, 64),
     "width": (1, 4096),
     "depth": (1, 16),
@@ -70,9 +70,8 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
         raise ValueError(f"overrides must map recipe keys to values, got {overrides!r}")
     for name, value in (overrides or {}).items():
         if name not in values:
-            raise ValueError(
-                f"{name!r} is not in the {feedback} recipe of {agent}, which has {', '.join(values)}"
-            )
+            keys = ", ".join(values)
+            raise ValueError(f"{name!r} is not in {agent}'s {feedback} recipe, which has {keys}")
         if name in _INTEGERS:
             whole = isinstance(value, float) and value.is_integer()  # as in steps=1e6
             values[name] = _checks.integer(name, int(value) if whole else value, *_INTEGERS[name])

@@ -1,6 +1,6 @@
 """`train` and `resume`.
 
-A run is a series of legs, each about a second long. A leg starts from empty lanes and from random
+A run is a series of legs, each a second or two long. A leg starts from empty lanes and from random
 numbers fixed by the seed and the step count. Checkpoints fall between legs, so a resumed run ends
 with the very weights of one that was never stopped.
 """
@@ -8,6 +8,7 @@ with the very weights of one that was never stopped.
 import io
 import platform
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from importlib import metadata, util
 from pathlib import Path
@@ -106,7 +107,8 @@ def _stored_env(env_id: str, arguments: dict[str, Any]) -> tuple[dict[str, Any],
     }
     if "snr_file" not in stored:
         return stored, {}
-    values_db, counts, _ = read_snr_file(stored["snr_file"], stored.pop("snr_column", None))
+    with warnings.catch_warnings(action="ignore"):  # the link has just reported any missing values
+        values_db, counts, _ = read_snr_file(stored["snr_file"], stored.pop("snr_column", None))
     samples = io.BytesIO()
     np.savez_compressed(samples, snr=np.repeat(values_db, counts))
     return stored | {"snr_file": SNRS}, {SNRS: samples.getvalue()}
@@ -178,7 +180,8 @@ class _Run:
         assert model.env is not None
         model.env.seed(channel_seed)
         model._last_obs = None  # makes `learn` reset the lanes
-        steps = min(self.recipe["leg_steps"], self.recipe["steps"] - model.num_timesteps)
+        leg = self.recipe["leg_blocks"] * self.recipe["lanes"]
+        steps = min(leg, self.recipe["steps"] - model.num_timesteps)
         model.learn(steps, self.callbacks, reset_num_timesteps=False)
 
         record["steps"] = model.num_timesteps

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from scipy.stats import trim_mean
 
 from harq_agents.recipes import AGENTS
@@ -22,6 +22,8 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     conventional, best = references["conventional"], references["best"]
     figure = style.new_figure(10, 3.3)
     final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
+    final.use_sticky_edges = False
+    learning.set_xscale("log")  # recipes differ tenfold in their steps
     seeds_of = grouped(runs, lambda run: run["agent"])
     for place, row in enumerate(rows):
         look = style.series([*AGENTS, row["agent"]].index(row["agent"]))
@@ -44,7 +46,6 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final.axvline(1, color=style.GREY, linewidth=0.9, zorder=1)
     final.set_yticks(range(len(rows)), [style.literal(row["agent"]) for row in rows])
     final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
-    final.use_sticky_edges = False
     final.xaxis.set_major_formatter(PercentFormatter(1))
     levels = {"conventional": conventional, "best known" if one_bit else "optimal": best}
     unique = references["unique_action"]
@@ -52,6 +53,8 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
         levels["unique action"] = unique  # any nearer, and the labels would overlap
     frame_curves(learning, levels, lowest_end=conventional)
     learning.set_ylabel("throughput")
+    learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    learning.xaxis.set_minor_formatter(NullFormatter())
     if learning.get_legend_handles_labels()[0]:
         figure.legend(loc="outside upper right", ncols=len(rows))
     return figure

@@ -1,7 +1,6 @@
 """Which jobs a benchmark needs. A job is a dictionary of JSON values."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 from harq_agents.recipes import recipe
@@ -20,7 +19,9 @@ def wanted_runs(
     runs = [
         {"task": task, "agent": agent, "seed": seed}
         | {"recipe": recipe(agent, TASKS[task].env_id, overrides)}
-        for seed, task, agent in product(*map(dict.fromkeys, (seeds, tasks, agents)))
+        for seed in dict.fromkeys(seeds)
+        for task in dict.fromkeys(tasks)
+        for agent in dict.fromkeys(agents)
         if TASKS[task].env_id == ONE_BIT or agent not in _ONE_BIT_ONLY
     ]
     if not runs:
@@ -49,8 +50,8 @@ def _check_recipes(store: Store, stored: Sequence[Job], wanted: Sequence[Job]) -
         old = run["recipe"]
         new = recipes.setdefault((run["agent"], TASKS[run["task"]].env_id), old)
         if new != old:
-            changes = ", ".join(
-                f"{name} {old.get(name)}, not {new.get(name)}"
+            changes = "; ".join(
+                f"{name} was {old.get(name)}, is now {new.get(name)}"
                 for name in old | new
                 if old.get(name) != new.get(name)
             )

@@ -27,6 +27,5 @@ def frame_curves(axes: Axes, levels: Mapping[str, float], lowest_end: float) -> 
     low, high = min(*levels.values(), lowest_end), max(levels.values())
     if high - low > 1e-3:
         axes.set_ylim(low - 0.25 * (high - low), high + 0.1 * (high - low))
-    axes.set_xlim(left=0)
     axes.set_xlabel("blocks trained on")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))

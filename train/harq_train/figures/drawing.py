@@ -1,5 +1,6 @@
 """Choosing the pictures that suit a task and its policies, and saving them."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -45,7 +46,7 @@ def _captioned(contenders: Sequence[Contender]) -> list[Contender]:
 
 def _figures(yardstick: Yardstick, contenders: Sequence[Contender]) -> Iterator[tuple[str, Figure]]:
     task = yardstick.task
-    title = style.literal(headline(task), longest=100)
+    title = textwrap.fill(style.literal(headline(task), longest=200), 72, break_long_words=False)
     best = Contender(yardstick.best_name, yardstick.best.policy, task)
     if task.link.max_rounds == 1:
         pass  # no packet is ever pending, so no action counts
@@ -56,7 +57,7 @@ def _figures(yardstick: Yardstick, contenders: Sequence[Contender]) -> Iterator[
     else:
         states = states_of(task)
         first, *others = (StateMap.of(each, task, states) for each in (best, *contenders))
-        sliced = title + "; after a block of median SNR" * task.sees_last_snr
+        sliced = title + "\nafter a block of median SNR" * task.sees_last_snr
         yield "policy", policy.one_pending(first, others, sliced)
         if task.link.max_rounds > 2:
             yield "policy-two-pending", policy.two_pending(first, others, sliced)

@@ -22,6 +22,7 @@ def learning_curves(yardstick: Yardstick, contenders: Sequence[Contender], title
     if yardstick.gap_closed(yardstick.conventional) is not None:
         levels[yardstick.best_name] = yardstick.best.reward
     frame_curves(axes, levels, min(each.curve[-1]["reward"] for each in contenders if each.curve))
+    axes.set_xlim(left=0)
     earned = "mean reward" if yardstick.task.link.loss_penalty else "throughput"
     axes.set_ylabel(f"{earned} (bits per channel use)")
     figure.legend(loc="outside lower center", ncols=2)

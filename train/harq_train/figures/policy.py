@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -22,12 +23,12 @@ SHARE = "head packet's share $p$"
 SHARE_TICKS = ([0, 0.25, 0.5, 0.75, 1], ["drop", "0.25", "0.5", "0.75", "1P"])
 # By mode number: label, fill, and the colour of text on it.
 _MODES = (
-    ("1P", "#F3E3B5", style.INK),
+    ("1P", "#E2D5EC", style.INK),
     ("drop", "#4A4A4A", "white"),
     ("TS", "#B7DCF2", style.INK),
     ("SC", "#3C9C82", "white"),
 )
-_BEST_LINE = {"color": "#A9A9A9", "linewidth": 5.5, "solid_capstyle": "butt"}
+_BEST_LINE: dict[str, Any] = {"color": "#A9A9A9", "linewidth": 5.5, "solid_capstyle": "butt"}
 _LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8}
 _VISITS_FILL = to_rgba(style.ORANGE, 0.16)
 

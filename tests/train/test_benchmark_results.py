@@ -1,0 +1,102 @@
+"""The benchmark's bookkeeping and outputs, on stored results that the tests make up."""
+
+import csv
+import json
+import re
+
+import pytest
+
+from harq_agents.recipes import recipe
+from harq_train.benchmark.intervals import estimate
+from harq_train.benchmark.isolation import run_isolated
+from harq_train.benchmark.plan import wanted_runs
+from harq_train.benchmark.store import Store
+from harq_train.benchmark.tasks import TASKS
+
+TASK, ONE_BIT_TASK = "k2-ts-10db", "one-bit-k2-ts-16db"
+NOTHING_NEW = f"benchmark --tasks {TASK} --agents ppo --seeds 0"
+HOSTILE = "=1+1<script>alert(1)</script>"
+
+
+def store_result(out, job, **result):
+    store = Store(out)
+    with store.locked():
+        store.add(job, {"result.json": json.dumps({"format": 1, **job, **result}).encode()})
+
+
+def store_run(out, task, agent, seed, throughput, hardware="a machine"):
+    job = {"task": task, "agent": agent, "seed": seed, "recipe": recipe(agent, TASKS[task].env_id)}
+    curve = [{"steps": 500, "throughput": 2.1}, {"steps": 1000, "throughput": throughput}]
+    score = {"throughput": throughput, "outage": 0.1, "error": 0.0, "exact": True, "curve": curve}
+    cost = {"steps": 1000, "wall_seconds": 3.0, "cpu_seconds": 2.0}
+    store_result(out, job, **score, **cost, hardware=hardware, versions={"torch": "2.6"})
+
+
+@pytest.fixture
+def out(tmp_path):
+    for task in (TASK, ONE_BIT_TASK):
+        known = {"conventional": 2.0, "unique_action": 2.5, "best": 3.0, "upper_bound": 3.1}
+        store_result(tmp_path, {"task": task}, **known)
+    for seed, throughput in enumerate([2.9, 0.0, 2.7, 3.0, 2.8]):
+        store_run(tmp_path, TASK, "ppo", seed, throughput)
+    store_run(tmp_path, ONE_BIT_TASK, "dqn", 7, 2.5, hardware=HOSTILE)
+    return tmp_path
+
+
+def test_the_results_cover_every_finished_run_and_shrug_off_a_collapsed_seed(cli, out):
+    results = cli(NOTHING_NEW, "--json --out", out).data
+    assert results == json.loads((out / "results.json").read_text())
+    ppo, dqn = results["summary"]
+    assert ppo["gap_closed"]["iqm"] == pytest.approx(0.8)
+    assert ppo["gap_closed"]["low"] < 0.8 < ppo["gap_closed"]["high"] <= 1
+    assert dqn["gap_closed"] == {"iqm": 0.5, "low": None, "high": None}
+    rows = list(csv.DictReader((out / "summary.csv").read_text().splitlines()))
+    assert [float(row["throughput_iqm"]) for row in rows] == pytest.approx([2.8, 2.5])
+
+
+def test_the_report_stands_alone_and_names_stay_text(cli, out):
+    ended = cli(NOTHING_NEW, "--out", out)
+    assert "80.0%" in ended.out
+    page = (out / "report.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data", "data"]
+    rows = list(csv.DictReader((out / "runs.csv").read_text().splitlines()))
+    assert rows[-1]["hardware"] == "'" + HOSTILE
+    assert float(rows[1]["gap_closed"]) == -2  # a negative number is no formula
+
+
+def test_another_recipe_is_refused_even_for_a_new_task_and_seed(cli, out):
+    ended = cli("benchmark --tasks k4-sc-16db --agents ppo --seeds 9 --set gamma=0.123 --out", out)
+    assert "another recipe (gamma was" in ended.refusal
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"), [('{"form', "damaged"), ("[]", "damaged"), ('{"format": 2}', "format 2")]
+)
+def test_a_damaged_or_newer_result_is_named(cli, out, content, cause):
+    (out / "runs" / TASK / "ppo" / "seed-3" / "result.json").write_text(content)
+    refusal = cli(NOTHING_NEW, "--out", out).refusal
+    assert "seed-3" in refusal
+    assert cause in refusal
+
+
+def test_a_run_that_cannot_be_written_whole_is_not_there_at_all(tmp_path):
+    store, job = Store(tmp_path), {"task": TASK, "agent": "ppo", "seed": 0}
+    with store.locked(), pytest.raises(FileExistsError):
+        store.add(job, {"result.json": b"{}", "result.json/impossible": b""})
+    assert not store.has(job)
+
+
+def test_a_job_that_raises_gives_its_cause():
+    outcome = run_isolated({"task": "no-such-task"}, abandoned=lambda: False)
+    assert outcome == ({}, "KeyError: 'no-such-task'")
+
+
+def test_recurrent_ppo_runs_on_one_bit_tasks_only_and_nothing_runs_twice():
+    runs = wanted_runs([TASK, ONE_BIT_TASK, TASK], ["recurrent-ppo"], [0, 0], {})
+    assert [run["task"] for run in runs] == [ONE_BIT_TASK]
+
+
+def test_seeds_are_resampled_within_their_task():
+    assert estimate([0.0] * 4, [1.0] * 4) == (0.5, 0.5, 0.5)

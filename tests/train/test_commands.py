@@ -1,0 +1,150 @@
+"""`solve`, `evaluate`, and what all the commands share."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import harq_gym
+from harq_gym.envs.task import _VIEW_ARGUMENTS
+from harq_train.flags import flag
+
+K2 = "--max-rounds 2"
+OWN_POLICIES = """
+print("chatter on import")
+def whole_blocks(obs): return [1.0]
+def nan(obs): return [float("nan")]
+def too_wide(obs): return [0.0, 0.0]
+def faulty(obs): return {}["share"]
+class Remembering:
+    def predict(self, obs, state, episode_start, deterministic):
+        return [[1.0]] * len(obs), "a memory"
+remembering = Remembering()
+number = 3
+"""
+
+
+@pytest.fixture
+def own_policies(tmp_path, monkeypatch):
+    (tmp_path / "own.py").write_text(OWN_POLICIES)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield
+    sys.modules.pop("own", None)
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "harq_train", "train", "--help"]
+    ended = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not imported & {"torch", "numba", "numpy", "scipy", "matplotlib"}
+
+
+@pytest.mark.parametrize("command", ["solve", "train", "evaluate", "compare"])
+def test_every_argument_of_the_environments_is_a_flag(cli, command):
+    offered = cli(command, "--help").out.split()
+    for name in (*inspect.signature(harq_gym.Link).parameters, *_VIEW_ARGUMENTS):
+        assert flag(name) in offered
+
+
+def test_solve_gives_the_reference_values(cli):
+    solved = cli("solve --grid paper --joint sc --json", K2).data
+    assert solved["conventional"]["throughput"] == pytest.approx(2.9953, abs=2e-4)
+    assert solved["best"]["throughput"] == pytest.approx(3.5722, abs=1e-4)
+    assert solved["env_kwargs"]["joint"] == "sc"
+
+
+def test_solve_under_an_outage_limit_names_the_penalty(cli):
+    limited = cli("solve --grid paper --max-outage 0.04 --json", K2).data["best"]
+    assert limited["outage"] <= 0.04
+    assert limited["throughput"] == pytest.approx(3.335, abs=0.01)
+    penalised = cli(f"solve --grid paper --loss-penalty {limited['loss_penalty']} --json", K2).data
+    assert penalised["best"]["throughput"] == limited["throughput"]
+
+
+def test_limited_feedback_is_a_bracket(cli):
+    shown = cli("solve --feedback-bits 2", K2).out
+    assert "best known" in shown
+    assert "upper bound" in shown
+    assert "optimal" not in shown
+
+
+def test_a_simulation_gives_an_interval_that_follows_its_seed(cli):
+    (exact,) = cli("evaluate ts:0.7 --json", K2).data["policies"]
+    simulate = f"evaluate ts:0.7 --simulate --steps 2e4 {K2}"
+    first, second = (cli(simulate, f"--json --seed {n}").data["policies"][0] for n in (1, 2))
+    assert exact["exact"]
+    assert first["interval"] != second["interval"]
+    assert first["throughput"] == pytest.approx(exact["throughput"], abs=2 * first["error"])
+    assert "95% interval" in cli(simulate).out
+
+
+def test_an_own_function_is_scored_and_cannot_spoil_the_json(cli, own_policies):
+    (own,) = cli("evaluate own:whole_blocks --json", K2).data["policies"]
+    assert own["gap_closed"] == pytest.approx(0, abs=1e-3)
+
+
+def test_an_own_model_with_memory_is_simulated_and_drawn(cli, own_policies, monkeypatch):
+    monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 20_000)
+    compared = cli("compare own:remembering --out pictures --json", K2).data
+    assert not compared["policies"][0]["exact"]
+    assert compared["figures"] == ["pictures/policy.png", "pictures/regret.png"]
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("nan", "bad action"),
+        ("too_wide", "shape"),
+        ("faulty", "KeyError"),
+        ("number", "neither a function"),
+        ("absent", "cannot import"),
+    ],
+)
+def test_a_faulty_own_policy_is_named_with_its_fault(cli, own_policies, name, cause):
+    ended = cli(f"evaluate own:{name}", K2)
+    refusal = ended._replace(err=ended.err.removeprefix("chatter on import\n")).refusal
+    assert f"own:{name}" in refusal
+    assert cause in refusal
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("", "COMMAND"),
+        ("solve --snr 3", "unrecognized"),
+        ("solve --snr-db loud", "--snr-db"),
+        ("solve --snr-db nan", "snr_db"),
+        ("solve --max-rounds 0", "max_rounds"),
+        ("solve --history 2", "history"),
+        ("solve --snr-file absent.csv", "absent.csv"),
+        ("evaluate runs/absent", "no run folder"),
+        ("evaluate .", "not a run folder"),
+        ("evaluate ts:half", "needs a share"),
+        ("evaluate ts:1.5", "p must"),
+        ("evaluate sc:0.9", "--joint sc"),
+        ("evaluate belief-mdp", "OneBit"),
+        ("evaluate shipped --rate 3", "no agent is shipped"),
+        ("evaluate shipped:../..", "no agent is shipped"),
+        ("evaluate optimal --seed 1", "--simulate"),
+        ("compare --out file/below --rate 3", "file/below"),
+        ("train", "--out"),
+        ("train --out x --steps 0.5", "--steps"),
+        ("train --out x --set gamma", "NAME=VALUE"),
+        ("train --out x --set colour=red", "colour"),
+        ("train --out x --agent recurrent-ppo", "OneBit"),
+        ("train --out x --resume y", "different folders"),
+        ("train --resume x", "not a run folder"),
+        ("benchmark --out x --tasks k9", "k2-ts-10db"),
+        ("benchmark --out x --seeds -1", "--seeds"),
+        ("benchmark --out x --tasks k2-ts-10db --agents recurrent-ppo", "one-bit"),
+        ("benchmark --out file", "file"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(cli, tmp_path, monkeypatch, words, cause):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "file").touch()
+    assert cause in cli(words).refusal
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]

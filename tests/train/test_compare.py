@@ -1,0 +1,144 @@
+"""Training a run, and comparing and drawing it."""
+
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import pytest
+
+import harq_agents
+import harq_gym
+from harq_agents.run_folder import slim_copy
+from harq_gym.envs.task import Task
+from harq_train.contenders import line_up
+from harq_train.figures.sampled import Sample
+from harq_train.figures.state_maps import StateMap, states_of
+from harq_train.flags import MULTI_BIT
+from harq_train.yardstick import Yardstick
+
+LINK = {"max_rounds": 2, "snr_db": 10.0}
+TINY = {"steps": 1024, "lanes": 32}
+
+
+@pytest.fixture(scope="module")
+def runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    for name, changes in {
+        "a": {},
+        "discrete": {"actions": "discrete"},
+        "loud": {"snr_db": 16},
+    }.items():
+        settings = {"seed": 0, "out": folder / name, "overrides": TINY, "curve_points": 1}
+        harq_agents.train("ppo", MULTI_BIT, LINK | changes, **settings)
+    return folder
+
+
+def test_ctrl_c_says_how_to_resume_and_resuming_ends_with_the_score(cli, tmp_path, monkeypatch):
+    train, out = "train --max-rounds 2 --seed 7 --steps 2048 --set lanes=32 --out", tmp_path / "x"
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "rich.progress.Progress.update", lambda *_, **__: os.kill(os.getpid(), signal.SIGINT)
+        )
+        stopped = cli(train, out)
+    assert stopped.code == 130
+    assert f"harq-gym train --resume {out}" in stopped.err
+    assert "already holds a run" in cli(train, out).refusal
+    assert "seed=7" in cli("train --seed 8 --resume", out).refusal
+    assert "snr_db=16" in cli("train --snr-db 3 --resume", out).refusal
+
+    trained = cli(train, out, "--resume --json").data
+    assert trained["run"]["finished"]
+    assert trained["run"]["recipe"]["lanes"] == 32
+    assert trained["policies"] == cli("evaluate --json", out).data["policies"]
+
+
+def test_runs_with_different_encodings_share_their_link_and_one_optimum(cli, runs):
+    compared = cli("compare --json", runs / "a", runs / "discrete", "ts:0.5").data
+    conventional, best = (compared[name]["throughput"] for name in ("conventional", "best"))
+    assert (conventional, best) == pytest.approx((1.8632, 1.9734), abs=3e-4)
+    assert len(compared["policies"]) == 3
+    for row in compared["policies"]:
+        gap_closed = (row["throughput"] - conventional) / (best - conventional)
+        assert row["gap_closed"] == pytest.approx(gap_closed, abs=1e-3)
+
+
+def test_runs_on_different_links_are_mixed_only_when_a_flag_says_where(cli, runs):
+    assert "snr_db 10.0 and 16.0" in cli("compare", runs / "a", runs / "loud").refusal
+    moved = cli("compare --snr-db 16 --json", runs / "a", runs / "loud").data
+    assert moved["best"]["throughput"] == pytest.approx(3.4056, abs=3e-4)
+
+
+@pytest.mark.parametrize("flags", ["--one-bit", "--joint sc", "--correlation 0.5"])
+def test_an_agent_is_not_put_in_the_wrong_environment(cli, runs, flags):
+    assert str(runs / "a") in cli("evaluate", runs / "a", flags).refusal
+
+
+def test_runs_on_the_same_measurements_are_on_one_link(tmp_path):
+    (tmp_path / "snrs.txt").write_text("8\n12\n15\n21\n")
+    link = {"max_rounds": 2, "snr_file": str(tmp_path / "snrs.txt")}
+    harq_agents.train(
+        "ppo", MULTI_BIT, link, seed=0, out=tmp_path / "a", overrides=TINY, curve_points=0
+    )
+    shutil.copytree(tmp_path / "a", tmp_path / "b")
+    task, contenders = line_up([str(tmp_path / "a"), str(tmp_path / "b")], None, {})
+    assert contenders[0].task.link.snr_file != contenders[1].task.link.snr_file
+    assert task.link.snr_db == harq_gym.Link(**link).snr_db
+
+
+def test_awkward_names_stay_text_and_never_cut_a_number(cli, runs, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = [Path("[red]_$\\frac$"), Path("[/x]" + "long" * 30)]
+    for name in names:
+        shutil.copytree(runs / "a", name)
+    shown = cli("compare --out pictures", *names).out
+    (row,) = cli("evaluate --json", runs / "a").data["policies"]
+    assert str(names[0]) in shown
+    assert shown.count(f"{row['throughput']:.4f}") == 2
+    assert max(map(len, shown.splitlines())) <= 80
+    assert {path.stem for path in Path("pictures").iterdir()} == {"policy", "regret", "learning"}
+
+
+def test_the_shipped_agent_stands_in_when_no_policy_is_named(cli, runs, tmp_path, monkeypatch):
+    monkeypatch.setattr("harq_train.contenders.SHIPPED", tmp_path)
+    slim_copy(runs / "a", tmp_path / "k2-ts-10db")
+    (shipped,) = cli("compare --max-rounds 2 --snr-db 10 --json").data["policies"]
+    assert shipped["name"] == "shipped ppo"
+    assert cli("evaluate shipped:k2-ts-10db --json").data["env_kwargs"]["snr_db"] == 10
+    assert "No agent is shipped" in cli("compare --max-rounds 2").out
+
+
+@pytest.mark.parametrize(
+    ("flags", "figures"),
+    [
+        ("--max-rounds 1 --one-bit", []),
+        ("--max-rounds 3 --joint both sc:0.9", ["policy", "policy-two-pending", "regret"]),
+        ("--max-rounds 2 --feedback-bits 2 --loss-penalty 4", ["policy", "regret"]),
+    ],
+)
+def test_each_kind_of_task_gets_the_pictures_that_suit_it(cli, tmp_path, flags, figures):
+    drawn = cli("compare --json", flags, "--out", tmp_path).data["figures"]
+    assert drawn == [str(tmp_path / f"{name}.png") for name in figures]
+    assert all(Path(path).read_bytes().startswith(b"\x89PNG") for path in drawn)
+
+
+def test_a_gap_within_the_solvers_error_is_called_undefined(cli):
+    assert "Gap closed is undefined" in cli("compare --max-rounds 1").out
+
+
+def test_the_regret_drawn_adds_up_to_what_the_policy_loses():
+    task, (fixed,) = line_up(["ts:0.6"], None, {"max_rounds": 2, "loss_penalty": 1.0})
+    lost = harq_gym.solve(task).reward - harq_gym.evaluate(fixed.policy, task).reward
+    assert StateMap.of(fixed, task, states_of(task)).cost.sum() == pytest.approx(lost, abs=3e-4)
+    assert Sample.of(fixed, task).regret.mean() == pytest.approx(lost, abs=0.01)
+
+
+@pytest.mark.parametrize("penalty", [0.0, 4.0])
+def test_the_optimum_of_a_weaker_link_loses_just_that_many_db(penalty):
+    task = Task(harq_gym.Link(max_rounds=2, loss_penalty=penalty))
+    weaker = harq_gym.solve(task.with_link(snr_db=16 - 2.34))
+    assert Yardstick(task).db_lost(weaker.reward) == pytest.approx(2.34, abs=0.01)
+
+
+def test_db_lost_is_undefined_for_a_policy_that_delivers_nothing():
+    assert Yardstick(Task(harq_gym.Link(max_rounds=1))).db_lost(0.0) is None

@@ -93,6 +93,10 @@ class _OnGrid(Solution):
     def values(self) -> Array:
         return self._optimum.h.copy()
 
+    @property
+    def distribution(self) -> Array:
+        return self._optimum.long_run.distribution.copy()
+
 
 class ContinuousOptimum(_OnGrid):
     def __init__(self, task: Task) -> None:

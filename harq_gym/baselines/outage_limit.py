@@ -47,6 +47,10 @@ class OutageLimited(Solution):
     def values(self) -> Array:
         return self._best.values
 
+    @property
+    def distribution(self) -> Array:
+        return self._best.distribution
+
 
 def _highest_useful_penalty(task: Task, outage: float) -> float:
     penalty = task.link.rate * (1 - outage) / outage if outage else math.inf

@@ -66,6 +66,13 @@ class Solution(ABC):
         """The relative value of each of `states`, 0 with nothing pending."""
         raise AttributeError("a one-bit solution has no values: its controller sees no states")
 
+    @property
+    def distribution(self) -> Array:
+        """The long-run share of blocks that start in each of `states`."""
+        raise AttributeError(
+            "a one-bit solution has no distribution: its controller sees no states"
+        )
+
     def __repr__(self) -> str:
         return (
             f"Solution(throughput={self.throughput:.5f}, outage={self.outage:.4g}, "

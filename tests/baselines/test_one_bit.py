@@ -1,0 +1,160 @@
+from collections import Counter, defaultdict
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import harq_gym
+from harq_gym import Grid, Link, evaluate, simulate, solve, unique_action_policy
+from harq_gym.exact.bellman import Actions
+from harq_gym.exact.one_bit.bound import delayed_bound, informed_bound
+from harq_gym.exact.one_bit.moves import HiddenModel
+
+QUICK = Grid(27, 40, graded=True)
+
+
+def one_bit(**arguments):
+    return gym.make("MultiPacketHARQOneBit-v0", **arguments)
+
+
+@pytest.mark.parametrize(
+    ("K", "joint", "unique", "informed"),
+    [
+        (2, "ts", 3.163, 3.201),
+        (2, "sc", 2.995, 3.113),
+        (4, "ts", 3.536, 3.575),
+        (4, "sc", 3.322, 3.425),
+    ],
+)
+def test_thirty_even_shares_give_the_reference_values(K, joint, unique, informed):
+    link, grid = Link(max_rounds=K, joint=joint), harq_gym.PAPER_GRID
+    assert unique_action_policy(link, grid).throughput == pytest.approx(unique, abs=1e-3)
+    model = HiddenModel(link, grid, Actions.with_shares(link, np.arange(1, 31) / 31))
+    assert informed_bound(model).gain == pytest.approx(informed, abs=1e-3)
+
+
+def test_with_one_action_there_is_nothing_to_gain_from_knowing_the_state():
+    link, grid = Link(max_rounds=4), Grid(12, 1)
+    model = HiddenModel(link, grid, Actions(np.array([0]), np.array([1.0])))
+    conventional = evaluate(harq_gym.conventional_policy(link), link, grid).throughput
+    assert conventional - 1e-6 <= delayed_bound(model) <= conventional + 5e-4
+
+
+@pytest.mark.parametrize(
+    ("K", "joint", "grid", "at_least", "width"),
+    [(2, "ts", None, 3.163, 0.0025), (2, "sc", None, 3.099, 0.0025), (4, "sc", QUICK, 3.391, 0.01)],
+)
+def test_the_bracket_is_narrow_and_its_controller_earns_the_lower_end(
+    K, joint, grid, at_least, width
+):
+    env = one_bit(max_rounds=K, joint=joint)
+    best = solve(env, grid)
+    assert at_least < best.throughput < best.upper_bound < (1 + width) * best.throughput
+    score, run = evaluate(best.policy, env), simulate(best.policy, env, 5_000_000, use_regret=False)
+    assert score.exact
+    assert score.throughput == pytest.approx(best.throughput, abs=1e-5)
+    assert run.throughput == pytest.approx(best.throughput, abs=2 * run.error)
+
+
+def test_gap_closed_is_measured_against_the_controller_with_the_bound_beside_it():
+    env = one_bit(max_rounds=2, joint="sc", history=1, actions="scores")
+    score = evaluate(harq_gym.optimal_policy(env), env)
+    assert score.gap_closed == pytest.approx(1, abs=1e-4)
+    assert f"upper bound {solve(env).upper_bound:.4f}" in str(score)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_links_keep_the_order_of_their_baselines(seed):
+    rng = np.random.default_rng(seed)
+    rate = float(rng.uniform(0.3, 7))
+    arguments = {
+        "rate": rate,
+        "snr_db": 10 * np.log10(2**rate - 1) + rng.uniform(-4, 8),
+        "max_rounds": 2 + seed // 3,
+        "joint": ("ts", "sc", "both")[seed % 3],
+        "fading": "nakagami",
+        "fading_shape": rng.uniform(0.5, 3),
+    }
+    env, link = one_bit(**arguments), Link(**arguments)
+    bracket, optimum = solve(env, QUICK), solve(link)
+    ladder = [
+        evaluate(harq_gym.conventional_policy(env), env).throughput,
+        unique_action_policy(env, QUICK).throughput,
+        bracket.throughput,
+        bracket.upper_bound,
+        optimum.upper_bound,
+        min(rate, link.ergodic_capacity),
+    ]
+    assert np.diff(ladder).min() > -bracket.error - 1e-4 * rate
+
+
+def test_correlation_gives_the_unique_action_and_the_multi_bit_bound():
+    env, link = one_bit(max_rounds=2, correlation=0.5), Link(max_rounds=2, correlation=0.5)
+    best = solve(env)
+    assert best.throughput == pytest.approx(unique_action_policy(env).throughput)
+    assert best.upper_bound == solve(link).upper_bound
+
+
+def test_max_outage_holds_for_a_one_bit_controller():
+    best = solve(one_bit(max_rounds=2), QUICK, max_outage=0.1)
+    assert best.outage <= 0.1
+    assert 2.9953 < best.throughput < best.upper_bound < 3.17
+
+
+def test_the_closed_form_beliefs_give_their_reference_gains():
+    needed = harq_gym.snr_needed(Link(max_rounds=2), 3.6, "conventional")
+    for figure, gain in (("model_throughput", 1.96), ("throughput", 2.20)):
+        env = one_bit(max_rounds=2, joint="sc", snr_db=needed - gain)
+        policy = harq_gym.belief_mdp_policy(env, Grid(31, 14))
+        assert getattr(policy, figure) == pytest.approx(3.6, abs=1e-3)
+    run = simulate(policy, env, 2_000_000, use_regret=False)
+    assert run.throughput == pytest.approx(policy.throughput, abs=2 * run.error)
+    with pytest.raises(ValueError, match="max_rounds=2"):
+        harq_gym.belief_mdp_policy(one_bit())
+
+
+@pytest.mark.parametrize(
+    ("mode", "p", "correlation"), [("ts", 0.4, 0), ("sc", 0.8, 0), ("ts", 0.4, 0.8)]
+)
+def test_the_filter_matches_histograms_of_the_hidden_amis(mode, p, correlation):
+    lanes, link = 400_000, {"joint": mode, "snr_db": 12, "correlation": correlation}
+    env = gym.make_vec("MultiPacketHARQ-v0", lanes, **link)
+    env.reset(seed=0)
+    actions, history = np.tile(env.encode(mode, p), (lanes, 1)), np.zeros(lanes, int)
+    for _ in range(4):
+        obs, *_, info = env.step(actions)
+        history = 4 * history + 2 * info["ack_head"] + info["ack_next"]
+
+    checked = defaultdict(int)
+    for code, count in Counter(history[obs[:, 0] > 0].tolist()).most_common(8):
+        tracker = harq_gym.BeliefFilter(Link(**link), cells=48)
+        for shift in (6, 4, 2, 0):
+            tracker.update(mode, p, code >> shift & 2, code >> shift & 1)
+        seen, packets = obs[history == code], tracker.belief.ndim
+        assert tracker.counters == tuple(4 * seen[0, :2])
+        measured = np.histogramdd(seen[:, 2 : 2 + packets], 48, [(0, 1)] * packets)[0] / count
+        error = measured - tracker.belief
+        for axis in range(packets):  # the largest gap between the two CDFs
+            error = error.cumsum(axis)
+        assert np.abs(error).max() < 0.03 + 2 / np.sqrt(count)
+        checked[packets] += 1
+    assert checked[1] and checked[2]
+
+
+def test_the_filter_refuses_impossible_acks_and_keeps_its_belief():
+    tracker = harq_gym.BeliefFilter(Link())
+    tracker.update("1p", None, False, False)
+    before = tracker.belief
+    with pytest.raises(ValueError, match="probability 0"):
+        tracker.update("drop", None, True, False)
+    np.testing.assert_array_equal(tracker.belief, before)
+
+
+def test_more_feedback_bits_climb_from_one_bit_to_the_optimum():
+    link = {"max_rounds": 2, "joint": "sc"}
+    envs = [gym.make("MultiPacketHARQ-v0", feedback_bits=b, **link) for b in (1, 2, 4, 7)]
+    ladder = [solve(one_bit(**link)), *map(solve, envs), solve(Link(**link))]
+    assert np.all(np.diff([best.throughput for best in ladder]) > 0)
+    assert ladder[-1].throughput - ladder[-2].throughput < 1e-3
+    run = simulate(ladder[2].policy, envs[1], 2_000_000, use_regret=False)
+    assert run.throughput == pytest.approx(ladder[2].throughput, abs=2 * run.error)

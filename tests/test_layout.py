@@ -1,0 +1,54 @@
+"""Imports run downward only, and never in a circle."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PACKAGES = {"harq_gym": ROOT, "harq_agents": ROOT / "agents", "harq_train": ROOT / "train"}
+LOWEST_FIRST = [
+    "harq_gym._",
+    "harq_gym.link",
+    "harq_gym.envs",
+    "harq_gym.exact",
+    "harq_gym.baselines",
+    "harq_gym.scoring",
+    "harq_gym",
+    "harq_agents",
+    "harq_train",
+]
+
+
+def import_graph():
+    paths = {
+        ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
+        for package, root in PACKAGES.items()
+        for path in (root / package).rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    submodule = f"{node.module}.{alias.name}"
+                    graph[module] |= {
+                        submodule if submodule in paths else node.module
+                    } & paths.keys()
+    return graph
+
+
+def level(module):
+    return next(index for index, prefix in enumerate(LOWEST_FIRST) if module.startswith(prefix))
+
+
+def test_imports_run_downward():
+    graph = import_graph()
+    assert "harq_gym.link.block" in graph["harq_gym.envs.kernel"]
+    assert [(a, b) for a in graph for b in graph[a] if level(b) > level(a)] == []
+
+
+def test_there_is_no_import_cycle():
+    graph = import_graph()
+    assert len(list(TopologicalSorter(graph).static_order())) == len(graph)

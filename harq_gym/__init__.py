@@ -7,12 +7,12 @@ import gymnasium as _gym
 
 if TYPE_CHECKING:
     from harq_gym.baselines.belief_filter import BeliefFilter
+    from harq_gym.baselines.belief_mdp import belief_mdp_policy
     from harq_gym.baselines.export import export_mdp
     from harq_gym.baselines.fixed import conventional_policy, fixed_policy
-    from harq_gym.baselines.belief_mdp import belief_mdp_policy
-    from harq_gym.baselines.unique_action import unique_action_policy
     from harq_gym.baselines.solution import Solution
     from harq_gym.baselines.solving import optimal_policy, solve
+    from harq_gym.baselines.unique_action import unique_action_policy
     from harq_gym.exact.grid import PAPER_GRID, Grid
     from harq_gym.link.fading import register_fading
     from harq_gym.link.parameters import Link

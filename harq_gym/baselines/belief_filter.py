@@ -49,7 +49,7 @@ class BeliefFilter:
         joint = self._joint @ by_acks[acks] if acks in by_acks else np.zeros(1)
         if not joint.sum() > 0:
             raise ValueError(
-                f"ack_head={ack_head} with ack_next={ack_next} has probability 0 after this action; "
+                f"ack_head={ack_head} with ack_next={ack_next} has probability 0 here; "
                 "if it really happened, more cells will resolve it"
             )
         self.counters = outcome(self.counters, number, *acks, link.max_rounds).counters

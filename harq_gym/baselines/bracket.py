@@ -80,7 +80,7 @@ def _best_controller(task: Task, grid: Grid | None) -> tuple[Controller, int]:
 
 @lru_cache(maxsize=32)
 def _one_bit_ceiling(task: Task, effort: Grid | None) -> Ceiling:
-    """The delayed bound. Its error is how far it moves with half the shares, and with fewer cells."""
+    """The delayed bound. Its error is how far it moves with fewer shares and with fewer cells."""
     grid = _affordable(task.link, cells=24, shares=48)
     cells, shares = grid.cells, grid.shares
     if effort:

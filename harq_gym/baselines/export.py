@@ -34,7 +34,7 @@ class TabularMDP(NamedTuple):
 
 
 def export_mdp(env: Any, grid: Grid = PAPER_GRID) -> TabularMDP:
-    """The process that `solve(env, grid)` solves. On `PAPER_GRID` its actions are the discrete ones."""
+    """The process that `solve(env, grid)` solves. `PAPER_GRID` has the discrete actions."""
     task, grid = task_of(env), checked_grid(grid) or PAPER_GRID
     if task.one_bit or task.feedback_bits:
         raise ValueError("env hides part of the state, so it is no MDP; export env.unwrapped.link")

@@ -58,7 +58,7 @@ def fine_optimum(task: Task) -> Optimum:
 
 @lru_cache(maxsize=64)
 def _error_of_fine_optimum(task: Task) -> float:
-    """How far the answer moved from half the grid, plus how far it is from what its policy earns."""
+    """The answer's distance from that of half the grid, plus that from what its policy earns."""
     rough, fine, penalty = rough_optimum(task), fine_optimum(task), task.link.loss_penalty
     reward = fine.long_run.reward(penalty)
     earned = memoryless_long_run(TabularPolicy(task, fine.states, fine.mode, fine.p), task)

@@ -1,8 +1,9 @@
 """The best throughput under a limit on outage, found through the loss penalty.
 
-With T the throughput and L the losses per block, outage <= e says L <= c T, where c = e / (R (1-e)).
-A penalty x buys less outage with throughput, and x = 1/c is as high as it need go: every policy within
-the limit has T - L/c >= 0, so if the best one for that penalty is outside the limit, all are.
+With T the throughput and L the losses per block, outage <= e says L <= c T, where c = e / (R
+(1-e)). A penalty x buys less outage with throughput, and x = 1/c is as high as it need go: every
+policy within the limit has T - L/c >= 0, so if the best one for that penalty is outside the limit,
+all are.
 """
 
 import math

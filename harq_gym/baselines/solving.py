@@ -3,8 +3,8 @@
 from functools import lru_cache
 from typing import Any
 
-from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
 from harq_gym.baselines.bracket import Bracket
+from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
 from harq_gym.baselines.outage_limit import OutageLimited
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import Solution

@@ -52,8 +52,8 @@ class Actor:
             return self._task.encoding.as_array(actions, (len(obs),)), memory
         except ValueError:
             raise ValueError(
-                f"policy must give one action of shape {self._task.encoding.shape} per observation; "
-                f"for {len(obs)} of them it gave {_outline(actions)}"
+                f"policy must give one action of shape {self._task.encoding.shape} per "
+                f"observation; for {len(obs)} of them it gave {_outline(actions)}"
             ) from None
 
     def decide(

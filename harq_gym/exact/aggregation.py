@@ -1,7 +1,8 @@
 """Policy iteration for a policy that cannot tell the states of a group apart.
 
-Improvement picks each group's action by Q averaged over the group, weighted by how often the present
-policy visits each state. That can overshoot, so the best policy met is kept: a good one, not an optimum.
+Improvement picks each group's action by Q averaged over the group, weighted by how often the
+present policy visits each state. That can overshoot, so the best policy met is kept: a good one,
+not an optimum.
 """
 
 import numpy as np

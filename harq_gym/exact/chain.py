@@ -15,7 +15,8 @@ from harq_gym._compiled import compiled
 from harq_gym._types import Array
 
 # On a nearly constant channel a policy can split into cycles that never meet, and then it has no
-# relative values. Forgetting this little per block always gives it some, and changes no digit shown.
+# relative values. Forgetting this little per block always gives it some, and changes no digit
+# shown.
 DISCOUNT = 1 - 1e-8
 
 
@@ -113,7 +114,7 @@ def _sweep_back(
 
 @compiled
 def _sweep_forward(starts: Array, successors: Array, P: Array, mass: Array) -> tuple[Array, Array]:
-    """Send `mass` on from the singles. Returns where it next meets them, and its visits meanwhile."""
+    """Send `mass` on from the singles: where it next meets them, and its visits meanwhile."""
     singles, arrived = len(mass), np.zeros(len(starts) - 1)
     for state in range(len(arrived)):
         here = mass[state] if state < singles else arrived[state]

@@ -104,6 +104,10 @@ def default_grid(link: Link) -> Grid:
         cells = 96 if link.max_rounds <= 2 else _even(40 * (3 / pairs) ** 0.25)
         return Grid(cells, 24, graded=True, channel_states=48 if link.max_rounds <= 2 else 24)
     cells = 384 if link.max_rounds <= 2 else _even(96 * (3 / pairs) ** 0.22)
+    if link.snr_file or link.modulation != "gaussian":
+        # AMIs then bunch at certain values, and the error falls as the cells' width, not its
+        # square.
+        return Grid(_even(cells * (1.75 if link.max_rounds <= 2 else 1.33)), 48, graded=True)
     return Grid(cells, max(min(cells // 2, 96), 24), graded=True)
 
 
@@ -152,7 +156,7 @@ def check_size(
     if gigabytes > MOST_GIGABYTES:
         raise ValueError(
             f"grid with {grid.cells} cells and {grid.shares} shares needs about {gigabytes:.0f} GB "
-            f"at max_rounds={K}, and the limit is {MOST_GIGABYTES}: use fewer cells, or lower max_rounds"
+            f"at max_rounds={K}, and the limit is {MOST_GIGABYTES}: use fewer cells"
         )
 
 

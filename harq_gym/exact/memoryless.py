@@ -7,6 +7,7 @@ import numpy as np
 from harq_gym._types import Array
 from harq_gym.envs.acting import Actor
 from harq_gym.envs.task import Task
+from harq_gym.exact.ceilings import ami_ceilings
 from harq_gym.exact.grid import Grid, check_size, evaluation_grid, pair_layers, scaled
 from harq_gym.exact.long_run import LongRun, long_run
 from harq_gym.exact.states import States
@@ -35,14 +36,18 @@ def memoryless_long_run(
 ) -> LongRun:
     link, K = task.link, task.link.max_rounds
 
-    def on(pairs: int) -> Tabulation:
+    def on(pairs: int, seen: Tabulation | None = None) -> Tabulation:
         used = scaled(grid or evaluation_grid(link, K - 1, pairs), fineness)
         check_size(link, used, layers=(K - 1, pairs))
         counters = None if pairs else [(k1, 0) for k1 in range(K)]
-        return tabulate(policy, task, States(link, used, counters, levels=task.levels))
+        ceilings = None
+        if seen and not grid:
+            ceilings = ami_ceilings(link, seen.mode, seen.p, used.cells // 4)
+        states = States(link, used, counters, levels=task.levels, more_edges=ceilings)
+        return tabulate(policy, task, states)
 
-    # A policy that never shares a block never has two packets pending, and affords a far finer grid.
+    # A policy that never shares a block never has two packets pending, and affords a finer grid.
     table = on(pairs=0)
-    if pair_layers(K) and np.any(table.mode[table.states.offsets[1] :] > DROP):
-        table = on(pair_layers(K))
+    if np.any(table.mode[table.states.offsets[1] :] > DROP):
+        table = on(pair_layers(K), seen=table)
     return long_run(*table)

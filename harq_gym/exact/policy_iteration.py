@@ -122,7 +122,8 @@ def policy_iteration(
     if start is not None:
         policy = improve_policy(model, policy, start.values_on(states), loss_penalty, zooms=0)
 
-    for changes in range(_MOST_ITERATIONS):
+    changes = int(start is not None)
+    while changes < _MOST_ITERATIONS:
         previous_gain, (gain, h) = (
             gain,
             evaluate_policy(states, policy.mode, policy.p, loss_penalty),
@@ -133,6 +134,7 @@ def policy_iteration(
         policy = improve_policy(model, current, DISCOUNT * h, loss_penalty, zooms)
         if np.array_equal(policy.Q, current.Q):
             break
+        changes += 1
     else:
         raise RuntimeError(f"policy iteration did not settle in {_MOST_ITERATIONS} iterations")
-    return Optimum(states, policy.mode, policy.p, h, gain, max(changes + (start is not None), 1))
+    return Optimum(states, policy.mode, policy.p, h, gain, max(changes, 1))

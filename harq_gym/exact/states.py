@@ -1,8 +1,8 @@
 """The finite states, and which of them follows each outcome of a block.
 
 States come in layers, one for each pair of counters (k1, k2). A layer holds one state per channel
-state b and per AMI cell of each pending packet (i for the head, j for next), in the order (b, i, j).
-A controller with memory has several layers for the same counters, one per memory it can be in.
+state b and per AMI cell of each pending packet (i for the head, j for next), in the order (b, i,
+j). A controller with memory has several layers for the same counters, one per memory it can be in.
 """
 
 from collections.abc import Sequence
@@ -69,6 +69,7 @@ class States:
         following: The next layer by (layer, ack_head, ack_next), for a controller whose layers
             each take one action.
         levels: Those of a feedback quantiser, which the cells then respect.
+        more_edges: AMIs at which to split the grid's cells.
     """
 
     def __init__(
@@ -78,9 +79,11 @@ class States:
         counters: Sequence[Counters] | None = None,
         following: Array | None = None,
         levels: int = 0,
+        more_edges: Array | None = None,
     ) -> None:
         self.link = link
-        self.edges = edges = cell_edges(link, grid, levels)
+        edges = cell_edges(link, grid, levels)
+        self.edges = edges = edges if more_edges is None else np.union1d(edges, more_edges)
         self.channel = channel = link._channel.as_chain(grid.channel_states)
         self.cells, self.channels = len(edges) - 1, len(channel.edges) + 1
         self.midpoints = (edges[1:] + edges[:-1]) / 2

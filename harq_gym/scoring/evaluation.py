@@ -22,9 +22,9 @@ def evaluate(policy: Any, env: Any, grid: Grid | None = None) -> Score:
     `policy` has Stable-Baselines3's `predict`, or is a function from one observation to one action.
     It is asked what it does in every state of a fine grid, and the resulting chain is solved.
 
-    That covers every memoryless policy on the AMIs, and every one-bit policy with few enough distinct
-    memories. Any other is simulated with seed 0: `score.exact` is then False, and `score.interval`
-    is set. Wrappers around `env` play no part. A coarse `grid` gives a quick look.
+    That covers every memoryless policy on the AMIs, and every one-bit policy with few enough
+    distinct memories. Any other is simulated with seed 0: `score.exact` is then False, and
+    `score.interval` is set. Wrappers around `env` play no part. A coarse `grid` gives a quick look.
     """
     task, grid = task_of(env), checked_grid(grid)
     if task.one_bit:

@@ -46,8 +46,8 @@ def regret(task: Task, state: Array, last_snr: Array, mode: Array, p: Array) -> 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Adds `info["regret"]` to each step of a single or native vector environment.
 
-    Observations and rewards are untouched. With one-bit or quantised feedback the yardstick is still
-    a transmitter that sees the AMIs, so no policy there reaches zero.
+    Observations and rewards are untouched. With one-bit or quantised feedback the yardstick is
+    still a transmitter that sees the AMIs, so no policy there reaches zero.
     """
 
     def __new__(cls, env: Any = None) -> Any:
@@ -58,12 +58,12 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         _check_native(env)
         gym.Wrapper.__init__(self, env)
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> Any:
         inner: Any = self.unwrapped
         before = inner._hidden_state()
         *result, info = self.env.step(action)
         taken = np.array([info["mode"]]), np.array([info["p"]])
-        return *result, {**info, "regret": float(regret(inner._task, *before, *taken)[0])}  # type: ignore[return-value]
+        return *result, {**info, "regret": float(regret(inner._task, *before, *taken)[0])}
 
 
 class _RecordVectorRegret(VectorWrapper):

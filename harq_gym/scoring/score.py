@@ -40,8 +40,8 @@ class Score:
     def gap_closed(self) -> float | None:
         """(reward - conventional) / (optimum - conventional). The first use solves the link.
 
-        None where that gap is within the solver's error. With one-bit or quantised feedback the best
-        known policy stands in for the optimum, so the figure can pass 1.
+        None where that gap is within the solver's error. With one-bit or quantised feedback the
+        best known policy stands in for the optimum, so the figure can pass 1.
         """
         best, conventional = solve(self._task), conventional_reward(self._task.link)
         gap = best.reward - conventional

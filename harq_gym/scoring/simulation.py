@@ -34,10 +34,10 @@ def simulate(
 
     Args:
         seed: The same seed and `steps` give every policy the same channel.
-        use_regret: Score each block by the regret of its action rather than by its luck. The mean is
-            the same and the interval much narrower, for about a microsecond a block. Turn it off for
-            a check that owes nothing to the solver. It has no effect under `correlation`, where the
-            solver's probabilities are approximate.
+        use_regret: Score each block by the regret of its action rather than by its luck. The mean
+            is the same and the interval much narrower, for about a microsecond a block. Turn it off
+            for a check that owes nothing to the solver. It has no effect under `correlation`, where
+            the solver's probabilities are approximate.
     """
     task = task_of(env)
     steps = _checks.integer("steps", steps, 1, 10**12)
@@ -112,8 +112,8 @@ def _score(task: Task, means: Array, steps: int) -> Score:
 def _warn_if_drifting(change: Array) -> None:
     if abs(change.mean()) > 5 * change.std(ddof=1) / np.sqrt(len(change)) + 1e-3:
         warnings.warn(
-            "throughput was still drifting after the start-up, as it does while a policy falls into "
-            "a trap, so the interval may miss the long-run value; raise steps or use evaluate",
+            "throughput was still drifting after the start-up, as it does while a policy falls "
+            "into a trap, so the interval may miss the long-run value; raise steps or use evaluate",
             RuntimeWarning,
             stacklevel=3,
         )

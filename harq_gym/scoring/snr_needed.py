@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from harq_gym import _checks
 from harq_gym.baselines.fixed import conventional_policy
-from harq_gym.baselines.unique_action import unique_action_policy
 from harq_gym.baselines.solving import solve
+from harq_gym.baselines.unique_action import unique_action_policy
 from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.grid import Grid
 from harq_gym.link.parameters import SNR_DB_LIMITS

@@ -12,6 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 import harq_gym
+from harq_gym.envs.single import MultiPacketHARQEnv
 
 MULTI_BIT, ONE_BIT = IDS = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 ENCODINGS, JOINTS = ("share", "scores", "discrete"), ("ts", "sc", "both")
@@ -42,7 +43,7 @@ def test_both_checkers_pass_without_a_warning(env_id, arguments):
 def test_the_module_prefix_registers_and_nothing_heavy_is_imported():
     code = (
         "import sys, gymnasium as gym;"
-        "env = gym.make('harq_gym:MultiPacketHARQ-v0'); env.reset(); env.step(env.action_space.sample());"
+        "env = gym.make('harq_gym:MultiPacketHARQ-v0'); env.reset(); env.step([0.0]);"
         "import harq_gym; [getattr(harq_gym, name) for name in harq_gym.__all__];"
         "print({'torch', 'matplotlib', 'pyarrow'} & set(sys.modules))"
     )
@@ -155,7 +156,7 @@ def test_one_bit_shows_counters_acks_and_its_own_past_and_nothing_else():
     assert not hidden.reset(seed=0)[0].any()
     past = [0] * 8
     for (state, *_), (obs, *_, info) in zip(play(full), play(hidden), strict=True):
-        acks = [info["ack_head"], info["ack_next"]]
+        acks = [int(info["ack_head"]), int(info["ack_next"])]
         past = [(info["mode"] + 1) / 4, info["p"], *acks, *past[:4]]
         assert obs == pytest.approx([*state[:2], *acks, *past])
     assert not hidden.reset()[0].any()
@@ -180,13 +181,12 @@ def test_feedback_bits_show_the_middle_of_each_level():
         ("joint", "TS"), ("actions", "box"), ("history", 1), ("history", -1), ("feedback_bits", 0),
         ("fading", "rice"), ("fading_shape", 2), ("modulation", "8psk"), ("correlation", 1),
         ("loss_penalty", -1), ("snr_column", "SNR"), ("snr_file", 3), ("snr_file", "absent.csv"),
-        ("render_mode", "human"), ("snr", 10),
+        ("render_mode", "text"), ("snr", 10),
     ],
 )  # fmt: skip
-@pytest.mark.filterwarnings("ignore:.*render_mode")
 def test_bad_arguments_are_refused_by_name(name, value):
     with pytest.raises((ValueError, TypeError), match=name):
-        gym.make(MULTI_BIT, **{name: value})
+        MultiPacketHARQEnv(**{name: value})
 
 
 def test_combinations_that_make_no_sense_are_refused_with_the_reason():

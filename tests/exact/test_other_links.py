@@ -74,6 +74,16 @@ def test_reaching_the_rate_exactly_does_not_decode(tmp_path):
     assert simulate(policy, link, 12_800, use_regret=False).throughput == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("env_id", [MULTI_BIT, ONE_BIT])
+def test_shares_that_only_approach_the_rate_never_decode(env_id):
+    env = gym.make(env_id, modulation="16qam", max_rounds=2)  # 4 p + 4 (1-p) is never above R = 4
+    assert evaluate(fixed_policy(env, "ts", 0.4), env).throughput == 0
+    env = gym.make(env_id, modulation="16qam", max_rounds=3, snr_db=22)
+    policy = fixed_policy(env, "ts", 0.4)
+    run = simulate(policy, env, use_regret=False)
+    assert evaluate(policy, env).throughput == pytest.approx(run.throughput, abs=2 * run.error)
+
+
 def test_a_penalty_trades_throughput_for_outage():
     best = solve(Link(max_rounds=2, loss_penalty=4))
     assert best.throughput == pytest.approx(3.333, abs=2e-3)

@@ -130,7 +130,7 @@ def test_a_solution_survives_pickling():
 
 
 def test_what_cannot_be_solved_is_refused_at_once():
-    with pytest.raises(ValueError, match="GB at max_rounds=8.*fewer cells"):
+    with pytest.raises(ValueError, match=r"GB at max_rounds=8.*fewer cells"):
         solve(Link(max_rounds=8), Grid(2000, 30))
     with pytest.raises(ValueError, match="grid must be"):
         solve(Link(), 31)

@@ -6,8 +6,8 @@ its problem is an ordinary finite decision process. With M = P(s', ACKs | s, a):
     d = 1:  Q(s, a)        = r(s, a) + sum over ACKs of max over a' of M Q(., a')
     d = 2:  Q(s, a, o, a') = M r(., a') + sum over ACKs o' of max over a'' of M Q(., a', o', a'')
 
-The first is the fast informed bound (Hauskrecht, JAIR 13, 2000). In the second, o is the ACKs that a
-brought, and Q is weighted by their probability.
+The first is the fast informed bound (Hauskrecht, JAIR 13, 2000). In the second, o is the ACKs that
+a brought, and Q is weighted by their probability.
 
 Both are solved by relative value iteration. The largest change of any value in one sweep bounds the
 gain from above (Odoni, Operations Research 17, 1969), so stopping early only loosens the result.

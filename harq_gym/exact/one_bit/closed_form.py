@@ -31,7 +31,8 @@ _PENDING = (1, 0)
 def solve_belief_process(link: Link, grid: Grid, actions: Actions) -> tuple[Controller, float]:
     """The process's optimal controller, and its throughput within the process.
 
-    State 0 is idle, and state 1 + 2a + ack_head follows action a when it left the new packet pending.
+    State 0 is idle, and state 1 + 2a + ack_head follows action a when it left the new packet
+    pending.
     """
     model, beliefs = HiddenModel(link, grid, actions), _beliefs(States(link, grid), actions)
     count, size = len(actions.mode), len(beliefs) + 1

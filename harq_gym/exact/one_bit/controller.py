@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.exact.ceilings import ami_ceilings
 from harq_gym.exact.grid import Grid, check_size, evaluation_grid, scaled
 from harq_gym.exact.long_run import LongRun, long_run
 from harq_gym.exact.states import Counters, States, layer_order, outcome
@@ -75,14 +76,12 @@ class Controller(NamedTuple):
         idle = Node((0, 0), ONE_PACKET, 1.0)
         return cls.explore(idle, lambda _, k, *acks: Node(k, mode, p) if k[0] else idle, K)
 
-    def on(self, link: Link, grid: Grid) -> tuple[States, Array, Array]:
-        """The product of its nodes with the grid's states, and the action in each."""
-        states = States(link, grid, self.counters, self.following)
-        return states, self.mode[states.points.layer], self.p[states.points.layer]
-
     def long_run(self, link: Link, grid: Grid | None = None, fineness: float = 1.0) -> LongRun:
+        """By the chain over its nodes and the cells of `grid`, or of the finest affordable."""
         pairs = sum(k2 > 0 for _, k2 in self.counters)
         singles = sum(k1 > 0 for k1, _ in self.counters) - pairs
-        grid = grid or evaluation_grid(link, singles, pairs)
-        check_size(link, grid, layers=(singles, pairs))
-        return long_run(*self.on(link, scaled(grid, fineness)))
+        used = scaled(grid or evaluation_grid(link, singles, pairs), fineness)
+        check_size(link, used, layers=(singles, pairs))
+        ceilings = None if grid else ami_ceilings(link, self.mode, self.p, used.cells // 4)
+        states = States(link, used, self.counters, self.following, more_edges=ceilings)
+        return long_run(states, self.mode[states.points.layer], self.p[states.points.layer])

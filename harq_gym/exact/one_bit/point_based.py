@@ -1,12 +1,13 @@
 """Finding a good finite controller by point-based value iteration (Pineau et al., IJCAI 2003).
 
-A plan's value is linear in the belief: b . alpha. Each layer keeps a few beliefs that the link really
-meets, each with the alpha vector of the best plan known for it. A backup improves a plan by one block,
+A plan's value is linear in the belief: b . alpha. Each layer keeps a few beliefs that the link
+really meets, each with the alpha vector of the best plan known for it. A backup improves a plan by
+one block,
 
     alpha = r(., a) + sum over ACKs of M alpha',
 
-with the best action a, and for each pair of ACKs the best alpha' of the next layer. Those choices are
-a controller: a node per belief, an edge per pair of ACKs.
+with the best action a, and for each pair of ACKs the best alpha' of the next layer. Those choices
+are a controller: a node per belief, an edge per pair of ACKs.
 """
 
 from collections.abc import Iterator
@@ -49,7 +50,7 @@ class PointBasedSearch:
         }
 
     def controllers(self, exploration: list[float]) -> Iterator[Controller]:
-        """One round, and one controller, for each chance of trying an action other than the best."""
+        """One round, and one controller, for each chance of trying a random action."""
         for chance in exploration:
             self._choose_beliefs(chance)
             for _ in range(_SWEEPS_PER_ROUND):

@@ -1,0 +1,31 @@
+"""The AMIs that a policy with few actions can approach but never reach.
+
+A constellation, or a superposed layer under interference, carries only so much however high the
+SNR, so AMIs pile up just below certain values. Rounding such a pile upward could decode a packet
+that never
+can: 16-QAM at R = 4 with shares p and 1-p is one case. A cell edge on each value prevents that.
+"""
+
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.link.modes import SUPERPOSITION, TIME_SHARING
+from harq_gym.link.modulation import capacities
+from harq_gym.link.parameters import Link
+
+
+def ami_ceilings(link: Link, mode: Array, p: Array, most: int) -> Array:
+    """Sums of these actions' ceilings for one block, over as many blocks as `most` allows."""
+    time, power = (np.unique(p[mode == joint]) for joint in (TIME_SHARING, SUPERPOSITION))
+    gains = capacities(np.r_[power / (1 - power), (1 - power) / power], link._curve)
+    if link._curve is not None:
+        gains = np.r_[gains, link._curve[-1] * np.r_[1, time, 1 - time]]
+
+    ceilings = np.zeros(1)
+    for _ in range(link.max_rounds - 1):
+        sums = np.unique(np.r_[ceilings, np.add.outer(ceilings, gains).ravel()].round(12))
+        sums = sums[sums < link.rate * (1 - 1e-6)]
+        if len(sums) > most:
+            break
+        ceilings = sums
+    return ceilings[1:] + 1e-10  # an SNR that saturates the input must not round past its edge

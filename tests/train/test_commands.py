@@ -57,10 +57,10 @@ def test_solve_gives_the_reference_values(cli):
 
 
 def test_solve_under_an_outage_limit_names_the_penalty(cli):
-    limited = cli("solve --grid paper --max-outage 0.04 --json", K2).data["best"]
+    limited = cli("solve --max-outage 0.04 --json", K2).data["best"]
     assert limited["outage"] <= 0.04
-    assert limited["throughput"] == pytest.approx(3.335, abs=0.01)
-    penalised = cli(f"solve --grid paper --loss-penalty {limited['loss_penalty']} --json", K2).data
+    assert limited["throughput"] == pytest.approx(3.335, abs=0.002)
+    penalised = cli(f"solve --loss-penalty {limited['loss_penalty']} --json", K2).data
     assert penalised["best"]["throughput"] == limited["throughput"]
 
 

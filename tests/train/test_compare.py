@@ -140,5 +140,7 @@ def test_the_optimum_of_a_weaker_link_loses_just_that_many_db(penalty):
     assert Yardstick(task).db_lost(weaker.reward) == pytest.approx(2.34, abs=0.01)
 
 
-def test_db_lost_is_undefined_for_a_policy_that_delivers_nothing():
+def test_db_lost_is_undefined_where_the_optimum_is_flat():
     assert Yardstick(Task(harq_gym.Link(max_rounds=1))).db_lost(0.0) is None
+    saturated = Yardstick(Task(harq_gym.Link(max_rounds=2, snr_db=60)))
+    assert saturated.db_lost(saturated.conventional.reward) is None

@@ -64,20 +64,18 @@ class Yardstick:
             if low == lowest:
                 return None
             high, step = low, 2 * step
-        slope = (self._rough_reward(high) - self._rough_reward(low)) / (high - low)
-        if slope * _VAGUEST_DB < self._rough_bias:
-            return None
-        return snr_db - brentq(
-            lambda db: self._rough_reward(db) - target, low, high, xtol=_DB_TOLERANCE
+        needed = brentq(lambda db: self._rough_reward(db) - target, low, high, xtol=_DB_TOLERANCE)
+        # The curve flattens at both ends, so each side of the root must be steep enough.
+        slope = min(
+            (self._rough_reward(end) - target) / (end - needed)
+            for end in (low, high)
+            if abs(end - needed) >= (high - low) / 10
         )
+        return snr_db - needed if slope * _VAGUEST_DB > self._full_view.error else None
 
     @cached_property
     def _full_view(self) -> Solution:
         return harq_gym.solve(full_view(self.task))
-
-    @property
-    def _rough_bias(self) -> float:
-        return abs(self._full_view.reward - self._rough_reward(self.task.link.snr_db)) + 1e-6
 
     def _rough_reward(self, snr_db: float) -> float:
         """The optimum on half the default grid, which is a tenth of the work. Policies share it."""

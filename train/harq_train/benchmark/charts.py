@@ -46,6 +46,7 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final.axvline(1, color=style.GREY, linewidth=0.9, zorder=1)
     final.set_yticks(range(len(rows)), [style.literal(row["agent"]) for row in rows])
     final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
+    final.locator_params(axis="x", nbins=5)
     final.xaxis.set_major_formatter(PercentFormatter(1))
     levels = {"conventional": conventional, "best known" if one_bit else "optimal": best}
     unique = references["unique_action"]

@@ -16,7 +16,7 @@ def learning_curves(yardstick: Yardstick, contenders: Sequence[Contender], title
     for index, each in enumerate(contenders):
         if each.curve:
             steps, rewards = zip(*((p["steps"], p["reward"]) for p in each.curve), strict=True)
-            label = style.literal(each.name) + " (simulated)" * (not each.curve[-1]["exact"])
+            label = style.literal(each.name) + ", simulated" * (not each.curve[-1]["exact"])
             axes.plot(steps, rewards, label=label, **style.series(index, markers=True))
     levels = {"conventional": yardstick.conventional.reward}
     if yardstick.gap_closed(yardstick.conventional) is not None:

@@ -13,7 +13,7 @@ import harq_gym
 class Args:
     snr_db: float = field(default=16.0, metadata={"help": "mean SNR in dB"})
     max_rounds: int = field(default=2, metadata={"help": "K, the most blocks a packet may use"})
-    margin: float = field(default=1.0, metadata={"help": "the head's share per R that it lacks"})
+    margin: float = field(default=1.5, metadata={"help": "the head's share per R that it lacks"})
     steps: int = field(default=200_000, metadata={"help": "blocks to simulate as a check"})
     seed: int = field(default=0, metadata={"help": "seed of the simulated channel"})
 

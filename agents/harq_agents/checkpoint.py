@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,7 +70,7 @@ def restore_weights(content: bytes, source: Path, model: BaseAlgorithm) -> None:
         model.policy.load_state_dict(_tensors(archive, WEIGHTS))
 
 
-def _tensors(archive: zipfile.ZipFile, name: str) -> dict[str, torch.Tensor]:
+def _tensors(archive: zipfile.ZipFile, name: str) -> Any:
     return torch.load(io.BytesIO(archive.read(name)), map_location="cpu", weights_only=True)
 
 

@@ -10,25 +10,32 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from harq_gym import _checks
 
 _COUNTERS, _AMIS = (0, 1), (2, 3)
+_LEAST_NEED = 2e-3
 _LEAST_COUNTER = 1 / 64  # k/K of a packet sent once, at the largest K
 
 
 class HarqFeatures(BaseFeaturesExtractor):
     """The observation scaled to [-1, 1], with a flag for each pending packet.
 
-    Every feature is a ramp, which rises from -1 to 1 as one entry crosses an interval.
+    Each of these is a ramp, which rises from -1 to 1 as one entry crosses an interval.
 
     Args:
         max_rounds: The link's K. If given, every round gets a flag, so the last one stands out.
         ami_bins: Ramps that each AMI is also cut into. They let a small network place the jumps
             of the best policy. Leave it at 1 under one-bit feedback, which shows no AMI.
+        log_need: Add log(1 - I/R) of both packets. The best p for a nearly decoded head falls as a
+            power of what it lacks, which is a straight line from this feature to logit p.
     """
 
     starts: torch.Tensor
     slopes: torch.Tensor
 
     def __init__(
-        self, observation_space: spaces.Box, max_rounds: int | None = None, ami_bins: int = 1
+        self,
+        observation_space: spaces.Box,
+        max_rounds: int | None = None,
+        ami_bins: int = 1,
+        log_need: bool = False,
     ) -> None:
         # Stored weights rely on this order, so a new feature needs a new argument, off by default.
         entries = observation_space.shape[0]
@@ -40,7 +47,8 @@ class HarqFeatures(BaseFeaturesExtractor):
         if _checks.integer("ami_bins", ami_bins, 1, 256) > 1:
             edges = np.linspace(0, 1, ami_bins + 1).tolist()
             ramps += [(entry, low, high) for entry in _AMIS for low, high in pairwise(edges)]
-        super().__init__(observation_space, features_dim=len(ramps))
+        super().__init__(observation_space, features_dim=len(ramps) + len(_AMIS) * log_need)
+        self.log_need = log_need
 
         slopes, starts = torch.zeros(entries, len(ramps)), torch.zeros(len(ramps))
         for feature, (entry, low, high) in enumerate(ramps):
@@ -50,4 +58,8 @@ class HarqFeatures(BaseFeaturesExtractor):
         self.register_buffer("starts", starts, persistent=False)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
-        return torch.addmm(self.starts, observations, self.slopes).clamp_(-1, 1)
+        ramps = torch.addmm(self.starts, observations, self.slopes).clamp_(-1, 1)
+        if not self.log_need:
+            return ramps
+        need = (1 - observations[:, _AMIS]).clamp(min=_LEAST_NEED)
+        return torch.cat([ramps, 1 + need.log()], dim=1)

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from harq_agents.features import HarqFeatures
 
 _PLAIN_MODES = 2  # 1P and drop, which come before the joint modes
-_LOG_STD_LIMITS = (-4.0, 1.0)
+_LARGEST_LOG_STD = 0.5
 _LARGEST_COORDINATE = 1 - 1e-6  # of 2p - 1, whose logit must stay finite in float32
 _LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
@@ -31,9 +31,10 @@ class HybridDistribution(Distribution):
     Tensors here hold one row per mode and one column per lane, the faster way round for softmax.
     """
 
-    def __init__(self, joints: int, share_entropy: float) -> None:
+    def __init__(self, joints: int, share_entropy: float, least_std: float) -> None:
         super().__init__()
-        self.joints, self.modes, self.share_entropy = joints, _PLAIN_MODES + joints, share_entropy
+        self.joints, self.modes = joints, _PLAIN_MODES + joints
+        self.share_entropy, self.least_std = share_entropy, least_std
 
     def proba_distribution_net(self, latent_dim: int) -> nn.Linear:
         return nn.Linear(latent_dim, self.modes + 2 * self.joints)
@@ -42,7 +43,8 @@ class HybridDistribution(Distribution):
         logits, self.mean, log_std = outputs.T.contiguous().split(
             [self.modes, self.joints, self.joints]
         )
-        self.log_modes, self.log_std = logits.log_softmax(0), log_std.clamp(*_LOG_STD_LIMITS)
+        self.log_modes = logits.log_softmax(0)
+        self.log_std = (self.least_std + log_std.clamp(max=_LARGEST_LOG_STD).exp()).log()
         return self
 
     def log_prob(self, actions: Tensor) -> Tensor:
@@ -86,6 +88,8 @@ class HybridPolicy(ActorCriticPolicy):
         joint_bias: The joint modes' head start, in logits. Sharing a block with an untrained p is
             worse than 1P, so without it the mode can collapse before p is learned.
         share_entropy: The weight of the shares' entropy in the bonus, beside the mode's 1.
+        least_std: Added to the learned spread of logit p. The gradient of the mean drowns in the
+            channel's noise once the spread is much smaller.
         kwargs: Those of `ActorCriticPolicy`. The features default to `HarqFeatures`.
     """
 
@@ -97,14 +101,15 @@ class HybridPolicy(ActorCriticPolicy):
         action_space: spaces.Space[Any],
         lr_schedule: Schedule,
         joint_bias: float = 1.5,
-        share_entropy: float = 0.3,
+        share_entropy: float = 0.1,
+        least_std: float = 0.1,
         **kwargs: Any,
     ) -> None:
         if action_space.shape not in ((4,), (6,)):
             raise ValueError(f"HybridPolicy needs an env with actions='scores', got {action_space}")
         if kwargs.get("use_sde"):
             raise ValueError("use_sde must be False: HybridPolicy learns its own spread of p")
-        self.joint_bias, self.share_entropy = joint_bias, share_entropy
+        self.joint_bias, self.share_entropy, self.least_std = joint_bias, share_entropy, least_std
         kwargs.setdefault("features_extractor_class", HarqFeatures)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
@@ -113,7 +118,7 @@ class HybridPolicy(ActorCriticPolicy):
         del self.log_std  # the Gaussian head gives way to the hybrid one
         assert self.action_space.shape is not None
         joints = (self.action_space.shape[0] - _PLAIN_MODES) // 2
-        self.action_dist = HybridDistribution(joints, self.share_entropy)
+        self.action_dist = HybridDistribution(joints, self.share_entropy, self.least_std)
         self.action_net = head = self.action_dist.proba_distribution_net(
             self.mlp_extractor.latent_dim_pi
         )
@@ -124,7 +129,7 @@ class HybridPolicy(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), **options)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
-        own = {"joint_bias": self.joint_bias, "share_entropy": self.share_entropy}
+        own = {name: getattr(self, name) for name in ("joint_bias", "share_entropy", "least_std")}
         return super()._get_constructor_parameters() | own
 
     def _get_action_dist_from_latent(self, latent_pi: Tensor) -> HybridDistribution:

@@ -42,6 +42,7 @@ def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -
         "features_extractor_kwargs": {
             "max_rounds": task_of(env).link.max_rounds,
             "ami_bins": recipe.get("ami_bins", 1),
+            "log_need": recipe.get("log_need", False),
         },
         "optimizer_kwargs": {"fused": True},
     }
@@ -60,7 +61,7 @@ def _ppo(recipe: Recipe, env: VecEnv) -> PPO:
 
 
 def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
-    exploration = _pick(recipe, "joint_bias", "share_entropy")
+    exploration = _pick(recipe, "joint_bias", "share_entropy", "least_std")
     return PPO(HybridPolicy, **_on_policy(recipe, env, **exploration))
 
 
@@ -106,7 +107,7 @@ _BUILDERS: dict[str, Callable[[Recipe, VecEnv], BaseAlgorithm]] = {
 
 
 class Anneal(BaseCallback):
-    """Lowers the learning rate and entropy bonus to zero, and DQN's epsilon, over the whole run.
+    """Lowers the learning rate, the entropy bonus and DQN's epsilon over the whole run.
 
     SB3's own schedules span one call of `learn`, and a run makes many.
     """
@@ -121,7 +122,8 @@ class Anneal(BaseCallback):
         model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * remaining)
         exploring = max(1 - (1 - remaining) / recipe.get("exploration_fraction", 1.0), 0.0)
         if isinstance(model, PPO | RecurrentPPO):
-            model.ent_coef = recipe["ent_coef"] * exploring
+            least = recipe.get("final_ent_coef", 0.0)
+            model.ent_coef = least + (recipe["ent_coef"] - least) * exploring
         elif isinstance(model, SAC):
             model.ent_coef_tensor.fill_(recipe["ent_coef"] * exploring)
         elif isinstance(model, DQN):

@@ -42,9 +42,11 @@ _REALS = {
     "gae_lambda": (0, 1),
     "clip_range": (1e-6, 10),
     "ent_coef": (0, 10),
+    "final_ent_coef": (0, 10),
     "log_std_init": (-5, 2),
     "joint_bias": (-10, 10),
     "share_entropy": (0, 10),
+    "least_std": (1e-3, 2),
     "tau": (1e-6, 1),
     "action_noise": (0, 2),
     "target_policy_noise": (0, 2),
@@ -79,6 +81,10 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
             values[name] = _checks.real(name, value, *_REALS[name])
         elif name == "actions":
             values[name] = _checks.choice(f"actions for {agent}", value, _ENCODINGS[agent])
+        elif name == "log_need":
+            if not isinstance(value, bool):
+                raise ValueError(f"log_need must be true or false, got {value!r}")
+            values[name] = value
         else:
             values[name] = _checks.choice(name, value, _ACTIVATIONS)
     if values["lanes"] * values.get("n_steps", 1) > _LARGEST_ROLLOUT:

@@ -13,6 +13,7 @@ from typing import Any
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
 WEIGHTS = "policy.pth"  # inside SB3's zip
+_PARTIAL = ".*.partial"  # a write that is under way, or was cut short
 
 Record = dict[str, Any]
 PathLike = str | os.PathLike[str]
@@ -94,7 +95,7 @@ def write(path: Path, content: bytes) -> None:
 
 def remove_leftovers(folder: Path) -> None:
     """What a finished run no longer needs, and the halves of writes that a kill cut short."""
-    for path in (folder / CHECKPOINT, *folder.glob(".*.partial")):
+    for path in (folder / CHECKPOINT, *folder.glob(_PARTIAL)):
         path.unlink(missing_ok=True)
 
 
@@ -106,7 +107,9 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
     try:
         if (folder / RECORD).exists():
             raise ValueError(f"{folder} already holds a run; resume it or choose another folder")
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        if folder.exists() and (
+            not folder.is_dir() or set(folder.iterdir()) - set(folder.glob(_PARTIAL))
+        ):
             raise ValueError(f"{folder} exists and is not an empty folder; choose another")
         # A new folder appears whole. One that exists may be a mount or someone's working directory.
         target = folder if folder.exists() else staging

@@ -85,7 +85,8 @@ class NativeVecEnv(VecEnv):
         self._native.close()
 
     def get_images(self) -> Sequence[Array | None]:
-        return self._native.render() or [None] * self.num_envs
+        frames: Any = self._native.render()
+        return frames or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self._native, attr_name) for _ in self._get_indices(indices)]

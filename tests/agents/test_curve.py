@@ -1,0 +1,43 @@
+import gymnasium as gym
+import pytest
+from stable_baselines3 import PPO
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import harq_gym
+from harq_agents import ExactScoreCallback, make_vec_env
+
+
+def test_a_users_script_gets_a_curve_that_ends_on_the_exact_score():
+    env = make_vec_env("MultiPacketHARQ-v0", 16, max_rounds=2, loss_penalty=2)
+    model = PPO("MlpPolicy", env, n_steps=16, n_epochs=1, seed=0)
+    callback = ExactScoreCallback(env, every=500)
+    model.learn(1280, callback)
+    assert [point["steps"] for point in callback.curve] == [512, 1024, 1280]
+    score = harq_gym.evaluate(model, env)
+    figures = {name: getattr(score, name) for name in ("throughput", "outage", "reward")}
+    assert callback.curve[-1] == pytest.approx({"steps": 1280, "exact": True} | figures, abs=5e-3)
+
+
+@pytest.mark.parametrize("agent", ["hybrid-ppo", "dqn", "recurrent-ppo"])
+def test_scoring_changes_nothing_that_is_learned(agent, tmp_path, train_small, same_weights):
+    plain = train_small(tmp_path / "plain", agent)
+    scored = train_small(tmp_path / "scored", agent, curve_points=2)
+    assert same_weights(plain.model, scored.model)
+    assert plain.record["curve"] == []
+    assert [(point["steps"], point["exact"]) for point in scored.record["curve"]] == [
+        (steps, agent != "recurrent-ppo") for steps in (384, 768)
+    ]
+
+
+def test_a_run_writes_its_curve_for_tensorboard_when_asked(tmp_path, train_small):
+    curve = train_small(tmp_path, curve_points=3, tensorboard=True).record["curve"]
+    events = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Scalars("score/throughput")
+    assert [event.step for event in events] == [256, 512, 768]
+    assert [event.value for event in events] == pytest.approx([p["throughput"] for p in curve])
+
+
+def test_bad_arguments_are_refused_by_name():
+    with pytest.raises(ValueError, match="every must be"):
+        ExactScoreCallback(gym.make("MultiPacketHARQ-v0"), every=0)
+    with pytest.raises(ValueError, match="env must be"):
+        ExactScoreCallback(gym.make("CartPole-v1"))

@@ -1,0 +1,49 @@
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+SCRIPTS = Path(__file__).parents[2] / "train"
+
+
+@pytest.fixture
+def run_script(tmp_path, monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        runpy.run_path(str(SCRIPTS / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    threads = torch.get_num_threads()
+    yield run
+    torch.set_num_threads(threads)
+
+
+def throughputs(output):
+    return [float(value) for value in re.findall(r"throughput ([\d.]+)", output)]
+
+
+def test_train_ppo_saves_a_model_and_will_not_overwrite_it(run_script, tmp_path):
+    arguments = "train_ppo.py", "--steps", "256", "--lanes", "4", "--max-rounds", "2"
+    *curve, final = throughputs(run_script(*arguments))
+    assert len(curve) == 2 and curve[-1] == pytest.approx(final, abs=5e-3)
+    assert (tmp_path / "runs" / "ppo.zip").exists()
+    with pytest.raises(SystemExit, match="2"):
+        run_script(*arguments)
+
+
+def test_compare_with_optimum_trains_once_and_then_reopens(run_script):
+    first = throughputs(run_script("compare_with_optimum.py", "--steps", "1"))
+    conventional, agent, optimal, capacity = first
+    assert (conventional, optimal) == pytest.approx((2.9953, 3.5754), abs=1e-3)
+    assert agent < optimal < capacity
+    assert throughputs(run_script("compare_with_optimum.py")) == first
+
+
+def test_own_policy_beats_conventional_harq_solved_and_simulated(run_script):
+    solved, simulated, optimum = throughputs(run_script("own_policy.py", "--steps", "20000"))
+    assert 2.9953 < solved < optimum
+    assert simulated == pytest.approx(solved, abs=0.01)

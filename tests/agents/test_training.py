@@ -1,0 +1,196 @@
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+
+import harq_agents
+import harq_gym
+from harq_agents import run_folder, training
+
+MULTI_BIT = "MultiPacketHARQ-v0"
+
+
+def ctrl_c_at(steps):
+    def progress(done, total):
+        if done == steps:
+            signal.raise_signal(signal.SIGINT)
+
+    return progress
+
+
+@pytest.fixture
+def terminal_signals():
+    """Python's own Ctrl-C handler, which a test run in the background does not inherit."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize("agent", ["ppo", "hybrid-ppo"])
+def test_a_short_run_closes_most_of_the_gap(agent, tmp_path):
+    trained = harq_agents.train(
+        agent, MULTI_BIT, seed=0, out=tmp_path, overrides={"steps": 393_216}, curve_points=0
+    )
+    env = gym.make(trained.env_id, **trained.env_kwargs)
+    throughput = harq_gym.evaluate(trained, env, harq_gym.Grid(48, 1, graded=True)).throughput
+    conventional, optimum = 3.0064, 3.6752
+    assert (throughput - conventional) / (optimum - conventional) > 0.95
+
+
+@pytest.mark.usefixtures("terminal_signals")
+@pytest.mark.parametrize("agent", harq_agents.AGENTS)
+def test_ctrl_c_and_resume_end_with_the_weights_of_an_unbroken_run(
+    agent, tmp_path, train_small, same_weights
+):
+    whole = train_small(tmp_path / "whole", agent)
+    with pytest.raises(KeyboardInterrupt):
+        train_small(tmp_path / "broken", agent, progress=ctrl_c_at(0))
+    with pytest.raises(KeyboardInterrupt):
+        harq_agents.resume(tmp_path / "broken", progress=ctrl_c_at(256))
+    halfway = harq_agents.load(tmp_path / "broken")
+    assert (halfway.record["finished"], halfway.record["steps"]) == (False, 512)
+    assert not same_weights(whole.model, halfway.model)
+
+    calls = []
+    resumed = harq_agents.resume(tmp_path / "broken", progress=lambda *call: calls.append(call))
+    assert calls == [(512, 768), (768, 768)]
+    assert same_weights(whole.model, resumed.model)
+    assert {path.name for path in (tmp_path / "broken").iterdir()} == {"model.zip", "run.json"}
+
+
+def test_a_kill_between_any_two_writes_leaves_a_run_that_resumes(
+    tmp_path, train_small, same_weights, monkeypatch
+):
+    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", -1)
+    real_write, moments = run_folder.write, []
+
+    def write_and_photograph(path, content):
+        real_write(path, content)
+        moments.append({file.name: file.read_bytes() for file in path.parent.iterdir()})
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run_folder, "write", write_and_photograph)
+        whole = train_small(tmp_path / "whole", curve_points=1)
+    assert sum("checkpoint.zip" in files for files in moments) >= 6
+
+    for number, files in enumerate(moments):
+        (folder := tmp_path / str(number)).mkdir()
+        for name, content in (files | {".model.zip.1f.partial": b"half"}).items():
+            (folder / name).write_bytes(content)
+        resumed = harq_agents.resume(folder)
+        assert same_weights(whole.model, resumed.model)
+        assert resumed.record["curve"] == whole.record["curve"]
+
+
+def test_the_seed_alone_decides_the_weights_in_any_process(tmp_path, train_small, same_weights):
+    here = train_small(tmp_path / "here")
+    code = (
+        "import harq_agents, json, sys; r = json.load(open('here/run.json'));"
+        "harq_agents.train(r['agent'], r['env_id'], r['env_kwargs'], seed=r['seed'], out='there',"
+        "overrides=r['recipe'], curve_points=0)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
+    assert same_weights(here.model, harq_agents.load(tmp_path / "there").model)
+    assert not same_weights(here.model, train_small(tmp_path / "other", seed=2).model)
+
+
+def test_training_uses_one_thread_and_leaves_the_process_as_it_was(tmp_path, train_small):
+    def process_state():
+        numpy_state = np.random.get_state()[1].tolist()  # noqa: NPY002
+        generators = numpy_state, torch.get_rng_state().tolist()
+        return torch.get_num_threads(), signal.getsignal(signal.SIGINT), generators
+
+    threads, during = torch.get_num_threads(), set()
+    torch.set_num_threads(2)
+    try:
+        before = process_state()
+        train_small(tmp_path, progress=lambda *_: during.add(torch.get_num_threads()))
+        assert during == {1} and process_state() == before
+    finally:
+        torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize(
+    ("agent", "one_bit", "env_kwargs"),
+    [
+        ("hybrid-ppo", False, {"joint": "both", "max_rounds": 8, "rate": 12, "snr_db": 60}),
+        ("hybrid-ppo", False, {"max_rounds": 1, "rate": 0.05, "snr_db": -30}),
+        ("hybrid-ppo", False, {"correlation": 0.9, "feedback_bits": 2, "loss_penalty": 1e6}),
+        ("hybrid-ppo", True, {"history": 0, "joint": "sc", "modulation": "64qam"}),
+        ("ppo", False, {"actions": "discrete", "max_rounds": np.int64(3)}),
+        ("td3", True, {"actions": "scores", "joint": "both", "history": 5}),
+    ],
+)
+def test_every_kind_of_link_trains(agent, one_bit, env_kwargs, tmp_path, train_small):
+    trained = train_small(tmp_path, agent, env_kwargs, one_bit=one_bit)
+    assert env_kwargs.items() <= trained.env_kwargs.items()
+    assert all(weights.isfinite().all() for weights in trained.model.policy.parameters())
+    env = gym.make(trained.env_id, **trained.env_kwargs)
+    assert trained.predict(env.reset(seed=0)[0])[0] in env.action_space
+
+
+def test_the_record_says_what_was_run(tmp_path, train_small):
+    trained = train_small(tmp_path, "dqn", {"history": 2}, one_bit=True, seed=7)
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert record == trained.record
+    assert record["env_kwargs"] == {"max_rounds": 2, "history": 2, "actions": "discrete"}
+    assert (record["format"], record["seed"], record["finished"]) == (1, 7, True)
+    assert (record["steps"], record["recipe"]["width"], record["recipe"]["history"]) == (768, 8, 2)
+    assert record["versions"]["numpy"] == np.__version__
+    assert record["cpu_seconds"] > 0 and record["wall_seconds"] > 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"agent": "dqn", "env_kwargs": {"actions": "share"}}, "actions for dqn"),
+        ({"agent": "sac", "env_kwargs": {"actions": "discrete"}}, "actions for sac"),
+        ({"env_kwargs": {"rate": -1}}, "rate must be"),
+        ({"env_kwargs": {"history": 2}}, "history belongs to"),
+        ({"seed": -1}, "seed must be"),
+        ({"curve_points": 1.5}, "curve_points must be"),
+    ],
+)
+def test_a_refused_run_leaves_nothing_behind(arguments, message, tmp_path, train_small):
+    with pytest.raises(ValueError, match=message):
+        train_small(tmp_path / "run", **arguments)
+    assert not list(tmp_path.iterdir())
+
+
+def test_nothing_is_overwritten(tmp_path, train_small):
+    train_small(tmp_path / "run")
+    (tmp_path / "notes.txt").write_text("mine")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    for out, message in [
+        ("run", "already holds a run"),
+        (".", "not an empty folder"),
+        ("notes.txt", "not an empty folder"),
+        ("notes.txt/run", "cannot be written"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            train_small(tmp_path / out, progress=lambda *_: pytest.fail("training began"))
+    harq_agents.resume(tmp_path / "run")
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_a_run_on_measured_snrs_opens_after_everything_has_moved(tmp_path, train_small):
+    table = tmp_path / "drive.csv"
+    table.write_text("time,level\n" + "".join(f"{t},{t * t % 23}\n" for t in range(200)))
+    link = {"snr_file": table, "snr_column": "level"}
+    trained = train_small(tmp_path / "run", env_kwargs=link)
+    env = gym.make(MULTI_BIT, max_rounds=2, actions="scores", **link)
+    expected = harq_gym.simulate(trained, env, 1000, use_regret=False).throughput
+
+    table.unlink()
+    run_folder.slim_copy(tmp_path / "run", tmp_path / "slim")
+    for folder in ((tmp_path / "run").rename(tmp_path / "moved"), tmp_path / "slim"):
+        agent = harq_agents.load(folder)
+        assert Path(agent.env_kwargs["snr_file"]).parent == folder
+        env = gym.make(agent.env_id, **agent.env_kwargs)
+        assert harq_gym.simulate(agent, env, 1000, use_regret=False).throughput == expected

@@ -102,7 +102,7 @@ class HybridPolicy(ActorCriticPolicy):
         lr_schedule: Schedule,
         joint_bias: float = 1.5,
         share_entropy: float = 0.1,
-        least_std: float = 0.1,
+        least_std: float = 0.15,
         **kwargs: Any,
     ) -> None:
         if action_space.shape not in ((4,), (6,)):

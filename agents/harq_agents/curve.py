@@ -1,7 +1,6 @@
 """Learning curves of the policy's true score, where SB3 would log noisy episode returns."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,11 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 import harq_gym
 from harq_gym import _checks
-from harq_gym.envs.task import task_of
+from harq_gym.envs.acting import Actor
+from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.task import Task, task_of
 
-_SIMULATED_BLOCKS = 32_000
+_LANES, _BLOCKS = 512, 64  # of a point that has to be simulated
 
 
 class ExactScoreCallback(BaseCallback):
@@ -50,21 +51,37 @@ class ExactScoreCallback(BaseCallback):
 
     def _add_point(self) -> None:
         wall, cpu = time.perf_counter(), time.process_time()
-        score, steps = self._score(), self.model.num_timesteps
-        figures = {name: float(getattr(score, name)) for name in ("throughput", "outage", "reward")}
-        self.curve.append({"steps": steps, **figures, "exact": score.exact})
+        (figures, exact), steps = self._figures(), self.model.num_timesteps
+        self.curve.append({"steps": steps, **figures, "exact": exact})
         for name, value in figures.items():
             self.logger.record(f"score/{name}", value)
         self.logger.dump(steps)
         self.wall_seconds += time.perf_counter() - wall
         self.cpu_seconds += time.process_time() - cpu
 
-    def _score(self) -> "harq_gym.Score":
+    def _figures(self) -> tuple[dict[str, float], bool]:
+        """The policy's throughput, outage and reward, and whether they are exact."""
         blank = np.zeros((1, self._task.observation_size), np.float32)
-        has_memory = self.model.predict(blank, deterministic=True)[1] is not None
-        if not (has_memory or self._task.history):
-            return harq_gym.evaluate(self.model, self._task, grid=harq_gym.Grid(48, 1, graded=True))
-        with warnings.catch_warnings():
-            # A half-trained policy may well drift into a trap, and its low score says so.
-            warnings.filterwarnings("ignore", "throughput was still drifting")
-            return harq_gym.simulate(self.model, self._task, _SIMULATED_BLOCKS, use_regret=False)
+        if self._task.history or self.model.predict(blank, deterministic=True)[1] is not None:
+            return _sampled_figures(self.model, self._task), False
+        score = harq_gym.evaluate(self.model, self._task, grid=harq_gym.Grid(48, 1, graded=True))
+        names = "throughput", "outage", "reward"
+        return {name: float(getattr(score, name)) for name in names}, score.exact
+
+
+def _sampled_figures(policy: Any, task: Task) -> dict[str, float]:
+    """Many lanes for few blocks: `simulate`'s long start-up would cost a second a point."""
+    actor, lanes = Actor(policy, task), Lanes(task, [np.random.default_rng(0)], _LANES)
+    obs, memory = lanes.restart(np.ones(_LANES, bool)), None
+    start_up, counts = max(32, 8 * task.link.max_rounds), []
+    for block in range(start_up + _BLOCKS):
+        actions, memory = actor.act(obs, memory, starting=block == 0)
+        obs, _, info = lanes.step(actions)
+        counts.append((info["ack_head"].mean() + info["ack_next"].mean(), info["lost"].mean()))
+    delivered, lost = np.mean(counts[start_up:], axis=0).tolist()
+    throughput = task.link.rate * delivered
+    return {
+        "throughput": throughput,
+        "outage": lost / (lost + delivered) if lost else 0.0,
+        "reward": throughput - task.link.loss_penalty * lost,
+    }

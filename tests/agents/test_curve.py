@@ -41,3 +41,15 @@ def test_bad_arguments_are_refused_by_name():
         ExactScoreCallback(gym.make("MultiPacketHARQ-v0"), every=0)
     with pytest.raises(ValueError, match="env must be"):
         ExactScoreCallback(gym.make("CartPole-v1"))
+
+
+def test_a_simulated_point_agrees_with_a_long_simulation(tmp_path, train_small):
+    agent = train_small(tmp_path, env_kwargs={"loss_penalty": 2}, one_bit=True, curve_points=1)
+    env = gym.make(agent.env_id, **agent.env_kwargs)
+    score = harq_gym.simulate(agent, env, 100_000, use_regret=False)
+    (point,) = agent.record["curve"]
+    assert not point["exact"]
+    # About four standard errors of the short simulation.
+    assert point["throughput"] == pytest.approx(score.throughput, abs=0.06)
+    assert point["reward"] == pytest.approx(score.reward, abs=0.08)
+    assert point["outage"] == pytest.approx(score.outage, abs=0.015)

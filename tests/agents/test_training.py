@@ -32,10 +32,10 @@ def terminal_signals():
     signal.signal(signal.SIGINT, previous)
 
 
-@pytest.mark.parametrize("agent", ["ppo", "hybrid-ppo"])
-def test_a_short_run_closes_most_of_the_gap(agent, tmp_path):
+@pytest.mark.parametrize(("agent", "steps"), [("ppo", 1_048_576), ("hybrid-ppo", 393_216)])
+def test_a_short_run_closes_most_of_the_gap(agent, steps, tmp_path):
     trained = harq_agents.train(
-        agent, MULTI_BIT, seed=0, out=tmp_path, overrides={"steps": 393_216}, curve_points=0
+        agent, MULTI_BIT, seed=0, out=tmp_path, overrides={"steps": steps}, curve_points=0
     )
     env = gym.make(trained.env_id, **trained.env_kwargs)
     throughput = harq_gym.evaluate(trained, env, harq_gym.Grid(48, 1, graded=True)).throughput

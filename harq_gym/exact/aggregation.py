@@ -10,8 +10,9 @@ from scipy import sparse
 
 from harq_gym._types import Array
 from harq_gym.exact.bellman import Model
-from harq_gym.exact.long_run import long_run
+from harq_gym.exact.long_run import long_run, long_run_of
 from harq_gym.exact.policy_iteration import Optimum, evaluate_policy
+from harq_gym.exact.transitions import transitions
 
 _MOST_ITERATIONS = 15
 _PATIENCE = 3
@@ -22,15 +23,15 @@ def best_grouped_policy(model: Model, groups: Array, start: Optimum) -> Optimum:
     states, (modes, shares), penalty = model.states, model.actions, model.states.link.loss_penalty
 
     def evaluated(policy: Array, iterations: int) -> Optimum:
-        gain, h = evaluate_policy(states, modes[policy], shares[policy], penalty)
-        return Optimum(states, modes[policy], shares[policy], h, gain, iterations)
+        mode, p = modes[policy], shares[policy]
+        moves = transitions(states, states.points, mode, p)
+        gain, h = evaluate_policy(states, moves, penalty)
+        return Optimum(states, mode, p, h, gain, long_run_of(states, moves), iterations)
 
     best = evaluated(np.zeros(states.size, np.intp), 1)
     nearest = start.states.index(start.states.locate(*states.link_state()))
-    h, visits = (
-        start.h[nearest],
-        long_run(states, start.mode[nearest], start.p[nearest]).distribution,
-    )
+    h = start.h[nearest]
+    visits = long_run(states, start.mode[nearest], start.p[nearest]).distribution
     for iteration in range(1, _MOST_ITERATIONS + 1):
         # The tiny weight gives groups that are never visited a sensible action too.
         current = evaluated(_greedy(model, groups, visits + 1e-12, h), iteration)

@@ -9,15 +9,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from harq_gym._compiled import compiled
 from harq_gym._types import Array
+from harq_gym.exact.krylov import solve_linear
 
 # On a nearly constant channel a policy can split into cycles that never meet, and then it has no
 # relative values. Forgetting this little per block always gives it some, and changes no digit
 # shown.
 DISCOUNT = 1 - 1e-8
+_MOST_POLISHING_SWEEPS = 20
 
 
 def relative_values(matrix: sparse.csr_array, rewards: Array, singles: int) -> tuple[float, Array]:
@@ -31,7 +32,7 @@ def relative_values(matrix: sparse.csr_array, rewards: Array, singles: int) -> t
         return _sweep_back(*parts, rewards, unknowns[0], h, singles), h
 
     constant, _ = residual(np.zeros(singles), rewards)
-    unknowns = _solve(lambda x: -residual(x, nothing)[0], constant)
+    unknowns = solve_linear(lambda x: -residual(x, nothing)[0], constant)
     return float(unknowns[0]), residual(unknowns, rewards)[1]
 
 
@@ -50,7 +51,7 @@ def long_run_distribution(matrix: sparse.csr_array, singles: int) -> Array:
     chances = [1.0]
     if len(traps) > 1:
         outside = ~np.any(traps, axis=0)
-        visits = _solve(lambda x: x - outside * flow(x), np.eye(1, singles)[0])
+        visits = solve_linear(lambda x: x - outside * flow(x), np.eye(1, singles)[0])
         chances = [flow(visits)[trap].sum() for trap in traps]
 
     distribution = np.zeros(matrix.shape[0])
@@ -62,18 +63,15 @@ def long_run_distribution(matrix: sparse.csr_array, singles: int) -> Array:
 
 def _stationary(flow: Callable[[Array], Array], members: Array) -> Array:
     spread = members / members.sum()
-    mass = _solve(lambda x: x - flow(x) + spread * x.sum(), spread)
+    mass = solve_linear(lambda x: x - flow(x) + spread * x.sum(), spread)
     # The solve is good to 1e-13 of the largest entry. Rare states, whose entries give a tiny outage
     # its digits, get theirs by flowing from the common ones.
     mass[mass < 1e-12] = 0
     for _ in range(_MOST_POLISHING_SWEEPS):
         before, mass = mass, flow(mass)
-        if np.allclose(mass, before, rtol=1e-6, atol=1e-30):
+        if np.all(np.abs(mass - before) <= 1e-6 * before + 1e-30):
             break
     return mass
-
-
-_MOST_POLISHING_SWEEPS = 20
 
 
 def _reachable_closed_classes(matrix: sparse.csr_array, singles: int) -> list[Array]:
@@ -81,17 +79,6 @@ def _reachable_closed_classes(matrix: sparse.csr_array, singles: int) -> list[Ar
     _, labels = csgraph.connected_components(matrix, connection="strong")
     closed = _reached_and_closed(matrix.indptr, matrix.indices, labels)
     return [labels[:singles] == label for label in np.flatnonzero(closed)]
-
-
-def _solve(apply: Callable[[Array], Array], constant: Array) -> Array:
-    size = len(constant)
-    operator = LinearOperator((size, size), apply, dtype=np.float64)
-    solution, failed = gmres(operator, constant, rtol=1e-13, restart=min(size, 500), maxiter=3)
-    if failed:
-        scale = np.linalg.norm(constant) + 1e-4 * np.linalg.norm(solution)
-        if not np.linalg.norm(apply(solution) - constant) <= 1e-9 * scale:
-            raise RuntimeError("the policy's linear system did not converge; try another grid")
-    return solution
 
 
 @compiled

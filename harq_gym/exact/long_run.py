@@ -5,7 +5,7 @@ from typing import NamedTuple
 from harq_gym._types import Array
 from harq_gym.exact.chain import long_run_distribution
 from harq_gym.exact.states import States
-from harq_gym.exact.transitions import transitions
+from harq_gym.exact.transitions import Transitions, transitions
 
 
 class LongRun(NamedTuple):
@@ -19,7 +19,10 @@ class LongRun(NamedTuple):
 
 
 def long_run(states: States, mode: Array, p: Array) -> LongRun:
-    moves = transitions(states, states.points, mode, p)
+    return long_run_of(states, transitions(states, states.points, mode, p))
+
+
+def long_run_of(states: States, moves: Transitions) -> LongRun:
     distribution = long_run_distribution(moves.matrix, states.singles)
     delivered, lost = float(distribution @ moves.delivered), float(distribution @ moves.lost)
     return LongRun(states.link.rate * delivered, lost, lost / (lost + delivered), distribution)

@@ -9,7 +9,7 @@ equation with the maximum replaced by the policy's action, and *improvement* tak
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,9 @@ import numpy as np
 from harq_gym._types import Array
 from harq_gym.exact.bellman import Model
 from harq_gym.exact.chain import DISCOUNT, relative_values
-from harq_gym.exact.long_run import LongRun, long_run
+from harq_gym.exact.long_run import LongRun, long_run_of
 from harq_gym.exact.states import States
-from harq_gym.exact.transitions import action_values_at, transitions
+from harq_gym.exact.transitions import Transitions, action_values_at, transitions
 from harq_gym.link.modes import DROP, ONE_PACKET
 
 _MOST_ITERATIONS = 100
@@ -37,11 +37,8 @@ class Optimum:
     p: Array
     h: Array
     gain: float
+    long_run: LongRun
     iterations: int
-
-    @cached_property
-    def long_run(self) -> LongRun:
-        return long_run(self.states, self.mode, self.p)
 
     def values_on(self, states: States) -> Array:
         """The relative values, read off at the states of another grid."""
@@ -56,28 +53,27 @@ class Choice(NamedTuple):
     Q: Array
 
     def or_better(self, other: "Choice", margin: float = 0.0) -> "Choice":
-        better = self.Q + margin < other.Q
+        better = other.Q > self.Q + margin
         return Choice(*(np.where(better, new, old) for new, old in zip(other, self, strict=True)))
 
 
-def evaluate_policy(states: States, mode: Array, p: Array, penalty: float) -> tuple[float, Array]:
-    moves = transitions(states, states.points, mode, p)
+def evaluate_policy(states: States, moves: Transitions, penalty: float) -> tuple[float, Array]:
+    """The gain and relative values of the policy that makes these `moves`."""
     return relative_values(moves.matrix, moves.rewards(states.link.rate, penalty), states.singles)
 
 
 def improve_policy(model: Model, current: Choice, h: Array, penalty: float, zooms: int) -> Choice:
     """The greedy policy for h. A state keeps its action unless another is clearly better."""
     states, actions = model.states, model.actions
-    modes = np.unique(actions.mode)
+    modes, firsts = np.unique(actions.mode, return_index=True)
+    runs = list(pairwise([*firsts, len(actions.mode)]))
     best = np.zeros((len(modes), states.size), np.intp)
     values = np.full(best.shape, -np.inf)
     for layer in range(1, len(states.counters)):
         Q, span = model.action_values(layer, h, penalty), states.span(layer)
-        for row, (first, last) in enumerate(np.searchsorted(actions.mode, np.c_[modes, modes + 1])):
-            best[row, span], values[row, span] = (
-                first + Q[first:last].argmax(0),
-                Q[first:last].max(0),
-            )
+        for row, (first, last) in enumerate(runs):  # each mode's best action
+            best[row, span] = first + Q[first:last].argmax(axis=0)
+            values[row, span] = Q[first:last].max(axis=0)
 
     tie = 1e-9 * states.link.rate + 1e-11 * np.abs(h).max()
     for mode, action, value in zip(modes, best, values, strict=True):
@@ -99,9 +95,8 @@ def _zoom_in(
         for trial in (rank - step, rank + step):
             p = np.interp(trial, ranks, shares)
             Q = action_values_at(states, states.points, choice.mode, p, h, penalty)
-            choice = choice.or_better(
-                Choice(choice.mode, p, np.where(-np.inf < choice.Q, Q, -np.inf))
-            )
+            Q[: states.offsets[1]] = -np.inf  # with nothing pending there is no choice
+            choice = choice.or_better(Choice(choice.mode, p, Q))
     return choice
 
 
@@ -124,10 +119,8 @@ def policy_iteration(
 
     changes = int(start is not None)
     while changes < _MOST_ITERATIONS:
-        previous_gain, (gain, h) = (
-            gain,
-            evaluate_policy(states, policy.mode, policy.p, loss_penalty),
-        )
+        moves, previous_gain = transitions(states, states.points, policy.mode, policy.p), gain
+        gain, h = evaluate_policy(states, moves, loss_penalty)
         if zooms and gain - previous_gain <= _SETTLED * min(abs(gain), states.link.rate - gain):
             break
         current = policy._replace(Q=gain + h)
@@ -137,4 +130,6 @@ def policy_iteration(
         changes += 1
     else:
         raise RuntimeError(f"policy iteration did not settle in {_MOST_ITERATIONS} iterations")
-    return Optimum(states, policy.mode, policy.p, h, gain, max(changes, 1))
+    return Optimum(
+        states, policy.mode, policy.p, h, gain, long_run_of(states, moves), max(changes, 1)
+    )

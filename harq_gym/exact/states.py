@@ -6,8 +6,8 @@ j). A controller with memory has several layers for the same counters, one per m
 """
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import product
+from functools import cached_property, lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,8 @@ BASE, PER_CHANNEL, PER_HEAD, PER_NEXT, LOST = range(5)
 
 class Outcome(NamedTuple):
     counters: Counters
-    pending: tuple[int, ...]  # which of HEAD and NEXT stay, in order
+    head_stays: bool
+    next_stays: bool
     lost: bool
 
 
@@ -35,9 +36,16 @@ def outcome(counters: Counters, mode: int, ack_head: int, ack_next: int, K: int)
     rounds = (k1 + 1, k2 + 1 if k1 and mode != ONE_PACKET else k2)
     lost = not ack_head and (rounds[HEAD] == K or (mode == DROP and k1 > 0))
     stays = (not ack_head and not lost, rounds[NEXT] > 0 and not ack_next)
-    pending = tuple(packet for packet in (HEAD, NEXT) if stays[packet])
-    first, second, *_ = *(rounds[packet] for packet in pending), 0, 0
-    return Outcome((first, second), pending, lost)
+    first, second, *_ = *compress(rounds, stays), 0, 0
+    return Outcome((first, second), *stays, lost)
+
+
+@lru_cache(maxsize=4096)
+def _outcomes(counters: Counters, K: int) -> Array:
+    """Each `outcome`, flattened, by (mode, ack_head, ack_next)."""
+    shape = len(MODE_NAMES), 2, 2
+    found = (outcome(counters, mode, head, next_, K) for mode, head, next_ in np.ndindex(shape))
+    return np.reshape([(*each.counters, *each[1:]) for each in found], (*shape, 5))
 
 
 def layer_order(counters: Counters) -> tuple[bool, int, int]:
@@ -107,19 +115,16 @@ class States:
     @cached_property
     def routes(self) -> Array:
         """The route of each (layer, mode, ack_head, ack_next)."""
-        routes = np.zeros((len(self.counters), len(MODE_NAMES), 2, 2, 5), np.int64)
-        layers = list(map(tuple, self.counters.tolist()))
-        for key in product(*map(range, routes.shape[:4])):
-            after = outcome(layers[key[0]], *key[1:], self.link.max_rounds)
-            layer = self._layer_of[after.counters]
-            if self._following is not None:
-                layer = self._following[key[0], *key[2:]]
-            _, rows, columns = self.shape(layer)
-            per_cell = [0, 0]
-            for packet, stride in zip(after.pending, (columns, 1), strict=False):
-                per_cell[packet] = stride
-            routes[key] = self.offsets[layer], rows * columns, *per_cell, after.lost
-        return routes
+        K = self.link.max_rounds
+        outcomes = np.array([_outcomes((k1, k2), K) for k1, k2 in self.counters.tolist()])
+        k1, k2, head_stays, next_stays, lost = np.moveaxis(outcomes, -1, 0)
+        layer = self._layer_of[k1, k2]
+        if self._following is not None:
+            layer = np.broadcast_to(self._following[: len(layer), None], layer.shape)
+        rows, columns = self._sides[layer, HEAD], self._sides[layer, NEXT]
+        # The first packet that stays picks the row, and a second the column.
+        per_head, per_next = head_stays * columns, next_stays * np.where(head_stays, 1, columns)
+        return np.stack([self.offsets[layer], rows * columns, per_head, per_next, lost], axis=-1)
 
     @cached_property
     def points(self) -> Points:

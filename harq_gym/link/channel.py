@@ -33,7 +33,8 @@ class Independent:
 
     def cdf(self, snr: Array) -> Array:
         """The long-run CDF of the SNR."""
-        return self.law.cdf(snr / self.scale)
+        with np.errstate(over="ignore"):  # a tiny share needs a huge SNR, and infinity will do
+            return self.law.cdf(snr / self.scale)
 
     def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
         """The SNR of the block before the first, and the memory that `draw` carries on."""

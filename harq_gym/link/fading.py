@@ -23,7 +23,9 @@ class Rayleigh:
     """Exponential power. Written out because the default must not wait for scipy.stats."""
 
     def cdf(self, x: Array) -> Array:
-        return -np.expm1(-x)
+        from harq_gym.link.fast_math import one_minus_exp  # here, so that `Link` needs no numba
+
+        return one_minus_exp(x.ravel()).reshape(x.shape)
 
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> Array:
         return random_state.standard_exponential(size)

@@ -11,7 +11,7 @@ import numpy as np
 
 from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
-from harq_gym.link.fast_log import log2
+from harq_gym.link.fast_math import log2
 
 _POINTS_PER_BIT = 64
 _CURVE_BITS = 14  # 42 dB, by when 256-QAM has saturated

@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
+from harq_gym.link.fast_math import one_minus_exp
 from harq_gym.link.modulation import capacities
 
 ONE_PACKET, DROP, TS, SC = range(4)
@@ -62,3 +63,9 @@ def test_capacity_matches_numpy_to_rounding():
     snr = np.geomspace(1e-12, 1e12, 20001)
     np.testing.assert_allclose(capacities(snr, None), np.log2(1 + snr), rtol=1e-15)
     assert capacities(np.array([0.0, 1, 15]), None).tolist() == [0, 1, 4]
+
+
+def test_the_rayleigh_cdf_matches_numpy_to_rounding():
+    x = np.geomspace(1e-14, 1e3, 20001)
+    np.testing.assert_allclose(one_minus_exp(x), -np.expm1(-x), rtol=0, atol=5e-16)
+    assert one_minus_exp(np.array([0, np.inf])).tolist() == [0, 1]

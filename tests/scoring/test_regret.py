@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from harq_gym import Link, RecordRegret, evaluate, fixed_policy, simulate, solve
+from harq_gym import PAPER_GRID, Link, RecordRegret, evaluate, fixed_policy, simulate, solve
 
 
 def regrets(policy, blocks, **link):
@@ -57,7 +57,7 @@ def test_the_wrapper_adds_to_info_and_changes_nothing_else():
 
 def test_regret_cuts_the_variance_of_a_simulation():
     link = Link(max_rounds=2)
-    near_optimal = solve(link.replace(snr_db=18)).policy
+    near_optimal = solve(link, PAPER_GRID).policy  # closes 99.5% of the gap
     for policy, least in ((near_optimal, 400), (fixed_policy(link, "1p"), 2)):
         plain, cut = (simulate(policy, link, 400_000, use_regret=use) for use in (False, True))
         assert (plain.error / cut.error) ** 2 > least

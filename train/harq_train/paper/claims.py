@@ -6,7 +6,7 @@ from typing import NamedTuple
 from harq_train.paper.plan import JOINTS, ROUNDS
 from harq_train.paper.table import Table
 
-_ABOUT = 0.5  # dB either way that a rounded figure, read from a plot, is allowed
+_LITTLE = 0.5  # dB
 
 
 class Claim(NamedTuple):
@@ -35,7 +35,8 @@ def _listed(values: Iterable[float]) -> str:
 
 
 def _near(claim: str, words: str, said: Iterable[float], ours: list[float]) -> Claim:
-    agrees = all(abs(a - b) <= _ABOUT for a, b in zip(said, ours, strict=True))
+    """Ours must round to the paper's figure: to whole dB, or to half dB where it gives a half."""
+    agrees = all(abs(a - b) <= (0.25 if a % 1 else 0.5) for a, b in zip(said, ours, strict=True))
     return Claim(claim, words, _listed(ours), agrees)
 
 
@@ -57,7 +58,7 @@ def _multi_bit(gains: _Gains) -> Iterator[Claim]:
     yield _near("Multi-bit gain, K=3 (TS, SC)", "about 6", [6, 6], gain[3])
     cuts = ", ".join(f"{value / gap:.0%}" for value in gain[4])
     little_more = all(
-        0 <= more - less <= _ABOUT for less, more in zip(gain[3], gain[4], strict=True)
+        0 <= more - less <= _LITTLE for less, more in zip(gain[3], gain[4], strict=True)
     )
     yield Claim(
         "Multi-bit gain, K=4 (TS, SC)",

@@ -45,7 +45,7 @@ def best_unique_action(task: Task, grid: Grid | None) -> tuple[int, float]:
 
     modes, shares = actions_on(task, grid or _SCANNED)
     scan = np.array([reward(mode, p, 0.25) for mode, p in zip(modes, shares, strict=True)])
-    candidates = [(ONE_PACKET, 1.0), (DROP, 0.0)]
+    candidates: list[tuple[int, float]] = [(ONE_PACKET, 1.0), (DROP, 0.0)]
     for mode in np.unique(modes[modes > DROP]).tolist():
         around, best = np.r_[0, shares[modes == mode], 1], scan[modes == mode].argmax()
         if grid:
@@ -60,5 +60,5 @@ def best_unique_action(task: Task, grid: Grid | None) -> tuple[int, float]:
                 options={"xatol": (high - low) / 50},
             )
             candidates.append((mode, refined.x))
-    mode, p = max(candidates, key=lambda action: reward(*action, 1.0))
+    mode, p = max(candidates, key=lambda action: reward(action[0], action[1], 1.0))
     return mode, float(p)

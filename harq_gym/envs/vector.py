@@ -76,7 +76,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
     ) -> tuple[Array, dict[str, Any]]:
         if options and "reset_mask" in options:
             return self._reset_some(options["reset_mask"], seed), {}
-        if seed is not None and np.ndim(seed) == 1:
+        if isinstance(seed, Sequence | np.ndarray):
             seeds = np.asarray(seed).tolist()
             if len(seeds) != self.num_envs:
                 raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
@@ -84,7 +84,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
                 rngs = [np_random(lane_seed)[0] for lane_seed in seeds]
                 self._lanes, self.np_random = Lanes(self._task, rngs, self.num_envs), rngs[0]
         else:
-            super().reset(seed=seed)  # type: ignore[arg-type]
+            super().reset(seed=seed)
         if self._lanes is None or self._lanes.stream.rngs[0] is not self.np_random:
             self._lanes = Lanes(self._task, [self.np_random], self.num_envs)
         if self._recorder:

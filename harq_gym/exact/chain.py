@@ -126,5 +126,5 @@ def _reached_and_closed(starts: Array, successors: Array, labels: Array) -> Arra
             left[labels[state]] |= labels[successor] != labels[state]
             if not seen[successor]:
                 seen[successor] = True
-                waiting.append(np.int64(successor))
+                waiting.append(successor)
     return reached & ~left

@@ -1,7 +1,7 @@
 """Where the solver cuts the AMI axis, and which shares it tries."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -51,8 +51,9 @@ def checked_grid(grid: Any) -> Grid | None:
 
 def scaled(grid: Grid, factor: float) -> Grid:
     """`grid` made finer or coarser in every direction."""
-    sizes = {name: getattr(grid, name) for name in ("cells", "shares", "channel_states")}
-    return replace(grid, **{name: max(round(size * factor), 1) for name, size in sizes.items()})
+    sizes = grid.cells, grid.shares, grid.channel_states
+    cells, shares, channel_states = (max(round(size * factor), 1) for size in sizes)
+    return Grid(cells, shares, grid.graded, channel_states)
 
 
 def cell_edges(link: Link, grid: Grid, levels: int = 0) -> Array:

@@ -109,7 +109,7 @@ class States:
     def span(self, layer: int) -> slice:
         return slice(self.offsets[layer], self.offsets[layer + 1])
 
-    def shape(self, layer: int) -> tuple[int, int, int]:
+    def shape(self, layer: int) -> tuple[int, ...]:
         return self.channels, *self._sides[layer].tolist()
 
     @cached_property

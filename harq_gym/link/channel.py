@@ -6,7 +6,7 @@ past that matters, as a few states, and the CDF of the next SNR in each.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class ChannelChain(NamedTuple):
     edges: Array
     centres: Array  # an SNR that stands for each state
     weights: Array  # the long-run probability of each state
-    cdfs: Sequence[Callable[[Array], Array]]  # of the next SNR, in each state
+    cdfs: Sequence[Callable[[Array], Any]]  # of the next SNR, in each state
 
 
 class Independent:

@@ -60,10 +60,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     def step(self, action: Any) -> Any:
         inner: Any = self.unwrapped
-        before = inner._hidden_state()
+        state, last_snr = inner._hidden_state()
         *result, info = self.env.step(action)
-        taken = np.array([info["mode"]]), np.array([info["p"]])
-        return *result, {**info, "regret": float(regret(inner._task, *before, *taken)[0])}
+        mode, p = np.array([info["mode"]]), np.array([info["p"]])
+        return *result, {**info, "regret": float(regret(inner._task, state, last_snr, mode, p)[0])}
 
 
 class _RecordVectorRegret(VectorWrapper):
@@ -73,10 +73,11 @@ class _RecordVectorRegret(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         inner: Any = self.unwrapped
-        before = inner._hidden_state()
+        state, last_snr = inner._hidden_state()
         *result, info = self.env.step(actions)
         sent = info["_mode"].copy()  # not so where the step only reset the lane
-        values = regret(inner._task, *before, info["mode"], np.where(sent, info["p"], 1.0)) * sent
+        p = np.where(sent, info["p"], 1.0)
+        values = regret(inner._task, state, last_snr, info["mode"], p) * sent
         return *result, {**info, "regret": values, "_regret": sent}
 
 

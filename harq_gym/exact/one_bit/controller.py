@@ -1,6 +1,6 @@
 """Finite-memory controllers, and their long-run behaviour without sampling."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ class Node(NamedTuple):
     counters: Counters
     mode: int
     p: float
-    memory: Hashable = None
+    memory: Any = None  # hashable
 
 
 class Controller(NamedTuple):

@@ -152,7 +152,8 @@ def _forward_matrix(move: Move) -> Array | None:
 
 def _spread_out(beliefs: Array, count: int, rng: np.random.Generator) -> Array:
     """Up to `count` of them, each drawn in proportion to its distance from those already drawn."""
-    chosen, distance = [], np.ones(len(beliefs))
+    chosen: list[Array] = []
+    distance = np.ones(len(beliefs))
     while len(chosen) < count and distance.max() > 1e-4:
         chosen.append(beliefs[rng.choice(len(beliefs), p=distance / distance.sum())])
         distance = np.minimum(distance, np.abs(beliefs - chosen[-1]).sum(axis=1) / 2)

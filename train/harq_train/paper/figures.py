@@ -15,16 +15,21 @@ from harq_train.paper.table import Table
 from harq_train.style import BLUE, DASHES, GREEN, GREY, INK, MARKERS, VERMILION, new_figure, series
 
 _SNR, _THROUGHPUT = "Mean SNR (dB)", "Throughput (bits per channel use)"
-_SCHEMES = {
+_SCHEMES: dict[str, dict[str, Any]] = {
     "sc": {"color": VERMILION, "linestyle": DASHES[0]},
     "ts": {"color": BLUE, "linestyle": DASHES[1]},
     "1p": {"color": INK, "linestyle": DASHES[2]},
 }
-_CAPACITY = {"color": GREY, "linewidth": 2.6, "alpha": 0.6, "label": "Ergodic capacity"}
+_CAPACITY: dict[str, Any] = {
+    "color": GREY,
+    "linewidth": 2.6,
+    "alpha": 0.6,
+    "label": "Ergodic capacity",
+}
 
 
 def _curve(axes: Axes, rows: Table, y: str = "throughput", **look: Any) -> None:
-    hollow = {"markerfacecolor": "white", "markevery": max(len(rows) // 14, 1)}
+    hollow: dict[str, Any] = {"markerfacecolor": "white", "markevery": max(len(rows) // 14, 1)}
     axes.plot(rows.column("snr_db"), rows.column(y), **hollow | look)
 
 
@@ -120,7 +125,7 @@ def shares(rows: Table) -> Figure:
             label = f"$T_p={count + 2}$ ({count} shares)"
             _curve(axes, rows.where(scheme=joint, shares=count), label=label, **series(index, True))
         _curve(axes, rows.where(scheme="1p", max_rounds=4), label="1P, $K=4$", **_SCHEMES["1p"])
-        eight = {"label": "1P, $K=8$", "color": INK, "marker": "x", "linestyle": ""}
+        eight: dict[str, Any] = {"label": "1P, $K=8$", "color": INK, "marker": "x", "linestyle": ""}
         _curve(axes, rows.where(scheme="1p", max_rounds=8), **eight)
         axes.set(xlabel=_SNR, xlim=(8, 26), ylim=(1.8, 4.05), xticks=range(8, 27, 3))
         axes.set(title=f"{joint.upper()}, $R=4$, $K=4$")

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 from harq_train.paper import measurements as measure
 from harq_train.paper.measurements import Row
@@ -36,7 +37,7 @@ def _one_bit(slow_rounds: list[int], bracket_snrs: range, snrs: range) -> Iterat
 
 
 def _targets(feedback_rounds: Sequence[int], bits: Sequence[int]) -> Iterator[Job]:
-    def target(*arguments: object) -> Job:
+    def target(*arguments: Any) -> Job:
         return "snr_needed", partial(measure.snr_at_target, *arguments)
 
     for K, joint in product(feedback_rounds, JOINTS):

@@ -1,0 +1,145 @@
+"""Each speed beside its peer's, measured in the same run through the public interface.
+
+python benchmarks/speed.py      # needs the dev extra, and an otherwise idle machine
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from fresh_process import measure
+from mdptoolbox.mdp import RelativeValueIteration
+from quantecon.markov import DiscreteDP
+from scipy import sparse
+from stable_baselines3 import PPO
+from threadpoolctl import threadpool_limits
+
+import harq_agents
+import harq_gym
+
+ENV_ID = "MultiPacketHARQ-v0"
+Work = Callable[[], object]
+
+
+def best_seconds(*works: Work, repeats: int = 9) -> list[float]:
+    """The least time of each, after a warm-up. They take turns, so a slow spell hits them alike."""
+    times = np.empty((repeats + 1, len(works)))
+    for repeat, index in np.ndindex(times.shape):
+        start = time.perf_counter()
+        works[index]()
+        times[repeat, index] = time.perf_counter() - start
+    return times[1:].min(axis=0).tolist()
+
+
+def stepping(env: Any, steps: int) -> Work:
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = list(islice(cycle([env.action_space.sample() for _ in range(100)]), steps))
+
+    def single() -> None:
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    def vector() -> None:
+        for action in actions:
+            env.step(action)
+
+    return vector if isinstance(env, gym.vector.VectorEnv) else single
+
+
+def row(what: str, ours: str, peer: str, theirs: str, ratio: float) -> str:
+    return f"| {what} | {ours} | {peer} | {theirs} | {ratio:.1f}x |"
+
+
+def environments() -> Iterator[str]:
+    ids, steps = (ENV_ID, "CartPole-v1"), 20_000
+    ours, theirs = best_seconds(*(stepping(gym.make(each), steps) for each in ids))
+    rates = [f"{steps / seconds / 1e3:.0f}k steps/s" for seconds in (ours, theirs)]
+    yield row("`gym.make`", rates[0], "`CartPole-v1`", rates[1], theirs / ours)
+    for lanes in (256, 4096):
+        ours, theirs = best_seconds(*(stepping(gym.make_vec(each, lanes), 1000) for each in ids))
+        rates = [f"{lanes / seconds / 1e3:.1f}M steps/s" for seconds in (ours, theirs)]
+        yield row(
+            f"`gym.make_vec`, {lanes} lanes", rates[0], "vector CartPole", rates[1], theirs / ours
+        )
+
+
+def solvers() -> Iterator[str]:
+    link = harq_gym.Link(joint="sc")
+    mdp = harq_gym.export_mdp(link)
+    states, actions = mdp.rewards.shape
+    by_state = np.arange(states * actions).reshape(actions, states).T.ravel()
+    pairs = np.repeat(np.arange(states), actions), np.tile(np.arange(actions), states)
+    stacked = sparse.vstack(mdp.transitions).tocsr()[by_state]
+    quantecon = DiscreteDP(mdp.rewards.ravel(), stacked, 0.99999, *pairs)
+
+    # Built once: its constructor's checks of sparse matrices take far longer than its run.
+    toolbox = RelativeValueIteration(mdp.transitions, mdp.rewards, epsilon=1e-6)
+
+    def relative_value_iteration() -> None:
+        toolbox.V, toolbox.gain, toolbox.iter = np.zeros(states), 0, 0
+        toolbox.run()
+
+    ours, *peers = best_seconds(
+        lambda: harq_gym.solve(link, harq_gym.PAPER_GRID),
+        lambda: quantecon.solve("policy_iteration"),
+        relative_value_iteration,
+    )
+    names = "QuantEcon, policy iteration", "pymdptoolbox, relative value iteration"
+    for name, theirs in zip(names, peers, strict=True):
+        times = [f"{1e3 * seconds:.0f} ms" for seconds in (ours, theirs)]
+        yield row("`solve`, paper grid, K=4, SC", times[0], name, times[1], theirs / ours)
+
+
+def training() -> Iterator[str]:
+    default = PPO("MlpPolicy", gym.make(ENV_ID), device="cpu")
+    (seconds,) = best_seconds(lambda: default.learn(4096), repeats=2)
+    theirs = 4096 / seconds
+    with tempfile.TemporaryDirectory() as scratch:
+        record = harq_agents.train("ppo", ENV_ID, {}, seed=0, out=Path(scratch, "run")).record
+        agent, env = harq_agents.load(Path(scratch, "run")), gym.make(ENV_ID)
+    ours = record["steps"] / record["wall_seconds"]
+    rates = [f"{rate / 1e3:.1f}k steps/s" for rate in (ours, theirs)]
+    yield row("PPO training", rates[0], "SB3's defaults, one lane", rates[1], ours / theirs)
+
+    yield "\n| What | Seconds | Peak memory |\n| --- | --- | --- |"
+    (seconds,) = best_seconds(lambda: harq_gym.evaluate(agent, env), repeats=3)
+    yield f"| `evaluate` of that PPO agent | {seconds:.2f} | |"
+
+
+def waits() -> Iterator[str]:
+    for what, code in {
+        "`solve`, K=4, SC": "solve(Link(joint='sc'))",
+        "the same, and its `error`": "solve(Link(joint='sc')).error",
+        "`solve`, paper grid, K=8, SC": "solve(Link(joint='sc', max_rounds=8), PAPER_GRID)",
+    }.items():
+        seconds, megabytes = measure(code)
+        yield f"| {what} | {seconds:.2f} | {megabytes:.0f} MB |"
+    first_step = f"import gymnasium as g; e = g.make('harq_gym:{ENV_ID}'); e.reset(); e.step([0.0])"
+    for what, arguments in {
+        "`harq-gym --help`": ["-m", "harq_train", "--help"],
+        "start Python, import, and take a first step": ["-c", first_step],
+    }.items():
+        command = [sys.executable, *arguments]
+        (seconds,) = best_seconds(partial(subprocess.check_output, command), repeats=3)
+        yield f"| {what} | {seconds:.2f} | |"
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    threadpool_limits(1)
+    print("| What | Ours | Peer | Theirs | Ratio |\n| --- | --- | --- | --- | --- |")
+    for part in (environments, solvers, training, waits):
+        for line in part():
+            print(line, flush=True)

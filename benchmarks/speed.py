@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle, islice
@@ -85,7 +86,8 @@ def solvers() -> Iterator[str]:
     quantecon = DiscreteDP(mdp.rewards.ravel(), stacked, 0.99999, *pairs)
 
     # Built once: its constructor's checks of sparse matrices take far longer than its run.
-    toolbox = RelativeValueIteration(mdp.transitions, mdp.rewards, epsilon=1e-6)
+    with warnings.catch_warnings(action="ignore", category=sparse.SparseEfficiencyWarning):
+        toolbox = RelativeValueIteration(mdp.transitions, mdp.rewards, epsilon=1e-6)
 
     def relative_value_iteration() -> None:
         toolbox.V, toolbox.gain, toolbox.iter = np.zeros(states), 0, 0
@@ -108,7 +110,8 @@ def training() -> Iterator[str]:
     theirs = 4096 / seconds
     with tempfile.TemporaryDirectory() as scratch:
         record = harq_agents.train("ppo", ENV_ID, {}, seed=0, out=Path(scratch, "run")).record
-        agent, env = harq_agents.load(Path(scratch, "run")), gym.make(ENV_ID)
+        agent = harq_agents.load(Path(scratch, "run"))
+    env = gym.make(agent.env_id, **agent.env_kwargs)
     ours = record["steps"] / record["wall_seconds"]
     rates = [f"{rate / 1e3:.1f}k steps/s" for rate in (ours, theirs)]
     yield row("PPO training", rates[0], "SB3's defaults, one lane", rates[1], ours / theirs)

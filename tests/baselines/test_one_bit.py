@@ -33,9 +33,9 @@ def test_thirty_even_shares_give_the_reference_values(K, joint, unique, informed
     assert informed_bound(model).gain == pytest.approx(informed, abs=1e-3)
 
 
-def test_with_one_action_there_is_nothing_to_gain_from_knowing_the_state():
+def test_without_shares_there_is_nothing_to_gain_from_knowing_the_state():
     link, grid = Link(max_rounds=4), Grid(12, 1)
-    model = HiddenModel(link, grid, Actions(np.array([0]), np.array([1.0])))
+    model = HiddenModel(link, grid, Actions.with_shares(link, np.empty(0)))
     conventional = evaluate(harq_gym.conventional_policy(link), link, grid).throughput
     assert conventional - 1e-6 <= delayed_bound(model) <= conventional + 5e-4
 
@@ -79,7 +79,7 @@ def test_random_links_keep_the_order_of_their_baselines(seed):
     bracket, optimum = solve(env, QUICK), solve(link)
     ladder = [
         evaluate(harq_gym.conventional_policy(env), env).throughput,
-        unique_action_policy(env, QUICK).throughput,
+        evaluate(unique_action_policy(env, QUICK), env).throughput,
         bracket.throughput,
         bracket.upper_bound,
         optimum.upper_bound,

@@ -94,7 +94,9 @@ def test_awkward_names_stay_text_and_never_cut_a_number(cli, runs, tmp_path, mon
     shown = cli("compare --out pictures", *names).out
     (row,) = cli("evaluate --json", runs / "a").data["policies"]
     assert str(names[0]) in shown
-    assert shown.count(f"{row['throughput']:.4f}") == 2
+    # So short a run may well score the same as conventional HARQ.
+    ours = [line for line in shown.splitlines() if "conventional" not in line]
+    assert sum(f"{row['throughput']:.4f}" in line for line in ours) == 2
     assert max(map(len, shown.splitlines())) <= 80
     assert {path.stem for path in Path("pictures").iterdir()} == {"policy", "regret", "learning"}
 

@@ -31,7 +31,7 @@ ENV_ID = "MultiPacketHARQ-v0"
 Work = Callable[[], object]
 
 
-def best_seconds(*works: Work, repeats: int = 9) -> list[float]:
+def best_seconds(*works: Work, repeats: int = 25) -> list[float]:
     """The least time of each, after a warm-up. They take turns, so a slow spell hits them alike."""
     times = np.empty((repeats + 1, len(works)))
     for repeat, index in np.ndindex(times.shape):

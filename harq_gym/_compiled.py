@@ -22,15 +22,20 @@ def _kernel_sources_digest() -> str:
 _DIGEST = _kernel_sources_digest()
 
 
-def compiled(function: Kernel) -> Kernel:
+def compiled(function: Kernel, **options: Any) -> Kernel:
     """A kernel that Python calls."""
     # numba notices an edit to a kernel's own file but not to the files it calls into. The cache is
     # named after the function, so the digest keeps edited rules from running stale code.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, error_model="numpy")
+        return numba.njit(function, cache=True, error_model="numpy", **options)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(function, error_model="numpy")
+        return numba.njit(function, error_model="numpy", **options)
+
+
+def compiled_in_place(function: Kernel) -> Kernel:
+    """A kernel that makes no array. Counting no references halves the cost of calling it."""
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: Kernel) -> Kernel:

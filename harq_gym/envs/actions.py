@@ -60,10 +60,9 @@ def _from_index(a: float, first_joint: int, joints: int) -> tuple[int, float]:
 
 @compiled
 def decode_lanes(
-    actions: Array, encoding: int, first_joint: int, joints: int, mode: Array, p: Array
+    values: Array, encoding: int, first_joint: int, joints: int, mode: Array, p: Array
 ) -> bool:
-    """Fill `mode` and `p` from one row of `actions` per lane. False if an action is no action."""
-    values = actions.reshape(-1)
+    """Fill `mode` and `p` from the lanes' actions, end to end. False if one is no action."""
     invalid = False
     for index in range(len(values)):
         invalid |= values[index] != values[index]

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
-from harq_gym._compiled import compiled
+from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array
 from harq_gym.envs.actions import decode_lanes
 from harq_gym.envs.observations import CURRENT, observe_acks, observe_ami, observe_last_snr
@@ -25,7 +23,7 @@ class Settings(NamedTuple):
     mean_snr: float
 
 
-@compiled
+@inlined
 def _transmit_lanes(
     settings: Array,
     curve: Array | None,
@@ -56,7 +54,7 @@ def _transmit_lanes(
         reward[lane] = R * ack_head + R * ack_next - loss_penalty * was_lost
 
 
-@compiled
+@compiled_in_place
 def step_lanes(
     settings: Array,
     curve: Array | None,
@@ -96,7 +94,7 @@ def step_lanes(
     return True
 
 
-@compiled
+@compiled_in_place
 def step_one_lane(
     settings: Array,
     curve: Array | None,
@@ -106,13 +104,13 @@ def step_one_lane(
     cursor: int,
     action: Array,
     obs: Array,
+    scratch: Array,
 ) -> tuple[bool, float, float, float, int, int, bool, bool]:
-    """`step_lanes` for one lane, with its outputs as Python scalars."""
-    reals, integers = np.empty((3, 1)), np.empty((2, 1), np.int64)
-    acks = np.empty((2, 1), np.bool_)
+    """`step_lanes` for one lane, with its outputs as Python scalars. `scratch` is (7, 1)."""
+    reals, integers, acks = scratch[:3], scratch[3:5], scratch[5:]
     valid = step_lanes(
-        settings, curve, state, history, snrs, cursor, action.reshape(-1), obs.reshape(1, -1),
-        reals, integers, acks,
-    )  # fmt: skip
+        settings, curve, state, history, snrs, cursor, action, obs[None], reals, integers, acks
+    )
     reward, p, snr = reals[0, 0], reals[1, 0], reals[2, 0]
-    return valid, reward, p, snr, integers[0, 0], integers[1, 0], acks[0, 0], acks[1, 0]
+    mode, lost = int(integers[0, 0]), int(integers[1, 0])
+    return valid, reward, p, snr, mode, lost, acks[0, 0] > 0, acks[1, 0] > 0

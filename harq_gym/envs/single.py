@@ -61,6 +61,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         self._recorder = None if render_mode is None else Recorder(render_mode, task.link)
 
         self._state, self._history = task.idle_lanes(1)
+        self._scratch = np.zeros((7, 1))
         self._stream: SnrStream | None = None
         # Looked up once: a step is about a microsecond.
         self._settings, self._curve = task.settings(), task.link._curve
@@ -92,7 +93,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         obs = np.empty(self._observation_size, _FLOAT32)
         valid, reward, p, snr, mode, lost, ack_head, ack_next = step_one_lane(
             self._settings, self._curve, self._state, self._history, stream.rows, stream.cursor,
-            action, obs,
+            action, obs, self._scratch,
         )  # fmt: skip
         if not valid:
             raise self._task.encoding.invalid()

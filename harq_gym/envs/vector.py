@@ -63,6 +63,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
 
         self._lanes: Lanes | None = None
         self._obs = np.zeros((self.num_envs, task.observation_size), np.float32)
+        self._no_lane = np.zeros(self.num_envs, bool)
         # One clock and a deadline per lane, so that an ordinary step touches no counter array.
         self._clock = 0
         self._deadlines = np.full(self.num_envs, self._limit)
@@ -117,7 +118,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
 
         obs, reward, info = self._lanes.step(actions)
         self._clock += 1
-        terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
+        terminated, truncated = self._no_lane.copy(), self._no_lane.copy()
         if self._recorder:
             self._recorder.add(info)
         if self._clock >= self._first_deadline:

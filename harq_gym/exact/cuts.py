@@ -7,6 +7,8 @@ CDF gives their probabilities. Nothing is sampled.
 
 import math
 
+import numpy as np
+
 from harq_gym._compiled import inlined
 from harq_gym._types import Array
 from harq_gym.exact.states import BASE, PER_CHANNEL, PER_HEAD, PER_NEXT
@@ -40,11 +42,9 @@ def fill_cuts(
     curve: Array | None,
 ) -> None:
     """The cuts of a packet at `ami`, from cell `first` on, then infinity as an end mark."""
-    cut = 0.0
-    for cell in range(first, len(edges) - 1):
-        if cut < math.inf:
-            cut = snr_to_gain(max(edges[cell + 1] - ami, 0.0), mode, share, jamming, curve)
-        cuts[cell] = cut
+    for cell in range(np.uint64(first), np.uint64(len(edges) - 1)):
+        bits = max(edges[cell + np.uint64(1)] - ami, 0.0)
+        cuts[cell] = snr_to_gain(bits, mode, share, jamming, curve)
     cuts[len(edges) - 1] = math.inf
 
 

@@ -11,8 +11,9 @@ _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA_BITS = 52
 # ln m = 2 atanh z = 2 (z + z^3/3 + ...), with |z| < 0.172: ten terms reach double precision.
 _LOG_SERIES = tuple(2 / math.log(2) / power for power in range(1, 20, 2))
-# 2^f for |f| <= 1/2, highest power first.
-_EXP_SERIES = tuple(math.log(2) ** power / math.factorial(power) for power in range(13, -1, -1))
+# (2^f - 1) / f for |f| <= 1/2.
+_EXP_SERIES = tuple(math.log(2) ** power / math.factorial(power) for power in range(1, 14))
+_LOG2_E = 1 / math.log(2)
 
 
 @inlined
@@ -31,16 +32,25 @@ def log2(x: float) -> float:
     return float(np.int32(exponent) + z * series)
 
 
+@inlined
+def exp2(x: float) -> float:
+    """2^x for x >= -1000, within a few units in the last place; exact at whole numbers."""
+    whole = np.floor(min(x, 1024.0) + 0.5)
+    c, f = _EXP_SERIES, min(x, 1024.0) - whole
+    f2 = f * f
+    f4 = f2 * f2
+    low = (c[0] + c[1] * f) + (c[2] + c[3] * f) * f2
+    middle = (c[4] + c[5] * f) + (c[6] + c[7] * f) * f2
+    high = (c[8] + c[9] * f) + (c[10] + c[11] * f) * f2
+    rest = low + (middle + (high + c[12] * f4) * f4) * f4
+    two_to_whole = np.int64((np.int32(whole) + 1023) << _MANTISSA_BITS).view(np.float64)
+    return float((1.0 + f * rest) * two_to_whole)  # 1024 gives the bits of infinity
+
+
 @compiled
 def one_minus_exp(x: Array) -> Array:
     """1 - exp(-x) for each x >= 0 of a flat array, to about 1e-16."""
     result = np.empty_like(x)
     for index in range(len(x)):
-        power = -min(x[index], 50.0) / math.log(2)
-        whole = np.floor(power + 0.5)
-        series = 0.0
-        for coefficient in _EXP_SERIES:
-            series = series * (power - whole) + coefficient
-        two_to_whole = np.int64((np.int32(whole) + 1023) << _MANTISSA_BITS).view(np.float64)
-        result[index] = 1.0 - series * two_to_whole
+        result[index] = 1.0 - exp2(-min(x[index], 50.0) * _LOG2_E)
     return result

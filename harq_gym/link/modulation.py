@@ -11,7 +11,7 @@ import numpy as np
 
 from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
-from harq_gym.link.fast_math import log2
+from harq_gym.link.fast_math import exp2, log2
 
 _POINTS_PER_BIT = 64
 _CURVE_BITS = 14  # 42 dB, by when 256-QAM has saturated
@@ -41,7 +41,7 @@ def snr_for_capacity(bits: float, curve: Array | None) -> float:
             return math.inf
         below = max(int(np.searchsorted(curve, bits)) - 1, 0)
         bits = (below + (bits - curve[below]) / (curve[below + 1] - curve[below])) / _POINTS_PER_BIT
-    return np.exp2(bits) - 1.0
+    return exp2(bits) - 1.0
 
 
 @cache

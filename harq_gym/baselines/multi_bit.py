@@ -128,7 +128,7 @@ class QuantisedBaseline(_OnGrid):
         model = model_on(task, grid)
         _, groups = np.unique(task.observe(*model.states.link_state()), axis=0, return_inverse=True)
         start = rough_optimum(full_view(task))
-        super().__init__(task, best_grouped_policy(model, groups, start))
+        super().__init__(task, best_grouped_policy(model, groups.ravel(), start))
 
     def _score(self, policy: TabularPolicy, task: Task) -> LongRun:
         return memoryless_long_run(policy, task)

@@ -109,8 +109,9 @@ def step_one_lane(
     """`step_lanes` for one lane, with its outputs as Python scalars. `scratch` is (7, 1)."""
     reals, integers, acks = scratch[:3], scratch[3:5], scratch[5:]
     valid = step_lanes(
-        settings, curve, state, history, snrs, cursor, action, obs[None], reals, integers, acks
-    )
+        settings, curve, state, history, snrs, cursor, action, obs.reshape(1, -1),
+        reals, integers, acks,
+    )  # fmt: skip
     reward, p, snr = reals[0, 0], reals[1, 0], reals[2, 0]
     mode, lost = int(integers[0, 0]), int(integers[1, 0])
     return valid, reward, p, snr, mode, lost, acks[0, 0] > 0, acks[1, 0] > 0

@@ -72,6 +72,7 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[str]], names: int = 1)
 
 def progress_bar() -> Progress:
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # or an older rich leaves a blank line in the log
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),

@@ -171,6 +171,10 @@ def task_of(env: Any) -> Task:
     task = getattr(inner, "_task", None)
     if task is None and hasattr(inner, "envs"):  # Gymnasium's SyncVectorEnv, SB3's DummyVecEnv
         return task_of(inner.envs[0])
+    if task is None and hasattr(inner, "processes"):  # their AsyncVectorEnv and SubprocVecEnv
+        call = getattr(inner, "call", None) or inner.env_method
+        # Asked first, because an error in a worker would end it.
+        task = all(call("has_wrapper_attr", "_task")) and call("get_wrapper_attr", "_task")[0]
     if not isinstance(task, Task):
         raise ValueError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
     return task

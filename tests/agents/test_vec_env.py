@@ -1,13 +1,14 @@
 import copy
 import pickle
 import sys
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNormalize
 
 import harq_gym
 from harq_agents import make_vec_env
@@ -136,3 +137,17 @@ def test_bad_arguments_are_refused_by_name():
         make_vec_env(ENV_ID, 2, seed=-1)
     with pytest.raises(AttributeError, match="snr_db cannot be set"):
         make_vec_env(ENV_ID, 2).set_attr("snr_db", 3)
+
+
+def test_sb3s_own_subprocesses_see_the_same_channels_under_spawn():
+    env = SubprocVecEnv([partial(gym.make, f"harq_gym:{ENV_ID}")] * 2, start_method="spawn")
+    try:
+        env.seed(3)
+        env.reset()
+        seen = [info["snr"] for info in env.step(halves(2))[3]]
+        assert task_of(env).link == harq_gym.Link()
+    finally:
+        env.close()
+    native = gym.make_vec(ENV_ID, 2)
+    native.reset(seed=[3, 4])
+    assert seen == native.step(halves(2))[4]["snr"].tolist()

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
-import harq_gym  # noqa: F401
+import harq_gym
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 pytestmark = pytest.mark.filterwarnings("error")
@@ -135,6 +135,7 @@ def test_spawned_workers_find_the_environment():
     native.reset(seed=[0, 1])
     actions = np.zeros((2, 1), np.float32)
     np.testing.assert_array_equal(env.step(actions)[4]["snr"], native.step(actions)[4]["snr"])
+    assert harq_gym.conventional_policy(env).predict(np.zeros(4))[0] == 1
     env.close()
 
 

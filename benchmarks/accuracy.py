@@ -20,4 +20,4 @@ if __name__ == "__main__":
         "conventional HARQ": conventional_policy(link),
     }.items():
         plain, cut = (simulate(policy, link, use_regret=use).error for use in (False, True))
-        print(f"Regret cuts the variance {(plain / cut) ** 2:.0f}-fold for {name}.")
+        print(f"Regret cuts the variance {(plain / cut) ** 2:.1f}-fold for {name}.")

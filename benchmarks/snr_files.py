@@ -1,0 +1,34 @@
+"""How long large SNR files take to load. It writes about 1 GB to the temporary folder."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from fresh_process import measure
+
+ROWS_PER_PIECE = 100_000
+
+
+def files() -> dict[str, tuple[str, list[str], int]]:
+    """Each file's header, a piece of its rows, and how often that piece repeats."""
+    snrs = np.random.default_rng(0).normal(12, 7, ROWS_PER_PIECE)
+    header = ",".join(["SNR", *(f"other{column}" for column in range(25))])
+    table = [f"{snr:.0f}{',-97' * 25}" for snr in snrs]
+    ragged = [row[: -4 * (index % 3) or None] for index, row in enumerate(table)]
+    return {
+        "10 million rows, one column": ("SNR", [f"{snr:.6f}" for snr in snrs], 100),
+        "10 million rows, 26 columns": (header, table, 100),
+        "1 million rows of uneven width": (header, ragged, 10),
+    }
+
+
+if __name__ == "__main__":
+    print("| File | Size | Seconds | Peak memory |\n| --- | --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "snrs.csv")
+        for what, (header, rows, repeats) in files().items():
+            with path.open("w") as file:
+                file.writelines([header + "\n", *["\n".join(rows) + "\n"] * repeats])
+            seconds, megabytes = measure(f"Link(snr_file={str(path)!r})")
+            size = path.stat().st_size / 1e6
+            print(f"| {what} | {size:.0f} MB | {seconds:.1f} | {megabytes:.0f} MB |", flush=True)

@@ -59,7 +59,7 @@ def one_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
         modes.tick_params(axis="y", length=0)
     axes[0, 0].set_ylabel(SHARE)
     axes[0, 0].set_yticks(*SHARE_TICKS)
-    axes[1, 0].set_yticks(range(len(maps)), [style.literal(m.name, 18) for m in maps], fontsize=9)
+    axes[1, 0].set_yticks(range(len(maps)), [style.literal(m.name, 20) for m in maps], fontsize=9)
     handles = [*(Line2D([], [], **look) for look in looks), Patch(color=_VISITS_FILL, lw=0)]
     labels = [*(style.literal(m.name) for m in maps), f"how often {best.name} meets each AMI"]
     figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 3))
@@ -79,7 +79,7 @@ def _mode_strip(axes: Axes, row: int, edges: Array, mode: Array) -> None:
 def two_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figure:
     """A heat map of p for each policy and pair of counters."""
     layers, maps = panels(best.states, best.visits, pending=2), [best, *others]
-    figure = style.new_figure(max(1.6 + 2.8 * len(layers), 6.6), 1.3 + 2.6 * len(maps))
+    figure = style.new_figure(max(1.6 + 2.8 * len(layers), 6.6), 1.3 + 2.8 * len(maps))
     axes = figure.subplots(len(maps), len(layers), sharex=True, sharey=True, squeeze=False)
     colours = matplotlib.colormaps["viridis"].with_extremes(under="black", over="#F4F4F4")
     edges, ami = best.states.edges, best.states.midpoints
@@ -93,7 +93,7 @@ def two_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
                 hatched = (mode == SUPERPOSITION).T
                 panel.contourf(ami, ami, hatched, [0.5, 1.5], colors="none", hatches=["//"])
             _outline_visits(panel, each, layer)
-            panel.set_title(f"{style.literal(each.name, 20)}: {panel_title(each.states, layer)}")
+            panel.set_title(f"{style.literal(each.name, 20)}\n{panel_title(each.states, layer)}")
             panel.grid(False)
         row[0].set_ylabel(NEXT_AMI)
     for panel in axes[-1]:

@@ -1,0 +1,27 @@
+"""The agents inside the package, which are also stored runs that every release must open."""
+
+import gymnasium as gym
+import pytest
+
+import harq_agents
+import harq_gym
+from harq_train.benchmark.tasks import TASKS
+from harq_train.contenders import SHIPPED
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_each_task_has_a_shipped_agent_that_meets_the_benchmark_s_bar(name):
+    task, agent = TASKS[name], harq_agents.load(SHIPPED / name)
+    assert agent.env_id == task.env_id
+    assert agent.env_kwargs.items() >= task.env_kwargs.items()
+
+    env = gym.make(agent.env_id, **agent.env_kwargs)
+    score = harq_gym.evaluate(agent, env)
+    if task.feedback == "multi-bit":
+        assert 0.97 < score.gap_closed < 1.001
+        return
+    unique = harq_gym.unique_action_policy(env).throughput
+    if task.max_rounds == 2:  # the unique action is all but optimal here
+        assert score.throughput == pytest.approx(unique, abs=1e-3)
+    else:
+        assert score.throughput - score.error > unique

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as _gym
 
+from harq_gym.checks import InputError
+
 if TYPE_CHECKING:
     from harq_gym.baselines.belief_filter import BeliefFilter
     from harq_gym.baselines.belief_mdp import belief_mdp_policy
@@ -28,6 +30,7 @@ __all__ = [
     "PAPER_GRID",
     "BeliefFilter",
     "Grid",
+    "InputError",
     "Link",
     "RecordRegret",
     "Score",

@@ -8,7 +8,10 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = {"harq_gym": ROOT, "harq_agents": ROOT / "agents", "harq_train": ROOT / "train"}
 LOWEST_FIRST = [
     "harq_gym._",
+    "harq_gym.checks",
+    "harq_gym.traces",
     "harq_gym.link",
+    "harq_gym.phy",
     "harq_gym.envs",
     "harq_gym.exact",
     "harq_gym.baselines",

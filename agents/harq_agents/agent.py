@@ -12,6 +12,7 @@ from harq_agents.rewards import CentredReward
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.task import task_of
 
 
@@ -56,7 +57,7 @@ def load(path: PathLike) -> Agent:
     elif (folder / CHECKPOINT).exists():
         agent.record = checkpoint.restore(folder, model, record)
     else:
-        raise ValueError(f"{folder} is unfinished and has no {CHECKPOINT}; resume it first")
+        raise InputError(f"{folder} is unfinished and has no {CHECKPOINT}; resume it first")
     return agent
 
 
@@ -75,4 +76,4 @@ def untrained(folder: Path) -> Agent:
             torch.manual_seed(record["seed"])
             return Agent(build_model(record["agent"], recipe, env), record, env_kwargs)
     except (KeyError, TypeError) as error:
-        raise ValueError(f"{folder / RECORD} does not describe an agent ({error!r})") from error
+        raise InputError(f"{folder / RECORD} does not describe an agent ({error!r})") from error

@@ -17,6 +17,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import run_folder
 from harq_agents.run_folder import CHECKPOINT, RECORD, WEIGHTS, Record
+from harq_gym.checks import InputError
 
 _STATE = "state.npz"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards")  # no episode ever ends
@@ -61,7 +62,7 @@ def restore(folder: Path, model: BaseAlgorithm, record: Record) -> Record:
             for name in _REPLAY_ARRAYS:
                 getattr(replay, name)[:rows] = state[name]
     if any(saved[name] != record[name] for name in ("agent", "env_kwargs", "recipe", "seed")):
-        raise ValueError(f"{path} belongs to another run than the {RECORD} beside it")
+        raise InputError(f"{path} belongs to another run than the {RECORD} beside it")
     return saved
 
 
@@ -80,6 +81,6 @@ def _opened(content: bytes, source: Path) -> Iterator[zipfile.ZipFile]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             yield archive
     except Exception as error:  # zipfile, NumPy and torch each fail in many ways, at great length
-        raise ValueError(
+        raise InputError(
             f"{source} is damaged, or does not hold this run's weights ({type(error).__name__})"
         ) from error

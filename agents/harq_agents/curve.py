@@ -7,7 +7,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
 import harq_gym
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym.envs.acting import Actor
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.task import Task, task_of
@@ -26,7 +26,7 @@ class ExactScoreCallback(BaseCallback):
 
     def __init__(self, env: Any, every: int = 100_000) -> None:
         super().__init__()
-        self._task, self.every = task_of(env), _checks.integer("every", every, 1, 10**12)
+        self._task, self.every = task_of(env), checks.integer("every", every, 1, 10**12)
         self.curve: list[dict[str, Any]] = []
         self.wall_seconds = self.cpu_seconds = 0.0  # spent on scoring
 

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from harq_gym import _checks
+from harq_gym import checks
 
 _COUNTERS, _AMIS = (0, 1), (2, 3)
 _LEAST_NEED = 2e-3
@@ -42,9 +42,9 @@ class HarqFeatures(BaseFeaturesExtractor):
         ramps = [(entry, 0.0, 1.0) for entry in range(entries)]
         ramps += [(entry, 0.0, _LEAST_COUNTER) for entry in _COUNTERS]
         if max_rounds is not None:
-            K = _checks.integer("max_rounds", max_rounds, 1, 64)
+            K = checks.integer("max_rounds", max_rounds, 1, 64)
             ramps += [(entry, (k - 1) / K, k / K) for entry in _COUNTERS for k in range(2, K)]
-        if _checks.integer("ami_bins", ami_bins, 1, 256) > 1:
+        if checks.integer("ami_bins", ami_bins, 1, 256) > 1:
             edges = np.linspace(0, 1, ami_bins + 1).tolist()
             ramps += [(entry, low, high) for entry in _AMIS for low, high in pairwise(edges)]
         super().__init__(observation_space, features_dim=len(ramps) + len(_AMIS) * log_need)

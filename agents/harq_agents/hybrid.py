@@ -17,6 +17,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from harq_agents.features import HarqFeatures
+from harq_gym.checks import InputError
 
 _PLAIN_MODES = 2  # 1P and drop, which come before the joint modes
 _LARGEST_LOG_STD = 0.5
@@ -106,9 +107,9 @@ class HybridPolicy(ActorCriticPolicy):
         **kwargs: Any,
     ) -> None:
         if action_space.shape not in ((4,), (6,)):
-            raise ValueError(f"HybridPolicy needs an env with actions='scores', got {action_space}")
+            raise InputError(f"HybridPolicy needs an env with actions='scores', got {action_space}")
         if kwargs.get("use_sde"):
-            raise ValueError("use_sde must be False: HybridPolicy learns its own spread of p")
+            raise InputError("use_sde must be False: HybridPolicy learns its own spread of p")
         self.joint_bias, self.share_entropy, self.least_std = joint_bias, share_entropy, least_std
         kwargs.setdefault("features_extractor_class", HarqFeatures)
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)

@@ -58,43 +58,48 @@ _LARGEST_ROLLOUT = 2**24
 
 def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The hyperparameters of `agent` on `env_id`, as flat JSON values, with `overrides` applied."""
-    from harq_gym import _checks  # here, so that listing AGENTS does not import Gymnasium
+    from harq_gym import checks  # here, so that listing AGENTS does not import Gymnasium
 
-    table = _TABLES[_checks.choice("agent", agent, AGENTS)]
+    table = _TABLES[checks.choice("agent", agent, AGENTS)]
     feedback = FEEDBACK[checked_env_id(env_id)]
     if feedback not in table:
         usable = " or ".join(name for name, kind in FEEDBACK.items() if kind in table)
-        raise ValueError(f"agent {agent!r} is for {usable}, not {env_id}")
+        raise checks.InputError(f"agent {agent!r} is for {usable}, not {env_id}")
     values = {name: value for name, value in table.items() if name not in FEEDBACK.values()}
     values |= table[feedback]
 
     if not isinstance(overrides, Mapping | None):
-        raise ValueError(f"overrides must map recipe keys to values, got {overrides!r}")
+        raise checks.InputError(f"overrides must map recipe keys to values, got {overrides!r}")
     for name, value in (overrides or {}).items():
         if name not in values:
             keys = ", ".join(values)
-            raise ValueError(f"{name!r} is not in {agent}'s {feedback} recipe, which has {keys}")
+            raise checks.InputError(
+                f"{name!r} is not in {agent}'s {feedback} recipe, which has {keys}"
+            )
         if name in _INTEGERS:
-            whole = isinstance(value, float) and value.is_integer()  # as in steps=1e6
-            values[name] = _checks.integer(name, int(value) if whole else value, *_INTEGERS[name])
+            values[name] = checks.integer(name, value, *_INTEGERS[name])
         elif name in _REALS:
-            values[name] = _checks.real(name, value, *_REALS[name])
+            values[name] = checks.real(name, value, *_REALS[name])
         elif name == "actions":
-            values[name] = _checks.choice(f"actions for {agent}", value, _ENCODINGS[agent])
+            values[name] = checks.choice(f"actions for {agent}", value, _ENCODINGS[agent])
         elif name == "log_need":
-            if not isinstance(value, bool):
-                raise ValueError(f"log_need must be true or false, got {value!r}")
-            values[name] = value
+            values[name] = checks.flag(name, value)
         else:
-            values[name] = _checks.choice(name, value, _ACTIVATIONS)
+            values[name] = checks.choice(name, value, _ACTIVATIONS)
     if values["lanes"] * values.get("n_steps", 1) > _LARGEST_ROLLOUT:
-        raise ValueError(f"lanes times n_steps must be at most {_LARGEST_ROLLOUT:,}; lower either")
+        raise checks.InputError(
+            f"lanes times n_steps must be at most {_LARGEST_ROLLOUT:,}; lower either"
+        )
     return values
 
 
 def checked_env_id(env_id: Any) -> str:
     """`env_id` without Gymnasium's `module:` prefix, which would import any module it named."""
+    from harq_gym import checks
+
     name = env_id.removeprefix("harq_gym:") if isinstance(env_id, str) else None
     if name is None or name not in FEEDBACK:
-        raise ValueError(f"env_id must be {' or '.join(map(repr, FEEDBACK))}, got {env_id!r}")
+        raise checks.InputError(
+            f"env_id must be {' or '.join(map(repr, FEEDBACK))}, got {env_id!r}"
+        )
     return name

@@ -10,6 +10,8 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+from harq_gym.checks import InputError
+
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
 WEIGHTS = "policy.pth"  # inside SB3's zip
@@ -21,7 +23,7 @@ PathLike = str | os.PathLike[str]
 
 def as_folder(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        raise ValueError(f"{name} must be the path of a run folder, got {path!r}")
+        raise InputError(f"{name} must be the path of a run folder, got {path!r}")
     return Path(path).expanduser()
 
 
@@ -42,22 +44,22 @@ def decode_record(content: bytes, source: Path) -> Record:
     try:
         record = json.loads(content)
     except (ValueError, RecursionError):
-        raise ValueError(f"{source} is truncated or is not JSON") from None
+        raise InputError(f"{source} is truncated or is not JSON") from None
     version = record.get("format") if isinstance(record, dict) else None
     if type(version) is not int or version < 1:
-        raise ValueError(f"{source} is not the record of a run: it has no format version")
+        raise InputError(f"{source} is not the record of a run: it has no format version")
     if version > FORMAT:
-        raise ValueError(
+        raise InputError(
             f"{source} has format {version}, and this harq-gym reads up to {FORMAT}; upgrade it"
         )
     if record.get("checksum") != _checksum(record):
-        raise ValueError(f"{source} was edited or damaged: its checksum does not match")
+        raise InputError(f"{source} was edited or damaged: its checksum does not match")
     return record
 
 
 def read_record(folder: Path) -> Record:
     if not os.path.isfile(folder / RECORD):  # noqa: PTH113  (Path.is_file raises without access)
-        raise ValueError(f"{folder} is not a run folder: it has no readable {RECORD}")
+        raise InputError(f"{folder} is not a run folder: it has no readable {RECORD}")
     return decode_record(read(folder / RECORD), folder / RECORD)
 
 
@@ -65,13 +67,13 @@ def read(path: Path) -> bytes:
     try:
         return path.read_bytes()
     except OSError as error:
-        raise ValueError(f"{path} cannot be read ({error.strerror})") from None
+        raise InputError(f"{path} cannot be read ({error.strerror})") from None
 
 
 def read_checked(folder: Path, record: Record, name: str) -> bytes:
     content = read(folder / name)
     if digest(content) != record["files"].get(name):
-        raise ValueError(
+        raise InputError(
             f"{folder / name} is truncated or was changed: its checksum does not match"
         )
     return content
@@ -87,7 +89,7 @@ def write(path: Path, content: bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise ValueError(f"{path} cannot be written ({error.strerror})") from None
+        raise InputError(f"{path} cannot be written ({error.strerror})") from None
     finally:
         if partial.exists():
             partial.unlink()
@@ -106,11 +108,11 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
     staging = folder.parent / f".{uuid.uuid4().hex}.partial"
     try:
         if (folder / RECORD).exists():
-            raise ValueError(f"{folder} already holds a run; resume it or choose another folder")
+            raise InputError(f"{folder} already holds a run; resume it or choose another folder")
         if folder.exists() and (
             not folder.is_dir() or set(folder.iterdir()) - set(folder.glob(_PARTIAL))
         ):
-            raise ValueError(f"{folder} exists and is not an empty folder; choose another")
+            raise InputError(f"{folder} exists and is not an empty folder; choose another")
         # A new folder appears whole. One that exists may be a mount or someone's working directory.
         target = folder if folder.exists() else staging
         target.mkdir(parents=True, exist_ok=True)
@@ -119,7 +121,7 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
         if target is staging:
             staging.rename(folder)
     except OSError as error:
-        raise ValueError(f"{folder} cannot be written ({error.strerror})") from None
+        raise InputError(f"{folder} cannot be written ({error.strerror})") from None
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 
@@ -129,7 +131,7 @@ def slim_copy(src: PathLike, dst: PathLike) -> None:
     source = as_folder("src", src)
     record = read_record(source)
     if not record["finished"]:
-        raise ValueError(f"{source} is not finished; resume it first")
+        raise InputError(f"{source} is not finished; resume it first")
     files = {
         name: read_checked(source, record, name)
         for name in (MODEL, SNRS)

@@ -24,9 +24,10 @@ from harq_agents.curve import ExactScoreCallback
 from harq_agents.isolation import deferred_interrupt, isolated
 from harq_agents.models import Anneal
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
-from harq_gym import _checks
+from harq_gym import checks
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
-from harq_gym.link.snr_file import read_snr_file
+from harq_gym.traces import read_snr_file
 
 Progress = Callable[[int, int], object]
 
@@ -67,9 +68,9 @@ def train(
     """
     folder, env_id = run_folder.as_folder("out", out), recipes.checked_env_id(env_id)
     if not isinstance(env_kwargs, Mapping | None):
-        raise ValueError(f"env_kwargs must map arguments to values, got {env_kwargs!r}")
+        raise InputError(f"env_kwargs must map arguments to values, got {env_kwargs!r}")
     if tensorboard and util.find_spec("tensorboard") is None:
-        raise ValueError("tensorboard is not installed; pip install tensorboard, or do without")
+        raise InputError("tensorboard is not installed; pip install tensorboard, or do without")
     given = {name: value for name, value in (env_kwargs or {}).items() if value is not None}
     recipe = recipes.recipe(agent, env_id, overrides)
     wanted = {
@@ -83,7 +84,7 @@ def train(
         "env_id": env_id,
         "env_kwargs": stored_kwargs,
         "recipe": recipe,
-        "seed": _checks.integer("seed", seed, 0, 2**63 - 1),
+        "seed": checks.integer("seed", seed, 0, 2**63 - 1),
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _LIBRARIES},
         "finished": False,
@@ -91,7 +92,7 @@ def train(
         "wall_seconds": 0.0,
         "cpu_seconds": 0.0,
         "tensorboard": bool(tensorboard),
-        "curve_points": _checks.integer("curve_points", curve_points, 0, 10_000),
+        "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
     }
     run_folder.create(folder, record, files)

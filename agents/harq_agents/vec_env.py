@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from harq_agents.recipes import checked_env_id
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.envs.task import task_of
 from harq_gym.envs.vector import MAX_LANES
@@ -25,7 +25,7 @@ def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs:
     """
     native = gym.make_vec(
         checked_env_id(env_id),
-        _checks.integer("lanes", lanes, 1, MAX_LANES),
+        checks.integer("lanes", lanes, 1, MAX_LANES),
         vectorization_mode="vector_entry_point",
         autoreset_mode=AutoresetMode.SAME_STEP,
         **env_kwargs,
@@ -48,7 +48,7 @@ class NativeVecEnv(VecEnv):
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """One generator feeds all lanes: SB3's seed + lane would give runs 0 and 1 one channel."""
-        self._next_seed = None if seed is None else _checks.integer("seed", seed, 0, 2**128)
+        self._next_seed = None if seed is None else checks.integer("seed", seed, 0, 2**128)
         return [self._next_seed] * self.num_envs
 
     def reset(self) -> Array:
@@ -97,9 +97,7 @@ class NativeVecEnv(VecEnv):
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any
     ) -> list[Any]:
-        _checks.choice(
-            "method_name", method_name, ("encode", "decode")
-        )  # the rest act on all lanes
+        checks.choice("method_name", method_name, ("encode", "decode"))  # the rest act on all lanes
         return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
 
     def env_is_wrapped(

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.task import task_of
 from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.exact.one_bit.moves import IDLE, split_by_acks
@@ -25,7 +26,7 @@ class BeliefFilter:
 
     def __init__(self, env: Any, cells: int = 64) -> None:
         self._task = task_of(env)
-        self._grid = Grid(_checks.integer("cells", cells, 1, 256), 1)
+        self._grid = Grid(checks.integer("cells", cells, 1, 256), 1)
         self.edges = cell_edges(self._task.link, self._grid)
         self._channel_weights = self._task.link._channel.as_chain(self._grid.channel_states).weights
         self.reset()
@@ -48,7 +49,7 @@ class BeliefFilter:
         by_acks, _ = split_by_acks(link, self._grid, self.counters, number, np.array([share]))
         joint = self._joint @ by_acks[acks] if acks in by_acks else np.zeros(1)
         if not joint.sum() > 0:
-            raise ValueError(
+            raise InputError(
                 f"ack_head={ack_head} with ack_next={ack_next} has probability 0 here; "
                 "if it really happened, more cells will resolve it"
             )

@@ -4,6 +4,7 @@ from typing import Any
 
 from harq_gym.baselines.controller_policy import ControllerPolicy
 from harq_gym.baselines.multi_bit import actions_on
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.grid import Grid, check_size, checked_grid
 from harq_gym.exact.one_bit.closed_form import solve_belief_process
@@ -28,7 +29,7 @@ def belief_mdp_policy(env: Any, grid: Grid | None = None) -> BeliefMDPPolicy:
     """
     task = task_of(env)
     if not task.one_bit:
-        raise ValueError("env must be MultiPacketHARQOneBit-v0: this policy reads its ACKs")
+        raise InputError("env must be MultiPacketHARQOneBit-v0: this policy reads its ACKs")
     if task.link.max_rounds != 2 or task.link.correlation:
-        raise ValueError("the closed-form beliefs hold only for max_rounds=2 without correlation")
+        raise InputError("the closed-form beliefs hold only for max_rounds=2 without correlation")
     return BeliefMDPPolicy(task, checked_grid(grid) or _DEFAULT_GRID)

@@ -11,9 +11,10 @@ from collections.abc import Callable
 
 from scipy.optimize import brentq
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.baselines.solution import Ceiling, Solution
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import MAX_LOSS_PENALTY
 
@@ -22,9 +23,9 @@ Solver = Callable[[Task], Solution]
 
 class OutageLimited(Solution):
     def __init__(self, task: Task, max_outage: float, solver: Solver) -> None:
-        limit = _checks.real("max_outage", max_outage, 0, 1)
+        limit = checks.real("max_outage", max_outage, 0, 1)
         if task.link.loss_penalty:
-            raise ValueError("max_outage finds the loss_penalty itself, so the link's must be 0")
+            raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
         self._best = best = _search(task, limit, solver)
         super().__init__(best._task, best.policy, best._long_run, best.iterations)
         self.reward = self.throughput  # the penalty is a means here, and the link charges none
@@ -65,7 +66,7 @@ def _search(task: Task, limit: float, solver: Solver) -> Solution:
     highest = _highest_useful_penalty(task, limit)
     safest = solver(task.with_link(loss_penalty=highest))
     if safest.outage > limit:
-        raise ValueError(
+        raise InputError(
             f"max_outage={limit:g} is out of reach: the lowest outage on this link is "
             f"{_lowest_outage(task, safest, solver):.4g}"
         )

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 
 
@@ -28,7 +29,7 @@ class Baseline(ABC):
         """The action for one observation or a batch, and the memory to pass back in as `state`."""
         obs = np.asarray(observation, np.float32)
         if obs.ndim not in (1, 2):
-            raise ValueError(f"observation must be one vector or a batch of them, got {obs.shape}")
+            raise InputError(f"observation must be one vector or a batch of them, got {obs.shape}")
         mode, p, state = self._decide(np.atleast_2d(obs), state, episode_start)
         actions = self._task.encoding.encode(mode, p)
         return (actions[0] if obs.ndim == 1 else actions), state
@@ -40,4 +41,4 @@ class Baseline(ABC):
     def _check_observations(self, obs: Array) -> None:
         size = self._task.observation_size
         if obs.shape[1] != size or not np.all((obs >= 0) & (obs <= 1)):
-            raise ValueError(f"observation must be {size} numbers from 0 to 1")
+            raise InputError(f"observation must be {size} numbers from 0 to 1")

@@ -5,6 +5,7 @@ from typing import Any
 from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_gym.exact.states import Points, States
 from harq_gym.link.modes import DROP, SUPERPOSITION
@@ -29,7 +30,7 @@ class TabularPolicy(Baseline):
         link_state, last_snr = self._task.read(obs)
         K = self._task.link.max_rounds
         if link_state[[0, 2]].max() >= K:
-            raise ValueError(f"observation shows a packet with all its {K} rounds used")
+            raise InputError(f"observation shows a packet with all its {K} rounds used")
         return *self._choose(self._states.locate(link_state, last_snr)), None
 
     def _choose(self, points: Points) -> tuple[Array, Array]:

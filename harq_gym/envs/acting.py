@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 
 
@@ -16,7 +17,7 @@ class Actor:
 
     def __init__(self, policy: Any, task: Task) -> None:
         if not (hasattr(policy, "predict") or callable(policy)):
-            raise ValueError(f"policy must have a predict method or be a function, got {policy!r}")
+            raise InputError(f"policy must have a predict method or be a function, got {policy!r}")
         self._policy, self._task = policy, task
         self._check_fit()
 
@@ -24,7 +25,7 @@ class Actor:
         task, made_for = self._task, getattr(self._policy, "_made_for", {})
         for name, value in task.describe(*made_for).items():
             if value != made_for[name]:
-                raise ValueError(
+                raise InputError(
                     f"policy was made for {name}={made_for[name]!r}, but env has {name}={value!r}"
                 )
         spaces = {
@@ -34,7 +35,7 @@ class Actor:
         for name, space in spaces.items():
             own = getattr(self._policy, name, None)
             if own is not None and own != space:
-                raise ValueError(f"policy has the {name} {own}, but env has {space}")
+                raise InputError(f"policy has the {name} {own}, but env has {space}")
 
     def act(self, obs: Array, memory: Any = None, starting: bool = True) -> tuple[Array, Any]:
         """One action per row of `obs`, and the policy's memory to pass to the next call."""
@@ -44,14 +45,14 @@ class Actor:
                 obs, state=memory, episode_start=starts, deterministic=True
             )
             if not isinstance(answer, tuple) or len(answer) != 2:
-                raise ValueError("policy.predict must return a pair: the actions and its state")
+                raise InputError("policy.predict must return a pair: the actions and its state")
             actions, memory = answer
         else:
             actions = [self._policy(row) for row in obs]
         try:
             return self._task.encoding.as_array(actions, (len(obs),)), memory
         except ValueError:
-            raise ValueError(
+            raise InputError(
                 f"policy must give one action of shape {self._task.encoding.shape} per "
                 f"observation; for {len(obs)} of them it gave {_outline(actions)}"
             ) from None
@@ -64,7 +65,7 @@ class Actor:
         try:
             return *self._task.encoding.decode(actions, len(obs)), memory
         except ValueError as error:
-            raise ValueError(f"policy gave a bad action: {error}") from None
+            raise InputError(f"policy gave a bad action: {error}") from None
 
 
 def _outline(actions: Any) -> str:

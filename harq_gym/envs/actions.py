@@ -12,6 +12,7 @@ from gymnasium import spaces
 
 from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.link.modes import DROP, ONE_PACKET
 
 ENCODINGS = ("share", "scores", "discrete")
@@ -111,18 +112,18 @@ class Encoding:
         except ValueError:  # ragged
             array = np.asarray(None)
         if array.dtype.kind not in "fiu":
-            raise ValueError(
+            raise InputError(
                 f"action must be numbers of shape {batch + self.shape}, got {actions!r}"
             )
         if array.shape != batch + self.shape:
-            raise ValueError(f"action must have shape {batch + self.shape}, got {array.shape}")
+            raise InputError(f"action must have shape {batch + self.shape}, got {array.shape}")
         if array.dtype != np.float32 or not array.flags.writeable:
             array = array.astype(np.float64)
         return array
 
-    def invalid(self) -> ValueError:
+    def invalid(self) -> InputError:
         wanted = "be a whole number, not a fraction or" if self.kind == DISCRETE else "not hold"
-        return ValueError(f"action must {wanted} NaN")
+        return InputError(f"action must {wanted} NaN")
 
     def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
         mode, p = np.empty(lanes, np.int64), np.empty(lanes)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
 from harq_gym.link.parameters import Link
@@ -58,7 +58,7 @@ class Recorder:
 
     def __init__(self, render_mode: str, link: Link) -> None:
         self._as_text = (
-            _checks.choice("render_mode", render_mode, RENDER_METADATA["render_modes"]) == "ansi"
+            checks.choice("render_mode", render_mode, RENDER_METADATA["render_modes"]) == "ansi"
         )
         self._link = link
         self.clear()

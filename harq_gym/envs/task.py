@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.actions import ENCODINGS, Encoding
 from harq_gym.envs.kernel import Settings
 from harq_gym.envs.observations import CURRENT, PER_PAST_BLOCK, observe_ami, observe_last_snr
@@ -28,14 +29,14 @@ class Task:
     feedback_bits: int | None = None
 
     def __post_init__(self) -> None:
-        _checks.choice("actions", self.actions, ENCODINGS)
-        _checks.integer("history", self.history, 0, 64)
+        checks.choice("actions", self.actions, ENCODINGS)
+        checks.integer("history", self.history, 0, 64)
         if self.history and not self.one_bit:
-            raise ValueError("history belongs to MultiPacketHARQOneBit-v0, which hides the state")
+            raise InputError("history belongs to MultiPacketHARQOneBit-v0, which hides the state")
         if self.feedback_bits is not None:
-            _checks.integer("feedback_bits", self.feedback_bits, 1, 16)
+            checks.integer("feedback_bits", self.feedback_bits, 1, 16)
             if self.one_bit:
-                raise ValueError("feedback_bits belongs to MultiPacketHARQ-v0, which shows the AMI")
+                raise InputError("feedback_bits belongs to MultiPacketHARQ-v0, which shows the AMI")
 
     @classmethod
     def from_arguments(cls, one_bit: bool, **arguments: Any) -> "Task":
@@ -125,13 +126,13 @@ class Task:
             number = MODE_NAMES.index(mode.lower())
         if isinstance(number, bool) or not isinstance(number, Integral) or number not in allowed:
             options = ", ".join(f"{MODE_NAMES[option]!r} ({option})" for option in allowed)
-            raise ValueError(
+            raise InputError(
                 f"mode must be one of {options} with joint={self.link.joint!r}, got {mode!r}"
             )
         if number in (ONE_PACKET, DROP):
             return int(number), float(number == ONE_PACKET)
-        if not 0 < _checks.real("p", p, 0, 1) < 1:
-            raise ValueError(
+        if not 0 < checks.real("p", p, 0, 1) < 1:
+            raise InputError(
                 f"p must lie strictly between 0 and 1 (or use 'drop' or '1p'), got {p}"
             )
         return int(number), float(p)
@@ -176,5 +177,5 @@ def task_of(env: Any) -> Task:
         # Asked first, because an error in a worker would end it.
         task = all(call("has_wrapper_attr", "_task")) and call("get_wrapper_attr", "_task")[0]
     if not isinstance(task, Task):
-        raise ValueError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
+        raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
     return task

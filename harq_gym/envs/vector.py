@@ -10,8 +10,9 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import ActsOnTask, Task
@@ -44,12 +45,12 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         render_mode: str | None = None,
         **arguments: Any,
     ) -> None:
-        self.num_envs = _checks.integer("num_envs", num_envs, 1, MAX_LANES)
+        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_LANES)
         self._limit = _NO_LIMIT
         if max_episode_steps not in (None, -1):
-            self._limit = _checks.integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT)
+            self._limit = checks.integer("max_episode_steps", max_episode_steps, 1, _NO_LIMIT)
         if not isinstance(autoreset_mode, AutoresetMode):
-            _checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
 
@@ -80,7 +81,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         if isinstance(seed, Sequence | np.ndarray):
             seeds = np.asarray(seed).tolist()
             if len(seeds) != self.num_envs:
-                raise ValueError(f"seed must be one integer or a list of {self.num_envs}")
+                raise InputError(f"seed must be one integer or a list of {self.num_envs}")
             if any(lane_seed is not None for lane_seed in seeds):
                 rngs = [np_random(lane_seed)[0] for lane_seed in seeds]
                 self._lanes, self.np_random = Lanes(self._task, rngs, self.num_envs), rngs[0]
@@ -96,9 +97,9 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         if self._lanes is None:
             raise gym.error.ResetNeeded("call reset() without a reset_mask first")
         if not isinstance(mask, np.ndarray) or mask.dtype != bool or mask.shape != (self.num_envs,):
-            raise ValueError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
+            raise InputError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
         if seed is not None:
-            raise ValueError("seed cannot go with reset_mask: the other lanes' channels run on")
+            raise InputError("seed cannot go with reset_mask: the other lanes' channels run on")
         obs = self._obs.copy()
         self._restart(mask, obs)
         self._obs = obs.copy()

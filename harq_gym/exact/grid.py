@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.link.modes import JOINT_MODES
 from harq_gym.link.parameters import BITS_PER_SYMBOL, Link
 
@@ -33,11 +34,11 @@ class Grid:
     channel_states: int = 16
 
     def __post_init__(self) -> None:
-        _checks.integer("cells", self.cells, 1, 4096)
-        _checks.integer("shares", self.shares, 1, 4096)
-        _checks.integer("channel_states", self.channel_states, 1, 256)
+        checks.integer("cells", self.cells, 1, 4096)
+        checks.integer("shares", self.shares, 1, 4096)
+        checks.integer("channel_states", self.channel_states, 1, 256)
         if not isinstance(self.graded, bool):
-            raise ValueError(f"graded must be True or False, got {self.graded!r}")
+            raise InputError(f"graded must be True or False, got {self.graded!r}")
 
 
 PAPER_GRID = Grid(cells=31, shares=30)
@@ -45,7 +46,7 @@ PAPER_GRID = Grid(cells=31, shares=30)
 
 def checked_grid(grid: Any) -> Grid | None:
     if grid is not None and not isinstance(grid, Grid):
-        raise ValueError(f"grid must be a harq_gym.Grid, such as PAPER_GRID, got {grid!r}")
+        raise InputError(f"grid must be a harq_gym.Grid, such as PAPER_GRID, got {grid!r}")
     return grid
 
 
@@ -155,7 +156,7 @@ def check_size(
         12 * policies * _entries(link, grid, *(layers or (K - 1, pair_layers(K)))) + 8 * tables
     ) / 1e9
     if gigabytes > MOST_GIGABYTES:
-        raise ValueError(
+        raise InputError(
             f"grid with {grid.cells} cells and {grid.shares} shares needs about {gigabytes:.0f} GB "
             f"at max_rounds={K}, and the limit is {MOST_GIGABYTES}: use fewer cells"
         )

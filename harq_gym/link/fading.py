@@ -5,8 +5,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 
 _MAX_SHAPE = 100.0
 
@@ -41,9 +42,9 @@ class Tabulated:
         self._law = law
         self._mean = float(law.mean())
         if not 0 < self._mean < np.inf:
-            raise ValueError(f"a fading law needs a positive, finite mean, got {self._mean}")
+            raise InputError(f"a fading law needs a positive, finite mean, got {self._mean}")
         if law.cdf(np.array([-1e-300]))[0] > 0:
-            raise ValueError("a fading law describes a power, so it cannot take negative values")
+            raise InputError("a fading law describes a power, so it cannot take negative values")
         self._table: tuple[Array, Array] | None = None
 
     def cdf(self, x: Array) -> Array:
@@ -79,19 +80,19 @@ class Measured:
 
 def _rayleigh(shape: float | None) -> Law:
     if shape is not None:
-        raise ValueError("fading_shape has no meaning with fading='rayleigh': leave it out")
+        raise InputError("fading_shape has no meaning with fading='rayleigh': leave it out")
     return Rayleigh()
 
 
 def _nakagami(shape: float | None) -> Law:
-    m = _checks.real("fading_shape (Nakagami's m)", shape, 0.5, _MAX_SHAPE)
+    m = checks.real("fading_shape (Nakagami's m)", shape, 0.5, _MAX_SHAPE)
     from scipy import stats
 
     return Tabulated(stats.gamma(m))
 
 
 def _rician(shape: float | None) -> Law:
-    k_factor = _checks.real("fading_shape (the linear K-factor)", shape, 0.0, _MAX_SHAPE)
+    k_factor = checks.real("fading_shape (the linear K-factor)", shape, 0.0, _MAX_SHAPE)
     from scipy import stats
 
     return Tabulated(stats.ncx2(2, 2 * k_factor))
@@ -112,7 +113,7 @@ def register_fading(name: str, law: Callable[[Any], Law]) -> None:
     matter: the link rescales it to the mean that `snr_db` asks for.
     """
     if not isinstance(name, str) or name in LAWS:
-        raise ValueError(f"name must be a string other than {', '.join(map(repr, LAWS))}")
+        raise InputError(f"name must be a string other than {', '.join(map(repr, LAWS))}")
     if not callable(law):
-        raise ValueError(f"law must be a function from fading_shape to a distribution, got {law!r}")
+        raise InputError(f"law must be a function from fading_shape to a distribution, got {law!r}")
     LAWS[name] = lambda shape: Tabulated(law(shape))

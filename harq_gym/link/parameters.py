@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.link.channel import GaussMarkov, Independent
 from harq_gym.link.fading import LAWS, Law, Measured
 from harq_gym.link.modes import JOINT_MODES
@@ -69,38 +70,38 @@ class Link:
 
     def _check_numbers_and_names(self) -> None:
         if self.snr_db is not None:
-            self._set(snr_db=_checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
+            self._set(snr_db=checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
         if self.fading_shape is not None:
-            self._set(fading_shape=_checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
+            self._set(fading_shape=checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
         self._set(
-            rate=_checks.real("rate", self.rate, 0.01, 16),
-            max_rounds=_checks.integer("max_rounds", self.max_rounds, 1, 64),
-            joint=_checks.choice("joint", self.joint, JOINT_MODES),
-            fading=_checks.choice("fading", self.fading, LAWS),
-            modulation=_checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
-            correlation=_checks.real("correlation", self.correlation, 0, 0.99),
-            loss_penalty=_checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
+            rate=checks.real("rate", self.rate, 0.01, 16),
+            max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
+            joint=checks.choice("joint", self.joint, JOINT_MODES),
+            fading=checks.choice("fading", self.fading, LAWS),
+            modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
+            correlation=checks.real("correlation", self.correlation, 0, 0.99),
+            loss_penalty=checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
         )
         if self.correlation and (self.fading != "rayleigh" or self.snr_file is not None):
-            raise ValueError(
+            raise InputError(
                 "correlation needs fading='rayleigh' and no snr_file: it moves a complex Gaussian "
                 "gain, which only Rayleigh fading has here"
             )
 
     def _choose_fading_law(self) -> None:
         if self.snr_column is not None:
-            raise ValueError("snr_column names a column of snr_file, so it needs snr_file")
+            raise InputError("snr_column names a column of snr_file, so it needs snr_file")
         self._set(_law=LAWS[self.fading](self.fading_shape))
         if self.snr_db is None:
             self._set(snr_db=DEFAULT_SNR_DB)
 
     def _read_measured_law(self) -> None:
-        from harq_gym.link.snr_file import read_snr_file
+        from harq_gym.traces import read_snr_file
 
         if not isinstance(self.snr_file, str | os.PathLike):
-            raise ValueError(f"snr_file must be a path, got {self.snr_file!r}")
+            raise InputError(f"snr_file must be a path, got {self.snr_file!r}")
         if self.fading != "rayleigh" or self.fading_shape is not None:
-            raise ValueError("snr_file is itself the fading law: leave out fading and fading_shape")
+            raise InputError("snr_file is itself the fading law: leave out fading and fading_shape")
         values_db, counts, _ = read_snr_file(self.snr_file, self.snr_column)
         self._set(
             snr_file=os.fspath(self.snr_file),
@@ -108,7 +109,7 @@ class Link:
             _measurements_digest=hashlib.sha256(values_db.tobytes() + counts.tobytes()).hexdigest(),
         )
         if self.snr_db is None:
-            mean_db = _checks.real("the mean SNR of snr_file, in dB,", self._law_db, *SNR_DB_LIMITS)
+            mean_db = checks.real("the mean SNR of snr_file, in dB,", self._law_db, *SNR_DB_LIMITS)
             self._set(snr_db=mean_db)
 
     def replace(self, **changes: Any) -> "Link":

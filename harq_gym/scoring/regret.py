@@ -16,6 +16,7 @@ from gymnasium.vector import VectorEnv, VectorWrapper
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import fine_optimum, full_view
 from harq_gym.baselines.tabular import TabularPolicy
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.transitions import action_values_at
 
@@ -84,6 +85,6 @@ class _RecordVectorRegret(VectorWrapper):
 def _check_native(env: Any) -> None:
     task_of(env)
     if not hasattr(getattr(env, "unwrapped", None), "_hidden_state"):
-        raise ValueError(
+        raise InputError(
             "env must come from gym.make or the native gym.make_vec; or wrap each lane"
         )

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import full_view, rough_optimum
+from harq_gym.checks import InputError
 from harq_gym.envs.acting import Actor
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.task import Task, task_of
@@ -40,9 +41,9 @@ def simulate(
             the solver's probabilities are approximate.
     """
     task = task_of(env)
-    steps = _checks.integer("steps", steps, 1, 10**12)
+    steps = checks.integer("steps", steps, 1, 10**12)
     if seed is not None:
-        _checks.integer("seed", seed, 0, 2**128)
+        checks.integer("seed", seed, 0, 2**128)
     lanes = min(max(steps // _BLOCKS_PER_LANE, _FEWEST_LANES), _MOST_LANES)
     blocks = max(-(-steps // lanes), 2)
     runner = _Runner(task, Actor(policy, task), Lanes(task, [np.random.default_rng(seed)], lanes))
@@ -88,7 +89,7 @@ class _Runner:
         try:
             self._obs, reward, info = self._lanes.step(actions)
         except ValueError as error:
-            raise ValueError(f"policy gave a bad action: {error}") from None
+            raise InputError(f"policy gave a bad action: {error}") from None
         return reward, info
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from harq_gym import _checks
+from harq_gym import checks
 from harq_gym.baselines.fixed import conventional_policy
 from harq_gym.baselines.solving import solve
 from harq_gym.baselines.unique_action import unique_action_policy
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.grid import Grid
 from harq_gym.link.parameters import SNR_DB_LIMITS
@@ -35,10 +36,10 @@ def snr_needed(
         grid: For "optimal" and "unique-action", as in `solve`.
     """
     task = task_of(env)
-    named = isinstance(policy, str) and _checks.choice("policy", policy, _SCHEMES)
+    named = isinstance(policy, str) and checks.choice("policy", policy, _SCHEMES)
     ceiling = 32.0 if named == "ergodic" else task.link.rate
-    if not 0 < _checks.real("throughput", throughput, 0, ceiling) < ceiling:
-        raise ValueError(
+    if not 0 < checks.real("throughput", throughput, 0, ceiling) < ceiling:
+        raise InputError(
             f"throughput must lie strictly between 0 and {ceiling:g}, got {throughput}"
         )
 
@@ -53,7 +54,7 @@ def snr_needed(
     while True:
         far = min(max(near + step, SNR_DB_LIMITS[0]), SNR_DB_LIMITS[1])
         if far == near:
-            raise ValueError(
+            raise InputError(
                 f"throughput={throughput:g} is not met for snr_db from {SNR_DB_LIMITS[0]:g} to "
                 f"{SNR_DB_LIMITS[1]:g}: at {near:g} dB it is {excess(near) + throughput:.4g}"
             )

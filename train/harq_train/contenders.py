@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import harq_gym
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import LINK_ARGUMENTS
 from harq_train.benchmark.tasks import TASKS
@@ -74,13 +75,13 @@ def _run_folder(word: str) -> Path | None:
     kind, colon, name = word.partition(":")
     if kind == "shipped":
         if name not in TASKS or not (SHIPPED / name).is_dir():
-            raise ValueError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
+            raise InputError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
         return SHIPPED / name
     path = Path(word)
     if word and path.exists():
         return path
     if not colon:
-        raise ValueError(
+        raise InputError(
             f"{word!r} is no run folder and no baseline; a policy is a folder, "
             f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
         )
@@ -97,7 +98,7 @@ def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any])
 
     agent = harq_agents.load(folder)
     if env_id not in (None, agent.env_id):
-        raise ValueError(f"{name} was trained in {agent.env_id}, so it cannot act in {env_id}")
+        raise InputError(f"{name} was trained in {agent.env_id}, so it cannot act in {env_id}")
     return from_agent(name, agent, given)
 
 
@@ -130,7 +131,7 @@ def _check_same_link(runs: Sequence[Contender]) -> None:
         if differing := [name for name in first if first[name] != other[name]]:
             details = "; ".join(f"{name} {first[name]} and {other[name]}" for name in differing)
             way_out = f", or put both on one link with {' and '.join(map(flag, differing))}"
-            raise ValueError(
+            raise InputError(
                 f"{runs[0].name} and {run.name} are on different links ({details}): "
                 f"compare them separately{way_out * ('env' not in differing)}"
             )
@@ -139,7 +140,7 @@ def _check_same_link(runs: Sequence[Contender]) -> None:
 def _untrained(word: str, task: Task) -> Contender:
     if word == "shipped":
         if (folder := shipped_folder(task)) is None:
-            raise ValueError(f"no agent is shipped for this link; {_shipped_tasks()}")
+            raise InputError(f"no agent is shipped for this link; {_shipped_tasks()}")
         run = _trained(word, folder, None, {})
         return replace(run, name=f"shipped {run.agent}")
     if word in _BASELINES:
@@ -150,9 +151,9 @@ def _untrained(word: str, task: Task) -> Contender:
     try:
         p = float(share)
     except ValueError:
-        raise ValueError(f"{word!r} needs a share after the colon, as in {mode}:0.4") from None
+        raise InputError(f"{word!r} needs a share after the colon, as in {mode}:0.4") from None
     if task.link.joint not in (mode, "both"):
-        raise ValueError(f"{word} needs --joint {mode} or both; the link has {task.link.joint}")
+        raise InputError(f"{word} needs --joint {mode} or both; the link has {task.link.joint}")
     return Contender(word, harq_gym.fixed_policy(task, mode, p), task)
 
 
@@ -163,11 +164,11 @@ def _imported(word: str) -> Any:
     try:
         policy = reduce(getattr, name.split("."), import_module(module.removesuffix(".py")))
     except Exception as error:
-        raise ValueError(f"cannot import {word}: {type(error).__name__}: {error}") from None
+        raise InputError(f"cannot import {word}: {type(error).__name__}: {error}") from None
     if hasattr(policy, "predict"):
         return _ForeignModel(policy)
     if not callable(policy):
-        raise ValueError(f"{word} is neither a function nor an object with a predict method")
+        raise InputError(f"{word} is neither a function nor an object with a predict method")
     return _guarded(policy)
 
 
@@ -178,7 +179,7 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
         try:
             return function(*args, **kwargs)
         except Exception as error:
-            raise ValueError(f"policy raised {type(error).__name__}: {error}") from None
+            raise InputError(f"policy raised {type(error).__name__}: {error}") from None
 
     return call
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import harq_gym
 from harq_gym import Score
+from harq_gym.checks import InputError
 from harq_train.contenders import Contender
 from harq_train.terminal import Answer, Shown, table, working
 from harq_train.wording import bits, decibels, headline, percent, probability, task_as_json
@@ -20,7 +21,7 @@ def blaming(contender: Contender) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{contender.name}: {error}") from None
+        raise InputError(f"{contender.name}: {error}") from None
 
 
 def scores_of(

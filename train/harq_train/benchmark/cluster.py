@@ -4,13 +4,14 @@ import logging
 from collections.abc import Generator, Sequence
 from typing import Any
 
+from harq_gym.checks import InputError
 from harq_train.benchmark.isolation import Outcome, run_isolated
 from harq_train.terminal import tell
 
 try:
     import distributed
 except ImportError:
-    raise ValueError("--scheduler needs Dask: pip install 'harq-gym[dask]'") from None
+    raise InputError("--scheduler needs Dask: pip install 'harq-gym[dask]'") from None
 
 _CONNECT_SECONDS = 10
 
@@ -40,7 +41,7 @@ def _connect(address: str) -> distributed.Client:
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
-        raise ValueError(f"no Dask scheduler answers at {address!r}: {error}") from None
+        raise InputError(f"no Dask scheduler answers at {address!r}: {error}") from None
 
 
 def _run_on_worker(job: dict[str, Any]) -> Outcome:

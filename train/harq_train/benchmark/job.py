@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from harq_gym.checks import InputError
 from harq_train.benchmark.isolation import stop_with_parent
 from harq_train.benchmark.store import FORMAT, RESULT
 from harq_train.benchmark.tasks import TASKS
@@ -44,7 +45,7 @@ def train_and_score(
     )
     record = trained.record
     if record["recipe"] != recipe:
-        raise ValueError(f"{platform.node()} has another version of harq-gym; install the same")
+        raise InputError(f"{platform.node()} has another version of harq-gym; install the same")
     score = harq_gym.evaluate(trained, gym.make(trained.env_id, **trained.env_kwargs))
     return {
         **{name: getattr(score, name) for name in ("throughput", "outage", "error", "exact")},

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from harq_agents.recipes import recipe
+from harq_gym.checks import InputError
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.tasks import TASKS
 from harq_train.flags import ONE_BIT
@@ -25,7 +26,7 @@ def wanted_runs(
         if TASKS[task].env_id == ONE_BIT or agent not in _ONE_BIT_ONLY
     ]
     if not runs:
-        raise ValueError(f"{', '.join(agents)} is for one-bit tasks only, and none was chosen")
+        raise InputError(f"{', '.join(agents)} is for one-bit tasks only, and none was chosen")
     return runs
 
 
@@ -55,7 +56,7 @@ def _check_recipes(store: Store, stored: Sequence[Job], wanted: Sequence[Job]) -
                 for name in old | new
                 if old.get(name) != new.get(name)
             )
-            raise ValueError(
+            raise InputError(
                 f"{store.folder(run)} was trained with another recipe ({changes}): "
                 f"use another --out, or remove the runs of {run['agent']}"
             )

@@ -17,6 +17,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from harq_gym.checks import InputError
 from harq_train.benchmark.tasks import TASKS
 
 FORMAT = 1
@@ -38,7 +39,7 @@ class Store:
         try:
             lock.acquire(blocking=False)
         except Timeout:
-            raise ValueError(f"another benchmark is running in {self.root}") from None
+            raise InputError(f"another benchmark is running in {self.root}") from None
         try:
             shutil.rmtree(self._incoming, ignore_errors=True)
             self._incoming.mkdir()
@@ -84,9 +85,9 @@ class Store:
             except (OSError, ValueError, KeyError, TypeError):
                 version, sound = FORMAT, False
             if version != FORMAT:
-                raise ValueError(f"{folder} has format {version!r}; this harq-gym reads {FORMAT}")
+                raise InputError(f"{folder} has format {version!r}; this harq-gym reads {FORMAT}")
             if not sound:
-                raise ValueError(f"{folder / RESULT} is damaged or misplaced; remove its folder")
+                raise InputError(f"{folder / RESULT} is damaged or misplaced; remove its folder")
             results.append(result)
         return results
 

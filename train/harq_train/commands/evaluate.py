@@ -4,6 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 import harq_gym
+from harq_gym.checks import InputError
 from harq_train import flags
 from harq_train.contenders import line_up
 from harq_train.scorecard import scorecard, scores_of
@@ -16,7 +17,7 @@ def run(args: Namespace) -> Answer:
         key: value for key in ("steps", "seed") if (value := getattr(args, key)) is not None
     }
     if sampling and not args.simulate:
-        raise ValueError("--steps and --seed set up a simulation, so they need --simulate")
+        raise InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
         task, contenders = line_up([args.policy], args.env, flags.env_kwargs(args))
     scorer = partial(harq_gym.simulate, **sampling) if args.simulate else harq_gym.evaluate

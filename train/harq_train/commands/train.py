@@ -9,6 +9,7 @@ from typing import Any
 
 import harq_agents
 from harq_agents.run_folder import RECORD, SNRS, read_record
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_train import flags
 from harq_train.contenders import from_agent, shared_task
@@ -53,9 +54,9 @@ def run(args: Namespace) -> Answer:
 def _folder(args: Namespace) -> Path:
     named = {path for path in (args.out, args.resume) if isinstance(path, Path)}
     if not named:
-        raise ValueError("name the run folder with --out DIR")
+        raise InputError("name the run folder with --out DIR")
     if len(named) > 1:
-        raise ValueError("--resume and --out name different folders; a run continues in its own")
+        raise InputError("--resume and --out name different folders; a run continues in its own")
     return named.pop().expanduser()
 
 
@@ -70,12 +71,12 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
     for name, value in (asked | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):
-            raise ValueError(
+            raise InputError(
                 f"{out} was started with {name}={stored.get(name)}, "
                 f"so it cannot resume with {name}={value}"
             )
     if "snr_file" in given and not measured:
-        raise ValueError(f"{out} was started without --snr-file, so it cannot resume with one")
+        raise InputError(f"{out} was started without --snr-file, so it cannot resume with one")
 
 
 @contextmanager

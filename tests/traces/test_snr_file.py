@@ -5,8 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from harq_gym.link import snr_file
-from harq_gym.link.snr_file import read_snr_file
+from harq_gym.traces import read_snr_file, snr_file
 
 CLEAN = ([-3.5, 7.0, 12.0], [1, 1, 2])
 CELLS = ["12", "-3.5", "-", "12", "", "7"]

@@ -18,7 +18,16 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .snr_table import DASHES, MISSING_MARKS, NUMBER, PADDING, Cells, find_layout, snr_cells
+from harq_gym.checks import InputError
+from harq_gym.traces.snr_table import (
+    DASHES,
+    MISSING_MARKS,
+    NUMBER,
+    PADDING,
+    Cells,
+    find_layout,
+    snr_cells,
+)
 
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 50_000_000
@@ -43,24 +52,24 @@ def read_snr_file(path: str | os.PathLike[str], column: str | None = None) -> Me
     Whatever is wrong with the file is a one-line `ValueError`.
     """
     if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"snr_file is of type {type(path).__name__}; pass the path of a file")
+        raise InputError(f"snr_file is of type {type(path).__name__}; pass the path of a file")
     if column is not None and not (isinstance(column, str) and column.strip()):
-        raise ValueError(f"snr_column={column!r} is not a name; pass the column's header text")
+        raise InputError(f"snr_column={column!r} is not a name; pass the column's header text")
     source = f"snr_file={os.fspath(path)!r}"
     try:
         snrs = _read(Path(path).expanduser(), column)
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise ValueError(f"{source}: cannot be read ({cause}); check the path") from None
+        raise InputError(f"{source}: cannot be read ({cause}); check the path") from None
     except csv.Error:
-        raise ValueError(f"{source}: a cell is far too long; put one value on a line") from None
+        raise InputError(f"{source}: a cell is far too long; put one value on a line") from None
     except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
+        raise InputError(f"{source}: {error}") from None
     values, counts = np.unique(snrs[~np.isnan(snrs)], return_counts=True)
     skipped = snrs.size - int(counts.sum())
     if not values.size:
         cause = f"all {skipped:,} values are missing" if skipped else "it holds no values"
-        raise ValueError(f"{source}: {cause}; pass a file (and snr_column) with SNRs in dB")
+        raise InputError(f"{source}: {cause}; pass a file (and snr_column) with SNRs in dB")
     if skipped:
         warnings.warn(
             f"{source}: skipped {skipped:,} of {snrs.size:,} values as missing", stacklevel=2
@@ -74,9 +83,9 @@ def _read(path: Path, column: str | None) -> NDArray[np.float64]:
     size = path.stat().st_size
     if not path.is_file():
         kind = "a directory" if path.is_dir() else "a pipe or a device"
-        raise ValueError(f"it is {kind}; pass the path of a file")
+        raise InputError(f"it is {kind}; pass the path of a file")
     if size > MAX_BYTES:
-        raise ValueError(
+        raise InputError(
             f"its {size:,} bytes are over the limit of {MAX_BYTES / 1e9:g} GB; "
             "keep only the SNR column, or a sample of the rows"
         )
@@ -93,14 +102,14 @@ def _read(path: Path, column: str | None) -> NDArray[np.float64]:
 
 def _check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
-        raise ValueError(f"it is over the limit of {MAX_ROWS:,} rows; keep a sample of them")
+        raise InputError(f"it is over the limit of {MAX_ROWS:,} rows; keep a sample of them")
 
 
 def _check_range(snrs: NDArray[np.float64], lines: NDArray[np.int64] | None = None) -> None:
     outside = np.flatnonzero((snrs < -MAX_ABS_DB) | (snrs > MAX_ABS_DB))
     if outside.size:
         place = f"at index {outside[0]}" if lines is None else f"on line {lines[outside[0]]}"
-        raise ValueError(
+        raise InputError(
             f"{snrs[outside[0]]:.15g} {place} is outside -{MAX_ABS_DB} to {MAX_ABS_DB} dB; "
             "give SNRs in dB, and write NaN where there is no reading"
         )
@@ -111,20 +120,20 @@ def _read_npz(file: IO[bytes], column: str | None) -> NDArray[np.float64]:
         with zipfile.ZipFile(file) as archive:
             names = archive.namelist()
             if not all(name.endswith(".npy") for name in names):
-                raise ValueError(_NOT_TEXT)
+                raise InputError(_NOT_TEXT)
             if len(names) != 1:
                 arrays = [name.removesuffix(".npy") for name in names]
-                raise ValueError(f"it holds {len(names)} arrays, {arrays}; save the SNRs alone")
+                raise InputError(f"it holds {len(names)} arrays, {arrays}; save the SNRs alone")
             with archive.open(names[0]) as member:
                 return _read_npy(member, column)
     except (zipfile.BadZipFile, zlib.error, EOFError):
-        raise ValueError("the archive is damaged or cut short; save it again") from None
+        raise InputError("the archive is damaged or cut short; save it again") from None
 
 
 def _read_npy(file: IO[bytes], column: str | None) -> NDArray[np.float64]:
     if column is not None:
-        raise ValueError(f"an array has no column names; leave out snr_column={column!r}")
-    damaged = ValueError("the array is damaged or cut short; save it again with numpy.save")
+        raise InputError(f"an array has no column names; leave out snr_column={column!r}")
+    damaged = InputError("the array is damaged or cut short; save it again with numpy.save")
     npy = np.lib.format
     try:
         is_version_1 = npy.read_magic(file) == (1, 0)
@@ -133,9 +142,9 @@ def _read_npy(file: IO[bytes], column: str | None) -> NDArray[np.float64]:
     except (ValueError, SyntaxError, TokenError):
         raise damaged from None
     if dtype.kind not in "fiu":
-        raise ValueError(f"the array holds {dtype}, not real numbers; save the SNRs as floats")
+        raise InputError(f"the array holds {dtype}, not real numbers; save the SNRs as floats")
     if sum(length > 1 for length in shape) > 1:
-        raise ValueError(f"the array has shape {shape}; save the SNR column alone, or flatten it")
+        raise InputError(f"the array has shape {shape}; save the SNR column alone, or flatten it")
     _check_rows(math.prod(shape))
     file.seek(0)
     try:
@@ -181,7 +190,7 @@ def _read_text(file: IO[str], column: str | None) -> NDArray[np.float64]:
     chunks = _chunks(file)
     head = next(chunks, "")
     if re.search(r"[\x00-\x08]|^%PDF", head):
-        raise ValueError(_NOT_TEXT)
+        raise InputError(_NOT_TEXT)
     layout = find_layout(head, column)
     body = "\n".join(head.split("\n")[layout.header_lines :])
     line, rows, parts = layout.header_lines + 1, 0, []
@@ -220,5 +229,5 @@ def _to_numbers(cells: Cells, decimal_marks: set[str]) -> NDArray[np.float64]:
     return snrs
 
 
-def _cell_error(cells: Cells, index: int, problem: str) -> ValueError:
-    return ValueError(f"{cells.texts[index].as_py()[:40]!r} on line {cells.lines[index]} {problem}")
+def _cell_error(cells: Cells, index: int, problem: str) -> InputError:
+    return InputError(f"{cells.texts[index].as_py()[:40]!r} on line {cells.lines[index]} {problem}")

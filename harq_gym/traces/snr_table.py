@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from harq_gym.checks import InputError
+
 MISSING_MARKS = ("", "-", "--", "na", "n/a", "#n/a", "nan", "-nan", "null", "none")
 DASHES = "\u2212\u2013\u2014"
 NUMBER = rf"[-+{DASHES}]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?"
@@ -57,7 +59,7 @@ def find_layout(head: str, column: str | None) -> Layout:
         header = _Header(_find_bare_column(lines, delimiters), "", [""], [0])
     if len(header.matches) > 1:
         rivals = " and ".join(repr(header.names[index]) for index in header.matches)
-        raise ValueError(
+        raise InputError(
             f"{rivals} could each be the SNR; pass snr_column, or rename one. "
             f"The columns are {header.names}"
         )
@@ -115,7 +117,7 @@ def _irregular_cells(text: str, first_line: int, layout: Layout) -> Cells:
         for row in reader:
             if "".join(row).strip(" \t,;\x1a"):
                 if len(row) > layout.widest_row or "".join(row[layout.columns :]).strip():
-                    raise ValueError(
+                    raise InputError(
                         f"line {line} has {len(row)} cells, not {layout.columns}; name every "
                         f"column, and quote cells that hold {layout.delimiter!r}"
                     )
@@ -123,7 +125,7 @@ def _irregular_cells(text: str, first_line: int, layout: Layout) -> Cells:
                 lines.append(line)
             line = first_line + reader.line_num
     except csv.Error:
-        raise ValueError(f"line {line} has an unmatched quote; close or remove it") from None
+        raise InputError(f"line {line} has an unmatched quote; close or remove it") from None
     return Cells(pa.array(cells, pa.string()), np.array(lines, dtype=np.int64))
 
 
@@ -181,7 +183,7 @@ def _find_bare_column(lines: list[str], delimiters: str) -> int:
     if "," in delimiters and _may_be_two_columns(titles, values):
         pair = next(value for value in values if "," in value)
         cause = f"{pair!r} could be two columns or one number with a decimal comma"
-        raise ValueError(
+        raise InputError(
             f"{cause}; put a header such as 'SNR' or 'time,SNR' above the values, or pass "
             f"snr_column. As two, the columns are {_likely_names(lines, ',')}"
         )
@@ -216,8 +218,8 @@ def _likely_names(lines: list[str], delimiters: str) -> list[str]:
     return next((row for row in rows if len(row) >= width), [])
 
 
-def _column_error(cause: str, lines: list[str], delimiters: str) -> ValueError:
+def _column_error(cause: str, lines: list[str], delimiters: str) -> InputError:
     names = [name[:40] for name in _likely_names(lines, delimiters)[:200]]
     if any(map(_is_number, names)):
-        return ValueError(f"{cause}; add a header row that names it. The columns start {names}")
-    return ValueError(f"{cause}; set snr_column to the one in dB. The columns are {names}")
+        return InputError(f"{cause}; add a header row that names it. The columns start {names}")
+    return InputError(f"{cause}; set snr_column to the one in dB. The columns are {names}")

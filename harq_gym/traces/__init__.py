@@ -1,0 +1,5 @@
+"""Reading users' SNR files."""
+
+from harq_gym.traces.snr_file import read_snr_file
+
+__all__ = ["read_snr_file"]

@@ -1,5 +1,5 @@
 """Reading users' SNR files."""
 
-from harq_gym.traces.snr_file import read_snr_file
+from harq_gym.traces.snr_file import read_snr_file, read_snr_series
 
-__all__ = ["read_snr_file"]
+__all__ = ["read_snr_file", "read_snr_series"]

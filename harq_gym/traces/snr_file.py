@@ -18,7 +18,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym.checks import InputError, choice
 from harq_gym.traces.snr_table import (
     DASHES,
     MISSING_MARKS,
@@ -45,17 +45,39 @@ class MeasuredSnrs(NamedTuple):
     skipped: int  # Missing cells.
 
 
-def read_snr_file(path: str | os.PathLike[str], column: str | None = None) -> MeasuredSnrs:
-    """Count the SNRs in a file, warning once if some are missing.
+def read_snr_file(
+    path: str | os.PathLike[str], column: str | int | None = None, unit: str | None = None
+) -> MeasuredSnrs:
+    """Count the values that `read_snr_series` gives."""
+    snrs, skipped = _series(path, column, unit, "snr_file")
+    values, counts = np.unique(snrs, return_counts=True)
+    return MeasuredSnrs(values, counts.astype(np.int64, copy=False), skipped)
+
+
+def read_snr_series(
+    path: str | os.PathLike[str],
+    column: str | int | None = None,
+    unit: str | None = None,
+    argument: str = "snr_file",
+) -> NDArray[np.float64]:
+    """A file's SNRs in dB and in order, warning once if some are missing.
 
     `column` names a table's SNR column where it is not called `SNR` or `SNR (dB)`.
-    Whatever is wrong with the file is a one-line `ValueError`.
+    Whatever is wrong with the file is a one-line `ValueError` that calls the path `argument`.
     """
+    return _series(path, column, unit, argument)[0]
+
+
+def _series(
+    path: str | os.PathLike[str], column: str | int | None, unit: str | None, argument: str
+) -> tuple[NDArray[np.float64], int]:
+    if unit is not None:
+        choice("snr_unit", unit, ("db", "linear"))
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"snr_file is of type {type(path).__name__}; pass the path of a file")
+        raise InputError(f"{argument} is of type {type(path).__name__}; pass the path of a file")
     if column is not None and not (isinstance(column, str) and column.strip()):
         raise InputError(f"snr_column={column!r} is not a name; pass the column's header text")
-    source = f"snr_file={os.fspath(path)!r}"
+    source = f"{argument}={os.fspath(path)!r}"
     try:
         snrs = _read(Path(path).expanduser(), column)
     except (OSError, RuntimeError) as error:
@@ -65,17 +87,21 @@ def read_snr_file(path: str | os.PathLike[str], column: str | None = None) -> Me
         raise InputError(f"{source}: a cell is far too long; put one value on a line") from None
     except ValueError as error:
         raise InputError(f"{source}: {error}") from None
-    values, counts = np.unique(snrs[~np.isnan(snrs)], return_counts=True)
-    skipped = snrs.size - int(counts.sum())
+    values = snrs[~np.isnan(snrs)]
+    skipped = snrs.size - values.size
+    if unit == "linear":
+        if (values <= 0).any():
+            raise InputError(f"{source}: {values.min():g} is not a linear SNR; check snr_unit")
+        values = 10 * np.log10(values)
     if not values.size:
         cause = f"all {skipped:,} values are missing" if skipped else "it holds no values"
         raise InputError(f"{source}: {cause}; pass a file (and snr_column) with SNRs in dB")
     if skipped:
         warnings.warn(
-            f"{source}: skipped {skipped:,} of {snrs.size:,} values as missing", stacklevel=2
+            f"{source}: skipped {skipped:,} of {snrs.size:,} values as missing", stacklevel=3
         )
     # Adding zero turns -0.0 into 0.0.
-    return MeasuredSnrs(values + 0.0, counts.astype(np.int64, copy=False), skipped)
+    return values + 0.0, skipped
 
 
 def _read(path: Path, column: str | None) -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Re
 from harq_agents.vec_env import make_vec_env
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.envs.task import task_of
+from harq_gym.envs import task_of
 
 
 class Agent:

@@ -8,9 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 import harq_gym
 from harq_gym import checks
-from harq_gym.envs.acting import Actor
-from harq_gym.envs.lanes import Lanes
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Actor, Lanes, Task, task_of
 
 _LANES, _BLOCKS = 512, 64  # of a point that has to be simulated
 

@@ -15,7 +15,7 @@ from torch import nn
 
 from harq_agents.features import HarqFeatures
 from harq_agents.hybrid import HybridPolicy
-from harq_gym.envs.task import task_of
+from harq_gym.envs import task_of
 
 Recipe = dict[str, Any]
 

@@ -4,9 +4,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from harq_gym.envs.lanes import Lanes
-from harq_gym.envs.task import Task, task_of
-from harq_gym.link.modes import ONE_PACKET
+from harq_gym.envs import Lanes, Task, task_of
+from harq_gym.link import ONE_PACKET
 
 _PROBE_LANES, _PROBE_BLOCKS = 256, 200
 
@@ -34,5 +33,6 @@ class CentredReward(VecEnvWrapper):
 
 def _sampled_conventional_reward(task: Task) -> float:
     lanes = Lanes(task, [np.random.default_rng(0)], _PROBE_LANES)
+    lanes.restart()
     actions = task.encoding.encode(np.full(_PROBE_LANES, ONE_PACKET), np.ones(_PROBE_LANES))
     return float(np.mean([lanes.step(actions)[1] for _ in range(_PROBE_BLOCKS)]))

@@ -26,7 +26,7 @@ from harq_agents.models import Anneal
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
 from harq_gym import checks
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task
+from harq_gym.envs import Task
 from harq_gym.traces import read_snr_file
 
 Progress = Callable[[int, int], object]
@@ -101,7 +101,7 @@ def train(
 
 def _stored_env(env_id: str, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The checked arguments as JSON values, and the files that they need."""
-    task = Task.from_arguments(recipes.FEEDBACK[env_id] == "one-bit", **arguments)
+    task = Task.from_arguments(env_id, **arguments)
     stored = {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in task.describe(*arguments).items()
@@ -109,7 +109,9 @@ def _stored_env(env_id: str, arguments: dict[str, Any]) -> tuple[dict[str, Any],
     if "snr_file" not in stored:
         return stored, {}
     with warnings.catch_warnings(action="ignore"):  # the link has just reported any missing values
-        values_db, counts, _ = read_snr_file(stored["snr_file"], stored.pop("snr_column", None))
+        values_db, counts, _ = read_snr_file(
+            stored["snr_file"], stored.pop("snr_column", None), stored.pop("snr_unit", None)
+        )
     samples = io.BytesIO()
     np.savez_compressed(samples, snr=np.repeat(values_db, counts))
     return stored | {"snr_file": SNRS}, {SNRS: samples.getvalue()}

@@ -13,8 +13,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from harq_agents.recipes import checked_env_id
 from harq_gym import checks
 from harq_gym._types import Array
-from harq_gym.envs.task import task_of
-from harq_gym.envs.vector import MAX_LANES
+from harq_gym.envs import MAX_LANES, task_of
 
 
 def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs: Any) -> VecEnv:

@@ -7,7 +7,7 @@ import numpy as np
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.envs.task import task_of
+from harq_gym.envs import task_of
 from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.exact.one_bit.moves import IDLE, split_by_acks
 from harq_gym.exact.states import outcome
@@ -28,7 +28,9 @@ class BeliefFilter:
         self._task = task_of(env)
         self._grid = Grid(checks.integer("cells", cells, 1, 256), 1)
         self.edges = cell_edges(self._task.link, self._grid)
-        self._channel_weights = self._task.link._channel.as_chain(self._grid.channel_states).weights
+        self._channel_weights = self._task.link.parts.channel.as_chain(
+            self._grid.channel_states
+        ).weights
         self.reset()
 
     def reset(self) -> None:

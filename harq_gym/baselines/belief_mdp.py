@@ -5,7 +5,7 @@ from typing import Any
 from harq_gym.baselines.controller_policy import ControllerPolicy
 from harq_gym.baselines.multi_bit import actions_on
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Task, task_of
 from harq_gym.exact.grid import Grid, check_size, checked_grid
 from harq_gym.exact.one_bit.closed_form import solve_belief_process
 
@@ -28,7 +28,7 @@ def belief_mdp_policy(env: Any, grid: Grid | None = None) -> BeliefMDPPolicy:
     `throughput` is what it earns on the true link. The paper uses `Grid(cells=31, shares=14)`.
     """
     task = task_of(env)
-    if not task.one_bit:
+    if task.feedback.shows_amis:
         raise InputError("env must be MultiPacketHARQOneBit-v0: this policy reads its ACKs")
     if task.link.max_rounds != 2 or task.link.correlation:
         raise InputError("the closed-form beliefs hold only for max_rounds=2 without correlation")

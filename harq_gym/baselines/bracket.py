@@ -40,7 +40,7 @@ class Bracket(Solution):
 
 def _tracks_beliefs(link: Link) -> bool:
     """If not, the bracket runs from the best unique action to the multi-bit optimum."""
-    return 1 < link.max_rounds <= _MOST_ROUNDS and not link._channel.has_memory
+    return 1 < link.max_rounds <= _MOST_ROUNDS and not link.parts.channel.has_memory
 
 
 def _affordable(link: Link, cells: int, shares: int) -> Grid:

@@ -6,6 +6,7 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
+from harq_gym.envs.feedback import Acks
 from harq_gym.envs.task import Task
 from harq_gym.exact.one_bit.controller import Controller
 
@@ -25,10 +26,12 @@ class ControllerPolicy(Baseline):
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Array, Array, Any]:
         self._check_observations(obs)
-        counters = np.rint(obs[:, :2] * self._task.link.max_rounds).astype(np.intp)
+        feedback = self._task.feedback
+        assert isinstance(feedback, Acks)
+        counters = feedback.counters(obs)
         node = self._first_with[*counters.T]
         if state is not None:
-            reached = self._controller.following[state[0], *(obs[:, 2:4] > 0.5).astype(np.intp).T]
+            reached = self._controller.following[state[0], *feedback.acks(obs).T]
             # Nothing is pending after a reset, so the counters also tell when to start afresh.
             in_step = np.all(self._counters[reached] == counters, axis=1)
             node = np.where(in_step, reached, node)

@@ -8,7 +8,7 @@ from scipy import sparse
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import actions_on
 from harq_gym.checks import InputError
-from harq_gym.envs.task import task_of
+from harq_gym.envs import task_of
 from harq_gym.exact.grid import PAPER_GRID, Grid, check_size, checked_grid
 from harq_gym.exact.states import States
 from harq_gym.exact.transitions import transitions
@@ -37,7 +37,7 @@ class TabularMDP(NamedTuple):
 def export_mdp(env: Any, grid: Grid = PAPER_GRID) -> TabularMDP:
     """The process that `solve(env, grid)` solves. `PAPER_GRID` has the discrete actions."""
     task, grid = task_of(env), checked_grid(grid) or PAPER_GRID
-    if task.one_bit or task.feedback_bits:
+    if not task.feedback.shows_state:
         raise InputError("env hides part of the state, so it is no MDP; export env.unwrapped.link")
     link, actions = task.link, actions_on(task, grid)
     check_size(link, grid, policies=len(actions.mode))

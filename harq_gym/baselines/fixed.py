@@ -6,8 +6,8 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
-from harq_gym.envs.task import Task, task_of
-from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET
+from harq_gym.envs import Task, task_of
+from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, is_joint
 
 
 class FixedPolicy(Baseline):
@@ -21,7 +21,7 @@ class FixedPolicy(Baseline):
         # Through the encoding and back, so that `p` is what the environment applies.
         action = task.encoding.encode(np.array([number]), np.array([share]))
         self.mode, self.p = number, float(task.encoding.decode(action, 1)[1][0])
-        if number > DROP:
+        if is_joint(number):
             self._made_for |= task.describe("joint")
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Array, Array, None]:

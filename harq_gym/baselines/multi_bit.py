@@ -31,7 +31,7 @@ def actions_on(task: Task, grid: Grid) -> Actions:
 
 def model_on(task: Task, grid: Grid) -> Model:
     check_size(task.link, grid)
-    return Model(States(task.link, grid, levels=task.levels), actions_on(task, grid))
+    return Model(States(task.link, grid, levels=task.feedback.levels), actions_on(task, grid))
 
 
 def full_view(task: Task) -> Task:

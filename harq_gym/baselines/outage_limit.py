@@ -79,7 +79,7 @@ def _search(task: Task, limit: float, solver: Solver) -> Solution:
         return math.log((tried[log_penalty].outage + 1e-300) / (limit + 1e-300))
 
     # A one-bit controller changes in jumps and takes seconds to find, so a fine search is wasted.
-    brentq(excess, *tried, xtol=2e-2 if task.one_bit else 5e-4)
+    brentq(excess, *tried, xtol=5e-4 if task.feedback.shows_amis else 2e-2)
     within = [solution for solution in tried.values() if solution.outage <= limit]
     return max(within, key=lambda solution: solution.throughput)
 

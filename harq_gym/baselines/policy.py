@@ -40,5 +40,5 @@ class Baseline(ABC):
 
     def _check_observations(self, obs: Array) -> None:
         size = self._task.observation_size
-        if obs.shape[1] != size or not np.all((obs >= 0) & (obs <= 1)):
-            raise InputError(f"observation must be {size} numbers from 0 to 1")
+        if obs.shape[1] != size or not np.all((obs >= 0) & (obs < np.inf)):
+            raise InputError(f"observation must be {size} numbers from 0 up, as the env gives them")

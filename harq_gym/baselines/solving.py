@@ -8,7 +8,7 @@ from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, Quantis
 from harq_gym.baselines.outage_limit import OutageLimited
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import Solution
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Task, task_of
 from harq_gym.exact.grid import Grid, checked_grid
 
 
@@ -36,11 +36,11 @@ def optimal_policy(env: Any) -> Baseline:
 
 
 def _solve(task: Task, grid: Grid | None) -> Solution:
-    if task.one_bit or task.feedback_bits:
+    if not task.feedback.shows_state:
         return _best_known(task, grid)
     return ContinuousOptimum(task) if grid is None else GridOptimum(task, grid)
 
 
 @lru_cache(maxsize=16)
 def _best_known(task: Task, grid: Grid | None) -> Solution:
-    return Bracket(task, grid) if task.one_bit else QuantisedBaseline(task, grid)
+    return QuantisedBaseline(task, grid) if task.feedback.shows_amis else Bracket(task, grid)

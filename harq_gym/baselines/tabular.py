@@ -6,9 +6,10 @@ from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
 from harq_gym.checks import InputError
+from harq_gym.envs.feedback import Amis
 from harq_gym.envs.task import Task
 from harq_gym.exact.states import Points, States
-from harq_gym.link.modes import DROP, SUPERPOSITION
+from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
 from harq_gym.link.modulation import snr_for_capacity
 
 
@@ -23,13 +24,14 @@ class TabularPolicy(Baseline):
     def __init__(self, task: Task, states: States, modes: Array, shares: Array) -> None:
         super().__init__(task)
         self._states, self.modes, self.shares = states, modes, shares
-        self._follows_ami = task.actions != "discrete" and not task.feedback_bits
+        self._follows_ami = task.actions != "discrete" and task.feedback.shows_state
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Array, Array, None]:
         self._check_observations(obs)
-        link_state, last_snr = self._task.read(obs)
+        assert isinstance(self._task.feedback, Amis)
+        link_state, last_snr = self._task.feedback.read(obs)
         K = self._task.link.max_rounds
-        if link_state[[0, 2]].max() >= K:
+        if max(link_state.k1.max(), link_state.k2.max()) >= K:
             raise InputError(f"observation shows a packet with all its {K} rounds used")
         return *self._choose(self._states.locate(link_state, last_snr)), None
 
@@ -38,7 +40,9 @@ class TabularPolicy(Baseline):
         mode, p = self.modes[index], self.shares[index]
         if self._follows_ami:
             planned_need = link.rate - self._states.points.I1[index]
-            _keep_head_threshold(mode, p, planned_need, link.rate - points.I1, link._curve)
+            _keep_head_threshold(
+                mode, p, planned_need, link.rate - points.I1, link.parts.input.curve
+            )
         return mode, p
 
 
@@ -52,7 +56,7 @@ def _keep_head_threshold(
     saturating input or a superposed layer can carry. Unadjusted, half of each cell would miss.
     """
     for lane in range(len(p)):
-        if mode[lane] <= DROP:
+        if mode[lane] in (ONE_PACKET, DROP):
             continue
         ratio = max(need[lane], 0.0) / planned_need[lane]
         if mode[lane] == SUPERPOSITION:  # p is proportional to sinr / (1 + sinr)

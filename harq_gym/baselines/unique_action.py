@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 
 from harq_gym.baselines.fixed import FixedPolicy
 from harq_gym.baselines.multi_bit import actions_on, full_view
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Task, task_of
 from harq_gym.exact.grid import Grid, checked_grid
 from harq_gym.exact.one_bit.controller import Controller
-from harq_gym.link.modes import DROP, ONE_PACKET
+from harq_gym.link.modes import DROP, ONE_PACKET, is_joint
 
 _SCANNED = Grid(cells=1, shares=48, graded=True)
 
@@ -46,7 +46,7 @@ def best_unique_action(task: Task, grid: Grid | None) -> tuple[int, float]:
     modes, shares = actions_on(task, grid or _SCANNED)
     scan = np.array([reward(mode, p, 0.25) for mode, p in zip(modes, shares, strict=True)])
     candidates: list[tuple[int, float]] = [(ONE_PACKET, 1.0), (DROP, 0.0)]
-    for mode in np.unique(modes[modes > DROP]).tolist():
+    for mode in np.unique(modes[is_joint(modes)]).tolist():
         around, best = np.r_[0, shares[modes == mode], 1], scan[modes == mode].argmax()
         if grid:
             candidates.append((mode, around[best + 1]))

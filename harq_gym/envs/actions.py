@@ -5,7 +5,7 @@ p is the head packet's share of the block: 1 in 1P, 0 in a drop, and between the
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -13,18 +13,28 @@ from gymnasium import spaces
 from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.link.modes import DROP, ONE_PACKET
+from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
 
 ENCODINGS = ("share", "scores", "discrete")
 SHARE, SCORES, DISCRETE = range(3)
 
 DISCRETE_SHARES = 30  # the paper's grid: j/31 for j = 1..30
 SMALLEST_SHARE = 1e-9
+_PLAIN_OPTIONS = 2  # 1P and drop
 
 # A tanh policy never reaches +-1, so 1P and drop get a band of the axis rather than its ends.
 _BAND = 0.9
 _BAND_FLOAT32 = float(np.float32(_BAND))  # just under 0.9, and meant as 0.9
 _INSIDE_BAND = float(np.nextafter(np.float32(_BAND), np.float32(0)))
+
+
+class Menu(NamedTuple):
+    """An encoding as compiled code knows it. Its options are 1P, drop, and then `joints` more."""
+
+    kind: int
+    joints: int
+    first_joint: int
+    last_joint: int
 
 
 @inlined
@@ -38,31 +48,33 @@ def _from_share(a: float, joint_mode: int) -> tuple[int, float]:
 
 
 @inlined
-def _from_scores(action: Array, first_joint: int, joints: int) -> tuple[int, float]:
-    winner, best = 0, -2.0
-    for option in range(2 + joints):
-        score = min(max(float(action[option]), -1.0), 1.0)
-        if score > best:
-            winner, best = option, score
-    if winner < 2:
-        return winner, 1.0 - winner
-    p = (np.float64(action[joints + winner]) + 1.0) / 2.0
-    return first_joint + winner - 2, min(max(p, SMALLEST_SHARE), 1.0 - SMALLEST_SHARE)
+def _from_option(option: int, p: float, menu: Menu) -> tuple[int, float]:
+    if option < _PLAIN_OPTIONS:
+        return (DROP, 0.0) if option else (ONE_PACKET, 1.0)
+    return menu.first_joint if option == _PLAIN_OPTIONS else menu.last_joint, p
 
 
 @inlined
-def _from_index(a: float, first_joint: int, joints: int) -> tuple[int, float]:
-    index = int(min(max(a, 0.0), 1.0 + joints * DISCRETE_SHARES))
-    if index < 2:
-        return index, 1.0 - index
-    joint, share = divmod(index - 2, DISCRETE_SHARES)
-    return first_joint + joint, (share + 1) / (DISCRETE_SHARES + 1)
+def _from_scores(action: Array, menu: Menu) -> tuple[int, float]:
+    winner, best = 0, -2.0
+    for option in range(_PLAIN_OPTIONS + menu.joints):
+        score = min(max(float(action[option]), -1.0), 1.0)
+        if score > best:
+            winner, best = option, score
+    p = (np.float64(action[menu.joints + winner]) + 1.0) / 2.0
+    return _from_option(winner, min(max(p, SMALLEST_SHARE), 1.0 - SMALLEST_SHARE), menu)
+
+
+@inlined
+def _from_index(a: float, menu: Menu) -> tuple[int, float]:
+    index = int(min(max(a, 0.0), 1.0 + menu.joints * DISCRETE_SHARES))
+    joint, share = divmod(index - _PLAIN_OPTIONS, DISCRETE_SHARES)
+    option = index if index < _PLAIN_OPTIONS else _PLAIN_OPTIONS + joint
+    return _from_option(option, (share + 1) / (DISCRETE_SHARES + 1), menu)
 
 
 @compiled
-def decode_lanes(
-    values: Array, encoding: int, first_joint: int, joints: int, mode: Array, p: Array
-) -> bool:
+def decode_lanes(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
     """Fill `mode` and `p` from the lanes' actions, end to end. False if one is no action."""
     invalid = False
     for index in range(len(values)):
@@ -70,21 +82,21 @@ def decode_lanes(
     if invalid:
         return False
 
-    if encoding == SHARE and joints == 1:
+    if menu.kind == SHARE and menu.joints == 1:
         for lane in range(len(mode)):
-            mode[lane], p[lane] = _from_share(np.float64(values[lane]), first_joint)
-    elif encoding == SHARE:
+            mode[lane], p[lane] = _from_share(np.float64(values[lane]), menu.first_joint)
+    elif menu.kind == SHARE:
         for lane in range(len(mode)):
-            joint_mode = first_joint + (values[2 * lane + 1] > 0)
+            joint_mode = menu.last_joint if values[2 * lane + 1] > 0 else menu.first_joint
             mode[lane], p[lane] = _from_share(np.float64(values[2 * lane]), joint_mode)
-    elif encoding == SCORES:
-        rows = values.reshape(len(mode), 2 + 2 * joints)
+    elif menu.kind == SCORES:
+        rows = values.reshape(len(mode), _PLAIN_OPTIONS + 2 * menu.joints)
         for lane in range(len(mode)):
-            mode[lane], p[lane] = _from_scores(rows[lane], first_joint, joints)
+            mode[lane], p[lane] = _from_scores(rows[lane], menu)
     else:
         for lane in range(len(mode)):
             invalid |= values[lane] != np.floor(values[lane])
-            mode[lane], p[lane] = _from_index(np.float64(values[lane]), first_joint, joints)
+            mode[lane], p[lane] = _from_index(np.float64(values[lane]), menu)
     return not invalid
 
 
@@ -94,6 +106,10 @@ class Encoding:
 
     kind: int
     joint_modes: tuple[int, ...]
+
+    @cached_property
+    def menu(self) -> Menu:
+        return Menu(self.kind, len(self.joint_modes), self.joint_modes[0], self.joint_modes[-1])
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -128,24 +144,29 @@ class Encoding:
     def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
         mode, p = np.empty(lanes, np.int64), np.empty(lanes)
         values = self.as_array(actions, (lanes,)).reshape(-1)
-        if not decode_lanes(values, self.kind, self.joint_modes[0], len(self.joint_modes), mode, p):
+        if not decode_lanes(values, self.menu, mode, p):
             raise self.invalid()
         return mode, p
 
     def encode(self, mode: Array, p: Array) -> Array:
         """The nearest actions to (mode, p), where p is read only in a joint mode."""
-        joints, is_joint = len(self.joint_modes), mode > DROP
-        option = np.where(is_joint, 2 + mode - self.joint_modes[0], mode)
+        options = [ONE_PACKET, DROP, *self.joint_modes]
+        option_of_mode = np.zeros(len(MODE_NAMES), np.int64)
+        option_of_mode[options] = range(len(options))
+        option = option_of_mode[mode]
+        is_joint = option >= _PLAIN_OPTIONS
         if self.kind == DISCRETE:
             share = np.clip(np.rint(p * (DISCRETE_SHARES + 1)), 1, DISCRETE_SHARES).astype(np.int64)
-            return np.where(is_joint, 1 + (option - 2) * DISCRETE_SHARES + share, option)
+            return np.where(
+                is_joint, 1 + (option - _PLAIN_OPTIONS) * DISCRETE_SHARES + share, option
+            )
 
         actions = np.full((len(mode), *self.shape), -1.0, np.float32)
         if self.kind == SCORES:
             actions[np.arange(len(mode)), option] = 1.0
-            actions[:, 2 + joints :] = (2 * p - 1)[:, None]
+            actions[:, len(options) :] = (2 * p - 1)[:, None]
         else:
             inside = np.clip(_BAND * (2 * p - 1), -_INSIDE_BAND, _INSIDE_BAND)
-            actions[:, 0] = np.where(is_joint, inside, 1 - 2 * mode)
-            actions[option == 3, 1:] = 1.0
+            actions[:, 0] = np.where(is_joint, inside, np.where(mode == DROP, -1.0, 1.0))
+            actions[mode == SUPERPOSITION, 1:] = 1.0
         return actions

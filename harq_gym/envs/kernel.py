@@ -1,117 +1,96 @@
 """One step of any number of lanes, compiled: decode the actions, send the block, observe."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array
-from harq_gym.envs.actions import decode_lanes
-from harq_gym.envs.observations import CURRENT, observe_acks, observe_ami, observe_last_snr
-from harq_gym.link.block import head_gain, next_gain, settle
+from harq_gym.envs.actions import Menu, decode_lanes
+from harq_gym.envs.feedback import Observer
+from harq_gym.link.block import fill, send
+from harq_gym.link.records import Block, as_block_of_floats, as_parameters, as_state, block_rows
 
 
 class Settings(NamedTuple):
-    """A task's numbers. Kernels take them as one array, which is the cheapest to pass."""
+    """What all lanes share. Kernels take it as one array, which is the cheapest to pass."""
 
-    rate: float
-    max_rounds: int
-    loss_penalty: float
-    encoding: int
-    first_joint: int
-    joints: int
-    one_bit: bool
-    levels: int
-    mean_snr: float
+    menu: Menu
+    feedback_options: Array
+
+    def packed(self) -> Array:
+        return np.array([*self.menu, *self.feedback_options], np.float64)
 
 
 @inlined
-def _transmit_lanes(
-    settings: Array,
-    curve: Array | None,
-    state: Array,
-    snrs: Array,
-    reals: Array,
-    integers: Array,
-    acks: Array,
-) -> None:
-    R, K, loss_penalty = settings[0], settings[1], settings[2]
-    k1, I1, k2, I2 = state[0], state[1], state[2], state[3]
-    reward, p, snr, mode, lost = reals[0], reals[1], reals[2], integers[0], integers[1]
-    for lane in range(len(snrs)):
-        snr[lane] = snrs[lane]
-        # With nothing pending a new packet goes out in 1P (mode 0, p = 1) whatever the action.
-        pending = k1[lane] > 0
-        mode[lane], p[lane] = mode[lane] * pending, p[lane] * pending + (1 - pending)
-    # Short loops, rather than one long one, let the processor work on many lanes at once.
-    for lane in range(len(snrs)):
-        I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
-    for lane in range(len(snrs)):
-        I2[lane] += next_gain(mode[lane], p[lane], snr[lane], I1[lane] > R, curve)
-    for lane in range(len(snrs)):
-        before = k1[lane], I1[lane], k2[lane], I2[lane]
-        after, ack_head, ack_next, was_lost = settle(before, mode[lane], R, K)
-        k1[lane], I1[lane], k2[lane], I2[lane] = after
-        acks[0, lane], acks[1, lane], lost[lane] = ack_head, ack_next, was_lost
-        reward[lane] = R * ack_head + R * ack_next - loss_penalty * was_lost
+def _unpacked(packed: Array) -> Settings:
+    menu = Menu(int(packed[0]), int(packed[1]), int(packed[2]), int(packed[3]))
+    return Settings(menu, packed[len(menu) :])
 
 
-@compiled_in_place
-def step_lanes(
-    settings: Array,
-    curve: Array | None,
-    state: Array,
-    history: Array,
-    snrs: Array,
-    cursor: int,
-    actions: Array,
-    obs: Array,
-    reals: Array,
-    integers: Array,
-    acks: Array,
+@inlined
+def _choose(
+    settings: Array, parameters: Array, state: Array, snrs: Array, actions: Array, block: Block
 ) -> bool:
-    """Advance `state` and `history` by the block `snrs[cursor]`, and fill the outputs.
-
-    The rows of `reals` are reward, p and snr; of `integers`, mode and lost; of `acks`, head and
-    next. Returns False, with the state untouched, if an action is invalid.
-    """
-    R, K, one_bit, levels, mean_snr = (
-        settings[0],
-        settings[1],
-        settings[6],
-        settings[7],
-        settings[8],
-    )
-    encoding, first_joint, joints = int(settings[3]), int(settings[4]), int(settings[5])
-    mode, p, snr = integers[0], reals[1], snrs[cursor]
-    if not decode_lanes(actions.reshape(-1), encoding, first_joint, joints, mode, p):
+    if not decode_lanes(actions.reshape(-1), _unpacked(settings).menu, block.mode, block.p):
         return False
-    _transmit_lanes(settings, curve, state, snr, reals, integers, acks)
-    if one_bit:
-        observe_acks(state, K, mode, p, acks, history, obs)
-    else:
-        observe_ami(state, R, K, levels, obs)
-        if obs.shape[1] > CURRENT:
-            observe_last_snr(snr, mean_snr, obs)
+    fill(as_parameters(parameters), as_state(state), snrs, block)
     return True
 
 
 @compiled_in_place
-def step_one_lane(
-    settings: Array,
-    curve: Array | None,
-    state: Array,
-    history: Array,
-    snrs: Array,
-    cursor: int,
-    action: Array,
-    obs: Array,
-    scratch: Array,
-) -> tuple[bool, float, float, float, int, int, bool, bool]:
-    """`step_lanes` for one lane, with its outputs as Python scalars. `scratch` is (7, 1)."""
-    reals, integers, acks = scratch[:3], scratch[3:5], scratch[5:]
-    valid = step_lanes(
-        settings, curve, state, history, snrs, cursor, action, obs.reshape(1, -1),
-        reals, integers, acks,
-    )  # fmt: skip
-    reward, p, snr = reals[0, 0], reals[1, 0], reals[2, 0]
-    mode, lost = int(integers[0, 0]), int(integers[1, 0])
-    return valid, reward, p, snr, mode, lost, acks[0, 0] > 0, acks[1, 0] > 0
+def choose(
+    settings: Array, parameters: Array, state: Array, snrs: Array, actions: Array, block: Block
+) -> bool:
+    """The first half of a step, for a receiver that must see the block before it is sent."""
+    return _choose(settings, parameters, state, snrs, actions, block)
+
+
+class Kernels(NamedTuple):
+    """Each advances `state` and `memory` by the block `snrs[cursor]`, and fills `obs`.
+
+    Each first gives False, with the state untouched, if an action is invalid.
+    """
+
+    many_lanes: Callable[..., bool]  # with `actions` None, the block has been through `choose`
+    one_lane: Callable[..., tuple[Any, ...]]  # also gives the `Block`, as Python scalars
+
+
+@cache
+def kernels_for(observe: Observer) -> Kernels:
+    """The step, with one kind of feedback compiled into it."""
+
+    def many_lanes(
+        settings: Array, parameters: Array, curve: Array | None, state: Array, memory: Array,
+        snrs: Array, cursor: int, actions: Array | None, obs: Array,
+        reals: Array, integers: Array, acks: Array,
+    ) -> bool:  # fmt: skip
+        block = Block(*block_rows(reals, integers, acks))
+        if actions is not None:  # noqa: SIM102  (numba prunes only a test that stands alone)
+            if not _choose(settings, parameters, state, snrs[cursor], actions, block):
+                return False
+        named, now = as_parameters(parameters), as_state(state)
+        send(named, curve, now, block)
+        observe(_unpacked(settings).feedback_options, named, now, block, memory, obs)
+        return True
+
+    def one_lane(
+        settings: Array, parameters: Array, curve: Array | None, state: Array, memory: Array,
+        snrs: Array, cursor: int, action: Array, obs: Array, scratch: Array,
+    ) -> tuple[bool, float, int, float, bool, bool, int, float]:  # fmt: skip
+        block = as_block_of_floats(scratch)
+        valid = _choose(settings, parameters, state, snrs[cursor], action, block)
+        if valid:
+            named, now, row = as_parameters(parameters), as_state(state), obs.reshape(1, -1)
+            send(named, curve, now, block)
+            observe(_unpacked(settings).feedback_options, named, now, block, memory, row)
+        return (
+            valid, block.snr[0], int(block.mode[0]), block.p[0],
+            block.ack_head[0] > 0, block.ack_next[0] > 0, int(block.lost[0]), block.reward[0],
+        )  # fmt: skip
+
+    for kernel in (many_lanes, one_lane):  # the name is also the symbol that the code is linked by
+        kernel.__qualname__ = kernel.__name__ + observe.__name__
+    return Kernels(compiled_in_place(many_lanes), compiled_in_place(one_lane))

@@ -1,35 +1,92 @@
-"""`Lanes`: many copies of a task that run for ever, with no notion of an episode."""
+"""`Lanes`: many copies of a task that run until they are restarted, with no time limit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.envs.kernel import step_lanes
+from harq_gym.envs.kernel import Settings, choose, kernels_for
 from harq_gym.envs.task import Task
+from harq_gym.link.records import Block, State, as_parameters, as_state, block_rows
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(bool)
 
 
+class Hidden(NamedTuple):
+    """The truth about each lane at a decision. It is for scoring, and no policy sees it."""
+
+    state: State
+    last_snr: Array  # as it would have been at the lane's present mean
+    mean_snr_db: Array
+
+
 class Lanes:
+    """`rngs` hold one generator for all lanes, or one for each. `restart` comes before `step`.
+
+    `parameters` holds a column of `Parameters` for each lane, and the columns may differ.
+    """
+
     def __init__(self, task: Task, rngs: Sequence[np.random.Generator], count: int) -> None:
         self.task, self.count = task, count
-        self.stream = SnrStream(task.link._channel, rngs, count)
-        self.state, self._history = task.idle_lanes(count)
-        self._settings, self._curve = task.settings(), task.link._curve
+        parts, feedback = task.link.parts, task.feedback
+        self.stream = SnrStream(parts.channel, rngs, count)
+        self.parameters = task.parameters(count)
+        self._state = np.zeros((len(State._fields), count))
+        self._memory = np.zeros((count, feedback.memory_size), np.float32)
+        self._settings = Settings(task.encoding.menu, np.array(feedback.options)).packed()
+        self._curve = parts.input.curve
+        self._many_lanes, self._one_lane = kernels_for(feedback.observer)
         self._action_shape = (count, *task.encoding.shape)
         self._obs_shape = (count, task.observation_size)
-        self._all = np.ones(count, bool)
+        self._blank = np.zeros(task.observation_size, np.float32)
+        self._all, self._scratch = np.ones(count, bool), np.zeros((len(Block._fields), 1))
 
-    def restart(self, mask: Array) -> Array:
-        """Empty the lanes in `mask`, whose channels run on, and return their observations."""
-        self.state[:, mask], self._history[mask] = 0, 0
-        return self.task.observe(np.zeros((4, mask.sum())), self.stream.last[mask])
+        # Streams of their own, so that one seed gives the same fading whatever else is drawn.
+        self._mean_rngs, own_rngs = _Children(rngs, 0), _Children(rngs, 1)
+        self._mean, self._receiver = parts.mean, parts.decoder.receiver(own_rngs, count)
+        self._places = np.tile(self._mean.first_places(count // len(rngs)), len(rngs))
+        self._promoted = np.zeros(count, bool)
+        self._is_plain = not (self._receiver or self._mean.moves_each_block or task.show_snr)
+        self._follow_mean()
 
-    def step(self, actions: Any) -> tuple[Array, Array, dict[str, Any]]:
-        """Observations, rewards and Gymnasium's vector `info`, all in new arrays."""
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {
+            "_many_lanes": None,
+            "_one_lane": None,
+        }  # a kernel would be compiled anew
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._many_lanes, self._one_lane = kernels_for(self.task.feedback.observer)
+
+    def hidden(self) -> Hidden:
+        gain = as_parameters(self.parameters).snr_gain
+        means = self._mean.at(self._places).copy()
+        return Hidden(as_state(self._state.copy()), self.stream.last * gain, means)
+
+    def restart(self, mask: Array | None = None, places: Array | None = None) -> Array:
+        """Begin an episode on the lanes in `mask`, or on all, and return their observations.
+
+        Their channels run on. `places`, one for each lane, fix the mean SNRs: see `Steady`.
+        """
+        mask = self._all if mask is None else mask
+        self._state[:, mask], self._memory[mask] = 0, 0
+        self._mean.restart(self._places, mask, self._mean_rngs)
+        if places is not None:
+            self._places[mask] = places[mask]
+        self._follow_mean()
+        last_snr, means = self.stream.last[mask], self._mean.at(self._places)[mask]
+        return self.task.observe(as_state(self._state[:, mask]), last_snr, means)
+
+    def step(
+        self, actions: Any, resting: Array | None = None
+    ) -> tuple[Array, Array, dict[str, Any]]:
+        """Observations, rewards and Gymnasium's vector `info`, all in new arrays.
+
+        Lanes that are `resting` are about to be restarted, so their results mean nothing.
+        """
         count, stream = self.count, self.stream
         if not (
             type(actions) is np.ndarray
@@ -41,20 +98,98 @@ class Lanes:
 
         obs, reals = np.empty(self._obs_shape, _FLOAT32), np.empty((3, count))
         integers, acks = np.empty((2, count), _INT64), np.empty((2, count), _BOOL)
-        if not step_lanes(
-            self._settings, self._curve, self.state, self._history, stream.rows, stream.cursor,
-            actions, obs, reals, integers, acks,
+        snr, mode, p, ack_head, ack_next, lost, reward = rows = block_rows(reals, integers, acks)
+        if resting is not None:
+            self._rest(actions, resting)
+        if self._receiver:
+            self._judge(actions, Block(*rows), resting)
+            actions = None
+        if not self._many_lanes(
+            self._settings, self.parameters, self._curve, self._state, self._memory,
+            stream.rows, stream.cursor, actions, obs, reals, integers, acks,
         ):  # fmt: skip
             raise self.task.encoding.invalid()
         stream.advance()
+        if not self._is_plain:
+            self._finish(Block(*rows), obs, resting)
 
         present = self._all.copy()
         info = {
-            "snr": reals[2], "_snr": present,
-            "mode": integers[0], "_mode": present,
-            "p": reals[1], "_p": present,
-            "ack_head": acks[0], "_ack_head": present,
-            "ack_next": acks[1], "_ack_next": present,
-            "lost": integers[1], "_lost": present,
+            "snr": snr, "_snr": present,
+            "mode": mode, "_mode": present,
+            "p": p, "_p": present,
+            "ack_head": ack_head, "_ack_head": present,
+            "ack_next": ack_next, "_ack_next": present,
+            "lost": lost, "_lost": present,
         }  # fmt: skip
-        return obs, reals[0], info
+        return obs, reward, info
+
+    def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """`step` for a single lane and a checked action, as `gymnasium.Env.step` returns it."""
+        if not self._is_plain:
+            obs, rewards, info = self.step(action.reshape(self._action_shape))
+            scalars = {key: values.item() for key, values in info.items() if key[0] != "_"}
+            return obs[0], rewards.item(), False, False, scalars
+        stream, obs = self.stream, self._blank.copy()
+        valid, snr, mode, p, ack_head, ack_next, lost, reward = self._one_lane(
+            self._settings, self.parameters, self._curve, self._state, self._memory,
+            stream.rows, stream.cursor, action, obs, self._scratch,
+        )  # fmt: skip
+        if not valid:
+            raise self.task.encoding.invalid()
+        stream.advance()
+        info = {
+            "snr": snr, "mode": mode, "p": p,
+            "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
+        }  # fmt: skip
+        return obs, reward, False, False, info
+
+    def _rest(self, actions: Array, resting: Array) -> None:
+        # A lane with a seed of its own must go on repeating the single environment.
+        if len(self.stream.rngs) == self.count:
+            self.task.encoding.decode(actions.reshape(self._action_shape), self.count)  # or raise
+            self.stream.pause(resting)
+
+    def _judge(self, actions: Array, block: Block, resting: Array | None) -> None:
+        assert self._receiver is not None
+        snrs, named = self.stream.rows[self.stream.cursor], as_parameters(self.parameters)
+        if not choose(self._settings, self.parameters, self._state, snrs, actions, block):
+            raise self.task.encoding.invalid()
+        thresholds = named.head_threshold, named.next_threshold
+        sending = self._all if resting is None else ~resting
+        self._receiver.judge(as_state(self._state), block, thresholds, self._promoted, sending)
+
+    def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:
+        if self._receiver:
+            self._promoted = block.ack_head | (block.lost > 0)
+        if self._mean.moves_each_block:
+            self._places += 1 if resting is None else ~resting
+            self._follow_mean()
+        if self.task.show_snr:
+            obs[:, -1] = self._shown_mean
+
+    def _follow_mean(self) -> None:
+        means = self._mean.at(self._places)
+        as_parameters(self.parameters).snr_gain[:] = 10 ** ((means - self.task.link.snr_db) / 10)
+        if self.task.show_snr:
+            self._shown_mean = self.task.shown_mean(means)
+
+
+class _Children(Sequence[np.random.Generator]):
+    """A generator derived from each of `rngs`, made on first use. The parents do not advance."""
+
+    def __init__(self, rngs: Sequence[np.random.Generator], which: int) -> None:
+        self._rngs, self._which = rngs, which
+        self._made: dict[int, np.random.Generator] = {}
+
+    def __len__(self) -> int:
+        return len(self._rngs)
+
+    def __getitem__(self, index: Any) -> Any:
+        if index not in self._made:
+            parent: Any = self._rngs[index].bit_generator.seed_seq
+            seed = np.random.SeedSequence(
+                parent.entropy, spawn_key=(*parent.spawn_key, self._which)
+            )
+            self._made[index] = np.random.default_rng(seed)
+        return self._made[index]

@@ -8,8 +8,9 @@ import numpy as np
 
 from harq_gym import checks
 from harq_gym._types import Array
-from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
-from harq_gym.link.parameters import Link
+from harq_gym.envs.lanes import Hidden
+from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, SUPERPOSITION, is_joint
+from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
@@ -35,7 +36,7 @@ class _Block(NamedTuple):
     @property
     def label(self) -> str:
         name = MODE_NAMES[self.mode].upper()
-        return name if self.mode <= DROP else f"{name} {self.p:.2f}"
+        return f"{name} {self.p:.2f}" if is_joint(self.mode) else name
 
     @property
     def results(self) -> list[str]:
@@ -77,17 +78,18 @@ class Recorder:
         self._head = self._head + head_left * (behind - self._head)
         self._next = behind + head_left
 
-    def draw(self, state: Array, lane: int) -> str | Array:
+    def draw(self, hidden: Hidden, lane: int) -> str | Array:
         def pick(value: Any) -> Any:
             return value[lane] if np.ndim(value) else value
 
         blocks = [_Block(*map(pick, block)) for block in self._blocks]
-        k1, I1, k2, I2 = state[:, lane]
+        k1, I1, k2, I2 = (values[lane] for values in hidden.state)
         packets = [
             _Packet("head", pick(self._head), int(k1), I1),
             _Packet("next", pick(self._next), int(k2), I2),
         ]
-        return (_text if self._as_text else _image)(self._link, blocks, packets)
+        link = self._link.steady_at(np.clip(hidden.mean_snr_db[lane], *SNR_DB_LIMITS))
+        return (_text if self._as_text else _image)(link, blocks, packets)
 
 
 def _title(link: Link) -> str:

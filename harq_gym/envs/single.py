@@ -1,15 +1,17 @@
 """The two Gymnasium environments."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.envs.kernel import step_one_lane
+from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
+from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
+from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
-from harq_gym.envs.task import ActsOnTask, Task
-from harq_gym.link.stream import SnrStream
+from harq_gym.envs.task import Task
 
 _FLOAT32 = np.dtype(np.float32)
 
@@ -33,7 +35,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     ## Observations
 
     k1/K, k2/K, I1/R, I2/R: the rounds used and the accumulated mutual information of head and next.
-    With `correlation`, also the last block's SNR, as 1 - exp(-snr / mean).
+    With `correlation`, also the last block's SNR, as 1 - exp(-snr / mean). With `show_snr`, a last
+    entry holds the present mean SNR, as (snr_db + 40) / 110.
 
     ## Reward
 
@@ -43,44 +46,41 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     ## Start and end
 
     Nothing is pending at the start. The task never terminates; `gym.make` truncates at 1000 blocks.
+    `reset(options={"snr_db": x})` sets the mean SNR of that one episode.
 
     ## Arguments
 
     Those of `harq_gym.Link`; `actions`; `feedback_bits`, which rounds each AMI to the middle of one
-    of 2^b even levels; and `render_mode`, "ansi" or "rgb_array".
+    of 2^b even levels; `show_snr`; and `render_mode`, "ansi" or "rgb_array".
     """
 
     metadata = dict(RENDER_METADATA)  # noqa: RUF012
-    _one_bit: ClassVar[bool] = False
+    _env_id: ClassVar[str] = MULTI_BIT
 
-    def __init__(self, *, render_mode: str | None = None, **arguments: Any) -> None:
-        self._task = task = Task.from_arguments(self._one_bit, **arguments)
+    def __init__(self, config: Mapping[str, Any] | None = None, /, **arguments: Any) -> None:
+        if not isinstance(config, Mapping | None):
+            raise TypeError(f"give the arguments by name or as one dictionary, got {config!r}")
+        arguments = {**(config or {}), **arguments}  # RLlib passes the dictionary
+        self.render_mode = mode = arguments.pop("render_mode", None)
+        self._task = task = Task.from_arguments(self._env_id, **arguments)
         self.observation_space = task.observation_space()
         self.action_space = task.encoding.space()
-        self.render_mode = render_mode
-        self._recorder = None if render_mode is None else Recorder(render_mode, task.link)
-
-        self._state, self._history = task.idle_lanes(1)
-        self._scratch = np.zeros((7, 1))
-        self._stream: SnrStream | None = None
-        # Looked up once: a step is about a microsecond.
-        self._settings, self._curve = task.settings(), task.link._curve
-        self._action_shape, self._observation_size = task.encoding.shape, task.observation_size
+        self._recorder = None if mode is None else Recorder(mode, task.link)
+        self._action_shape = task.encoding.shape  # looked up once: a step is about a microsecond
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
-        if self._stream is None or self._stream.rngs[0] is not self.np_random:
-            self._stream = SnrStream(self.link._channel, [self.np_random], 1)
-        self._state, self._history = self._task.idle_lanes(1)
+        means = self._asked_means(options, lanes=1)
+        super().reset(seed=int(seed) if isinstance(seed, np.integer) else seed)
+        if self._lanes is None or self._lanes.stream.rngs[0] is not self.np_random:
+            self._lanes = Lanes(self._task, [self.np_random], 1)
         if self._recorder:
             self._recorder.clear()
-        return self._task.observe(self._state, self._stream.last)[0], {}
+        return self._lanes.restart(places=means)[0], dict(NOTHING_SENT)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        stream = self._stream
-        if stream is None:
+        if self._lanes is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         if not (
             type(action) is np.ndarray
@@ -89,36 +89,16 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
             and action.flags.carray
         ):
             action = self._task.encoding.as_array(action, ()).reshape(-1)
-
-        obs = np.empty(self._observation_size, _FLOAT32)
-        valid, reward, p, snr, mode, lost, ack_head, ack_next = step_one_lane(
-            self._settings, self._curve, self._state, self._history, stream.rows, stream.cursor,
-            action, obs, self._scratch,
-        )  # fmt: skip
-        if not valid:
-            raise self._task.encoding.invalid()
-        stream.advance()
-
-        info = {
-            "snr": snr,
-            "mode": mode,
-            "p": p,
-            "ack_head": ack_head,
-            "ack_next": ack_next,
-            "lost": lost,
-        }
+        result = self._lanes.step_one(action)
         if self._recorder:
-            self._recorder.add(info)
-        return obs, reward, False, False, info
-
-    def _hidden_state(self) -> tuple[Array, Array]:
-        """A copy of the link's state and the last SNR, for scoring."""
-        if self._stream is None:
-            raise gym.error.ResetNeeded("call reset() before step()")
-        return self._state.copy(), self._stream.last
+            self._recorder.add(result[-1])
+        return result
 
     def render(self) -> Any:
-        return self._recorder.draw(self._state, 0) if self._recorder else None
+        if self._recorder is None:
+            return None
+        lanes = self._lanes or Lanes(self._task, [np.random.default_rng(0)], 1)
+        return self._recorder.draw(lanes.hidden(), 0)
 
 
 class MultiPacketHARQOneBitEnv(MultiPacketHARQEnv):
@@ -133,4 +113,4 @@ class MultiPacketHARQOneBitEnv(MultiPacketHARQEnv):
     Actions, reward, start, end and the other arguments are those of `MultiPacketHARQEnv`.
     """
 
-    _one_bit = True
+    _env_id = ONE_BIT

@@ -12,48 +12,59 @@ from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.envs.actions import ENCODINGS, Encoding
-from harq_gym.envs.kernel import Settings
-from harq_gym.envs.observations import CURRENT, PER_PAST_BLOCK, observe_ami, observe_last_snr
+from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT, Feedback, choose_feedback
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
-from harq_gym.link.parameters import LINK_ARGUMENTS, Link
+from harq_gym.link.parameters import LINK_ARGUMENTS, SNR_DB_LIMITS, Link
+from harq_gym.link.records import Parameters, State, as_state
 
-_VIEW_ARGUMENTS = ("actions", "history", "feedback_bits")
+_VIEW_ARGUMENTS = ("actions", "history", "feedback_bits", "show_snr")
+#: All that `gym.make` takes for a task.
+ARGUMENTS = LINK_ARGUMENTS + _VIEW_ARGUMENTS
 
 
 @dataclass(frozen=True)
 class Task:
     link: Link
-    one_bit: bool = False
+    env_id: str = MULTI_BIT
     actions: str = "share"
     history: int = 0
     feedback_bits: int | None = None
+    show_snr: bool = False
 
     def __post_init__(self) -> None:
-        checks.choice("actions", self.actions, ENCODINGS)
-        checks.integer("history", self.history, 0, 64)
-        if self.history and not self.one_bit:
-            raise InputError("history belongs to MultiPacketHARQOneBit-v0, which hides the state")
-        if self.feedback_bits is not None:
-            checks.integer("feedback_bits", self.feedback_bits, 1, 16)
-            if self.one_bit:
-                raise InputError("feedback_bits belongs to MultiPacketHARQ-v0, which shows the AMI")
+        bits = self.feedback_bits
+        vars(self).update(
+            actions=checks.choice("actions", self.actions, ENCODINGS),
+            history=checks.integer("history", self.history, 0, 64),
+            feedback_bits=None if bits is None else checks.integer("feedback_bits", bits, 1, 16),
+            show_snr=checks.flag("show_snr", self.show_snr),
+        )
+        self.feedback  # noqa: B018  (refuses what does not go with this environment)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.pop("one_bit", False):  # in a policy that release 0.1 pickled
+            state["env_id"] = ONE_BIT
+        vars(self).update(state)
 
     @classmethod
-    def from_arguments(cls, one_bit: bool, **arguments: Any) -> "Task":
+    def from_arguments(cls, env_id: str, /, **arguments: Any) -> "Task":
         """From the flat arguments of `gym.make`."""
-        allowed = LINK_ARGUMENTS + _VIEW_ARGUMENTS
         for name in arguments:
-            if name not in allowed:
-                raise TypeError(f"unknown argument {name!r}; allowed are {', '.join(allowed)}")
+            if name not in ARGUMENTS:
+                # In Python's own words, which TorchRL looks for when it probes an environment.
+                raise TypeError(
+                    f"{env_id} got an unexpected keyword argument {name!r}; "
+                    f"allowed are {', '.join(ARGUMENTS)}"
+                )
         view = {name: arguments.pop(name) for name in _VIEW_ARGUMENTS if name in arguments}
-        return cls(Link(**arguments), one_bit, **view)
+        return cls(Link(**arguments), env_id, **view)
 
     def with_link(self, **changes: Any) -> "Task":
         return replace(self, link=self.link.replace(**changes))
 
-    @property
-    def env_id(self) -> str:
-        return "MultiPacketHARQOneBit-v0" if self.one_bit else "MultiPacketHARQ-v0"
+    def steady_at(self, snr_db: float) -> "Task":
+        """This task with a mean SNR that stays at `snr_db`."""
+        return replace(self, link=self.link.steady_at(snr_db))
 
     def describe(self, *names: str) -> dict[str, Any]:
         """The named arguments, whether of the task or of its link."""
@@ -65,58 +76,51 @@ class Task:
     def encoding(self) -> Encoding:
         return Encoding(ENCODINGS.index(self.actions), JOINT_MODES[self.link.joint])
 
-    @property
-    def levels(self) -> int:
-        """Levels of the AMI quantiser, or 0 without one."""
-        return 2**self.feedback_bits if self.feedback_bits else 0
-
-    @property
-    def sees_last_snr(self) -> bool:
-        return self.link._channel.has_memory and not self.one_bit
+    @cached_property
+    def feedback(self) -> Feedback:
+        return choose_feedback(self.link, self.env_id, self.history, self.feedback_bits)
 
     @cached_property
     def observation_size(self) -> int:
-        return CURRENT + self.sees_last_snr + PER_PAST_BLOCK * self.history
+        return len(self.feedback.highs) + self.show_snr
 
     def observation_space(self) -> spaces.Box:
-        return spaces.Box(0.0, 1.0, (self.observation_size,), np.float32)
+        highs = np.array(self.feedback.highs + [1.0] * self.show_snr, np.float32)
+        return spaces.Box(np.zeros_like(highs), highs)
 
-    def settings(self) -> Array:
-        link, joint_modes = self.link, self.encoding.joint_modes
-        settings = Settings(
-            rate=link.rate,
-            max_rounds=link.max_rounds,
-            loss_penalty=link.loss_penalty,
-            encoding=self.encoding.kind,
-            first_joint=joint_modes[0],
-            joints=len(joint_modes),
-            one_bit=self.one_bit,
-            levels=self.levels,
-            mean_snr=link._channel.scale,
-        )
-        return np.array(settings, np.float64)
+    def parameters(self, lanes: int) -> Array:
+        """A table of `Parameters`, the same for every lane."""
+        R, K = self.link.rate, self.link.max_rounds
+        numbers: dict[str, Any] = {
+            "rate": R, "max_rounds": K, "loss_penalty": self.link.loss_penalty, "snr_gain": 1,
+            "head_threshold": R, "next_threshold": R, "per_round": 1 / K, "per_bit": 1 / R,
+        }  # fmt: skip
+        return np.repeat(np.array(Parameters(**numbers), np.float64)[:, None], lanes, axis=1)
 
-    def idle_lanes(self, lanes: int) -> tuple[Array, Array]:
-        """The state and history of lanes with nothing pending and nothing sent."""
-        return np.zeros((4, lanes)), np.zeros((lanes, PER_PAST_BLOCK * self.history), np.float32)
-
-    def observe(self, state: Array, last_snr: Array) -> Array:
-        """The multi-bit observations of `state`. Idle one-bit lanes look the same: all zero."""
-        link = self.link
-        obs = np.zeros((state.shape[1], self.observation_size), np.float32)
-        observe_ami(state, link.rate, float(link.max_rounds), float(self.levels), obs)
-        if self.sees_last_snr:
-            observe_last_snr(last_snr, link._channel.scale, obs)
+    def observe(self, state: State, last_snr: Array, mean_snr_db: Array | None = None) -> Array:
+        """What lanes with no past observe in `state`. `last_snr` is at the link's own mean."""
+        lanes = len(last_snr)
+        obs = np.zeros((lanes, self.observation_size), np.float32)
+        self.feedback.observe(self.parameters(lanes), np.array(state, np.float64), last_snr, obs)
+        if self.show_snr:
+            obs[:, -1] = self.shown_mean(self.link.snr_db if mean_snr_db is None else mean_snr_db)
         return obs
 
-    def read(self, obs: Array) -> tuple[Array, Array]:
-        """The reverse of `observe`, as far as the observations tell."""
-        link, seen = self.link, obs.T.astype(np.float64)
-        k1, k2 = np.rint(seen[:2] * link.max_rounds)
-        last_snr = np.zeros(len(obs))
-        if self.sees_last_snr:
-            last_snr = -link._channel.scale * np.log(np.maximum(1 - seen[CURRENT], 1e-300))
-        return np.array([k1, seen[2] * link.rate, k2, seen[3] * link.rate]), last_snr
+    def first_observation(self) -> Array:
+        """A batch of one: nothing is pending, and nothing has been sent."""
+        return self.observe(as_state(np.zeros((len(State._fields), 1))), np.zeros(1))
+
+    @staticmethod
+    def shown_mean(snr_db: Any) -> Array:
+        """The last entry of an observation under `show_snr`. Its scale is the same on any link."""
+        low, high = SNR_DB_LIMITS
+        return np.clip((snr_db - low) / (high - low), 0, 1)
+
+    @staticmethod
+    def read_mean(obs: Array) -> Array:
+        """The reverse of `shown_mean`, for each observation."""
+        low, high = SNR_DB_LIMITS
+        return low + (high - low) * obs[:, -1].astype(np.float64)
 
     def checked_choice(self, mode: Any, p: Any) -> tuple[int, float]:
         """A user's (mode, p) as a mode number and the head's share."""
@@ -136,46 +140,3 @@ class Task:
                 f"p must lie strictly between 0 and 1 (or use 'drop' or '1p'), got {p}"
             )
         return int(number), float(p)
-
-
-class ActsOnTask:
-    """`encode` and `decode`, for the single and the vector environment alike."""
-
-    _task: Task
-
-    @property
-    def link(self) -> Link:
-        return self._task.link
-
-    def encode(self, mode: str | int, p: float | None = None) -> Any:
-        """The action for `mode` ("1p", "drop", "ts", "sc" or its number) and the head's share p.
-
-        With `actions="discrete"`, p goes to the nearest share on offer.
-        """
-        number, share = self._task.checked_choice(mode, p)
-        return self._task.encoding.encode(np.array([number]), np.array([share]))[0]
-
-    def decode(self, action: Any) -> tuple[int, float]:
-        """The (mode, p) that one action asks for, numbered as in `info`."""
-        encoding = self._task.encoding
-        mode, p = encoding.decode(encoding.as_array(action, ())[None], 1)
-        return int(mode[0]), float(p[0])
-
-
-def task_of(env: Any) -> Task:
-    """The task behind a `Link` or any environment of this package, wrapped or not."""
-    if isinstance(env, Task):
-        return env
-    if isinstance(env, Link):
-        return Task(env)
-    inner = getattr(env, "unwrapped", env)
-    task = getattr(inner, "_task", None)
-    if task is None and hasattr(inner, "envs"):  # Gymnasium's SyncVectorEnv, SB3's DummyVecEnv
-        return task_of(inner.envs[0])
-    if task is None and hasattr(inner, "processes"):  # their AsyncVectorEnv and SubprocVecEnv
-        call = getattr(inner, "call", None) or inner.env_method
-        # Asked first, because an error in a worker would end it.
-        task = all(call("has_wrapper_attr", "_task")) and call("get_wrapper_attr", "_task")[0]
-    if not isinstance(task, Task):
-        raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
-    return task

@@ -13,12 +13,26 @@ from gymnasium.vector.utils import batch_space
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
+from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
+from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
-from harq_gym.envs.task import ActsOnTask, Task
+from harq_gym.envs.task import Task
 
 MAX_LANES = 2**20
 _NO_LIMIT = sys.maxsize // 2
+_MOST_GIGABYTES = 4
+# An observation is held as two results, a kept copy, the history, and its space's bounds.
+_BYTES_PER_ENTRY = 26
+
+
+def _check_memory(task: Task, lanes: int) -> None:
+    gigabytes = lanes * task.observation_size * _BYTES_PER_ENTRY / 1e9
+    if gigabytes > _MOST_GIGABYTES:
+        raise InputError(
+            f"num_envs={lanes} with history={task.history} needs about {gigabytes:.0f} GB, and "
+            f"the limit is {_MOST_GIGABYTES}: use fewer lanes or a shorter history"
+        )
 
 
 class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
@@ -34,7 +48,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
     """
 
     metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
-    _one_bit: ClassVar[bool] = False
+    _env_id: ClassVar[str] = MULTI_BIT
 
     def __init__(
         self,
@@ -54,7 +68,8 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
 
-        self._task = task = Task.from_arguments(self._one_bit, **arguments)
+        self._task = task = Task.from_arguments(self._env_id, **arguments)
+        _check_memory(task, self.num_envs)
         self.single_observation_space = task.observation_space()
         self.single_action_space = task.encoding.space()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -62,7 +77,6 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         self.render_mode = render_mode
         self._recorder = None if render_mode is None else Recorder(render_mode, task.link)
 
-        self._lanes: Lanes | None = None
         self._obs = np.zeros((self.num_envs, task.observation_size), np.float32)
         self._no_lane = np.zeros(self.num_envs, bool)
         # One clock and a deadline per lane, so that an ordinary step touches no counter array.
@@ -70,14 +84,33 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         self._deadlines = np.full(self.num_envs, self._limit)
         self._first_deadline = self._limit
 
+    @property
+    def max_episode_steps(self) -> int | None:
+        return None if self._limit == _NO_LIMIT else self._limit
+
     def reset(
         self,
         *,
         seed: int | Sequence[int | None] | None = None,
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
+        means = self._asked_means(options, self.num_envs, "reset_mask")
         if options and "reset_mask" in options:
-            return self._reset_some(options["reset_mask"], seed), {}
+            mask = self._checked_mask(options["reset_mask"], seed)
+        else:
+            mask = np.ones(self.num_envs, bool)
+            self._seed(int(seed) if isinstance(seed, np.integer) else seed)
+            if self._recorder:
+                self._recorder.clear()
+        obs = self._obs.copy()
+        self._restart(mask, obs, means)
+        self._obs = obs.copy()
+        info: dict[str, Any] = {}
+        for key, value in NOTHING_SENT.items():
+            info |= {key: np.full(self.num_envs, value), f"_{key}": self._no_lane.copy()}
+        return obs, info
+
+    def _seed(self, seed: int | Sequence[int | None] | None) -> None:
         if isinstance(seed, Sequence | np.ndarray):
             seeds = np.asarray(seed).tolist()
             if len(seeds) != self.num_envs:
@@ -89,35 +122,34 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
             super().reset(seed=seed)
         if self._lanes is None or self._lanes.stream.rngs[0] is not self.np_random:
             self._lanes = Lanes(self._task, [self.np_random], self.num_envs)
-        if self._recorder:
-            self._recorder.clear()
-        return self._reset_some(np.ones(self.num_envs, bool), None), {}
 
-    def _reset_some(self, mask: Any, seed: Any) -> Array:
+    def _checked_mask(self, mask: Any, seed: Any) -> Array:
         if self._lanes is None:
             raise gym.error.ResetNeeded("call reset() without a reset_mask first")
         if not isinstance(mask, np.ndarray) or mask.dtype != bool or mask.shape != (self.num_envs,):
             raise InputError(f"reset_mask must be a bool array of shape ({self.num_envs},)")
         if seed is not None:
             raise InputError("seed cannot go with reset_mask: the other lanes' channels run on")
-        obs = self._obs.copy()
-        self._restart(mask, obs)
-        self._obs = obs.copy()
-        return obs
+        return mask
 
-    def _restart(self, mask: Array, obs: Array) -> None:
+    def _restart(self, mask: Array, obs: Array, means: Array | None = None) -> None:
         assert self._lanes is not None
-        obs[mask] = self._lanes.restart(mask)
+        obs[mask] = self._lanes.restart(mask, means)
         self._deadlines[mask] = self._clock + self._limit
         self._first_deadline = int(self._deadlines.min())
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         if self._lanes is None:
             raise gym.error.ResetNeeded("call reset() before step()")
-        if self._clock >= self._first_deadline and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded("reset truncated lanes with options={'reset_mask': ...}")
+        resting = None
+        if self._clock >= self._first_deadline:
+            if self.autoreset_mode is AutoresetMode.DISABLED:
+                raise gym.error.ResetNeeded(
+                    "reset truncated lanes with options={'reset_mask': ...}"
+                )
+            resting = self._deadlines <= self._clock
 
-        obs, reward, info = self._lanes.step(actions)
+        obs, reward, info = self._lanes.step(actions, resting)
         self._clock += 1
         terminated, truncated = self._no_lane.copy(), self._no_lane.copy()
         if self._recorder:
@@ -145,19 +177,14 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
             info.update(final_info=final_info, _final_info=truncated.copy())
             self._restart(truncated, obs)
 
-    def _hidden_state(self) -> tuple[Array, Array]:
-        """A copy of the lanes' states and their last SNRs, for scoring."""
-        if self._lanes is None:
-            raise gym.error.ResetNeeded("call reset() before step()")
-        return self._lanes.state.copy(), self._lanes.stream.last
-
     def render(self) -> Any:
         if self._recorder is None or self._lanes is None:
             return None
-        return tuple(self._recorder.draw(self._lanes.state, lane) for lane in range(self.num_envs))
+        hidden = self._lanes.hidden()
+        return tuple(self._recorder.draw(hidden, lane) for lane in range(self.num_envs))
 
 
 class MultiPacketHARQOneBitVectorEnv(MultiPacketHARQVectorEnv):
     """`num_envs` copies of `MultiPacketHARQOneBitEnv`."""
 
-    _one_bit = True
+    _env_id = ONE_BIT

@@ -60,7 +60,7 @@ class Model:
 def cut_table(states: States, starts: Array, mode: Array, share: Array, jamming: Array) -> Array:
     """P(snr <= cut) by channel state, action, start and cell. `starts` is 0, then midpoints."""
     table = np.empty((states.channels, len(share), len(starts), states.cells + 1))
-    per_chunk, curve = max(2**16 // table[0, 0].size, 1), states.link._curve
+    per_chunk, curve = max(2**16 // table[0, 0].size, 1), states.link.parts.input.curve
     for first in range(0, len(share), per_chunk):
         some = slice(first, first + per_chunk)
         cuts = _cuts(states.edges, starts, mode[some], share[some], jamming[some], curve)

@@ -17,9 +17,9 @@ from harq_gym.link.parameters import Link
 def ami_ceilings(link: Link, mode: Array, p: Array, most: int) -> Array:
     """Sums of these actions' ceilings for one block, over as many blocks as `most` allows."""
     time, power = (np.unique(p[mode == joint]) for joint in (TIME_SHARING, SUPERPOSITION))
-    gains = capacities(np.r_[power / (1 - power), (1 - power) / power], link._curve)
-    if link._curve is not None:
-        gains = np.r_[gains, link._curve[-1] * np.r_[1, time, 1 - time]]
+    gains = capacities(np.r_[power / (1 - power), (1 - power) / power], link.parts.input.curve)
+    if link.parts.input.curve is not None:
+        gains = np.r_[gains, link.parts.input.curve[-1] * np.r_[1, time, 1 - time]]
 
     ceilings = np.zeros(1)
     for _ in range(link.max_rounds - 1):

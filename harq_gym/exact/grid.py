@@ -9,8 +9,9 @@ import numpy as np
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
+from harq_gym.link.fading import Measured
 from harq_gym.link.modes import JOINT_MODES
-from harq_gym.link.parameters import BITS_PER_SYMBOL, Link
+from harq_gym.link.parameters import Link
 
 MOST_GIGABYTES = 8
 _CELLS_NEAR_LANDMARKS = 0.25  # the fraction of a graded grid's cells spent closing in on landmarks
@@ -72,7 +73,7 @@ def cell_edges(link: Link, grid: Grid, levels: int = 0) -> Array:
 def _graded_edges(link: Link, grid: Grid) -> Array:
     # Values bend like a square root just below R, and a constellation piles AMI just below each
     # multiple of its bits per symbol. Cells close in on those landmarks from below.
-    ceiling = min(BITS_PER_SYMBOL[link.modulation], link.rate)
+    ceiling = min(link.parts.input.bits_per_symbol, link.rate)
     landmarks = np.minimum(ceiling * np.arange(math.ceil(link.rate / ceiling) + 1), link.rate)
     weights = np.cumsum(np.diff(landmarks, prepend=0) ** 0.5)
     counts = np.maximum(np.diff(np.rint(grid.cells * weights / weights[-1])), 1).astype(int)
@@ -102,11 +103,11 @@ def share_values(link: Link, grid: Grid) -> Array:
 def default_grid(link: Link) -> Grid:
     """The finest grid that solves in seconds. The work grows as K^2 cells^3 shares."""
     pairs = max(pair_layers(link.max_rounds), 3)
-    if link._channel.has_memory:
+    if link.parts.channel.has_memory:
         cells = 96 if link.max_rounds <= 2 else _even(40 * (3 / pairs) ** 0.25)
         return Grid(cells, 24, graded=True, channel_states=48 if link.max_rounds <= 2 else 24)
     cells = 384 if link.max_rounds <= 2 else _even(96 * (3 / pairs) ** 0.22)
-    if link.snr_file or link.modulation != "gaussian":
+    if isinstance(link.parts.fading, Measured) or link.parts.input.curve is not None:
         # AMIs then bunch at certain values, and the error falls as the cells' width, not its
         # square.
         return Grid(_even(cells * (1.75 if link.max_rounds <= 2 else 1.33)), 48, graded=True)
@@ -140,7 +141,7 @@ def evaluation_grid(link: Link, singles: int, pairs: int) -> Grid:
         24,
     ):
         grid = Grid(cells, 1, graded=True, channel_states=min(cells // 2, 64))
-        if _entries(link, grid, singles, pairs) <= budget * (1 + link._channel.has_memory):
+        if _entries(link, grid, singles, pairs) <= budget * (1 + link.parts.channel.has_memory):
             break
     return grid
 
@@ -168,7 +169,7 @@ def pair_layers(K: int) -> int:
 
 
 def _channel_states(link: Link, grid: Grid) -> int:
-    return grid.channel_states if link._channel.has_memory else 1
+    return grid.channel_states if link.parts.channel.has_memory else 1
 
 
 def _entries(link: Link, grid: Grid, singles: int, pairs: int) -> float:

@@ -11,7 +11,7 @@ from harq_gym.exact.ceilings import ami_ceilings
 from harq_gym.exact.grid import Grid, check_size, evaluation_grid, pair_layers, scaled
 from harq_gym.exact.long_run import LongRun, long_run
 from harq_gym.exact.states import States
-from harq_gym.link.modes import DROP
+from harq_gym.link.modes import is_joint
 
 _BATCH = 2**13  # observations per call: a network's activations then stay in the cache
 
@@ -43,11 +43,11 @@ def memoryless_long_run(
         ceilings = None
         if seen and not grid:
             ceilings = ami_ceilings(link, seen.mode, seen.p, used.cells // 4)
-        states = States(link, used, counters, levels=task.levels, more_edges=ceilings)
+        states = States(link, used, counters, levels=task.feedback.levels, more_edges=ceilings)
         return tabulate(policy, task, states)
 
     # A policy that never shares a block never has two packets pending, and affords a finer grid.
     table = on(pairs=0)
-    if np.any(table.mode[table.states.offsets[1] :] > DROP):
+    if np.any(is_joint(table.mode[table.states.offsets[1] :])):
         table = on(pair_layers(K), seen=table)
     return long_run(*table)

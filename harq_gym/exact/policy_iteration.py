@@ -20,7 +20,7 @@ from harq_gym.exact.chain import DISCOUNT, relative_values
 from harq_gym.exact.long_run import LongRun, long_run_of
 from harq_gym.exact.states import States
 from harq_gym.exact.transitions import Transitions, action_values_at, transitions
-from harq_gym.link.modes import DROP, ONE_PACKET
+from harq_gym.link.modes import ONE_PACKET, is_joint
 
 _MOST_ITERATIONS = 100
 # Convergence is quadratic: after a step this small beside the gain's distance from 0 and from R,
@@ -78,7 +78,7 @@ def improve_policy(model: Model, current: Choice, h: Array, penalty: float, zoom
     tie = 1e-9 * states.link.rate + 1e-11 * np.abs(h).max()
     for mode, action, value in zip(modes, best, values, strict=True):
         choice = Choice(actions.mode[action], actions.p[action], value)
-        if mode > DROP and zooms:
+        if is_joint(mode) and zooms:
             choice = _zoom_in(states, choice, actions.p[actions.mode == mode], h, penalty, zooms)
         current = current.or_better(choice, tie)
     return current

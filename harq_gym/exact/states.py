@@ -13,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import Link
+from harq_gym.link.records import State
 
 Counters = tuple[int, int]
 HEAD, NEXT = 0, 1
@@ -89,10 +91,12 @@ class States:
         levels: int = 0,
         more_edges: Array | None = None,
     ) -> None:
+        if link.parts.mean.moves:
+            raise InputError("this needs one mean SNR, so leave out snr_spread_db and snr_trace")
         self.link = link
         edges = cell_edges(link, grid, levels)
         self.edges = edges = edges if more_edges is None else np.union1d(edges, more_edges)
-        self.channel = channel = link._channel.as_chain(grid.channel_states)
+        self.channel = channel = link.parts.channel.as_chain(grid.channel_states)
         self.cells, self.channels = len(edges) - 1, len(channel.edges) + 1
         self.midpoints = (edges[1:] + edges[:-1]) / 2
         self.counters = np.array(counters or all_counters(link.max_rounds))
@@ -136,18 +140,18 @@ class States:
         I1, I2 = self.midpoints[i] * pending[:, HEAD], self.midpoints[j] * pending[:, NEXT]
         return Points(layer, b, I1, I2)
 
-    def link_state(self) -> tuple[Array, Array]:
-        """The states as an environment holds them: rows k1, I1, k2, I2; and the last SNR."""
+    def link_state(self) -> tuple[State, Array]:
+        """The states as an environment holds them, and the last SNR."""
         layer, b, I1, I2 = self.points
         k1, k2 = self.counters[layer].T
-        return np.array([k1, I1, k2, I2]), self.channel.centres[b]
+        return State(k1, I1, k2, I2), self.channel.centres[b]
 
     def table(self) -> Array:
         """The states for users: one row k1, k2, I1, I2 each, and the last SNR if it matters."""
         (k1, I1, k2, I2), last_snr = self.link_state()
         return np.column_stack([k1, k2, I1, I2, *([last_snr] if self.channels > 1 else [])])
 
-    def locate(self, state: Array, last_snr: Array) -> Points:
+    def locate(self, state: State, last_snr: Array) -> Points:
         """The reverse of `link_state`, for states anywhere."""
         k1, I1, k2, I2 = state
         layer = self._layer_of[k1.astype(np.intp), k2.astype(np.intp)]

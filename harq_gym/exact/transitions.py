@@ -43,7 +43,7 @@ def transitions(states: States, points: Points, mode: Array, p: Array) -> Transi
         rows = slice(first, first + chunk)
         some, routes = points.take(rows), states.routes[points.layer[rows], mode[rows]]
         ends, tops, targets, acks = _intervals(
-            states.edges, channel_cuts, states.link._curve, routes,
+            states.edges, channel_cuts, states.link.parts.input.curve, routes,
             some.I1, some.I2, i[rows], j[rows], mode[rows], p[rows],
         )  # fmt: skip
         below = _cdf_by_row(states, some.channel, ends, tops)

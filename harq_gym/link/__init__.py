@@ -1,1 +1,23 @@
-"""What happens in one block: parameters, fading, mutual information and the step."""
+"""One block: a link's arguments, the parts that they choose, and the rules.
+
+The names here are this subpackage's interface. Importing them loads no numba.
+"""
+
+from harq_gym.link.fading import Law, Measured
+from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION, TIME_SHARING, is_joint
+from harq_gym.link.parameters import LINK_ARGUMENTS, RATE_LIMITS, SNR_DB_LIMITS, Link
+
+__all__ = [
+    "DROP",
+    "LINK_ARGUMENTS",
+    "MODE_NAMES",
+    "ONE_PACKET",
+    "RATE_LIMITS",
+    "SNR_DB_LIMITS",
+    "SUPERPOSITION",
+    "TIME_SHARING",
+    "Law",
+    "Link",
+    "Measured",
+    "is_joint",
+]

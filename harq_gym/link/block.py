@@ -9,13 +9,14 @@ the share p of the block: 1 in 1P, 0 in a drop. With C(x) = log2(1 + x), a block
     superposition    head   C(p snr / (1 + (1-p) snr))
                      next   C((1-p) snr) if the head decodes, else C((1-p) snr / (1 + p snr))
 
-and a packet decodes when its AMI passes R.
+and a packet decodes when its AMI passes its threshold, which on the paper's link is R.
 """
 
 from harq_gym._compiled import inlined
 from harq_gym._types import Array
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
 from harq_gym.link.modulation import capacity
+from harq_gym.link.records import Block, Parameters, State
 
 
 @inlined
@@ -34,16 +35,56 @@ def next_gain(mode: int, p: float, snr: float, head_decoded: bool, curve: Array 
 
 @inlined
 def settle(
-    state: tuple[float, float, float, float], mode: int, R: float, K: float
-) -> tuple[tuple[float, float, float, float], bool, bool, bool]:
-    """End a block whose gains are in `state`: the new state, both ACKs, and if the head is lost."""
+    state: tuple[float, float, float, float], mode: int, ack_head: bool, ack_next: bool, K: float
+) -> tuple[tuple[float, float, float, float], bool]:
+    """End a block whose gains are in `state`: the new state, and whether the head is lost."""
     k1, I1, k2, I2 = state
     k1, k2 = k1 + 1.0, k2 if mode == ONE_PACKET else k2 + 1.0
-    ack_head, ack_next = I1 > R, I2 > R
     # Only the head can expire, since k2 < k1.
     lost = (not ack_head) & ((k1 == K) | (mode == DROP))
     if ack_next:
         k2, I2 = 0.0, 0.0
     if ack_head | lost:
         k1, I1, k2, I2 = k2, I2, 0.0, 0.0
-    return (k1, I1, k2, I2), ack_head, ack_next, lost
+    return (k1, I1, k2, I2), lost
+
+
+@inlined
+def fill(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -> None:
+    """Complete a `block` that holds each lane's chosen mode and p, up to the moment it is sent."""
+    snr, mode, p = block.snr, block.mode, block.p
+    for lane in range(len(snr)):
+        snr[lane] = drawn_snr[lane] * parameters.snr_gain[lane]
+    for lane in range(len(snr)):
+        # With nothing pending a new packet goes out in 1P whatever the action.
+        idle = state.k1[lane] == 0
+        mode[lane], p[lane] = ONE_PACKET if idle else mode[lane], 1.0 if idle else p[lane]
+
+
+@inlined
+def send(parameters: Parameters, curve: Array | None, state: State, block: Block) -> None:
+    """Advance `state` by a filled `block`, and write its ACKs, losses and rewards."""
+    k1, I1, k2, I2 = state
+    snr, mode, p = block.snr, block.mode, block.p
+    # Short loops, rather than one long one, let the processor work on many lanes at once.
+    for lane in range(len(snr)):
+        I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
+    for lane in range(len(snr)):
+        head_decoded = I1[lane] > parameters.head_threshold[lane]
+        I2[lane] += next_gain(mode[lane], p[lane], snr[lane], head_decoded, curve)
+    for lane in range(len(snr)):
+        block.ack_head[lane] = I1[lane] > parameters.head_threshold[lane]
+        block.ack_next[lane] = I2[lane] > parameters.next_threshold[lane]
+    for lane in range(len(snr)):
+        before, acks = (k1[lane], I1[lane], k2[lane], I2[lane]), _acks(block, lane)
+        after, block.lost[lane] = settle(before, mode[lane], *acks, parameters.max_rounds[lane])
+        k1[lane], I1[lane], k2[lane], I2[lane] = after
+    for lane in range(len(snr)):
+        (ack_head, ack_next), R = _acks(block, lane), parameters.rate[lane]
+        penalty = parameters.loss_penalty[lane] * block.lost[lane]
+        block.reward[lane] = R * ack_head + R * ack_next - penalty
+
+
+@inlined
+def _acks(block: Block, lane: int) -> tuple[bool, bool]:
+    return block.ack_head[lane] > 0, block.ack_next[lane] > 0

@@ -1,12 +1,8 @@
-"""Channels: how the SNR moves from block to block.
-
-A channel draws SNRs for the environments. For the solver it offers `as_chain`: the little of its
-past that matters, as a few states, and the CDF of the next SNR in each.
-"""
+"""Channels: how the SNR moves from block to block, about its mean."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +19,23 @@ class ChannelChain(NamedTuple):
     cdfs: Sequence[Callable[[Array], Any]]  # of the next SNR, in each state
 
 
+class Channel(Protocol):
+    has_memory: bool
+    scale: float  # what the fading law's draws are multiplied by
+
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+        """Simulator: the SNR of the block before the first, and the memory for `draw`."""
+
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+        """Simulator: SNRs of shape (blocks, lanes), and the memory after them."""
+
+    def cdf(self, snr: Array) -> Array:
+        """Solver: the long-run CDF of the SNR."""
+
+    def as_chain(self, states: int) -> ChannelChain:
+        """Solver: the little of the past that matters, as so many states."""
+
+
 class Independent:
     """Every block draws its SNR afresh from `law`, times `scale`."""
 
@@ -32,16 +45,13 @@ class Independent:
         self.law, self.scale = law, scale
 
     def cdf(self, snr: Array) -> Array:
-        """The long-run CDF of the SNR."""
         with np.errstate(over="ignore"):  # a tiny share needs a huge SNR, and infinity will do
             return self.law.cdf(snr / self.scale)
 
     def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
-        """The SNR of the block before the first, and the memory that `draw` carries on."""
         return np.zeros(lanes), np.zeros(lanes)
 
     def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
-        """SNRs of shape (blocks, lanes), and the memory after them."""
         snr = self.law.rvs((blocks, len(memory)), rng)
         snr *= self.scale
         return snr, memory

@@ -78,10 +78,13 @@ class Measured:
         return float(np.average(self._values, weights=self.counts))
 
 
-def _rayleigh(shape: float | None) -> Law:
-    if shape is not None:
-        raise InputError("fading_shape has no meaning with fading='rayleigh': leave it out")
-    return Rayleigh()
+def _shapeless(name: str, law: Law) -> Callable[[float | None], Law]:
+    def checked(shape: float | None) -> Law:
+        if shape is not None:
+            raise InputError(f"fading_shape has no meaning with fading={name!r}: leave it out")
+        return law
+
+    return checked
 
 
 def _nakagami(shape: float | None) -> Law:
@@ -99,9 +102,10 @@ def _rician(shape: float | None) -> Law:
 
 
 LAWS: dict[str, Callable[[float | None], Law]] = {
-    "rayleigh": _rayleigh,
+    "rayleigh": _shapeless("rayleigh", Rayleigh()),
     "nakagami": _nakagami,
     "rician": _rician,
+    "none": _shapeless("none", Measured(np.zeros(1), np.ones(1, np.int64))),
 }
 
 

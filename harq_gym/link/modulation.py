@@ -5,6 +5,7 @@ at even steps of that Gaussian capacity, joined by straight lines.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -13,8 +14,26 @@ from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
 from harq_gym.link.fast_math import exp2, log2
 
-_POINTS_PER_BIT = 64
+POINTS_PER_BIT = 64
 _CURVE_BITS = 14  # 42 dB, by when 256-QAM has saturated
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """What the transmitter's symbols can carry.
+
+    The simulator reads its `curve` forward, with `capacity`, and the solver backward, with
+    `snr_for_capacity`. The curve must rise strictly, and is None for a Gaussian input.
+    """
+
+    bits_per_symbol: float
+    curve: Array | None
+
+
+def input_with(bits_per_symbol: float) -> Input:
+    """Square QAM, or a Gaussian input for infinitely many bits."""
+    gaussian = bits_per_symbol == math.inf
+    return Input(bits_per_symbol, None if gaussian else qam_curve(int(bits_per_symbol)))
 
 
 @inlined
@@ -23,7 +42,7 @@ def capacity(snr: float, curve: Array | None) -> float:
     gaussian = log2(1.0 + snr)
     if curve is None:
         return gaussian
-    position = min(gaussian * _POINTS_PER_BIT, len(curve) - 1.0)
+    position = min(gaussian * POINTS_PER_BIT, len(curve) - 1.0)
     below = min(int(position), len(curve) - 2)
     return curve[below] + (position - below) * (curve[below + 1] - curve[below])
 
@@ -40,7 +59,7 @@ def snr_for_capacity(bits: float, curve: Array | None) -> float:
         if bits >= curve[-1]:
             return math.inf
         below = max(int(np.searchsorted(curve, bits)) - 1, 0)
-        bits = (below + (bits - curve[below]) / (curve[below + 1] - curve[below])) / _POINTS_PER_BIT
+        bits = (below + (bits - curve[below]) / (curve[below + 1] - curve[below])) / POINTS_PER_BIT
     return exp2(bits) - 1.0
 
 
@@ -59,7 +78,7 @@ def qam_curve(bits: int) -> Array:
         per_point = np.log2(np.exp(log_ratio).sum(axis=1)) @ weight / np.sqrt(np.pi)
         return 2 * per_point.mean()
 
-    snrs = np.exp2(np.arange(1, _CURVE_BITS * _POINTS_PER_BIT) / _POINTS_PER_BIT) - 1
+    snrs = np.exp2(np.arange(1, _CURVE_BITS * POINTS_PER_BIT) / POINTS_PER_BIT) - 1
     missing = np.array([bits, *map(equivocation, snrs)])
     # Ending short of saturation keeps the curve strictly rising, and one block below `bits`.
     return bits - missing[missing > 1e-9]

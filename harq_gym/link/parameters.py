@@ -1,4 +1,4 @@
-"""`Link`: the checked arguments of a link, and the swappable parts that they choose."""
+"""`Link`: the checked arguments of a link, and the parts that they choose."""
 
 import dataclasses
 import hashlib
@@ -6,21 +6,30 @@ import math
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.link.channel import GaussMarkov, Independent
+from harq_gym.link.channel import Channel, GaussMarkov, Independent
 from harq_gym.link.fading import LAWS, Law, Measured
+from harq_gym.link.mean_snr import Spread, Steady, Trace
 from harq_gym.link.modes import JOINT_MODES
+
+if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
+    from harq_gym.link.decoder import Decoder
+    from harq_gym.link.parts import Parts
 
 DEFAULT_SNR_DB = 16.0
 SNR_DB_LIMITS = (-40.0, 70.0)
+RATE_LIMITS = (0.01, 16.0)
 MAX_LOSS_PENALTY = 1e9
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+
+_HOW_TO_READ = {"snr_column", "snr_unit"}
+_SOURCES = {"fading", "fading_shape", "snr_file", "snr_trace", *_HOW_TO_READ}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,14 +37,18 @@ class Link:
     """A block-fading link with multi-packet HARQ. `gym.make` takes the same arguments.
 
     Args:
-        snr_db: Mean SNR, -40 to 70. By default 16, or the mean of `snr_file`.
+        snr_db: Mean SNR, -40 to 70. By default 16, or the mean of `snr_file` or `snr_trace`.
         rate: R, bits per channel use in one packet, 0.01 to 16.
         max_rounds: K, the most blocks one packet may use, 1 to 64.
         joint: How two packets may share a block: "ts" (time), "sc" (power) or "both".
-        fading: "rayleigh", "nakagami", "rician", or a name given to `register_fading`.
+        fading: "rayleigh", "nakagami", "rician", "none", or a name given to `register_fading`.
         fading_shape: Nakagami's m, or the linear Rician K-factor.
-        snr_file: A file of measured SNRs in dB to draw from, in place of `fading`.
-        snr_column: The column of `snr_file`, where its name does not give it away.
+        snr_file: A file of measured SNRs to draw from, in place of `fading`.
+        snr_column: The column of that file or of `snr_trace`, where its name does not give it away.
+        snr_unit: "db" or "linear", where its header does not say.
+        snr_spread_db: Each episode's mean SNR is uniform on `snr_db` plus or minus this.
+        snr_trace: A file of SNRs that the mean follows in order, with `fading` on top.
+        trace_hold: The blocks for which each of its values holds.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
         correlation: Correlation of the Rayleigh gain from one block to the next, 0 to 0.99.
         loss_penalty: Taken from the reward for each lost packet.
@@ -49,97 +62,79 @@ class Link:
     fading_shape: float | None = None
     snr_file: str | None = None
     snr_column: str | None = None
+    snr_unit: str | None = None
+    snr_spread_db: float = 0.0
+    snr_trace: str | None = None
+    trace_hold: int = 1
     modulation: str = "gaussian"
     correlation: float = 0.0
     loss_penalty: float = 0.0
 
     _law: Law = field(init=False, repr=False, compare=False)
+    _trace_db: Array | None = field(init=False, repr=False, compare=False, default=None)
+    _trace_mean_db: float = field(init=False, repr=False, compare=False, default=0.0)
     # Solutions are cached by link, and one path may hold different measurements over time.
     _measurements_digest: str = field(init=False, repr=False, default="")
+    _handed_in: tuple[tuple[str, Any], ...] = field(init=False, repr=False, default=())
 
     def __post_init__(self) -> None:
-        self._check_numbers_and_names()
-        if self.snr_file is None:
-            self._choose_fading_law()
-        else:
-            self._read_measured_law()
-
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
-
-    def _check_numbers_and_names(self) -> None:
-        if self.snr_db is not None:
-            self._set(snr_db=checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
-        if self.fading_shape is not None:
-            self._set(fading_shape=checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
-        self._set(
-            rate=checks.real("rate", self.rate, 0.01, 16),
-            max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
-            joint=checks.choice("joint", self.joint, JOINT_MODES),
-            fading=checks.choice("fading", self.fading, LAWS),
-            modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
-            correlation=checks.real("correlation", self.correlation, 0, 0.99),
-            loss_penalty=checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
-        )
-        if self.correlation and (self.fading != "rayleigh" or self.snr_file is not None):
-            raise InputError(
-                "correlation needs fading='rayleigh' and no snr_file: it moves a complex Gaussian "
-                "gain, which only Rayleigh fading has here"
-            )
-
-    def _choose_fading_law(self) -> None:
-        if self.snr_column is not None:
-            raise InputError("snr_column names a column of snr_file, so it needs snr_file")
-        self._set(_law=LAWS[self.fading](self.fading_shape))
-        if self.snr_db is None:
-            self._set(snr_db=DEFAULT_SNR_DB)
-
-    def _read_measured_law(self) -> None:
-        from harq_gym.traces import read_snr_file
-
-        if not isinstance(self.snr_file, str | os.PathLike):
-            raise InputError(f"snr_file must be a path, got {self.snr_file!r}")
-        if self.fading != "rayleigh" or self.fading_shape is not None:
-            raise InputError("snr_file is itself the fading law: leave out fading and fading_shape")
-        values_db, counts, _ = read_snr_file(self.snr_file, self.snr_column)
-        self._set(
-            snr_file=os.fspath(self.snr_file),
-            _law=Measured(values_db, counts),
-            _measurements_digest=hashlib.sha256(values_db.tobytes() + counts.tobytes()).hexdigest(),
-        )
-        if self.snr_db is None:
-            mean_db = checks.real("the mean SNR of snr_file, in dB,", self._law_db, *SNR_DB_LIMITS)
-            self._set(snr_db=mean_db)
+        self._check_each_argument()
+        self._check_combinations()
+        self._read_sources()
+        self._settle_snr_db()
 
     def replace(self, **changes: Any) -> "Link":
-        """This link with some arguments changed. `snr_file` is read again only if it changes."""
-        if self.snr_file is None or changes.keys() - _INDEPENDENT_OF_LAW:
-            return dataclasses.replace(self, **changes)
-        link = object.__new__(Link)
-        link._set(**{item.name: getattr(self, item.name) for item in dataclasses.fields(self)})
-        link._set(**changes)
-        link._check_numbers_and_names()
+        """This link with some arguments changed. A file is read again only if it must be."""
+        if unknown := changes.keys() - set(LINK_ARGUMENTS):
+            raise TypeError(f"Link got an unexpected keyword argument {min(unknown)!r}")
+        link = self._copy_with(**changes)
+        link._check_each_argument()
+        link._check_combinations()
+        if changes.keys() & _SOURCES:
+            link._read_sources()
+        link._settle_snr_db()
         return link
 
+    def with_parts(self, **parts: Any) -> "Link":
+        """This link with parts handed in, by their names in `Parts`, for those it would choose.
+
+        Solutions are cached by link, so a part must be hashable and must never change.
+        """
+        from harq_gym.link.parts import Parts
+
+        for name in parts:
+            checks.choice("a part", name, Parts._fields)
+        return self._copy_with(_handed_in=tuple(sorted((dict(self._handed_in) | parts).items())))
+
+    def steady_at(self, snr_db: float) -> "Link":
+        """This link with a mean SNR that stays at `snr_db`."""
+        link = self._copy_with(snr_spread_db=0.0)
+        if self.snr_trace is not None:
+            link._set(snr_trace=None, trace_hold=1, snr_column=None, snr_unit=None)
+            link._set(_trace_db=None, _measurements_digest="")
+        return link.replace(snr_db=snr_db)
+
+    @cached_property
+    def parts(self) -> "Parts":
+        from harq_gym.link.modulation import input_with
+        from harq_gym.link.parts import Parts
+
+        given = dict(self._handed_in)
+        fading = given.get("fading") or self._law
+        return Parts(
+            fading=fading,
+            channel=given.get("channel") or self._choose_channel(fading),
+            mean=given.get("mean") or self._choose_mean(),
+            input=given.get("input") or input_with(BITS_PER_SYMBOL[self.modulation]),
+            decoder=given.get("decoder") or self._choose_decoder(),
+        )
+
     @property
-    def _law_db(self) -> float:
-        return 10 * math.log10(self._law.mean())
-
-    @cached_property
-    def _channel(self) -> Independent:
-        # Subtracting in dB leaves measured values exactly as they are when snr_db is their mean.
-        scale = 10 ** ((self.snr_db - self._law_db) / 10)
-        if self.correlation:
-            return GaussMarkov(self.correlation, scale)
-        return Independent(self._law, scale)
-
-    @cached_property
-    def _curve(self) -> Array | None:
-        from harq_gym.link.modulation import qam_curve
-
-        bits = BITS_PER_SYMBOL[self.modulation]
-        return None if bits == math.inf else qam_curve(int(bits))
+    def identity(self) -> dict[str, Any]:
+        """The arguments, with a file known by its values. Equal for links that behave alike."""
+        known = {name: getattr(self, name) for name in LINK_ARGUMENTS if name not in _HOW_TO_READ}
+        files = [name for name in ("snr_file", "snr_trace") if known[name] is not None]
+        return known | dict.fromkeys(files, self._measurements_digest[:12])
 
     @cached_property
     def ergodic_capacity(self) -> float:
@@ -148,8 +143,126 @@ class Link:
 
         snr = np.exp2(np.linspace(0, 40, 2**18)) - 1
         middle = np.concatenate([[0], (snr[1:] + snr[:-1]) / 2])
-        return float(np.diff(self._channel.cdf(snr), prepend=0) @ capacities(middle, self._curve))
+        carried = capacities(middle, self.parts.input.curve)
+        means, weights = self.parts.mean.distribution
+        # Capacity bends so gently that two means a decibel tell it to 1e-5 by a spline.
+        nodes = np.linspace(means[0], means[-1], int(2 * np.ptp(means)) + 4)
+        nodes = means if len(means) <= len(nodes) else nodes
+        gains = 10 ** ((nodes - self.snr_db) / 10)
+        at_nodes = [np.diff(self.parts.channel.cdf(snr / g), prepend=0) @ carried for g in gains]
+        if nodes is means:
+            return float(weights @ at_nodes)
+        from scipy.interpolate import CubicSpline
+
+        return float(weights @ CubicSpline(nodes, at_nodes)(means))
+
+    def _choose_channel(self, fading: Law) -> Channel:
+        # Subtracting in dB leaves measured values exactly as they are when snr_db is their mean.
+        scale = 10 ** ((self.snr_db - _decibels(fading.mean())) / 10)
+        if self.correlation:
+            return GaussMarkov(self.correlation, scale)
+        return Independent(fading, scale)
+
+    def _choose_mean(self) -> Steady:
+        if self._trace_db is not None:
+            shift_db = self.snr_db - self._trace_mean_db
+            return Trace(self.snr_db, self._trace_db, shift_db, self.trace_hold)
+        if self.snr_spread_db:
+            return Spread(self.snr_db, self.snr_spread_db)
+        return Steady(self.snr_db)
+
+    def _choose_decoder(self) -> "Decoder":
+        from harq_gym.link.decoder import Sharp
+
+        return Sharp(self.rate)
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _copy_with(self, **changes: Any) -> "Link":
+        link = object.__new__(Link)
+        link._set(**{item.name: getattr(self, item.name) for item in dataclasses.fields(self)})
+        link._set(**changes)
+        return link
+
+    def _check_each_argument(self) -> None:
+        if self.snr_db is not None:
+            self._set(snr_db=checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
+        if self.fading_shape is not None:
+            self._set(fading_shape=checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
+        if self.snr_unit is not None:
+            self._set(snr_unit=checks.choice("snr_unit", self.snr_unit, ("db", "linear")))
+        for name in ("snr_file", "snr_trace"):
+            if not isinstance(path := getattr(self, name), str | os.PathLike | None):
+                raise InputError(f"{name} must be a path, got {path!r}")
+            self._set(**{name: path and os.fspath(path)})
+        self._set(
+            rate=checks.real("rate", self.rate, *RATE_LIMITS),
+            max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
+            joint=checks.choice("joint", self.joint, JOINT_MODES),
+            fading=checks.choice("fading", self.fading, LAWS),
+            snr_spread_db=checks.real("snr_spread_db", self.snr_spread_db, 0, 55),
+            trace_hold=checks.integer("trace_hold", self.trace_hold, 1, 10**9),
+            modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
+            correlation=checks.real("correlation", self.correlation, 0, 0.99),
+            loss_penalty=checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
+        )
+
+    def _check_combinations(self) -> None:
+        measured, traced = self.snr_file is not None, self.snr_trace is not None
+        if self.correlation and (self.fading != "rayleigh" or measured):
+            raise InputError(
+                "correlation needs fading='rayleigh' and no snr_file: it moves a complex Gaussian "
+                "gain, which only Rayleigh fading has here"
+            )
+        if measured and (self.fading != "rayleigh" or self.fading_shape is not None):
+            raise InputError("snr_file is itself the fading law: leave out fading and fading_shape")
+        if traced and (measured or self.snr_spread_db):
+            raise InputError("snr_trace cannot go with snr_file or snr_spread_db: leave one out")
+        if self.trace_hold != 1 and not traced:
+            raise InputError("trace_hold says how long snr_trace's values hold, so it needs that")
+        for name in sorted(_HOW_TO_READ):
+            if getattr(self, name) is not None and not (measured or traced):
+                raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
+
+    def _read_sources(self) -> None:
+        self._set(_law=LAWS[self.fading](self.fading_shape), _trace_db=None)
+        self._set(_measurements_digest="")
+        if self.snr_file is not None:
+            from harq_gym.traces import read_snr_file
+
+            values, counts, _ = read_snr_file(self.snr_file, self.snr_column, self.snr_unit)
+            self._set(_law=Measured(values, counts), _measurements_digest=_digest(values, counts))
+        elif self.snr_trace is not None:
+            from harq_gym.traces import read_snr_series
+
+            values = read_snr_series(self.snr_trace, self.snr_column, self.snr_unit, "snr_trace")
+            self._set(_trace_db=values, _measurements_digest=_digest(values))
+            self._set(_trace_mean_db=_decibels(float(np.mean(10 ** (values / 10)))))
+
+    def _settle_snr_db(self) -> None:
+        if self.snr_db is None:
+            source, mean_db = "snr_db", DEFAULT_SNR_DB
+            if self.snr_file is not None:
+                source, mean_db = "the mean SNR of snr_file, in dB,", _decibels(self._law.mean())
+            elif self.snr_trace is not None:
+                source, mean_db = "the mean SNR of snr_trace, in dB,", self._trace_mean_db
+            self._set(snr_db=checks.real(source, mean_db, *SNR_DB_LIMITS))
+        low, high = SNR_DB_LIMITS
+        if not low + self.snr_spread_db <= self.snr_db <= high - self.snr_spread_db:
+            raise InputError(
+                f"snr_db plus or minus snr_spread_db must stay from {low:g} to {high:g}, "
+                f"got {self.snr_db:g} and {self.snr_spread_db:g}"
+            )
 
 
-_INDEPENDENT_OF_LAW = {"snr_db", "rate", "max_rounds", "joint", "modulation", "loss_penalty"}
+def _decibels(power: float) -> float:
+    return 10 * math.log10(power)
+
+
+def _digest(*arrays: Array) -> str:
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
 LINK_ARGUMENTS = tuple(item.name for item in dataclasses.fields(Link) if item.init)

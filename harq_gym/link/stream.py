@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.link.channel import Independent
+from harq_gym.link.channel import Channel
 
 _BATCH = 2**13  # SNRs drawn at once: more would leave the cache, and cost fresh pages each time
 _BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
@@ -17,9 +17,7 @@ class SnrStream:
     `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used.
     """
 
-    def __init__(
-        self, channel: Independent, rngs: Sequence[np.random.Generator], lanes: int
-    ) -> None:
+    def __init__(self, channel: Channel, rngs: Sequence[np.random.Generator], lanes: int) -> None:
         self.rngs = rngs
         self._channel = channel
         shared = len(rngs) == 1
@@ -27,6 +25,7 @@ class SnrStream:
         starts = [channel.start(rng, lanes // len(rngs)) for rng in rngs]
         self._before_rows = np.concatenate([snr for snr, _ in starts])
         self._memories = [memory for _, memory in starts]
+        self._put_off: dict[int, Array] = {}  # by lane: SNRs that `pause` pushed out of `rows`
         self._draw_rows()
 
     @property
@@ -40,12 +39,25 @@ class SnrStream:
             self._before_rows = self.rows[-1]
             self._draw_rows()
 
+    def pause(self, mask: Array) -> None:
+        """Let the coming block use up no SNR of these lanes. Each must have its own generator."""
+        for lane in np.flatnonzero(mask).tolist():
+            ahead = np.r_[self.last[lane], self.rows[self.cursor :, lane]]
+            self.rows[self.cursor :, lane] = ahead[:-1]
+            self._put_off[lane] = np.r_[ahead[-1], self._put_off.get(lane, [])]
+
     def _draw_rows(self) -> None:
-        columns = []
-        for index, rng in enumerate(self.rngs):
-            snr, self._memories[index] = self._channel.draw(
-                rng, self._blocks, self._memories[index]
-            )
-            columns.append(snr)
+        columns = [self._draw(index) for index in range(len(self.rngs))]
         self.rows: Array = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
         self.cursor: int = 0
+
+    def _draw(self, index: int) -> Array:
+        waiting = self._put_off.get(index)
+        if waiting is None or len(waiting) < self._blocks:
+            rng, memory = self.rngs[index], self._memories[index]
+            snr, self._memories[index] = self._channel.draw(rng, self._blocks, memory)
+            if waiting is None:
+                return snr
+            waiting = np.r_[waiting, snr[:, 0]]
+        self._put_off[index] = waiting[self._blocks :]
+        return waiting[: self._blocks, None].copy()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from harq_gym.envs import Task, task_of
 from harq_gym.envs.acting import Actor
-from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.grid import Grid, checked_grid
 from harq_gym.exact.memoryless import memoryless_long_run
 from harq_gym.exact.one_bit.unfolding import unfold
@@ -27,7 +27,7 @@ def evaluate(policy: Any, env: Any, grid: Grid | None = None) -> Score:
     `score.interval` is set. Wrappers around `env` play no part. A coarse `grid` gives a quick look.
     """
     task, grid = task_of(env), checked_grid(grid)
-    if task.one_bit:
+    if not task.feedback.shows_amis:
         controller = unfold(policy, task)
         solve_chain = None if controller is None else partial(controller.long_run, task.link)
     else:

@@ -17,8 +17,9 @@ from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import fine_optimum, full_view
 from harq_gym.baselines.tabular import TabularPolicy
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Task, task_of
 from harq_gym.exact.transitions import action_values_at
+from harq_gym.link.records import State
 
 
 @lru_cache(maxsize=4)
@@ -27,7 +28,7 @@ def _optimal_policy(task: Task) -> TabularPolicy:
     return TabularPolicy(full_view(task), best.states, best.mode, best.p)
 
 
-def regret(task: Task, state: Array, last_snr: Array, mode: Array, p: Array) -> Array:
+def regret(task: Task, state: State, last_snr: Array, mode: Array, p: Array) -> Array:
     best = fine_optimum(full_view(task))
     points = best.states.locate(state, last_snr)
     count, policy = len(mode), _optimal_policy(task)
@@ -61,10 +62,10 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     def step(self, action: Any) -> Any:
         inner: Any = self.unwrapped
-        state, last_snr = inner._hidden_state()
+        state, last_snr, _ = inner.hidden()
         *result, info = self.env.step(action)
         mode, p = np.array([info["mode"]]), np.array([info["p"]])
-        return *result, {**info, "regret": float(regret(inner._task, state, last_snr, mode, p)[0])}
+        return *result, {**info, "regret": float(regret(inner.task, state, last_snr, mode, p)[0])}
 
 
 class _RecordVectorRegret(VectorWrapper):
@@ -74,17 +75,17 @@ class _RecordVectorRegret(VectorWrapper):
 
     def step(self, actions: Any) -> Any:
         inner: Any = self.unwrapped
-        state, last_snr = inner._hidden_state()
+        state, last_snr, _ = inner.hidden()
         *result, info = self.env.step(actions)
         sent = info["_mode"].copy()  # not so where the step only reset the lane
         p = np.where(sent, info["p"], 1.0)
-        values = regret(inner._task, state, last_snr, info["mode"], p) * sent
+        values = regret(inner.task, state, last_snr, info["mode"], p) * sent
         return *result, {**info, "regret": values, "_regret": sent}
 
 
 def _check_native(env: Any) -> None:
     task_of(env)
-    if not hasattr(getattr(env, "unwrapped", None), "_hidden_state"):
+    if not hasattr(getattr(env, "unwrapped", None), "hidden"):
         raise InputError(
             "env must come from gym.make or the native gym.make_vec; or wrap each lane"
         )

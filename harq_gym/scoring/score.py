@@ -55,7 +55,7 @@ class Score:
         gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
         if self.gap_closed is not None:
             gap = f"{self.gap_closed:.1%}"
-        if self._task.one_bit or self._task.feedback_bits:
+        if not self._task.feedback.shows_state:
             gap += f" (to the best known policy; upper bound {solve(self._task).upper_bound:.4f})"
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "

@@ -14,9 +14,9 @@ from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import full_view, rough_optimum
 from harq_gym.checks import InputError
+from harq_gym.envs import Task, task_of
 from harq_gym.envs.acting import Actor
 from harq_gym.envs.lanes import Lanes
-from harq_gym.envs.task import Task, task_of
 from harq_gym.exact.transitions import action_values_at
 from harq_gym.scoring.score import Score
 
@@ -49,7 +49,7 @@ def simulate(
     runner = _Runner(task, Actor(policy, task), Lanes(task, [np.random.default_rng(seed)], lanes))
 
     runner.run(max(300, 20 * task.link.max_rounds, min(blocks // 4, 5000)), measure_luck=False)
-    measure_luck = use_regret and not task.link._channel.has_memory
+    measure_luck = use_regret and not task.link.parts.channel.has_memory
     halves = [runner.run(part, measure_luck) for part in (blocks // 2, blocks - blocks // 2)]
     _warn_if_drifting(
         halves[1][DELIVERED] / (blocks - blocks // 2) - halves[0][DELIVERED] / (blocks // 2)
@@ -60,7 +60,7 @@ def simulate(
 class _Runner:
     def __init__(self, task: Task, actor: Actor, lanes: Lanes) -> None:
         self._task, self._actor, self._lanes = task, actor, lanes
-        self._obs = lanes.restart(np.ones(lanes.count, bool))
+        self._obs = lanes.restart()
         self._memory, self._starting = None, True
 
     def run(self, blocks: int, measure_luck: bool) -> Array:
@@ -72,7 +72,7 @@ class _Runner:
         lanes, totals = self._lanes, np.zeros((3, self._lanes.count))
         best = rough_optimum(full_view(self._task)) if measure_luck else None
         for _ in range(blocks):
-            before = best and best.states.locate(lanes.state.copy(), lanes.stream.last)
+            before = best and best.states.locate(*lanes.hidden()[:2])
             reward, info = self._step()
             totals[DELIVERED] += info["ack_head"]
             totals[DELIVERED] += info["ack_next"]

@@ -11,7 +11,7 @@ from harq_gym.baselines.fixed import conventional_policy
 from harq_gym.baselines.solving import solve
 from harq_gym.baselines.unique_action import unique_action_policy
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task, task_of
+from harq_gym.envs import Task, task_of
 from harq_gym.exact.grid import Grid
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.scoring.evaluation import evaluate

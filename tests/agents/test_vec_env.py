@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 import harq_gym
 from harq_agents import make_vec_env
-from harq_gym.envs.task import task_of
+from harq_gym.envs import task_of
 
 ENV_ID = "MultiPacketHARQ-v0"
 

@@ -18,11 +18,11 @@ def assert_same_info(ours, theirs):
     for key, values in theirs.items():
         if key == "final_info":
             assert_same_info(ours[key], values)
-        else:
+        elif "final_info" not in theirs or key.endswith("final_obs"):  # theirs is then the reset's
             assert all(np.array_equal(a, b) for a, b in zip(ours[key], values, strict=True)), key
 
 
-@pytest.mark.parametrize("mode", [AutoresetMode.SAME_STEP, AutoresetMode.DISABLED])
+@pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
     ("env_id", "arguments"),
     [
@@ -30,6 +30,7 @@ def assert_same_info(ours, theirs):
         (MULTI_BIT, {"actions": "scores", "joint": "sc", "correlation": 0.8, "feedback_bits": 3}),
         (ONE_BIT, {"actions": "discrete", "history": 2, "modulation": "64qam"}),
         (ONE_BIT, {"fading": "rician", "fading_shape": 3}),
+        (MULTI_BIT, {"snr_spread_db": 8, "show_snr": True, "correlation": 0.5}),
     ],
 )
 def test_it_agrees_with_gymnasiums_own_vector_of_single_environments(env_id, arguments, mode):
@@ -43,7 +44,8 @@ def test_it_agrees_with_gymnasiums_own_vector_of_single_environments(env_id, arg
         actions = ours.action_space.sample()
         (*results, info), (*expected, expected_info) = ours.step(actions), theirs.step(actions)
         assert data_equivalence(results, expected, exact=True)
-        assert_same_info(info, expected_info)
+        if info["_snr"].all():  # not so in a step that only resets
+            assert_same_info(info, expected_info)
         mask = results[3] | ((np.arange(lanes) == 2) & (step == 11))
         if mode is AutoresetMode.DISABLED and mask.any():
             observations = (env.reset(options={"reset_mask": mask})[0] for env in (ours, theirs))

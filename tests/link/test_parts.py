@@ -39,7 +39,7 @@ def test_fading_has_its_textbook_amplitude_and_keeps_the_mean(link, amplitude):
     drawn = snrs(snr_db=10, **link).ravel() / 10
     assert stats.kstest(np.sqrt(drawn), amplitude.cdf).pvalue > 1e-3
     x = np.geomspace(0.01, 100, 50)
-    cdf = Link(snr_db=10, **link)._channel.cdf(x)
+    cdf = Link(snr_db=10, **link).parts.channel.cdf(x)
     np.testing.assert_allclose(cdf, amplitude.cdf(np.sqrt(x / 10)), atol=1e-6)
 
 
@@ -66,7 +66,7 @@ def test_the_agent_sees_the_last_snr_only_under_correlation():
 )
 def test_constellations_match_published_values(modulation, snr_db, bits):
     # From the L-HARQ-AMC repository of Mohammed Jabi, good to about 0.003.
-    curve = Link(modulation=modulation)._curve
+    curve = Link(modulation=modulation).parts.input.curve
     assert capacities(np.array([10 ** (snr_db / 10)]), curve)[0] == pytest.approx(bits, abs=3e-3)
 
 
@@ -78,7 +78,7 @@ def test_constellations_match_the_entropy_of_the_output(modulation, levels):
         y = np.linspace(sent[0] - 9, sent[-1] + 9, 6001)
         density = stats.norm.pdf(y[:, None] - sent).mean(axis=1)
         bits = 2 * (np.trapezoid(special.entr(density), y) - stats.norm.entropy()) / np.log(2)
-        ours = capacities(np.array([snr]), Link(modulation=modulation)._curve)[0]
+        ours = capacities(np.array([snr]), Link(modulation=modulation).parts.input.curve)[0]
         assert ours == pytest.approx(bits, abs=2e-4)
 
 

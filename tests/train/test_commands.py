@@ -1,13 +1,11 @@
 """`solve`, `evaluate`, and what all the commands share."""
 
-import inspect
 import subprocess
 import sys
 
 import pytest
 
-import harq_gym
-from harq_gym.envs.task import _VIEW_ARGUMENTS
+from harq_gym.envs import ARGUMENTS
 from harq_train.flags import flag
 
 K2 = "--max-rounds 2"
@@ -45,7 +43,7 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize("command", ["solve", "train", "evaluate", "compare"])
 def test_every_argument_of_the_environments_is_a_flag(cli, command):
     offered = cli(command, "--help").out.split()
-    for name in (*inspect.signature(harq_gym.Link).parameters, *_VIEW_ARGUMENTS):
+    for name in ARGUMENTS:
         assert flag(name) in offered
 
 

@@ -11,10 +11,9 @@ from typing import Any
 
 import harq_gym
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task
-from harq_gym.link.parameters import LINK_ARGUMENTS
+from harq_gym.envs import Task
 from harq_train.benchmark.tasks import TASKS
-from harq_train.flags import ONE_BIT, flag
+from harq_train.flags import MULTI_BIT, flag
 from harq_train.terminal import tell
 
 SHIPPED = Path(str(files("harq_agents"))) / "pretrained"
@@ -25,7 +24,7 @@ _BASELINES = {
     "belief-mdp": "belief_mdp_policy",
 }
 _INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
-_LAW = {"fading", "fading_shape", "snr_file", "snr_column"}
+_LAW = {"fading", "fading_shape", "snr_file", "snr_column", "snr_unit"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def line_up(
     if runs:
         task = shared_task(list(runs.values()), given)
     else:
-        task = Task.from_arguments(env_id == ONE_BIT, **given)
+        task = Task.from_arguments(env_id or MULTI_BIT, **given)
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -63,7 +62,7 @@ def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> Task:
 def shipped_folder(task: Task) -> Path | None:
     """The agent included for this link and feedback, if there is one."""
     for name, named in TASKS.items():
-        trained_on = Task.from_arguments(named.env_id == ONE_BIT, **named.env_kwargs)
+        trained_on = Task.from_arguments(named.env_id, **named.env_kwargs)
         if _identity(trained_on) == _identity(task) and (SHIPPED / name).is_dir():
             return SHIPPED / name
     return None
@@ -104,12 +103,12 @@ def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any])
 
 def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     """`agent` on the link that it was trained on, as changed by the flags in `given`."""
-    one_bit, own = agent.env_id == ONE_BIT, dict(agent.env_kwargs)
-    home = task = Task.from_arguments(one_bit, **own)
+    own = dict(agent.env_kwargs)
+    home = task = Task.from_arguments(agent.env_id, **own)
     if changes := {key: value for key, value in given.items() if key not in _INTERFACE}:
         if changes.keys() & {"snr_file", "fading"}:  # a new law replaces all of the old one
             own = {key: own[key] for key in own.keys() - _LAW}
-        task = Task.from_arguments(one_bit, **own | changes)
+        task = Task.from_arguments(agent.env_id, **own | changes)
     if not agent.record["finished"]:
         tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
     # A learning curve says nothing about another link.
@@ -119,9 +118,7 @@ def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
 
 def _identity(task: Task) -> dict[str, Any]:
     """What must agree for scores to be comparable. A measured law counts by its values."""
-    link = task.describe(*LINK_ARGUMENTS, "feedback_bits")
-    measured = {"snr_file": task.link._measurements_digest[:8] or None, "snr_column": None}
-    return {"env": task.env_id} | link | measured
+    return {"env": task.env_id} | task.link.identity | task.describe("feedback_bits", "show_snr")
 
 
 def _check_same_link(runs: Sequence[Contender]) -> None:

@@ -12,14 +12,19 @@ _ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
     "rate": (float, "R", "bits per channel use in one packet (default 4)"),
     "max_rounds": (int, "K", "most blocks that one packet may use (default 4)"),
     "joint": (str, "MODE", "how packets share a block: ts (default), sc or both"),
-    "fading": (str, "LAW", "rayleigh (default), nakagami or rician"),
+    "fading": (str, "LAW", "rayleigh (default), nakagami, rician or none"),
     "fading_shape": (float, "X", "Nakagami's m, or the linear Rician K-factor"),
     "snr_file": (str, "PATH", "measured SNRs in dB, in place of --fading"),
     "snr_column": (str, "NAME", "the column of --snr-file that holds them"),
+    "snr_unit": (str, "UNIT", "db or linear, where the file's header does not say"),
+    "snr_spread_db": (float, "DB", "each episode's mean SNR is uniform on --snr-db +/- this"),
+    "snr_trace": (str, "PATH", "measured SNRs that the mean follows in order"),
+    "trace_hold": (int, "N", "blocks for which each of them holds (default 1)"),
     "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
     "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
     "feedback_bits": (int, "B", "quantise the AMIs that the transmitter sees"),
+    "show_snr": (bool, "", "the observation also holds the present mean SNR"),
     "history": (int, "N", "one-bit feedback: past actions and ACKs observed"),
     "actions": (str, "KIND", "action encoding: share, scores or discrete"),
 }
@@ -42,7 +47,10 @@ def add_env_flags(parser: argparse.ArgumentParser) -> None:
         "--one-bit", dest="env", action="store_const", const=ONE_BIT, help="the latter, for short"
     )
     for name, (kind, placeholder, text) in _ENV_ARGUMENTS.items():
-        group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
+        if kind is bool:
+            group.add_argument(flag(name), action="store_const", const=True, help=text)
+        else:
+            group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
 
 
 def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:

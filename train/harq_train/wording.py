@@ -3,8 +3,8 @@
 from pathlib import PurePath
 from typing import Any
 
-from harq_gym.envs.task import Task
-from harq_gym.link.parameters import LINK_ARGUMENTS, Link
+from harq_gym.envs import Task
+from harq_gym.link import LINK_ARGUMENTS, Link
 
 _HEADLINE = ("rate", "max_rounds", "joint", "snr_db")
 
@@ -13,9 +13,7 @@ def headline(task: Task) -> str:
     """Such as "R=4, K=2, TS, 16 dB, multi-bit feedback"."""
     link, usual = task.link, Link()
     joint = "TS or SC" if link.joint == "both" else link.joint.upper()
-    feedback = "one-bit feedback" if task.one_bit else "multi-bit feedback"
-    if task.feedback_bits:
-        feedback = f"{task.feedback_bits}-bit AMI feedback"
+    feedback = task.feedback.label
     unusual = [
         f"{name}={f'{value:g}' if isinstance(value, float) else PurePath(value).name}"
         for name in LINK_ARGUMENTS
@@ -26,7 +24,7 @@ def headline(task: Task) -> str:
 
 
 def task_as_json(task: Task) -> dict[str, Any]:
-    view = ("actions", "history" if task.one_bit else "feedback_bits")
+    view = ("actions", "feedback_bits" if task.feedback.shows_amis else "history")
     return {"env_id": task.env_id, "env_kwargs": task.describe(*LINK_ARGUMENTS, *view)}
 
 

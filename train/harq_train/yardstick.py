@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 import harq_gym
 from harq_gym import Score, Solution
 from harq_gym.baselines.multi_bit import full_view, rough_optimum
-from harq_gym.envs.task import Task
-from harq_gym.link.parameters import SNR_DB_LIMITS
+from harq_gym.envs import Task
+from harq_gym.link import SNR_DB_LIMITS
 from harq_train.terminal import working
 
 _DB_TOLERANCE = 0.01
@@ -28,7 +28,7 @@ class Yardstick:
     @property
     def is_bracket(self) -> bool:
         """True if `best` is only the best policy known."""
-        return bool(self.task.one_bit or self.task.feedback_bits)
+        return not self.task.feedback.shows_state
 
     @property
     def best_name(self) -> str:

@@ -8,12 +8,13 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.envs.acting import Actor
-from harq_gym.envs.observations import CURRENT, PER_PAST_BLOCK, observe_acks
+from harq_gym.envs.feedback import CURRENT, PER_PAST_BLOCK, Acks
 from harq_gym.envs.task import Task
 from harq_gym.exact.grid import pair_layers
 from harq_gym.exact.one_bit.controller import Controller, Node
 from harq_gym.exact.states import Counters
 from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.records import Block
 
 # Beyond these, the grid that fits would be less accurate than a simulation.
 MOST_SINGLE_NODES, MOST_PAIR_NODES = 2000, 300
@@ -22,10 +23,12 @@ MOST_SINGLE_NODES, MOST_PAIR_NODES = 2000, 300
 def unfold(policy: Any, task: Task) -> Controller | None:
     """None if the policy has too many memories, as a network that sees its own past shares does."""
     actor, K = Actor(policy, task), task.link.max_rounds
+    feedback = task.feedback
+    assert isinstance(feedback, Acks)
     recalled: dict[Any, tuple[Array, Any]] = {}
 
     def decide(counters: Counters, obs: Array, memory: Any, starting: bool) -> Node:
-        history = obs[:, CURRENT:].copy()
+        history = obs[:, CURRENT : CURRENT + feedback.memory_size].copy()
         history[:, -PER_PAST_BLOCK:] = 0  # about to be forgotten, so it must not split nodes
         (mode,), (p,), memory = actor.decide(obs, memory, starting)
         key = history.tobytes(), _fingerprint(memory)
@@ -38,17 +41,20 @@ def unfold(policy: Any, task: Task) -> Controller | None:
 
     def after(node: Node, counters: Counters, ack_head: int, ack_next: int) -> Node:
         history, memory = deepcopy(recalled[node.memory])
-        state = np.array([[counters[0]], [0], [counters[1]], [0]], np.float64)
-        acks, obs = np.array([[ack_head], [ack_next]], bool), blank.copy()
-        observe_acks(state, float(K), np.array([node.mode]), np.array([node.p]), acks, history, obs)
+        facts = {"mode": node.mode, "p": node.p, "ack_head": ack_head, "ack_next": ack_next}
+        block, obs = (
+            Block(*(np.array([facts.get(name, 0)]) for name in Block._fields)),
+            blank.copy(),
+        )
+        feedback.after(counters, block, history, obs)
         return decide(counters, obs, memory, starting=False)
 
     def affordable(singles: int, pairs: int) -> bool:
-        shrink = 10 if task.link._channel.has_memory else 1
+        shrink = 10 if task.link.parts.channel.has_memory else 1
         most_pairs = max(MOST_PAIR_NODES // shrink, 4 * pair_layers(K))
         return singles <= max(MOST_SINGLE_NODES // shrink, 4 * K) and pairs <= most_pairs
 
-    blank = np.zeros((1, task.observation_size), np.float32)
+    blank = task.first_observation()
     return Controller.explore(decide((0, 0), blank.copy(), None, True), after, K, affordable)
 
 

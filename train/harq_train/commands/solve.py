@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 import harq_gym
-from harq_gym.envs.task import Task
+from harq_gym.envs import Task
 from harq_train import flags
 from harq_train.terminal import Answer, Shown, table, working
 from harq_train.wording import bits, headline, probability, task_as_json
@@ -11,7 +11,7 @@ from harq_train.yardstick import Yardstick
 
 
 def run(args: Namespace) -> Answer:
-    task = Task.from_arguments(args.env == flags.ONE_BIT, **flags.env_kwargs(args))
+    task = Task.from_arguments(args.env or flags.MULTI_BIT, **flags.env_kwargs(args))
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
         best = harq_gym.solve(task, grid, max_outage=args.max_outage)

@@ -10,7 +10,7 @@ from typing import Any
 import harq_agents
 from harq_agents.run_folder import RECORD, SNRS, read_record
 from harq_gym.checks import InputError
-from harq_gym.envs.task import Task
+from harq_gym.envs import Task
 from harq_train import flags
 from harq_train.contenders import from_agent, shared_task
 from harq_train.scorecard import scorecard, scores_of
@@ -64,10 +64,10 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     """The first command may be repeated with --resume, but no flag may ask for something else."""
     record = read_record(out)
     measured = {"snr_file": str(out / SNRS)} if "snr_file" in record["env_kwargs"] else {}
-    task = Task.from_arguments(record["env_id"] == flags.ONE_BIT, **record["env_kwargs"] | measured)
+    task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
     given = flags.env_kwargs(args)
     asked: dict[str, Any] = {"agent": args.agent, "env": args.env, "seed": args.seed}
-    asked |= {name: given[name] for name in given.keys() - {"snr_file", "snr_column"}}
+    asked |= {name: given[name] for name in given.keys() - {"snr_file", "snr_column", "snr_unit"}}
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
     for name, value in (asked | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):

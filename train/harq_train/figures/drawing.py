@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from harq_gym.envs.acting import Actor
+from harq_gym.envs import Actor
 from harq_train import style
 from harq_train.contenders import Contender
 from harq_train.figures import policy, sampled
@@ -50,14 +50,14 @@ def _figures(yardstick: Yardstick, contenders: Sequence[Contender]) -> Iterator[
     best = Contender(yardstick.best_name, yardstick.best.policy, task)
     if task.link.max_rounds == 1:
         pass  # no packet is ever pending, so no action counts
-    elif task.one_bit or any(map(_has_memory, contenders)):
+    elif not task.feedback.shows_amis or any(map(_has_memory, contenders)):
         samples = [sampled.Sample.of(each, task) for each in (best, *contenders)]
         yield "policy", sampled.shares_by_counters(samples, title)
         yield "regret", sampled.regret_by_counters(samples, title)
     else:
         states = states_of(task)
         first, *others = (StateMap.of(each, task, states) for each in (best, *contenders))
-        sliced = title + "\nafter a block of median SNR" * task.sees_last_snr
+        sliced = title + "\nafter a block of median SNR" * task.link.parts.channel.has_memory
         yield "policy", policy.one_pending(first, others, sliced)
         if task.link.max_rounds > 2:
             yield "policy-two-pending", policy.two_pending(first, others, sliced)

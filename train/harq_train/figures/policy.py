@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
 from harq_gym._types import Array
-from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
+from harq_gym.link import DROP, ONE_PACKET, SUPERPOSITION
 from harq_train import style
 from harq_train.figures.state_maps import StateMap, panel_title, panels
 

@@ -11,9 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from harq_gym._types import Array
-from harq_gym.envs.acting import Actor
-from harq_gym.envs.lanes import Lanes
-from harq_gym.envs.task import Task
+from harq_gym.envs import Actor, Lanes, Task
 from harq_gym.scoring.regret import regret
 from harq_train import style
 from harq_train.contenders import Contender
@@ -41,7 +39,7 @@ class Sample(NamedTuple):
         lanes = Lanes(contender.task, [np.random.default_rng(0)], _LANES)
         obs, memory, blocks = lanes.restart(np.ones(_LANES, bool)), None, []
         for block in range(_START_UP + _BLOCKS):
-            state, last_snr = lanes.state.copy(), lanes.stream.last.copy()
+            state, last_snr = lanes.hidden()[:2]
             actions, memory = actor.act(obs, memory, starting=block == 0)
             obs, _, info = lanes.step(actions)
             if block >= _START_UP:

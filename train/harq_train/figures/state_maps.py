@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.envs.task import Task
+from harq_gym.envs import Task
 from harq_gym.exact.grid import default_grid
 from harq_gym.exact.long_run import long_run
 from harq_gym.exact.memoryless import tabulate
@@ -55,7 +55,7 @@ class StateMap:
 
 
 def states_of(task: Task) -> States:
-    return States(task.link, default_grid(task.link), levels=task.levels)
+    return States(task.link, default_grid(task.link), levels=task.feedback.levels)
 
 
 def panels(states: States, weights: Array, pending: int) -> list[int]:

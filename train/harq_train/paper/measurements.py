@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import harq_gym
 from harq_gym import PAPER_GRID, Grid, Link
-from harq_gym.link.modes import DROP, MODE_NAMES
+from harq_gym.link import DROP, MODE_NAMES
 
 Row = dict[str, Any]
 

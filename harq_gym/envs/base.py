@@ -1,0 +1,122 @@
+"""What the single and the vector environment share."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from harq_gym import checks
+from harq_gym._types import Array
+from harq_gym.checks import InputError
+from harq_gym.envs.lanes import Hidden, Lanes
+from harq_gym.envs.task import ARGUMENTS, Task
+from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+
+#: The `info` of a reset. Recorders such as Minari's need the keys that a step has.
+NOTHING_SENT = {
+    "snr": 0.0, "mode": ONE_PACKET, "p": 0.0, "ack_head": False, "ack_next": False, "lost": 0,
+}  # fmt: skip
+_LIBRARIES = ("gymnasium.", "stable_baselines3.")
+
+
+class ActsOnTask:
+    """Each argument can be read as an attribute, and none can be changed."""
+
+    _task: Task
+    _lanes: Lanes | None = None
+
+    @property
+    def task(self) -> Task:
+        return self._task
+
+    @property
+    def link(self) -> Link:
+        return self._task.link
+
+    def encode(self, mode: str | int, p: float | None = None) -> Any:
+        """The action for `mode` ("1p", "drop", "ts", "sc" or its number) and the head's share p.
+
+        With `actions="discrete"`, p goes to the nearest share on offer.
+        """
+        number, share = self._task.checked_choice(mode, p)
+        return self._task.encoding.encode(np.array([number]), np.array([share]))[0]
+
+    def decode(self, action: Any) -> tuple[int, float]:
+        """The (mode, p) that one action asks for, numbered as in `info`."""
+        encoding = self._task.encoding
+        mode, p = encoding.decode(encoding.as_array(action, ())[None], 1)
+        return int(mode[0]), float(p[0])
+
+    def hidden(self) -> Hidden:
+        """The truth about each lane, for scoring."""
+        if self._lanes is None:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        return self._lanes.hidden()
+
+    def _asked_means(self, options: Any, lanes: int, *also_known: str) -> Array | None:
+        """The mean SNR for each lane that the `options` of a reset ask for, if they do."""
+        self._check_callers()
+        if not isinstance(options, Mapping | None):
+            raise InputError(f"options must be a dictionary, got {options!r}")
+        known = ("snr_db", *also_known)
+        if unknown := [name for name in options or {} if name not in known]:
+            warnings.warn(
+                f"reset ignores the options {unknown}; it knows {', '.join(known)}", stacklevel=3
+            )
+        if (asked := (options or {}).get("snr_db")) is None:
+            return None
+        if self.link.parts.mean.moves_each_block:
+            raise InputError("options cannot set snr_db: the mean SNR follows snr_trace")
+        values = np.asarray(asked, object)
+        if values.shape not in ((), (lanes,)):
+            raise InputError(f"snr_db must be one number or one for each of {lanes} lanes")
+        means = [checks.real("snr_db", value, *SNR_DB_LIMITS) for value in values.flat]
+        return np.broadcast_to(means, lanes)
+
+    def _check_callers(self) -> None:
+        """An environment has no hold on its wrappers, but they are on the stack as it resets."""
+        frame: Any = sys._getframe()
+        while frame and frame.f_code.co_name in ("_check_callers", "_asked_means", "reset"):
+            refuse_stray_arguments(frame.f_locals.get("self"), self._task)
+            frame = frame.f_back
+
+
+def refuse_stray_arguments(wrapper: Any, task: Task) -> None:
+    """`env.snr_db = 5`, and SB3's `set_attr`, land on the outermost wrapper and stay there."""
+    if type(wrapper).__module__.startswith(_LIBRARIES):  # a user's own may mean something by it
+        for name in vars(wrapper).keys() & ARGUMENTS:
+            if name != "actions":  # a VecEnv has its own
+                _refuse_change(task, name, vars(wrapper)[name])
+
+
+def _refuse_change(task: Task, name: str, value: Any) -> None:
+    if not np.array_equal(task.describe(name)[name], value):
+        way = "make a new environment"
+        if name == "snr_db":
+            way = "use reset(options={'snr_db': ...}), or " + way
+        raise FixedArgumentError(f"{name} cannot be set to {value!r} once it is made; {way}")
+
+
+class FixedArgumentError(InputError, AttributeError):
+    pass
+
+
+def _argument(name: str) -> property:
+    def read(env: ActsOnTask) -> Any:
+        return vars(env)[name] if name in vars(env) else env.task.describe(name)[name]
+
+    def write(env: ActsOnTask, value: Any) -> None:
+        if type(env).__module__.startswith("harq_gym."):
+            _refuse_change(env.task, name, value)
+        else:  # a user's subclass may have its own use for the name
+            vars(env)[name] = value
+
+    return property(read, write)
+
+
+for _name in ARGUMENTS:
+    setattr(ActsOnTask, _name, _argument(_name))

@@ -1,0 +1,251 @@
+"""What the transmitter is told, and so what it observes.
+
+Every observation starts k1/K, k2/K, and goes on with one entry for the head and one for next. That
+order is released, and is not the order of a `State`: this file alone converts between the two.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from harq_gym import checks
+from harq_gym._compiled import compiled, shared
+from harq_gym._types import Array
+from harq_gym.checks import InputError
+from harq_gym.link.parameters import Link
+from harq_gym.link.records import Block, Parameters, State, as_parameters, as_state
+
+MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+
+ROUNDS_OF_HEAD, ROUNDS_OF_NEXT, OF_HEAD, OF_NEXT = range(4)
+CURRENT = 4  # entries before the last SNR or the history
+PER_PAST_BLOCK = 4  # (mode + 1) / 4, p, ack_head, ack_next; all zero before the first block
+_LEVELS, _AMI_LIMIT, _MEAN_SNR = range(3)  # the `options` of `Amis`
+
+#: Compiled into the step: (options, parameters, state, block, memory, obs), after the block.
+Observer = Callable[[Array, Parameters, State, Block, Array, Array], None]
+
+
+@dataclass(frozen=True)
+class Feedback(ABC):
+    """A kind of feedback on one link. Lanes that have sent nothing have a memory of zeros."""
+
+    link: Link
+
+    env_id: ClassVar[str]
+    #: The observation is a function of the state, so a policy can be asked about each state.
+    shows_amis: ClassVar[bool]
+    #: It gives the state away in full, so the optimum is known and not merely bracketed.
+    shows_state: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def label(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def highs(self) -> list[float]:
+        """The upper bound of each entry of the observation. The lower bounds are 0."""
+
+    @property
+    @abstractmethod
+    def observer(self) -> Observer: ...
+
+    @property
+    def options(self) -> list[float]:
+        """The numbers that `observer` needs."""
+        return []
+
+    @property
+    def memory_size(self) -> int:
+        return 0
+
+    @property
+    def levels(self) -> int:
+        """Levels of the AMI quantiser, or 0 without one."""
+        return 0
+
+    @abstractmethod
+    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
+        """Fill in, over zeros, what lanes with no past observe in `state`, as after a reset."""
+
+    def counters(self, obs: Array) -> Array:
+        """k1 and k2, one row per observation."""
+        return np.rint(obs[:, [ROUNDS_OF_HEAD, ROUNDS_OF_NEXT]] * self.link.max_rounds).astype(int)
+
+
+@shared
+def _show_counters(parameters: Parameters, state: State, lane: int, obs: Array) -> None:
+    obs[lane, ROUNDS_OF_HEAD] = state.k1[lane] * parameters.per_round[lane]
+    obs[lane, ROUNDS_OF_NEXT] = state.k2[lane] * parameters.per_round[lane]
+
+
+@shared
+def _show_amis(options: Array, parameters: Parameters, state: State, obs: Array) -> None:
+    levels, limit = options[_LEVELS], options[_AMI_LIMIT]
+    for lane in range(len(obs)):
+        _show_counters(parameters, state, lane, obs)
+        obs[lane, OF_HEAD] = min(state.I1[lane], limit) * parameters.per_bit[lane]
+        obs[lane, OF_NEXT] = min(state.I2[lane], limit) * parameters.per_bit[lane]
+    if levels:
+        for lane in range(len(obs)):
+            top = limit / parameters.rate[lane]
+            if state.k1[lane]:
+                obs[lane, OF_HEAD] = _middle_of_level(state.I1[lane] / limit, levels) * top
+            if state.k2[lane]:
+                obs[lane, OF_NEXT] = _middle_of_level(state.I2[lane] / limit, levels) * top
+
+
+@shared
+def _middle_of_level(fraction: float, levels: float) -> float:
+    return (min(max(np.ceil(fraction * levels), 1.0), levels) - 0.5) / levels
+
+
+@shared
+def _show_last_snr(options: Array, parameters: Parameters, snr: Array, obs: Array) -> None:
+    """As its Rayleigh quantile, 1 - exp(-snr / mean)."""
+    mean_snr = options[_MEAN_SNR]
+    if mean_snr:
+        for lane in range(len(obs)):
+            obs[lane, CURRENT] = -np.expm1(-snr[lane] / (mean_snr * parameters.snr_gain[lane]))
+
+
+@shared
+def _observe_amis(
+    options: Array, parameters: Parameters, state: State, block: Block, memory: Array, obs: Array
+) -> None:
+    _show_amis(options, parameters, state, obs)
+    _show_last_snr(options, parameters, block.snr, obs)
+
+
+@compiled
+def _observe_state(options: Array, table: Array, state: Array, snr: Array, obs: Array) -> None:
+    _show_amis(options, as_parameters(table), as_state(state), obs)
+    _show_last_snr(options, as_parameters(table), snr, obs)
+
+
+@dataclass(frozen=True)
+class Amis(Feedback):
+    """Both AMIs over R; and on a channel with memory, the last block's SNR."""
+
+    env_id = MULTI_BIT
+    shows_amis = shows_state = True
+
+    @property
+    def label(self) -> str:
+        return "multi-bit feedback"
+
+    @property
+    def observer(self) -> Observer:
+        return _observe_amis
+
+    @property
+    def highs(self) -> list[float]:
+        parts = self.link.parts
+        top = parts.decoder.ami_limit * (1 / self.link.rate)
+        return [1.0, 1.0, top, top, *[1.0] * parts.channel.has_memory]
+
+    @property
+    def options(self) -> list[float]:
+        channel = self.link.parts.channel
+        return [self.levels, self.link.parts.decoder.ami_limit, channel.scale * channel.has_memory]
+
+    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
+        _observe_state(np.array(self.options, np.float64), parameters, state, last_snr, obs)
+
+    def read(self, obs: Array) -> tuple[State, Array]:
+        """The state and the last SNR, as far as the observations tell."""
+        channel, seen = self.link.parts.channel, obs.T.astype(np.float64)
+        k1, k2 = rounds = self.counters(obs).T
+        I1, I2 = seen[[OF_HEAD, OF_NEXT]] * self.link.rate * (rounds > 0)
+        last_snr = np.zeros(len(obs))
+        if channel.has_memory:
+            last_snr = -channel.scale * np.log(np.maximum(1 - seen[CURRENT], 1e-300))
+        return State(k1, I1, k2, I2), last_snr
+
+
+@dataclass(frozen=True)
+class QuantisedAmis(Amis):
+    """Each pending AMI as the middle of one of 2^bits even levels."""
+
+    bits: int
+
+    shows_state = False
+
+    @property
+    def label(self) -> str:
+        return f"{self.bits}-bit AMI feedback"
+
+    @property
+    def levels(self) -> int:
+        return 2**self.bits
+
+
+@shared
+def _observe_acks(
+    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
+) -> None:
+    for lane in range(len(obs)):
+        _show_counters(parameters, state, lane, obs)
+        obs[lane, OF_HEAD], obs[lane, OF_NEXT] = block.ack_head[lane], block.ack_next[lane]
+    if past.shape[1]:
+        for lane in range(len(obs)):
+            for entry in range(past.shape[1] - 1, PER_PAST_BLOCK - 1, -1):
+                past[lane, entry] = past[lane, entry - PER_PAST_BLOCK]
+            past[lane, 0], past[lane, 1] = (block.mode[lane] + 1) / 4, block.p[lane]
+            past[lane, 2], past[lane, 3] = block.ack_head[lane], block.ack_next[lane]
+            for entry in range(past.shape[1]):
+                obs[lane, CURRENT + entry] = past[lane, entry]
+
+
+@dataclass(frozen=True)
+class Acks(Feedback):
+    """The last block's two ACKs, then the transmitter's own last `history` blocks, newest first."""
+
+    history: int
+
+    env_id = ONE_BIT
+    shows_amis = shows_state = False
+
+    @property
+    def label(self) -> str:
+        return "one-bit feedback"
+
+    @property
+    def observer(self) -> Observer:
+        return _observe_acks
+
+    @property
+    def highs(self) -> list[float]:
+        return [1.0] * (CURRENT + self.memory_size)
+
+    @property
+    def memory_size(self) -> int:
+        return PER_PAST_BLOCK * self.history
+
+    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
+        """With no past nothing is pending, and all is zero."""
+
+    def after(self, counters: tuple[int, int], block: Block, past: Array, obs: Array) -> None:
+        """What one lane observes after `block`, which is pushed onto its `past`."""
+        numbers: Any = {"per_round": [1 / self.link.max_rounds]}
+        parameters = Parameters(**dict.fromkeys(Parameters._fields) | numbers)
+        k1, k2 = np.array(counters)[:, None]
+        _observe_acks(np.empty(0), parameters, State(k1, 0 * k1, k2, 0 * k2), block, past, obs)
+
+    def acks(self, obs: Array) -> Array:
+        """ack_head and ack_next, one row per observation."""
+        return (obs[:, [OF_HEAD, OF_NEXT]] > 0.5).astype(int)
+
+
+def choose_feedback(link: Link, env_id: Any, history: int, feedback_bits: int | None) -> Feedback:
+    if checks.choice("env_id", env_id, (MULTI_BIT, ONE_BIT)) == ONE_BIT:
+        if feedback_bits is not None:
+            raise InputError(f"feedback_bits belongs to {MULTI_BIT}, which shows the AMI")
+        return Acks(link, history)
+    if history:
+        raise InputError(f"history belongs to {ONE_BIT}, which hides the state")
+    return Amis(link) if feedback_bits is None else QuantisedAmis(link, feedback_bits)

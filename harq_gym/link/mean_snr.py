@@ -1,0 +1,101 @@
+"""How the mean SNR moves: not at all, from episode to episode, or along a measured trace.
+
+The fading law acts on top of it. All values here are in dB.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from harq_gym._types import Array
+
+_SPREAD_VALUES = 2000  # midpoints that stand for the uniform distribution
+_TRACE_DECIMALS = 2
+
+
+class Steady:
+    """One mean for ever. It is also the interface of the others.
+
+    A lane's *place* is one number that fixes its mean: here, the mean itself.
+    """
+
+    moves = False
+    moves_each_block = False
+
+    def __init__(self, snr_db: float) -> None:
+        self.snr_db = snr_db
+
+    def first_places(self, lanes: int) -> Array:
+        """Simulator: where lanes that share a seed start."""
+        return np.full(lanes, self.snr_db)
+
+    def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
+        """Simulator: begin an episode on the lanes in `mask`."""
+        places[mask] = self.snr_db
+
+    def at(self, places: Array) -> Array:
+        """Simulator: the mean in each place."""
+        return places
+
+    def places_at(self, quantiles: Array) -> Array:
+        """Simulator: places that are met in their long-run proportions if these are uniform."""
+        return np.full(len(quantiles), self.snr_db)
+
+    @cached_property
+    def distribution(self) -> tuple[Array, Array]:
+        """Solver: the means, ascending, and the long-run share of blocks that has each."""
+        return np.array([self.snr_db]), np.ones(1)
+
+
+class Spread(Steady):
+    """Each episode's mean is uniform on `snr_db` plus or minus `spread_db`."""
+
+    moves = True
+
+    def __init__(self, snr_db: float, spread_db: float) -> None:
+        super().__init__(snr_db)
+        self._spread_db = spread_db
+
+    def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
+        lanes = np.flatnonzero(mask).tolist()
+        drawn = rngs[0].random(len(lanes)) if len(rngs) == 1 else [rngs[i].random() for i in lanes]
+        places[lanes] = self.places_at(np.asarray(drawn))
+
+    def places_at(self, quantiles: Array) -> Array:
+        return self.snr_db + self._spread_db * (2 * quantiles - 1)
+
+    @cached_property
+    def distribution(self) -> tuple[Array, Array]:
+        count = _SPREAD_VALUES
+        return self.places_at((np.arange(count) + 0.5) / count), np.full(count, 1 / count)
+
+
+class Trace(Steady):
+    """The mean is each of `values_db`, shifted by `shift_db`, for `hold` blocks, round and round.
+
+    A place counts blocks from the start of the trace, and goes up by one with each block.
+    """
+
+    moves = moves_each_block = True
+
+    def __init__(self, snr_db: float, values_db: Array, shift_db: float, hold: int) -> None:
+        super().__init__(snr_db)
+        self._values_db, self._shift_db, self._hold = values_db, shift_db, hold
+
+    def first_places(self, lanes: int) -> Array:
+        return np.arange(lanes) * len(self._values_db) // lanes * self._hold
+
+    def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
+        """The trace runs on, as the channel does."""
+
+    def at(self, places: Array) -> Array:
+        return self._values_db[places // self._hold % len(self._values_db)] + self._shift_db
+
+    def places_at(self, quantiles: Array) -> Array:
+        return (quantiles * len(self._values_db) * self._hold).astype(np.int64)
+
+    @cached_property
+    def distribution(self) -> tuple[Array, Array]:
+        values, counts = np.unique(self._values_db.round(_TRACE_DECIMALS), return_counts=True)
+        return values + self._shift_db, counts / counts.sum()

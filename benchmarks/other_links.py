@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 import harq_agents
 import harq_gym
 from harq_gym import Link
-from harq_train.style import BLUE, INK, VERMILION, new_figure, save, series, styled
+from harq_gym.plots.style import BLUE, INK, VERMILION, new_figure, save, series, styled
 
 PENALTY = 4.0
 LINKS: dict[str, dict[str, Any]] = {

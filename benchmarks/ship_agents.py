@@ -15,7 +15,7 @@ from harq_agents.run_folder import slim_copy
 from harq_train.benchmark.cells import cells
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import grouped, summarise
-from harq_train.contenders import SHIPPED
+from harq_train.cli.policies import SHIPPED
 
 SCORES = {
     "runs": "Runs",

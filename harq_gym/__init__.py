@@ -8,6 +8,7 @@ import gymnasium as _gym
 from harq_gym.checks import InputError
 
 if TYPE_CHECKING:
+    from harq_gym.baselines.adaptive import adaptive_policy
     from harq_gym.baselines.belief_filter import BeliefFilter
     from harq_gym.baselines.belief_mdp import belief_mdp_policy
     from harq_gym.baselines.export import export_mdp
@@ -18,11 +19,13 @@ if TYPE_CHECKING:
     from harq_gym.exact.grid import PAPER_GRID, Grid
     from harq_gym.link.fading import register_fading
     from harq_gym.link.parameters import Link
+    from harq_gym.scoring.comparison import compare
     from harq_gym.scoring.evaluation import evaluate
-    from harq_gym.scoring.regret import RecordRegret
+    from harq_gym.scoring.regrets import RecordRegret
     from harq_gym.scoring.score import Score
     from harq_gym.scoring.simulation import simulate
     from harq_gym.scoring.snr_needed import snr_needed
+    from harq_gym.scoring.sweeping import sweep
 
 __version__ = "0.1.0"
 
@@ -35,7 +38,9 @@ __all__ = [
     "RecordRegret",
     "Score",
     "Solution",
+    "adaptive_policy",
     "belief_mdp_policy",
+    "compare",
     "conventional_policy",
     "evaluate",
     "export_mdp",
@@ -45,11 +50,13 @@ __all__ = [
     "simulate",
     "snr_needed",
     "solve",
+    "sweep",
     "unique_action_policy",
 ]
 
 # Loaded on first use, so that registering the environments costs no numba or scipy import.
 _HOMES = {
+    "baselines.adaptive": ("adaptive_policy",),
     "baselines.belief_filter": ("BeliefFilter",),
     "baselines.fixed": ("conventional_policy", "fixed_policy"),
     "baselines.export": ("export_mdp",),
@@ -60,9 +67,11 @@ _HOMES = {
     "exact.grid": ("PAPER_GRID", "Grid"),
     "link.fading": ("register_fading",),
     "link.parameters": ("Link",),
+    "scoring.comparison": ("compare",),
+    "scoring.sweeping": ("sweep",),
     "scoring.evaluation": ("evaluate",),
     "scoring.score": ("Score",),
-    "scoring.regret": ("RecordRegret",),
+    "scoring.regrets": ("RecordRegret",),
     "scoring.simulation": ("simulate",),
     "scoring.snr_needed": ("snr_needed",),
 }

@@ -16,8 +16,12 @@ LOWEST_FIRST = [
     "harq_gym.exact",
     "harq_gym.baselines",
     "harq_gym.scoring",
+    "harq_gym.plots",
     "harq_gym",
     "harq_agents",
+    "harq_train.benchmark",
+    "harq_train.paper",
+    "harq_train.cli",
     "harq_train",
 ]
 

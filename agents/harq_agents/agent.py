@@ -11,9 +11,9 @@ from harq_agents.models import build_model
 from harq_agents.rewards import CentredReward
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
-from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.envs import task_of
+from harq_gym.link import Array
 
 
 class Agent:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
@@ -11,9 +12,9 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from harq_agents.recipes import checked_env_id
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.envs import MAX_LANES, task_of
+from harq_gym import InputError, checks
+from harq_gym.envs import MAX_LANES
+from harq_gym.link import Array
 
 
 def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs: Any) -> VecEnv:
@@ -34,15 +35,26 @@ def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs:
     return adapter
 
 
+def _fresh_infos(lanes: int) -> list[dict[str, Any]]:
+    """Wrappers write into these, so no two are one. `map` keeps the loop out of Python."""
+    return list(map(dict.copy, repeat({}, lanes)))
+
+
+def _for_all_lanes(by_lane: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """SB3's `set_options` gives each lane a dictionary, and the native reset takes one."""
+    if any(options.keys() != by_lane[0].keys() for options in by_lane):
+        raise InputError("options must name the same things for every lane")
+    return {name: [options[name] for options in by_lane] for name in by_lane[0]}
+
+
 class NativeVecEnv(VecEnv):
     def __init__(self, native: gym.vector.VectorEnv) -> None:
-        self._native, self._task = native, task_of(native)
+        self.native = native
         lanes = native.num_envs
         super().__init__(lanes, native.single_observation_space, native.single_action_space)
         self.metadata["render_fps"] = native.metadata["render_fps"]
         self.last_info: dict[str, Any] = {}
         self._next_seed: int | None = None
-        self._no_infos: list[dict[str, Any]] = [{} for _ in range(lanes)]
         self._returns, self._length, self._created = np.zeros(lanes), 0, time.time()
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
@@ -51,7 +63,8 @@ class NativeVecEnv(VecEnv):
         return [self._next_seed] * self.num_envs
 
     def reset(self) -> Array:
-        obs, _ = self._native.reset(seed=self._next_seed)
+        options, self._options = _for_all_lanes(self._options), [{} for _ in range(self.num_envs)]
+        obs, _ = self.native.reset(seed=self._next_seed, options=options)
         self._next_seed, self._returns, self._length = None, np.zeros(self.num_envs), 0
         return obs
 
@@ -59,12 +72,14 @@ class NativeVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> VecEnvStepReturn:
-        obs, rewards, _, truncated, info = self._native.step(self._actions)
+        obs, rewards, _, truncated, info = self.native.step(self._actions)
         self._returns += rewards
         self._length += 1
         self.last_info = info.get("final_info", info)
         # The lanes start together and never terminate, so they are all truncated together.
-        infos = self._end_episodes(info["final_obs"]) if truncated[0] else self._no_infos.copy()
+        infos = (
+            self._end_episodes(info["final_obs"]) if truncated[0] else _fresh_infos(self.num_envs)
+        )
         return obs, rewards.astype(np.float32), truncated, infos
 
     def _end_episodes(self, final_obs: Array) -> list[dict[str, Any]]:
@@ -81,17 +96,19 @@ class NativeVecEnv(VecEnv):
         return infos
 
     def close(self) -> None:
-        self._native.close()
+        self.native.close()
 
     def get_images(self) -> Sequence[Array | None]:
-        frames: Any = self._native.render()
+        frames: Any = self.native.render()
         return frames or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self._native, attr_name) for _ in self._get_indices(indices)]
+        return [getattr(self.native, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise AttributeError(f"{attr_name} cannot be set: pass it to make_vec_env instead")
+        raise AttributeError(
+            f"{attr_name} cannot be set: pass it to make_vec_env, or use set_options for snr_db"
+        )
 
     def env_method(
         self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any

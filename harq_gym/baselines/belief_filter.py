@@ -7,7 +7,7 @@ import numpy as np
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.envs import task_of
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.exact.one_bit.moves import IDLE, split_by_acks
 from harq_gym.exact.states import outcome

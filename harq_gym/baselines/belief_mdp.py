@@ -5,7 +5,8 @@ from typing import Any
 from harq_gym.baselines.controller_policy import ControllerPolicy
 from harq_gym.baselines.multi_bit import actions_on
 from harq_gym.checks import InputError
-from harq_gym.envs import Task, task_of
+from harq_gym.envs.task import Task
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, check_size, checked_grid
 from harq_gym.exact.one_bit.closed_form import solve_belief_process
 

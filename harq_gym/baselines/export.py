@@ -8,7 +8,7 @@ from scipy import sparse
 from harq_gym._types import Array
 from harq_gym.baselines.multi_bit import actions_on
 from harq_gym.checks import InputError
-from harq_gym.envs import task_of
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import PAPER_GRID, Grid, check_size, checked_grid
 from harq_gym.exact.states import States
 from harq_gym.exact.transitions import transitions

@@ -6,7 +6,8 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.baselines.policy import Baseline
-from harq_gym.envs import Task, task_of
+from harq_gym.envs.task import Task
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, is_joint
 
 

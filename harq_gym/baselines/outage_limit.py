@@ -28,6 +28,7 @@ class OutageLimited(Solution):
             raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
         self._best = best = _search(task, limit, solver)
         super().__init__(best._task, best.policy, best._long_run, best.iterations)
+        self.kind = best.kind
         self.reward = self.throughput  # the penalty is a means here, and the link charges none
         self._slack = max(1 - self.loss_penalty / _highest_useful_penalty(task, limit), 1e-12)
 

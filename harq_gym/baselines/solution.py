@@ -8,12 +8,36 @@ from harq_gym.baselines.policy import Baseline
 from harq_gym.envs.task import Task
 from harq_gym.exact.long_run import LongRun
 
+_NO_GRID = "this solution has no {}: only one for a steady mean SNR and visible AMIs has"
+
 
 class Ceiling(NamedTuple):
     """An upper bound on a grid, and an estimate of how much higher it may be without one."""
 
     value: float
     error: float
+
+
+class Kind(NamedTuple):
+    """What a solution's figures are, in the words of a table's row, a sentence and a footnote."""
+
+    name: str
+    description: str
+    note: str = ""
+    is_bracket: bool = False  # the optimum lies between `reward` and `upper_bound`
+    is_predicted: bool = False  # they are a model's, and the policy may earn something else
+
+    def __str__(self) -> str:
+        return self.name
+
+
+OPTIMUM = Kind("optimal", "the optimum")
+BEST_KNOWN = Kind(
+    "best known",
+    "the best known policy",
+    "The optimum lies between the best known policy and the upper bound.",
+    is_bracket=True,
+)
 
 
 class Solution(ABC):
@@ -29,10 +53,12 @@ class Solution(ABC):
         loss_penalty: The link's, or under `max_outage` the one that leads to this policy.
         policy: The policy itself, in the spaces of the environment that was solved.
         iterations: Rounds of policy improvement, without the last that only confirms.
+        kind: What these figures are. It prints as "optimal" only if they are the task's optimum.
     """
 
     def __init__(self, task: Task, policy: Baseline, long_run: LongRun, iterations: int) -> None:
         self._task, self._long_run = task, long_run
+        self.kind = OPTIMUM if task.feedback.shows_state else BEST_KNOWN
         self.policy, self.iterations = policy, iterations
         self.throughput, self.outage = long_run.throughput, long_run.outage
         self.loss_penalty = task.link.loss_penalty
@@ -59,22 +85,20 @@ class Solution(ABC):
     @property
     def states(self) -> Array:
         """The grid's states, one row k1, k2, I1, I2 each; under `correlation` also the last SNR."""
-        raise AttributeError("a one-bit solution has no states: its controller cannot see them")
+        raise AttributeError(_NO_GRID.format("states"))
 
     @property
     def values(self) -> Array:
         """The relative value of each of `states`, 0 with nothing pending."""
-        raise AttributeError("a one-bit solution has no values: its controller sees no states")
+        raise AttributeError(_NO_GRID.format("values"))
 
     @property
     def distribution(self) -> Array:
         """The long-run share of blocks that start in each of `states`."""
-        raise AttributeError(
-            "a one-bit solution has no distribution: its controller sees no states"
-        )
+        raise AttributeError(_NO_GRID.format("distribution"))
 
     def __repr__(self) -> str:
         return (
             f"Solution(throughput={self.throughput:.5f}, outage={self.outage:.4g}, "
-            f"iterations={self.iterations})"
+            f"iterations={self.iterations}, kind={self.kind.name!r})"
         )

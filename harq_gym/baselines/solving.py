@@ -4,11 +4,13 @@ from functools import lru_cache
 from typing import Any
 
 from harq_gym.baselines.bracket import Bracket
+from harq_gym.baselines.moving import Averaged
 from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
 from harq_gym.baselines.outage_limit import OutageLimited
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import Solution
-from harq_gym.envs import Task, task_of
+from harq_gym.envs.task import Task
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, checked_grid
 
 
@@ -23,6 +25,10 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
 
     With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
     really earns, and an `upper_bound`. There a `grid` only sets the effort of the search.
+
+    Where the mean SNR moves, the result is the optimum for each mean, averaged. Its `kind` says
+    whether that is the task's optimum, an upper bound or a reference. With the mean hidden, its
+    `policy` is `adaptive_policy`, which earns less.
     """
     task, grid = task_of(env), checked_grid(grid)
     if max_outage is not None:
@@ -36,9 +42,14 @@ def optimal_policy(env: Any) -> Baseline:
 
 
 def _solve(task: Task, grid: Grid | None) -> Solution:
+    if task.link.parts.mean.moves:
+        return _averaged(task, grid)
     if not task.feedback.shows_state:
         return _best_known(task, grid)
     return ContinuousOptimum(task) if grid is None else GridOptimum(task, grid)
+
+
+_averaged = lru_cache(maxsize=16)(Averaged)
 
 
 @lru_cache(maxsize=16)

@@ -8,7 +8,8 @@ from scipy.optimize import minimize_scalar
 
 from harq_gym.baselines.fixed import FixedPolicy
 from harq_gym.baselines.multi_bit import actions_on, full_view
-from harq_gym.envs import Task, task_of
+from harq_gym.envs.task import Task
+from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, checked_grid
 from harq_gym.exact.one_bit.controller import Controller
 from harq_gym.link.modes import DROP, ONE_PACKET, is_joint

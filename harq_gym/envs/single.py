@@ -1,7 +1,8 @@
 """The two Gymnasium environments."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +13,7 @@ from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
+from harq_gym.envs.wrappers import layers_of
 
 _FLOAT32 = np.dtype(np.float32)
 
@@ -61,8 +63,18 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         if not isinstance(config, Mapping | None):
             raise TypeError(f"give the arguments by name or as one dictionary, got {config!r}")
         arguments = {**(config or {}), **arguments}  # RLlib passes the dictionary
-        self.render_mode = mode = arguments.pop("render_mode", None)
-        self._task = task = Task.from_arguments(self._env_id, **arguments)
+        mode = arguments.pop("render_mode", None)
+        self._set_up(Task.from_arguments(self._env_id, **arguments), mode)
+
+    @classmethod
+    def from_task(cls, task: Task) -> Self:
+        """For a task of either feedback whose arguments have been checked and files read."""
+        env = cls.__new__(cls)
+        env._set_up(task, None)
+        return env
+
+    def _set_up(self, task: Task, mode: str | None) -> None:
+        self._task, self.render_mode = task, mode
         self.observation_space = task.observation_space()
         self.action_space = task.encoding.space()
         self._recorder = None if mode is None else Recorder(mode, task.link)
@@ -93,6 +105,19 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         if self._recorder:
             self._recorder.add(result[-1])
         return result
+
+    def run_on_outermost(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """For a vector's worker to call: `function` on this lane with all its wrappers.
+
+        Workers offer no way to reach those, but hold them as they call. An error, which would end
+        the worker, is returned as text.
+        """
+        held = [each for each in sys._getframe(1).f_locals.values() if isinstance(each, gym.Env)]
+        ours = [env for env in held if env.unwrapped is self]
+        try:
+            return function(max(ours, key=lambda env: len(layers_of(env)[0])), *arguments)
+        except Exception as error:
+            return str(error)
 
     def render(self) -> Any:
         if self._recorder is None:

@@ -1,26 +1,134 @@
 """Finding our environments inside other libraries' wrappers and vectors."""
 
+import pickle
+from dataclasses import dataclass, replace
 from typing import Any
 
+import gymnasium as gym
+
 from harq_gym.checks import InputError
+from harq_gym.envs.base import ActsOnTask, refuse_stray_arguments
 from harq_gym.envs.task import Task
+from harq_gym.envs.wrappers import Layer, copy_around, is_transparent, layers_of
 from harq_gym.link.parameters import Link
+
+USUAL_TIME_LIMIT = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """An environment taken apart. Wrappers that touch no observation or action are left out.
+
+    Attributes:
+        time_limit: Blocks to an episode, or None if there is no limit.
+        lanes: The wrappers of each lane, innermost first.
+        outer: The wrappers of the vector as a whole, innermost first.
+        vector: The vector itself, if there is one.
+    """
+
+    task: Task
+    time_limit: int | None = USUAL_TIME_LIMIT
+    lanes: tuple[tuple[Layer, ...], ...] = ((),)
+    outer: tuple[Layer, ...] = ()
+    vector: Any = None
+
+    @property
+    def is_bare(self) -> bool:
+        return not self.outer and not any(self.lanes)
+
+    @property
+    def wrappers(self) -> tuple[Layer, ...]:
+        """Those that the first lane's observations pass, innermost first."""
+        return self.lanes[0] + self.outer
+
+    def bare(self) -> "Stack":
+        return Stack(self.task, self.time_limit)
+
+    def on(self, task: Task) -> "Stack":
+        return replace(self, task=task)
 
 
 def task_of(env: Any) -> Task:
     """The task behind a `Link` or any environment of this package, wrapped or not."""
-    if isinstance(env, Task):
+    return env if isinstance(env, Task) else _take_apart(env, with_wrappers=False).task
+
+
+def stack_of(env: Any) -> Stack:
+    return _take_apart(env, with_wrappers=True)
+
+
+def _take_apart(env: Any, with_wrappers: bool) -> Stack:
+    if isinstance(env, Stack):
         return env
-    if isinstance(env, Link):
-        return Task(env)
-    inner = getattr(env, "unwrapped", env)
-    task = getattr(inner, "_task", None)
-    if task is None and hasattr(inner, "envs"):  # Gymnasium's SyncVectorEnv, SB3's DummyVecEnv
-        return task_of(inner.envs[0])
-    if task is None and hasattr(inner, "processes"):  # their AsyncVectorEnv and SubprocVecEnv
-        call = getattr(inner, "call", None) or inner.env_method
-        # Asked first, because an error in a worker would end it.
-        task = all(call("has_wrapper_attr", "_task")) and call("get_wrapper_attr", "_task")[0]
-    if not isinstance(task, Task):
+    if isinstance(env, Task | Link):
+        return Stack(env if isinstance(env, Task) else Task(env))
+    wrappers, core = layers_of(env)
+    core = getattr(core, "native", core)  # our adapter for Stable-Baselines3
+    if isinstance(core, ActsOnTask):
+        if with_wrappers:
+            _refuse_subclass(core)
+        stack = Stack(core.task, _time_limit(core, wrappers))
+    elif hasattr(core, "envs"):  # Gymnasium's SyncVectorEnv, SB3's DummyVecEnv
+        stack = _side_by_side([_take_apart(lane, with_wrappers) for lane in core.envs])
+    elif hasattr(core, "processes"):  # their AsyncVectorEnv and SubprocVecEnv
+        stack = _side_by_side(_from_workers(core, with_wrappers))
+    else:
         raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
-    return task
+
+    for wrapper in (*wrappers, env):
+        refuse_stray_arguments(wrapper, stack.task)
+    acting = tuple(wrapper for wrapper in wrappers if not is_transparent(wrapper))
+    if isinstance(core, gym.Env):
+        return replace(stack, lanes=(acting,))
+    return replace(stack, outer=acting, vector=layers_of(env)[1])
+
+
+def _refuse_subclass(core: Any) -> None:
+    for method in (type(core).step, type(core).reset):
+        if not method.__module__.startswith("harq_gym."):
+            raise InputError(
+                f"env is a {type(core).__name__}, whose own {method.__name__} cannot be scored; "
+                "put that code in a gymnasium.Wrapper instead"
+            )
+
+
+def _time_limit(core: Any, wrappers: list[Layer]) -> int | None:
+    limits = [w._max_episode_steps for w in wrappers if isinstance(w, gym.wrappers.TimeLimit)]
+    return min(limits, default=getattr(core, "max_episode_steps", None))
+
+
+def _side_by_side(lanes: list[Stack]) -> Stack:
+    def described(lane: Stack) -> dict[str, Any]:
+        view = lane.task.describe("env_id", "actions", "history", "feedback_bits", "show_snr")
+        return lane.task.link.identity | view | {"max_episode_steps": lane.time_limit}
+
+    first = described(lanes[0])
+    for index, other in enumerate(map(described, lanes)):
+        if names := [name for name in first if first[name] != other[name]]:
+            raise InputError(
+                f"env's lanes differ: {names[0]} is {first[names[0]]} on lane 0 and "
+                f"{other[names[0]]} on lane {index}; score each link by itself, or use "
+                "snr_spread_db for a range of SNRs"
+            )
+    return replace(lanes[0], lanes=tuple(lane.lanes[0] for lane in lanes))
+
+
+def _from_workers(vector: Any, with_wrappers: bool) -> list[Stack]:
+    call = getattr(vector, "call", None) or vector.env_method
+    # Asked first, because an error in a worker would end it.
+    if not all(call("has_wrapper_attr", "run_on_outermost")):
+        raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {vector!r}")
+    answers = call("run_on_outermost", _pickled_stack, with_wrappers)
+    for answer in answers:
+        if isinstance(answer, str):
+            raise InputError(f"env's workers cannot be looked into: {answer}")
+    return [pickle.loads(answer) for answer in answers]
+
+
+def _pickled_stack(env: Any, with_wrappers: bool) -> bytes:
+    """Run in a worker. Its pipe's own pickler would choke on a wrapper that holds a lambda."""
+    import cloudpickle
+
+    stack = _take_apart(env, with_wrappers)
+    loose = tuple(copy_around(wrapper, None) for wrapper in stack.wrappers if with_wrappers)
+    return cloudpickle.dumps(replace(stack, lanes=(loose,)))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from harq_gym._types import Array
 from harq_gym.exact.chain import long_run_distribution
 from harq_gym.exact.states import States
@@ -13,6 +15,12 @@ class LongRun(NamedTuple):
     losses: float  # packets lost per block
     outage: float
     distribution: Array
+
+    @classmethod
+    def of_rates(cls, R: float, throughput: float, losses: float) -> "LongRun":
+        """For a mean over several chains, which has no one distribution."""
+        outage = losses / (losses + throughput / R)
+        return cls(float(throughput), float(losses), float(outage), np.empty(0))
 
     def reward(self, loss_penalty: float) -> float:
         return self.throughput - loss_penalty * self.losses

@@ -3,6 +3,7 @@
 The names here are this subpackage's interface. Importing them loads no numba.
 """
 
+from harq_gym._types import Array
 from harq_gym.link.fading import Law, Measured
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION, TIME_SHARING, is_joint
 from harq_gym.link.parameters import LINK_ARGUMENTS, RATE_LIMITS, SNR_DB_LIMITS, Link
@@ -16,6 +17,7 @@ __all__ = [
     "SNR_DB_LIMITS",
     "SUPERPOSITION",
     "TIME_SHARING",
+    "Array",
     "Law",
     "Link",
     "Measured",

@@ -35,6 +35,10 @@ class Receiver(Protocol):
 
 class Decoder(Protocol):
     @property
+    def is_solvable(self) -> bool:
+        """False if the solver cannot state it, so that its scores can only be counted."""
+
+    @property
     def ami_limit(self) -> float:
         """The top of the AMI axis, in the observation and on the solver's grid."""
 
@@ -47,6 +51,8 @@ class Sharp:
     """The paper's decoder, which succeeds the moment the AMI passes R."""
 
     rate: float
+
+    is_solvable = True
 
     @property
     def ami_limit(self) -> float:

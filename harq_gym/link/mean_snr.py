@@ -22,6 +22,7 @@ class Steady:
 
     moves = False
     moves_each_block = False
+    typical_step_db = 0.0  # the root mean square of its steps within an episode
 
     def __init__(self, snr_db: float) -> None:
         self.snr_db = snr_db
@@ -82,6 +83,7 @@ class Trace(Steady):
     def __init__(self, snr_db: float, values_db: Array, shift_db: float, hold: int) -> None:
         super().__init__(snr_db)
         self._values_db, self._shift_db, self._hold = values_db, shift_db, hold
+        self.typical_step_db = float(np.sqrt(np.mean(np.diff(values_db, append=values_db[0]) ** 2)))
 
     def first_places(self, lanes: int) -> Array:
         return np.arange(lanes) * len(self._values_db) // lanes * self._hold

@@ -61,7 +61,7 @@ class Link:
     fading: str = "rayleigh"
     fading_shape: float | None = None
     snr_file: str | None = None
-    snr_column: str | None = None
+    snr_column: str | int | None = None
     snr_unit: str | None = None
     snr_spread_db: float = 0.0
     snr_trace: str | None = None

@@ -1,13 +1,12 @@
 """`Score`: what `evaluate` and `simulate` return."""
 
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property
+from importlib import import_module
 
+from harq_gym.baselines.solution import OPTIMUM
 from harq_gym.baselines.solving import solve
 from harq_gym.envs.task import Task
-from harq_gym.exact.one_bit.controller import Controller
-from harq_gym.link.modes import ONE_PACKET
-from harq_gym.link.parameters import Link
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,8 @@ class Score:
         error: An estimate of the error of `throughput`; if simulated, half the width of `interval`.
         interval: If simulated, the 95% confidence interval of `throughput`; else None.
         steps: If simulated, the blocks counted; else None.
+        plain_throughput: If simulated, the plain count, which owes nothing to the solver.
+        plain_error: Half the width of that count's 95% interval.
     """
 
     throughput: float
@@ -30,6 +31,8 @@ class Score:
     interval: tuple[float, float] | None
     steps: int | None
     _task: Task = field(repr=False)
+    plain_throughput: float | None = None
+    plain_error: float | None = None
 
     @property
     def exact(self) -> bool:
@@ -40,30 +43,22 @@ class Score:
     def gap_closed(self) -> float | None:
         """(reward - conventional) / (optimum - conventional). The first use solves the link.
 
-        None where that gap is within the solver's error. With one-bit or quantised feedback the
-        best known policy stands in for the optimum, so the figure can pass 1.
+        None where that gap is within the solver's error. Where the optimum is not known, the
+        `kind` of `solve`'s answer says what stands in for it, and the figure may pass 1.
         """
-        best, conventional = solve(self._task), conventional_reward(self._task.link)
-        gap = best.reward - conventional
-        # The floor covers a best known policy that is conventional HARQ itself, on another grid.
-        if gap <= max(best.error, 2e-5 * self._task.link.rate):
-            return None
-        return (self.reward - conventional) / gap
+        # By name, because the yardstick is itself made of scores.
+        yardstick = import_module("harq_gym.scoring.yardstick").yardstick_of(self._task)
+        return yardstick.gap_closed(self.reward)
 
     def __str__(self) -> str:
         how = "exact" if self.exact else f"95% interval, simulated over {self.steps:,} blocks"
         gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
         if self.gap_closed is not None:
             gap = f"{self.gap_closed:.1%}"
-        if not self._task.feedback.shows_state:
-            gap += f" (to the best known policy; upper bound {solve(self._task).upper_bound:.4f})"
+        if (best := solve(self._task)).kind != OPTIMUM:
+            bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
+            gap += f" (to {best.kind.description}{bound})"
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
             f"outage {self.outage:.3g}, gap closed {gap}"
         )
-
-
-@lru_cache(maxsize=64)
-def conventional_reward(link: Link) -> float:
-    controller = Controller.constant(ONE_PACKET, 1.0, link.max_rounds)
-    return controller.long_run(link).reward(link.loss_penalty)

@@ -1,120 +1,215 @@
 """`simulate`: any policy's score on many lanes of the link, with a confidence interval.
 
 Blocks on one lane are correlated, but lanes are independent, so the interval comes from the spread
-of the lanes' means.
+of the lanes' means. Where the mean SNR moves, lanes take even slices of its range in pairs, and
+the interval comes from the differences within the pairs.
 """
 
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
 from harq_gym import checks
 from harq_gym._types import Array
-from harq_gym.baselines.multi_bit import full_view, rough_optimum
-from harq_gym.checks import InputError
-from harq_gym.envs import Task, task_of
-from harq_gym.envs.acting import Actor
-from harq_gym.envs.lanes import Lanes
-from harq_gym.exact.transitions import action_values_at
+from harq_gym.scoring.entrant import LONG_EPISODE, Entrant
+from harq_gym.scoring.luck import Luck, can_measure
+from harq_gym.scoring.probing import Nature, nature_of, own_randomness
+from harq_gym.scoring.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy, totals
 from harq_gym.scoring.score import Score
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
-DELIVERED, LOST, LUCK = range(3)
+_LONGEST_EPISODE = 20_000  # a longer time limit counts as none
+_SEGMENTS = 10  # of each lane's run
+_LOGGED_AT_ONCE = 2**20
+_SURPRISE = 4.5  # standard errors, which chance passes about once in 30,000 runs
+DELIVERED, LOST, BLOCKS, LUCK = range(4)
+
+
+class Plan(NamedTuple):
+    lanes: int
+    start_up: int
+    blocks: int
+    episode: int | None = None
 
 
 def simulate(
-    policy: Any, env: Any, steps: int = 1_000_000, seed: int | None = 0, *, use_regret: bool = True
+    policy: Any,
+    env: Any,
+    steps: int = 1_000_000,
+    seed: int | None = 0,
+    *,
+    use_regret: bool = True,
+    deterministic: bool = True,
 ) -> Score:
-    """Run `policy` for at least `steps` blocks after a discarded start-up, with no truncation.
+    """Roll `policy` out for at least `steps` blocks, through copies of `env` and its wrappers.
 
-    `policy` has Stable-Baselines3's `predict`, or is a function from one observation to one action.
-    `env` only names the task: it is not stepped, and its wrappers play no part.
+    It takes the policies and environments that `evaluate` takes, and leaves them untouched.
 
     Args:
-        seed: The same seed and `steps` give every policy the same channel.
+        seed: The same seed and `steps` give the same channel to every policy that needs no
+            wrapper rolled out.
         use_regret: Score each block by the regret of its action rather than by its luck. The mean
-            is the same and the interval much narrower, for about a microsecond a block. Turn it off
-            for a check that owes nothing to the solver. It has no effect under `correlation`, where
-            the solver's probabilities are approximate.
+            is the same and the interval much narrower, for about a microsecond a block. The plain
+            count is kept too, and takes over, with a warning, if the two disagree. It has no
+            effect where the solver's probabilities are approximate, as under `correlation`.
+        deterministic: Passed to the policy's `predict`.
     """
-    task = task_of(env)
+    entrant = Entrant(policy, env, deterministic)
     steps = checks.integer("steps", steps, 1, 10**12)
-    if seed is not None:
-        checks.integer("seed", seed, 0, 2**128)
-    lanes = min(max(steps // _BLOCKS_PER_LANE, _FEWEST_LANES), _MOST_LANES)
+    seed = None if seed is None else checks.integer("seed", seed, 0, 2**128)
+    use_regret = checks.flag("use_regret", use_regret)
+    with own_randomness(seed):
+        nature = nature_of(entrant)
+        return simulated(entrant, nature, plan_for(entrant, nature, steps), seed, use_regret)
+
+
+def plan_for(entrant: Entrant, nature: Nature, steps: int) -> Plan:
+    """Whole episodes where they matter, and otherwise one long run after a start-up."""
+    wrapped, link = nature in (Nature.WRAPPED, Nature.ALONE), entrant.task.link
+    width = lanes_in_a_copy(entrant) if wrapped else 1
+    width *= 2 if link.parts.mean.moves and width % 2 else 1
+    limit = entrant.stack.time_limit
+    if not (wrapped or link.parts.mean.moves or entrant.has_short_episodes):
+        limit = None
+    episode = limit if limit and limit <= _LONGEST_EPISODE else None
+    per_lane = max(episode, 1000) if episode else _BLOCKS_PER_LANE
+    lanes = min(max(steps // per_lane, _FEWEST_LANES), _MOST_LANES)
+    lanes = -(-lanes // width) * width
     blocks = max(-(-steps // lanes), 2)
-    runner = _Runner(task, Actor(policy, task), Lanes(task, [np.random.default_rng(seed)], lanes))
-
-    runner.run(max(300, 20 * task.link.max_rounds, min(blocks // 4, 5000)), measure_luck=False)
-    measure_luck = use_regret and not task.link.parts.channel.has_memory
-    halves = [runner.run(part, measure_luck) for part in (blocks // 2, blocks - blocks // 2)]
-    _warn_if_drifting(
-        halves[1][DELIVERED] / (blocks - blocks // 2) - halves[0][DELIVERED] / (blocks // 2)
-    )
-    return _score(task, (halves[0] + halves[1]) / blocks, lanes * blocks)
+    if episode:
+        return Plan(lanes, 0, -(-blocks // episode) * episode, episode)
+    return Plan(lanes, max(300, 20 * link.max_rounds, min(blocks // 4, 5000)), blocks)
 
 
-class _Runner:
-    def __init__(self, task: Task, actor: Actor, lanes: Lanes) -> None:
-        self._task, self._actor, self._lanes = task, actor, lanes
-        self._obs = lanes.restart()
-        self._memory, self._starting = None, True
-
-    def run(self, blocks: int, measure_luck: bool) -> Array:
-        """Each lane's totals of DELIVERED, LOST and LUCK.
-
-        A block's luck is r - Q(s, a) + h(s): its reward less the optimal gain, plus its
-        regret. Whatever the policy and however rough h is, its long-run mean is zero.
-        """
-        lanes, totals = self._lanes, np.zeros((3, self._lanes.count))
-        best = rough_optimum(full_view(self._task)) if measure_luck else None
-        for _ in range(blocks):
-            before = best and best.states.locate(*lanes.hidden()[:2])
-            reward, info = self._step()
-            totals[DELIVERED] += info["ack_head"]
-            totals[DELIVERED] += info["ack_next"]
-            totals[LOST] += info["lost"]
-            if best and before:
-                penalty = self._task.link.loss_penalty
-                Q = action_values_at(best.states, before, info["mode"], info["p"], best.h, penalty)
-                totals[LUCK] += reward - Q + best.h[best.states.index(before)]
-        return totals
-
-    def _step(self) -> tuple[Array, dict[str, Any]]:
-        actions, self._memory = self._actor.act(self._obs, self._memory, self._starting)
-        self._starting = False
-        try:
-            self._obs, reward, info = self._lanes.step(actions)
-        except ValueError as error:
-            raise InputError(f"policy gave a bad action: {error}") from None
-        return reward, info
+def simulated(
+    entrant: Entrant, nature: Nature, plan: Plan, seed: int | None, use_regret: bool
+) -> Score:
+    task, parts, episodes, slack = entrant.task, [], 0, 0.0
+    use_regret = use_regret and can_measure(task) and not entrant.has_short_episodes
+    for rollout in rollouts(entrant, nature, plan, np.random.default_rng(seed)):
+        luck = Luck(task, rollout.lanes) if use_regret else None
+        if plan.start_up:
+            rollout.count(plan.start_up)
+        ends = np.arange(_SEGMENTS + 1) * plan.blocks // _SEGMENTS
+        parts.append([_tally(rollout, luck, steps) for steps in np.diff(ends) if steps])
+        episodes, slack = episodes + rollout.episodes, max(slack, luck.largest_value if luck else 0)
+    tallies: Array = np.concatenate(parts, axis=2)  # by segment, figure and lane
+    blocks = tallies[:, BLOCKS].sum()
+    if not blocks:
+        raise checks.InputError("env's wrappers never stepped the link, so there is no throughput")
+    if plan.start_up and not task.link.parts.mean.moves:
+        _warn_if_drifting(tallies)
+    if blocks / episodes < LONG_EPISODE / 2 and plan.blocks >= LONG_EPISODE:
+        tallies[:, LUCK] = 0  # a wrapper ends episodes so often that what they cut off must count
+    in_step = nature is Nature.SAMPLES or (nature is Nature.WRAPPED and not entrant.deterministic)
+    return _score(entrant, tallies, slack * episodes / blocks, in_step)
 
 
-def _score(task: Task, means: Array, steps: int) -> Score:
-    R, lanes = task.link.rate, means.shape[1]
-    plain = R * means[DELIVERED]
+def rollouts(
+    entrant: Entrant, nature: Nature, plan: Plan, rng: np.random.Generator
+) -> Iterator[Rollout]:
+    mean, places = entrant.task.link.parts.mean, None
+    if mean.moves:
+        slices = plan.lanes // 2
+        within = np.random.default_rng(rng.integers(2**63)).random(plan.lanes)
+        places = mean.places_at((np.arange(plan.lanes) // 2 + within) / slices)
+    if nature not in (Nature.WRAPPED, Nature.ALONE):
+        yield BareRollout(entrant, rng, plan.lanes, places, plan.episode)
+        return
+    width = lanes_in_a_copy(entrant)
+    at_once = width if nature is Nature.ALONE else plan.lanes
+    for first in range(0, plan.lanes, at_once):
+        some = None if places is None else places[first : first + at_once]
+        yield WrappedRollout(entrant, rng, at_once // width, some)
+
+
+def _tally(rollout: Rollout, luck: Luck | None, steps: int) -> Array:
+    tally, at_once = np.zeros((4, rollout.lanes)), max(_LOGGED_AT_ONCE // rollout.lanes, 1)
+    for done in range(0, steps, at_once):
+        if luck is None:
+            tally[:LUCK] += rollout.count(min(at_once, steps - done))
+        else:
+            log = rollout.run(min(at_once, steps - done))
+            tally += [*totals(log, rollout.lanes), luck.of(log)]
+    return tally
+
+
+class _Estimate(NamedTuple):
+    mean: float
+    standard_error: float
+    freedom: int
+
+    @property
+    def half_width(self) -> float:
+        return float(stdtrit(self.freedom, 0.975) * self.standard_error)
+
+
+def _estimate(sums: Array, blocks: Array, paired: bool) -> _Estimate:
+    """The mean per block, from independent groups of blocks."""
+    mean = sums.sum() / blocks.sum()
+    deviations, count = (sums - mean * blocks) / blocks.mean(), len(sums)
+    if paired:
+        differences = deviations[::2] - deviations[1::2]
+        return _Estimate(mean, float(np.sqrt(np.sum(differences**2)) / count), count // 2)
+    return _Estimate(mean, float(deviations.std(ddof=1) / np.sqrt(count)), count - 1)
+
+
+def _score(entrant: Entrant, tallies: Array, slack: float, lanes_in_step: bool) -> Score:
+    """`slack` is how far luck can be from zero, since every episode ends somewhere."""
+    link, blocks = entrant.task.link, tallies[:, BLOCKS]
+    R, steps = link.rate, int(blocks.sum())
+
+    def estimate(sums: Array) -> _Estimate:
+        by_lane = _estimate(sums.sum(axis=0), blocks.sum(axis=0), link.parts.mean.moves)
+        if not lanes_in_step or len(sums) < _SEGMENTS:
+            return by_lane
+        # A policy may draw one number for all lanes, and then only times are independent.
+        by_time = _estimate(sums.sum(axis=1), blocks.sum(axis=1), paired=False)
+        return by_time if by_time.standard_error > 1.5 * by_lane.standard_error else by_lane
+
+    plain, luck = estimate(R * tallies[:, DELIVERED]), estimate(tallies[:, LUCK])
+    cut = estimate(R * tallies[:, DELIVERED] - tallies[:, LUCK])
     # For a policy far from the optimum, or under a large penalty, the regret can be the noisier.
-    estimates = min(plain - means[LUCK], plain, key=np.var)
-    throughput = float(np.clip(estimates.mean(), 0, None))
-    half_width = stdtrit(lanes - 1, 0.975) * estimates.std(ddof=1) / np.sqrt(lanes)
+    best = min(cut, plain, key=lambda each: each.standard_error)
     # Something that never happened in n blocks may still have a probability of 3 / n.
-    error = float(max(half_width, 3 * R / steps))
-    delivered, lost = throughput / R, float(means[LOST].mean())
-    outage = lost / (lost + delivered) if lost else 0.0
-    reward = throughput - task.link.loss_penalty * lost
+    unseen = 3 * R / steps
+    allowed = _SURPRISE * luck.standard_error + slack + 4 * unseen * (1 + link.loss_penalty / R)
+    if abs(luck.mean) > allowed:
+        best = plain
+        warnings.warn(
+            f"the plain count, {plain.mean:.4f}, and the count by regret, {cut.mean:.4f}, differ "
+            "by more than chance: the environment and the solver disagree about this link. The "
+            "plain count is reported; do not trust the optimum or exact scores here",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    throughput, error = float(max(best.mean, 0)), max(best.half_width, unseen)
+    delivered, lost = throughput / R, float(tallies[:, LOST].sum() / steps)
     return Score(
-        throughput, outage, reward, error, (throughput - error, throughput + error), steps, task
+        throughput=throughput,
+        outage=lost / (lost + delivered) if lost else 0.0,
+        reward=throughput - link.loss_penalty * lost,
+        error=error,
+        interval=(throughput - error, throughput + error),
+        steps=steps,
+        _task=entrant.task,
+        plain_throughput=float(plain.mean),
+        plain_error=max(plain.half_width, unseen),
     )
 
 
-def _warn_if_drifting(change: Array) -> None:
+def _warn_if_drifting(tallies: Array) -> None:
+    early, late = (half.sum(axis=0) for half in np.array_split(tallies, 2))
+    change = late[DELIVERED] / np.maximum(late[BLOCKS], 1)
+    change -= early[DELIVERED] / np.maximum(early[BLOCKS], 1)
     if abs(change.mean()) > 5 * change.std(ddof=1) / np.sqrt(len(change)) + 1e-3:
         warnings.warn(
             "throughput was still drifting after the start-up, as it does while a policy falls "
             "into a trap, so the interval may miss the long-run value; raise steps or use evaluate",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -11,7 +11,8 @@ from harq_gym.baselines.fixed import conventional_policy
 from harq_gym.baselines.solving import solve
 from harq_gym.baselines.unique_action import unique_action_policy
 from harq_gym.checks import InputError
-from harq_gym.envs import Task, task_of
+from harq_gym.envs.task import Task
+from harq_gym.envs.unwrapping import stack_of
 from harq_gym.exact.grid import Grid
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.scoring.evaluation import evaluate
@@ -35,7 +36,8 @@ def snr_needed(
             "ergodic" for the ergodic capacity; or a policy, which stays as it is.
         grid: For "optimal" and "unique-action", as in `solve`.
     """
-    task = task_of(env)
+    stack = stack_of(env)
+    task = stack.task
     named = isinstance(policy, str) and checks.choice("policy", policy, _SCHEMES)
     ceiling = 32.0 if named == "ergodic" else task.link.rate
     if not 0 < checks.real("throughput", throughput, 0, ceiling) < ceiling:
@@ -46,17 +48,19 @@ def snr_needed(
     @cache
     def excess(snr_db: float) -> float:
         trial = task.with_link(snr_db=snr_db)
-        reached = _SCHEMES[named](trial, grid) if named else evaluate(policy, trial).throughput
-        return reached - throughput
+        if named:
+            return _SCHEMES[named](trial, grid) - throughput
+        return evaluate(policy, stack.on(trial)).throughput - throughput
 
-    near = task.link.snr_db
+    near, spread = task.link.snr_db, task.link.snr_spread_db
+    lowest, highest = SNR_DB_LIMITS[0] + spread, SNR_DB_LIMITS[1] - spread
     step = 1.0 if excess(near) < 0 else -1.0
     while True:
-        far = min(max(near + step, SNR_DB_LIMITS[0]), SNR_DB_LIMITS[1])
+        far = min(max(near + step, lowest), highest)
         if far == near:
             raise InputError(
-                f"throughput={throughput:g} is not met for snr_db from {SNR_DB_LIMITS[0]:g} to "
-                f"{SNR_DB_LIMITS[1]:g}: at {near:g} dB it is {excess(near) + throughput:.4g}"
+                f"throughput={throughput:g} is not met for snr_db from {lowest:g} to "
+                f"{highest:g}: at {near:g} dB it is {excess(near) + throughput:.4g}"
             )
         if excess(near) * excess(far) <= 0:
             return float(brentq(excess, near, far, xtol=2e-3))

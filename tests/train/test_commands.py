@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from harq_gym.envs import ARGUMENTS
-from harq_train.flags import flag
+from harq_train.cli.flags import flag
 
 K2 = "--max-rounds 2"
 OWN_POLICIES = """

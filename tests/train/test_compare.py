@@ -6,16 +6,16 @@ import signal
 from pathlib import Path
 
 import pytest
+from harq_train.yardstick import Yardstick
 
 import harq_agents
 import harq_gym
 from harq_agents.run_folder import slim_copy
 from harq_gym.envs.task import Task
-from harq_train.contenders import line_up
-from harq_train.figures.sampled import Sample
-from harq_train.figures.state_maps import StateMap, states_of
-from harq_train.flags import MULTI_BIT
-from harq_train.yardstick import Yardstick
+from harq_gym.plots.sampled import Sample
+from harq_gym.plots.state_maps import StateMap, states_of
+from harq_train.cli.flags import MULTI_BIT
+from harq_train.cli.policies import line_up
 
 LINK = {"max_rounds": 2, "snr_db": 10.0}
 TINY = {"steps": 1024, "lanes": 32}
@@ -102,7 +102,7 @@ def test_awkward_names_stay_text_and_never_cut_a_number(cli, runs, tmp_path, mon
 
 
 def test_the_shipped_agent_stands_in_when_no_policy_is_named(cli, runs, tmp_path, monkeypatch):
-    monkeypatch.setattr("harq_train.contenders.SHIPPED", tmp_path)
+    monkeypatch.setattr("harq_train.cli.policies.SHIPPED", tmp_path)
     slim_copy(runs / "a", tmp_path / "k2-ts-10db")
     (shipped,) = cli("compare --max-rounds 2 --snr-db 10 --json").data["policies"]
     assert shipped["name"] == "shipped ppo"

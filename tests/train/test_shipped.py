@@ -6,7 +6,7 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_train.benchmark.tasks import TASKS
-from harq_train.contenders import SHIPPED
+from harq_train.cli.policies import SHIPPED
 
 
 @pytest.mark.parametrize("name", TASKS)

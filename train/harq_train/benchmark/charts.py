@@ -9,9 +9,8 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from scipy.stats import trim_mean
 
 from harq_agents.recipes import AGENTS
-from harq_train import style
+from harq_gym.plots import frame_curves, style
 from harq_train.benchmark.summary import Run, grouped
-from harq_train.figures.curve_frame import frame_curves
 
 _LOWEST_SHOWN = -0.25  # of the gap; a collapsed run is at -1000%, and would flatten the rest
 

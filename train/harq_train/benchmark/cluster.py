@@ -1,12 +1,11 @@
 """Running jobs on a Dask cluster. Jobs go out as JSON values and files come back as bytes."""
 
 import logging
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 from harq_gym.checks import InputError
 from harq_train.benchmark.isolation import Outcome, run_isolated
-from harq_train.terminal import tell
 
 try:
     import distributed
@@ -17,7 +16,7 @@ _CONNECT_SECONDS = 10
 
 
 def run_on_cluster(
-    jobs: Sequence[dict[str, Any]], address: str
+    jobs: Sequence[dict[str, Any]], address: str, tell: Callable[[str], object]
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Each job's index and outcome, as it ends. Dask gives a dead worker's job to another."""
     with _connect(address) as client:

@@ -6,8 +6,7 @@ from typing import Any
 from harq_agents.recipes import recipe
 from harq_gym.checks import InputError
 from harq_train.benchmark.store import Store
-from harq_train.benchmark.tasks import TASKS
-from harq_train.flags import ONE_BIT
+from harq_train.benchmark.tasks import ONE_BIT, TASKS
 
 Job = dict[str, Any]
 _ONE_BIT_ONLY = ("recurrent-ppo",)

@@ -9,7 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from harq_train import style
+from harq_gym.plots import style
 from harq_train.benchmark.cells import cells
 from harq_train.benchmark.charts import task_chart
 from harq_train.benchmark.summary import grouped

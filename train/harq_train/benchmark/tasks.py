@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from harq_train.flags import MULTI_BIT, ONE_BIT
+# Spelled out, since `harq-gym --help` lists the tasks and must not wait for Gymnasium.
+MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 
 
 class NamedTask(NamedTuple):

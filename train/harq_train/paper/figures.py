@@ -9,10 +9,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
+from harq_gym.plots.style import (
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    INK,
+    MARKERS,
+    VERMILION,
+    new_figure,
+    series,
+)
 from harq_train.paper.measurements import TARGET
 from harq_train.paper.plan import JOINTS, RATES, ROUNDS, SHARE_COUNTS
 from harq_train.paper.table import Table
-from harq_train.style import BLUE, DASHES, GREEN, GREY, INK, MARKERS, VERMILION, new_figure, series
 
 _SNR, _THROUGHPUT = "Mean SNR (dB)", "Throughput (bits per channel use)"
 _SCHEMES: dict[str, dict[str, Any]] = {

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym.link import Array
 from harq_train.paper.measurements import Row
 
 

@@ -1,0 +1,131 @@
+"""What other libraries' wrappers do to observations and actions, and how to copy one.
+
+They are known by name, so that Stable-Baselines3, and with it torch, need not be imported.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from harq_gym.checks import InputError
+from harq_gym.envs.batches import rows_of, stacked, take
+
+Layer = Any  # a gymnasium.Wrapper, a VectorWrapper, or Stable-Baselines3's VecEnvWrapper
+Map = Callable[[Any], Any]  # from a batch to a batch
+
+_STEPPING = ("reset", "step", "step_async", "step_wait")
+_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "harq_gym.", "harq_agents.")
+# The classes whose stepping passes observations and actions on as they are.
+_TRANSPARENT = {
+    "Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper",
+    "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList",
+    "RecordEpisodeStatistics", "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
+    "RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering",
+    "RewardWrapper", "VectorRewardWrapper", "NormalizeReward",
+    "RecordRegret", "_RecordVectorRegret", "CentredReward",
+}  # fmt: skip
+# Those whose stepping only passes each through one method.
+_MAPPING = {
+    "ObservationWrapper", "VectorObservationWrapper", "ActionWrapper", "VectorActionWrapper",
+    "NormalizeObservation", "VecNormalize",
+}  # fmt: skip
+
+
+def layers_of(env: Any) -> tuple[list[Layer], Any]:
+    """The wrappers, innermost first, and what they wrap."""
+    wrappers = []
+    while (link := _inward(env)) is not None:
+        wrappers.append(env)
+        env = vars(env)[link]
+    return wrappers[::-1], env
+
+
+def is_transparent(wrapper: Layer) -> bool:
+    if is_normaliser(wrapper) and not wrapper.norm_obs:
+        return set(_steppers(wrapper)) <= _TRANSPARENT | {"VecNormalize"}
+    return set(_steppers(wrapper)) <= _TRANSPARENT
+
+
+def is_mapping(wrapper: Layer) -> bool:
+    """Whether it seems to be a function of the one observation or action. A probe must confirm."""
+    return set(_steppers(wrapper)) <= _TRANSPARENT | _MAPPING
+
+
+def is_normaliser(wrapper: Layer) -> bool:
+    return any(kind.__name__ == "VecNormalize" for kind in type(wrapper).__mro__)
+
+
+def maps_of(wrapper: Layer) -> tuple[Map | None, Map | None]:
+    """A mapping wrapper's effect on a batch of observations, and on one of actions."""
+    if is_normaliser(wrapper):
+        return wrapper.normalize_obs, None
+    if isinstance(wrapper, gym.ObservationWrapper):
+        return _row_by_row(wrapper.observation), None
+    if isinstance(wrapper, gym.ActionWrapper):
+        return None, _row_by_row(wrapper.action)
+    if isinstance(wrapper, gym.vector.VectorObservationWrapper):
+        return _in_vectors(wrapper.observations, wrapper.num_envs), None
+    return None, _in_vectors(wrapper.actions, wrapper.num_envs)
+
+
+def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = None) -> Layer:
+    """A copy of `wrapper` around another environment, with its running statistics frozen."""
+    link, copy = _inward(wrapper), object.__new__(type(wrapper))
+    assert link is not None
+    old_wrappers, old_core = layers_of(vars(wrapper)[link])
+    # Whatever else of the old stack it holds on to leads into the new one.
+    memo = {id(wrapper): copy, id(old_core): layers_of(inner)[1]}
+    memo |= {id(each): inner for each in (*old_wrappers, vars(wrapper)[link])}
+    for name, value in vars(wrapper).items():
+        try:
+            kept = name == "class_attributes"  # SB3's index of the class, which cannot be copied
+            vars(copy)[name] = inner if name == link else value if kept else deepcopy(value, memo)
+        except Exception as error:
+            raise InputError(
+                f"env's wrapper {type(wrapper).__name__} cannot be copied, since its {name} "
+                f"cannot ({error}); score the env without that wrapper"
+            ) from None
+        if rng and isinstance(value, np.random.Generator):  # or all copies would draw alike
+            vars(copy)[name] = rng.spawn(1)[0]
+        elif rng and isinstance(value, np.random.RandomState):
+            vars(copy)[name] = np.random.RandomState(rng.spawn(1)[0].bit_generator)
+    if "_update_running_mean" in vars(copy):
+        copy._update_running_mean = False
+    if is_normaliser(copy):
+        copy.training = False
+    return copy
+
+
+def _inward(env: Any) -> str | None:
+    """The attribute in which a wrapper holds what it wraps."""
+    if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        return "env"
+    return "venv" if "venv" in getattr(env, "__dict__", ()) else None
+
+
+def _steppers(wrapper: Layer) -> Iterator[str]:
+    """The classes whose code runs as it steps. A user's own has no name here."""
+    for name in _STEPPING:
+        if name in vars(wrapper):
+            yield ""
+        for owner in [kind for kind in type(wrapper).__mro__ if name in vars(kind)][:1]:
+            yield owner.__name__ if owner.__module__.startswith(_LIBRARIES) else ""
+
+
+def _row_by_row(function: Callable[[Any], Any]) -> Map:
+    return lambda batch: stacked([deepcopy(function(row)) for row in rows_of(batch)])
+
+
+def _in_vectors(function: Map, lanes: int) -> Map:
+    """`function` may count on getting exactly `lanes` rows."""
+
+    def apply(batch: Any) -> Any:
+        count = len(rows_of(batch))
+        padded = np.arange(-(-count // lanes) * lanes).reshape(-1, lanes) % count
+        parts = [deepcopy(function(take(batch, rows))) for rows in padded]
+        return take(stacked(parts, np.concatenate), slice(count))
+
+    return apply

@@ -1,0 +1,291 @@
+"""Rolling a policy out on fresh copies of its environment, and logging what each block brought."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from harq_gym._types import Array
+from harq_gym.checks import InputError
+from harq_gym.envs.acting import Actor
+from harq_gym.envs.batches import rows_of, stacked, take
+from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.single import MultiPacketHARQEnv
+from harq_gym.envs.wrappers import copy_around
+from harq_gym.link.records import State
+from harq_gym.scoring.entrant import Entrant, as_batch
+
+_MOST_WRAPPED_LANES = 4096  # each is an environment of its own, stepped from Python
+
+
+class Log(NamedTuple):
+    """One entry per block sent."""
+
+    lane: Array
+    k1: Array
+    I1: Array
+    k2: Array
+    I2: Array
+    last_snr: Array
+    mean_snr_db: Array
+    mode: Array
+    p: Array
+    delivered: Array
+    lost: Array
+
+    @property
+    def state(self) -> State:
+        return State(self.k1, self.I1, self.k2, self.I2)
+
+    def take(self, rows: Any) -> "Log":
+        return Log(*(column[rows] for column in self))
+
+
+class Rollout(Protocol):
+    lanes: int
+    episodes: int  # begun so far, on all lanes together
+    #: If not None, it collects the bare observation of each block logged.
+    seen: list[Array] | None
+
+    def run(self, steps: int) -> Log:
+        """So many more steps of every lane. A lane's blocks are logged in order."""
+
+    def count(self, steps: int) -> Array:
+        """The same, but only each lane's packets delivered, packets lost and blocks sent."""
+
+
+def totals(log: Log, lanes: int) -> Array:
+    lane = log.lane.astype(np.intp)
+    return np.array([np.bincount(lane, each, lanes) for each in (log.delivered, log.lost, None)])
+
+
+class BareRollout:
+    """A policy that acts in the bare spaces, on the compiled lanes.
+
+    Args:
+        places: Where each lane's mean SNR starts, if it moves.
+        episode: Blocks until the lanes restart, if they do.
+    """
+
+    def __init__(
+        self, entrant: Entrant, rng: np.random.Generator, lanes: int,
+        places: Array | None = None, episode: int | None = None,
+    ) -> None:  # fmt: skip
+        self.lanes, self.episodes = lanes, 0
+        self.seen: list[Array] | None = None
+        self._actor = Actor(entrant.in_bare_spaces, entrant.task)
+        self._links, self._places = Lanes(entrant.task, [rng], lanes), places
+        self._episode, self._clock = episode, 0
+        self._memory: Any = None
+        self.remembers = False
+
+    def run(self, steps: int) -> Log:
+        blocks = []
+        for _ in range(steps):
+            starting = self._restart_if_due()
+            state, last_snr, mean = self._links.hidden()
+            if self.seen is not None:
+                self.seen.append(self._obs.copy())
+            info = self._step(starting)
+            delivered = info["ack_head"].astype(int) + info["ack_next"]
+            facts = info["mode"], info["p"], delivered, info["lost"]
+            blocks.append((np.arange(self.lanes), *state, last_snr, mean, *facts))
+        return Log(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    def count(self, steps: int) -> Array:
+        delivered, lost = np.zeros((2, self.lanes))
+        for _ in range(steps):
+            info = self._step(self._restart_if_due())
+            delivered += info["ack_head"]
+            delivered += info["ack_next"]
+            lost += info["lost"]
+        return np.array([delivered, lost, np.full(self.lanes, steps)])
+
+    def _restart_if_due(self) -> bool:
+        if self.episodes and self._clock != self._episode:
+            return False
+        runs_on = self.episodes and self._links.task.link.parts.mean.moves_each_block
+        self._obs = self._links.restart(places=None if runs_on else self._places)
+        self.episodes, self._clock, self._memory = self.episodes + self.lanes, 0, None
+        return True
+
+    def _step(self, starting: bool) -> dict[str, Any]:
+        actions, self._memory = self._actor.act(self._obs, self._memory, starting)
+        self.remembers |= self._memory is not None
+        self._clock += 1
+        try:
+            self._obs, _, info = self._links.step(actions)
+        except InputError as error:
+            raise InputError(f"policy gave a bad action: {error}") from None
+        return info
+
+
+class _Tapped(MultiPacketHARQEnv):
+    """Logs each block beneath the wrappers, which may repeat steps or hide their `info`."""
+
+    rollout: "WrappedRollout"
+    lane: int
+    first_seed: int | None
+    place: Array | None
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
+        first, self.first_seed = self.first_seed, None
+        self._obs, info = super().reset(seed=first, options=options)
+        assert self._lanes is not None
+        runs_on = first is None and self.link.parts.mean.moves_each_block
+        if self.place is not None and not runs_on and "snr_db" not in (options or ()):
+            self._obs = self._lanes.restart(places=self.place)[0]
+        self.rollout.episodes += 1
+        return self._obs.copy(), info
+
+    def step(self, action: Any) -> Any:
+        state, last_snr, mean = self.hidden()
+        if self.rollout.seen is not None:
+            self.rollout.seen.append(self._obs[None])
+        try:
+            self._obs, reward, *ends, info = super().step(action)
+        except InputError as error:
+            raise InputError(f"policy gave a bad action: {error}") from None
+        facts = info["mode"], info["p"], info["ack_head"] + info["ack_next"], info["lost"]
+        before = (values[0] for values in (*state, last_snr, mean))
+        self.rollout.blocks.append((self.lane, *before, *facts))
+        return self._obs.copy(), reward, *ends, info
+
+
+class WrappedRollout:
+    """A policy that acts through copies of the wrappers, whole stacks of them side by side.
+
+    Args:
+        places: Where each lane's mean SNR starts, if it moves.
+    """
+
+    def __init__(
+        self, entrant: Entrant, rng: np.random.Generator, copies: int, places: Array | None = None
+    ) -> None:
+        self._entrant, self._rng, self._places = entrant, rng, places
+        self.blocks: list[tuple[float, ...]] = []
+        self.seen: list[Array] | None = None
+        self.lanes = self.episodes = 0
+        self._copies = [self._copy() for _ in range(copies)]
+        self._obs = stacked([copy.reset() for copy in self._copies], np.concatenate)
+        self._memory, self._starts = None, np.ones(self.lanes, bool)
+        self.remembers = False
+
+    def run(self, steps: int) -> Log:
+        width = self.lanes // len(self._copies)
+        for _ in range(steps):
+            actions, self._memory = self._entrant.ask(self._obs, self._memory, self._starts)
+            self.remembers |= self._memory is not None
+            actions = as_batch(actions)
+            if (np.ndim(actions) == 0 and not isinstance(actions, dict)) or (
+                len(rows_of(actions)) != self.lanes
+            ):
+                raise InputError(f"policy must give one action for each of {self.lanes} lanes")
+            results = [
+                copy.step(take(actions, slice(index * width, (index + 1) * width)))
+                for index, copy in enumerate(self._copies)
+            ]
+            self._obs, self._starts = results[0] if len(results) == 1 else _joined(results)
+        log, self.blocks = Log(*np.array(self.blocks, float).reshape(-1, len(Log._fields)).T), []
+        return log._replace(mode=log.mode.astype(np.int64))
+
+    def count(self, steps: int) -> Array:
+        return totals(self.run(steps), self.lanes)
+
+    def _copy(self) -> Any:
+        stack = self._entrant.stack
+        lanes = list(self._lanes(stack.vector.num_envs if stack.outer else len(stack.lanes)))
+        if not stack.outer:
+            return _Singles(lanes)
+        makers = [lambda lane=lane: lane for lane in lanes]
+        kind = _GymnasiumVector if isinstance(stack.vector, gym.vector.VectorEnv) else _Sb3Vector
+        vector = kind.around(makers, stack.vector)
+        for wrapper in stack.outer:
+            vector = copy_around(wrapper, vector, self._rng)
+        return kind(vector)
+
+    def _lanes(self, count: int) -> Iterator[gym.Env[Any, Any]]:
+        stack = self._entrant.stack
+        for index in range(count):
+            env: Any = _Tapped.from_task(stack.task)
+            env.rollout, env.lane = self, self.lanes
+            env.first_seed = int(self._rng.integers(2**63))
+            env.place = None if self._places is None else self._places[[self.lanes]]
+            self.lanes += 1
+            if stack.time_limit:
+                env = gym.wrappers.TimeLimit(env, stack.time_limit)
+            for wrapper in stack.lanes[index % len(stack.lanes)]:
+                env = copy_around(wrapper, env, self._rng)
+            yield env
+
+
+def lanes_in_a_copy(entrant: Entrant) -> int:
+    stack = entrant.stack
+    lanes = stack.vector.num_envs if stack.outer else len(stack.lanes)
+    if lanes > _MOST_WRAPPED_LANES:
+        raise InputError(
+            f"env has {lanes} lanes under wrappers that must be rolled out, and the limit for that "
+            f"is {_MOST_WRAPPED_LANES}: score the same wrappers around fewer lanes"
+        )
+    return lanes
+
+
+def _joined(results: list[tuple[Any, Array]]) -> tuple[Any, Array]:
+    return stacked(results, np.concatenate)
+
+
+class _Singles:
+    """Like the next two, it resets by itself, and `step` gives observations and who starts anew."""
+
+    def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
+        self._envs = envs
+
+    def reset(self) -> Any:
+        return stacked([env.reset()[0] for env in self._envs])
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        observations, starts = [], []
+        for env, action in zip(self._envs, rows_of(actions), strict=True):
+            obs, _, terminated, truncated, _ = env.step(action)
+            starts.append(terminated or truncated)
+            observations.append(env.reset()[0] if starts[-1] else obs)
+        return stacked(observations), np.array(starts)
+
+
+class _GymnasiumVector:
+    def __init__(self, vector: Any) -> None:
+        self._vector, self._ended = vector, np.zeros(vector.num_envs, bool)
+        self._resets_late = vector.unwrapped.autoreset_mode is gym.vector.AutoresetMode.NEXT_STEP
+
+    @staticmethod
+    def around(makers: list[Any], like: Any) -> Any:
+        modes = gym.vector.AutoresetMode
+        mode = modes.SAME_STEP if like.autoreset_mode is modes.SAME_STEP else modes.NEXT_STEP
+        return gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+
+    def reset(self) -> Any:
+        return self._vector.reset()[0]
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        obs, _, terminated, truncated, _ = self._vector.step(actions)
+        before, self._ended = self._ended, terminated | truncated
+        return obs, before if self._resets_late else self._ended
+
+
+class _Sb3Vector:
+    def __init__(self, vector: Any) -> None:
+        self._vector = vector
+
+    @staticmethod
+    def around(makers: list[Any], like: Any) -> Any:
+        from stable_baselines3.common.vec_env import DummyVecEnv  # the user has imported it
+
+        return DummyVecEnv(makers)
+
+    def reset(self) -> Any:
+        return self._vector.reset()
+
+    def step(self, actions: Any) -> tuple[Any, Array]:
+        obs, _, dones, _ = self._vector.step(actions)
+        return obs, dones

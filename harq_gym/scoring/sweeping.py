@@ -1,0 +1,81 @@
+"""`sweep`: a comparison at each of several SNRs."""
+
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+from harq_gym.checks import InputError
+from harq_gym.envs.unwrapping import stack_of
+from harq_gym.exact.grid import Grid
+from harq_gym.scoring.comparison import Comparison, compared, entrants_of, labelled
+from harq_gym.scoring.tables import Row, Shown, Table
+from harq_gym.scoring.wording import headline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_POINTS = 1000
+
+
+def sweep(
+    policies: Mapping[str, Any],
+    env: Any,
+    snr_db: Iterable[float] = range(0, 31, 2),
+    grid: Grid | None = None,
+    *,
+    deterministic: bool = True,
+    best_rate: bool = False,
+) -> "Sweep":
+    """`compare` at each of `snr_db`. The policies stay as they are; the optimum is found afresh."""
+    stack = stack_of(env)
+    if isinstance(snr_db, Real):
+        snr_db = [snr_db]  # type: ignore[list-item]
+    try:
+        values = [value for value, _ in zip(snr_db, range(_MOST_POINTS + 1), strict=False)]
+    except TypeError:
+        values = []
+    if isinstance(snr_db, str) or not 0 < len(values) <= _MOST_POINTS:
+        raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
+    points = [stack.on(stack.task.with_link(snr_db=value)) for value in values]  # all checked first
+    return Sweep(
+        [
+            compared(entrants_of(policies, at, deterministic), at, grid, best_rate, False)
+            for at in points
+        ]
+    )
+
+
+class Sweep(Shown):
+    """What `sweep` returns. It prints as a table.
+
+    Attributes:
+        rows: Those of each comparison, with `snr_db` and the `ergodic_capacity` there.
+    """
+
+    def __init__(self, comparisons: list[Comparison]) -> None:
+        self.first = comparisons[0]
+        self.rows: list[Row] = [
+            {"snr_db": link.snr_db, **row, "ergodic_capacity": link.ergodic_capacity}
+            for each in comparisons
+            for link in [each.task.link]
+            for row in each.rows
+        ]
+
+    def plot(self, kind: str = "throughput") -> "Figure":
+        """A matplotlib figure of "throughput" or "outage" against the SNR."""
+        return import_module("harq_gym.plots").draw_sweep(self, kind)
+
+    @property
+    def title(self) -> str:
+        return headline(self.first.task, with_snr=False, with_rate=not self.first.best_rate)
+
+    def table(self) -> Table:
+        named = []
+        for name, row in labelled(self.rows):
+            named.append((name, row))
+            if "kind" in row:  # the last at its SNR
+                capacity = {"snr_db": row["snr_db"], "throughput": row["ergodic_capacity"]}
+                named.append(("ergodic capacity", capacity))
+        notes = list(self.first.notes(self.rows))
+        return Table.of(self.title, ["snr_db", *self.first.columns()], named, notes)

@@ -1,0 +1,76 @@
+"""Rows of results as a table for people: in a terminal or a notebook."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from harq_gym.scoring.wording import bits, decibels, percent, probability
+
+Row = dict[str, Any]
+
+#: By a row's key: the column's header, and how its values are written.
+COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "snr_db": ("SNR (dB)", "{:g}".format),
+    "rate": ("R", "{:.3g}".format),
+    "throughput": ("throughput", bits),
+    "reward": ("reward", bits),
+    "outage": ("outage", probability),
+    "gap_closed": ("gap closed", percent),
+    "db_lost": ("dB lost", decibels),
+}
+
+
+class Table(NamedTuple):
+    """Each line is a name and then numbers."""
+
+    title: str
+    headers: Sequence[str]
+    lines: Sequence[Sequence[str]]
+    notes: Sequence[str]
+
+    @classmethod
+    def of(
+        cls, title: str, keys: Sequence[str], named: Sequence[tuple[str, Row]], notes: Sequence[str]
+    ) -> "Table":
+        """A key that a row lacks leaves its cell empty."""
+        lines = [
+            [name, *(COLUMNS[key][1](row[key]) if key in row else "" for key in keys)]
+            for name, row in named
+        ]
+        return cls(title, ["policy", *(COLUMNS[key][0] for key in keys)], lines, notes)
+
+    def as_text(self) -> str:
+        first, *rest = (max(map(len, each)) for each in zip(self.headers, *self.lines, strict=True))
+        text = [
+            "  ".join([name.ljust(first), *map(str.rjust, numbers, rest)]).rstrip()
+            for name, *numbers in (self.headers, *self.lines)
+        ]
+        rule = "-" * len(text[0])
+        return "\n".join([self.title, "", text[0], rule, *text[1:], "", *self.notes])
+
+    def as_html(self) -> str:
+        def line(cells: Sequence[str], tag: str) -> str:
+            name, *numbers = map(html.escape, cells)
+            rest = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in numbers)
+            return f'<tr><{tag} style="text-align: left">{name}</{tag}>{rest}</tr>'
+
+        body = "".join(line(cells, "td") for cells in self.lines)
+        return (
+            f"<p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.headers, 'th')}"
+            f"</thead><tbody>{body}</tbody></table>"
+            f"<p><small>{'<br>'.join(map(html.escape, self.notes))}</small></p>"
+        )
+
+
+class Shown(ABC):
+    """A result that prints, and shows in a notebook, as its `table`."""
+
+    @abstractmethod
+    def table(self) -> Table: ...
+
+    def __repr__(self) -> str:
+        return self.table().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.table().as_html()

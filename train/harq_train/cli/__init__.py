@@ -1,0 +1,76 @@
+"""`harq-gym`: reads the command line, runs one command, and turns input errors into one line.
+
+A command is a module here with `run(args) -> Answer`. Nothing heavy is imported until one runs, so
+that `--help` answers at once.
+"""
+
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from typing import Any
+
+from harq_train.cli.parser import build_parser
+from harq_train.cli.terminal import tell
+
+_INTERRUPTED = 130  # what a shell reports for Ctrl-C
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        try:
+            code = _run(build_parser().parse_args(argv))
+        except SystemExit as stop:
+            code = int(stop.code or 0)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # as under `| head`; Python would complain again on its way out
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return 1
+
+
+def _run(args: Namespace) -> int:
+    try:
+        from harq_gym import InputError
+
+        try:
+            # Whatever a library or a user's policy prints must not spoil the answer.
+            with _one_line_warnings(), redirect_stdout(sys.stderr):
+                answer = import_module(f"harq_train.cli.{args.command}").run(args)
+            answer.print(args.json)
+            return answer.exit_code
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError, MemoryError) as error:  # any other is our fault, shown whole
+            if args.traceback:
+                traceback.print_exc()
+            tell(f"harq-gym: error: {_cause(error)}")
+            return 1
+    except KeyboardInterrupt as interruption:
+        tell(f"harq-gym: {str(interruption) or 'interrupted'}")
+        return _INTERRUPTED
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    told = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            tell(f"harq-gym: warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,22 @@
+"""`harq-gym evaluate`."""
+
+from argparse import Namespace
+from functools import partial
+
+import harq_gym
+from harq_train.cli import flags
+from harq_train.cli.policies import line_up
+from harq_train.cli.scorecard import scorecard, scored
+from harq_train.cli.terminal import Answer, working
+
+
+def run(args: Namespace) -> Answer:
+    sampling = {
+        key: value for key in ("steps", "seed") if (value := getattr(args, key)) is not None
+    }
+    if sampling and not args.simulate:
+        raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
+    with working("Loading"):
+        task, contenders = line_up([args.policy], args.env, flags.env_kwargs(args))
+    scorer = partial(harq_gym.simulate, **sampling) if args.simulate else harq_gym.evaluate
+    return scorecard(scored(task, contenders, scorer))

@@ -1,0 +1,122 @@
+"""The flags that several commands share. Their values are checked by what receives them."""
+
+import argparse
+import json
+from typing import Any
+
+from harq_train.benchmark.tasks import MULTI_BIT, ONE_BIT
+
+# name in gym.make: (type, placeholder, help)
+_ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
+    "snr_db": (float, "DB", "mean SNR (default 16, or the mean of --snr-file)"),
+    "rate": (float, "R", "bits per channel use in one packet (default 4)"),
+    "max_rounds": (int, "K", "most blocks that one packet may use (default 4)"),
+    "joint": (str, "MODE", "how packets share a block: ts (default), sc or both"),
+    "fading": (str, "LAW", "rayleigh (default), nakagami, rician or none"),
+    "fading_shape": (float, "X", "Nakagami's m, or the linear Rician K-factor"),
+    "snr_file": (str, "PATH", "measured SNRs in dB, in place of --fading"),
+    "snr_column": (str, "NAME", "the file's SNR column: its name, or position from 0"),
+    "snr_unit": (str, "UNIT", "db or linear, where the file's header does not say"),
+    "snr_spread_db": (float, "DB", "each episode's mean SNR is uniform on --snr-db +/- this"),
+    "snr_trace": (str, "PATH", "measured SNRs that the mean follows in order"),
+    "trace_hold": (int, "N", "blocks for which each of them holds (default 1)"),
+    "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
+    "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
+    "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
+    "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
+    "feedback_bits": (int, "B", "quantise the AMIs that the transmitter sees"),
+    "show_snr": (bool, "", "the observation also holds the present mean SNR"),
+    "history": (int, "N", "one-bit feedback: past actions and ACKs observed"),
+    "actions": (str, "KIND", "action encoding: share, scores or discrete"),
+}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
+    group = parser.add_argument_group("link and environment, as in gym.make")
+    feedback = group.add_mutually_exclusive_group()
+    feedback.add_argument(
+        "--env",
+        choices=(MULTI_BIT, ONE_BIT),
+        metavar="ID",
+        help=f"{MULTI_BIT} (default) or {ONE_BIT}",
+    )
+    feedback.add_argument(
+        "--one-bit", dest="env", action="store_const", const=ONE_BIT, help="the latter, for short"
+    )
+    for name, (kind, placeholder, text) in _ENV_ARGUMENTS.items():
+        if name == but:
+            continue
+        if kind is bool:
+            group.add_argument(flag(name), action="store_const", const=True, help=text)
+        else:
+            group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
+
+
+def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `gym.make` that were given."""
+    return {name: value for name in _ENV_ARGUMENTS if (value := getattr(args, name)) is not None}
+
+
+def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--steps", type=count, metavar="N", help="blocks to train on (default: the recipe's)"
+    )
+    parser.add_argument(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change an entry of the recipe, such as gamma=0.95; may be repeated",
+    )
+
+
+def overrides(args: argparse.Namespace) -> dict[str, Any]:
+    return dict(args.set) | ({} if args.steps is None else {"steps": args.steps})
+
+
+def count(text: str) -> int:
+    """A positive whole number, which may be written 1e6."""
+    try:
+        number = float(text)
+    except ValueError:
+        number = 0.0
+    if number < 1 or not number.is_integer():
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
+    return int(number)
+
+
+def snr_range(text: str) -> list[float]:
+    """One number, some with commas between, or FIRST:LAST:STEP with both ends included."""
+    try:
+        if ":" not in text:
+            return [float(word) for word in text.split(",")]
+        first, last, step = map(float, text.split(":"))
+        count = int((last - first) / step + 1e-9) + 1
+        if 0 < count <= 1000:
+            return [round(first + index * step, 9) for index in range(count)]
+    except (ValueError, ArithmeticError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"must be numbers, or FIRST:LAST:STEP of up to 1000, such as 6:24:2, got {text!r}"
+    )
+
+
+def seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"must be a whole number below 2^32, got {text!r}")
+    return int(text)
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not name or not equals:
+        raise argparse.ArgumentTypeError(f"must be NAME=VALUE, such as gamma=0.95, got {text!r}")
+    try:
+        return name, json.loads(value)
+    except ValueError:
+        return name, value

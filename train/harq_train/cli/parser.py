@@ -1,0 +1,180 @@
+"""The commands and their flags."""
+
+import argparse
+import os
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from harq_agents.recipes import AGENTS
+from harq_train.benchmark.tasks import SEEDS, TASKS
+from harq_train.cli import flags
+from harq_train.cli.terminal import one_line
+
+_POLICIES = """
+a POLICY is one of:
+  DIR                    a run folder from `harq-gym train`
+  conventional, optimal  conventional HARQ; the optimum or best known policy
+  unique-action          the best single action
+  adaptive               estimates the mean SNR, and acts as its optimum
+  belief-mdp             the paper's one-bit policy for K=2
+  ts:0.4, sc:0.9         a fixed mode and share
+  shipped, shipped:TASK  the trained agent included for a benchmark task
+  module:function        your own, from one observation to one action
+
+The link is that of the runs, except where flags say otherwise."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
+        )
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -4:10:2 is a value, and no flag
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"harq-gym: error: {one_line(message)} (see `{self.prog} --help`)\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="harq-gym",
+        description="Solve multi-packet HARQ links, train agents on them, and compare the two.",
+        epilog="example:\n  harq-gym train --agent ppo --out runs/first\n"
+        "  harq-gym compare runs/first --out runs/first/figures",
+    )
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary, add_flags in (
+        ("solve", "find a link's optimum, or bracket it under limited feedback", _solve),
+        ("train", "train an agent into a run folder, and score it", _train),
+        ("evaluate", "score one policy, exactly where that is possible", _evaluate),
+        ("compare", "set policies beside conventional HARQ and the optimum", _compare),
+        ("sweep", "compare policies over a range of SNRs", _sweep),
+        ("benchmark", "train and score tasks x agents x seeds, here or on Dask", _benchmark),
+        ("paper", "redraw the paper's figures and check its claims", _paper),
+    ):
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=sentence)
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):  # fewer than the machine's under SLURM or taskset
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _solve(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--grid", choices=["paper"], help="solve on the paper's grid, not the continuous link"
+    )
+    command.add_argument(
+        "--max-outage", type=float, metavar="E", help="the best throughput with outage at most E"
+    )
+    flags.add_env_flags(command)
+
+
+def _train(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--agent", choices=AGENTS, metavar="NAME", help=f"{', '.join(AGENTS)} (default ppo)"
+    )
+    command.add_argument("--out", type=Path, metavar="DIR", help="the run folder to make")
+    command.add_argument("--seed", type=flags.seed, metavar="N", help="(default 0)")
+    flags.add_recipe_flags(command)
+    command.add_argument(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="DIR",
+        help="continue the interrupted run in DIR, or in --out",
+    )
+    flags.add_env_flags(command)
+
+
+def _evaluate(command: argparse.ArgumentParser) -> None:
+    command.epilog = _POLICIES
+    command.add_argument("policy", metavar="POLICY", help="see below")
+    command.add_argument("--simulate", action="store_true", help="simulate, and give an interval")
+    command.add_argument(
+        "--steps", type=flags.count, metavar="N", help="blocks to simulate (default 1e6)"
+    )
+    command.add_argument("--seed", type=flags.seed, metavar="N", help="its channel (default 0)")
+    flags.add_env_flags(command)
+
+
+def _compare(command: argparse.ArgumentParser) -> None:
+    command.epilog = _POLICIES
+    command.add_argument(
+        "policies", nargs="*", metavar="POLICY", help="see below (default: the shipped agent)"
+    )
+    command.add_argument(
+        "--out", type=Path, metavar="DIR", help="draw policies, regret and learning curves here"
+    )
+    _add_best_rate(command)
+    flags.add_env_flags(command)
+
+
+def _sweep(command: argparse.ArgumentParser) -> None:
+    command.epilog = _POLICIES
+    command.add_argument("policies", nargs="*", metavar="POLICY", help="see below")
+    command.add_argument(
+        "--snr-db",
+        type=flags.snr_range,
+        nargs="+",
+        default=[flags.snr_range("0:30:2")],
+        metavar="DB",
+        help="mean SNRs, as 10 16 or FIRST:LAST:STEP (default 0:30:2)",
+    )
+    command.add_argument(
+        "--csv", nargs="?", const="-", metavar="FILE", help="write the rows as CSV, or print them"
+    )
+    command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
+    _add_best_rate(command)
+    flags.add_env_flags(command, but="snr_db")
+
+
+def _add_best_rate(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--best-rate", action="store_true", help="give the two baselines each its own best R"
+    )
+
+
+def _benchmark(command: argparse.ArgumentParser) -> None:
+    command.epilog = "tasks:\n  " + "\n  ".join(TASKS) + "\nagents:\n  " + ", ".join(AGENTS)
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="runs already finished here are kept"
+    )
+    for name, names in (("--tasks", list(TASKS)), ("--agents", list(AGENTS))):
+        command.add_argument(
+            name, nargs="+", choices=names, default=names, metavar="NAME", help="(default: all)"
+        )
+    command.add_argument(
+        "--seeds", nargs="+", type=flags.seed, default=SEEDS, metavar="N", help="(default: 0 to 4)"
+    )
+    flags.add_recipe_flags(command)
+    place = command.add_mutually_exclusive_group()
+    _add_jobs(place)
+    place.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def _paper(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="for the figures and their data"
+    )
+    command.add_argument("--quick", action="store_true", help="a few SNRs only, to try it out")
+    _add_jobs(command)
+
+
+def _add_jobs(command: Any) -> None:
+    command.add_argument(
+        "--jobs",
+        type=flags.count,
+        default=cores(),
+        metavar="N",
+        help="processes at a time (default: the cores, %(default)s here)",
+    )

@@ -1,0 +1,218 @@
+"""From the POLICY words of a command line to policies, each with the task that it acts in."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from importlib import import_module
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import harq_gym
+from harq_gym.checks import InputError
+from harq_gym.envs import Task
+from harq_train.benchmark.tasks import TASKS
+from harq_train.cli.flags import MULTI_BIT, flag
+from harq_train.cli.terminal import tell
+
+SHIPPED = Path(str(files("harq_agents"))) / "pretrained"
+_BASELINES = {
+    "conventional": "conventional_policy",
+    "optimal": "optimal_policy",
+    "unique-action": "unique_action_policy",
+    "adaptive": "adaptive_policy",
+    "belief-mdp": "belief_mdp_policy",
+}
+_INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
+# A new fading law replaces all of the old one, and so does a new way for the mean to move.
+_REPLACING = (
+    ({"fading", "snr_file"}, {"fading", "fading_shape", "snr_file"}),
+    ({"snr_spread_db", "snr_file"}, {"snr_trace", "trace_hold"}),
+    ({"snr_trace"}, {"snr_spread_db", "snr_file"}),
+)
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    policy: Any
+    task: Task
+    agent: str | None = None  # the learner, if it was trained
+    curve: Sequence[dict[str, Any]] = ()
+
+
+def line_up(
+    words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False
+) -> tuple[Task, list[Contender]]:
+    """The task that all share, and the policies. `env_id` and `given` come from the flags.
+
+    With `any_snr`, runs may differ in their mean SNR, as a sweep changes it anyhow.
+    """
+    runs = {
+        word: _trained(word, folder, env_id, given)
+        for word in words
+        if (folder := _run_folder(word))
+    }
+    if runs:
+        on_links = list(runs.values())
+        if any_snr:
+            snr_db = on_links[0].task.link.snr_db
+            on_links = [replace(run, task=run.task.with_link(snr_db=snr_db)) for run in on_links]
+        task = shared_task(on_links, given)
+    else:
+        task = Task.from_arguments(env_id or MULTI_BIT, **given)
+    return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
+
+
+def line_up_beside_baselines(
+    args: Namespace, given: dict[str, Any], any_snr: bool = False
+) -> tuple[Task, list[Contender]]:
+    """For a table that has conventional HARQ and the optimum anyway."""
+    words = [word for word in args.policies if word not in ("conventional", "optimal")]
+    return line_up(words, args.env, given, any_snr)
+
+
+def by_name(contenders: Sequence[Contender]) -> dict[str, Any]:
+    return {each.name: each.policy for each in contenders}
+
+
+def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> Task:
+    """The runs' link, where p is continuous and there is no history unless the flags say so."""
+    _check_same_link(runs)
+    interface = {name: given.get(name, usual) for name, usual in _INTERFACE.items()}
+    return replace(runs[0].task, **interface)
+
+
+def shipped_folder(task: Task) -> Path | None:
+    """The agent included for this link and feedback, if there is one."""
+    for name, named in TASKS.items():
+        trained_on = Task.from_arguments(named.env_id, **named.env_kwargs)
+        if _identity(trained_on) == _identity(task) and (SHIPPED / name).is_dir():
+            return SHIPPED / name
+    return None
+
+
+def _run_folder(word: str) -> Path | None:
+    if word in (*_BASELINES, "shipped"):
+        return None
+    kind, colon, name = word.partition(":")
+    if kind == "shipped":
+        if name not in TASKS or not (SHIPPED / name).is_dir():
+            raise InputError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
+        return SHIPPED / name
+    path = Path(word)
+    if word and path.exists():
+        return path
+    if not colon:
+        raise InputError(
+            f"{word!r} is no run folder and no baseline; a policy is a folder, "
+            f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
+        )
+    return None
+
+
+def _shipped_tasks() -> str:
+    names = [name for name in TASKS if (SHIPPED / name).is_dir()]
+    return f"the tasks that have one are {', '.join(names)}" if names else "none is installed"
+
+
+def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any]) -> Contender:
+    import harq_agents  # torch takes seconds, and baselines have no need of it
+
+    agent = harq_agents.load(folder)
+    if env_id not in (None, agent.env_id):
+        raise InputError(f"{name} was trained in {agent.env_id}, so it cannot act in {env_id}")
+    return from_agent(name, agent, given)
+
+
+def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
+    """`agent` on the link that it was trained on, as changed by the flags in `given`."""
+    own = dict(agent.env_kwargs)
+    home = task = Task.from_arguments(agent.env_id, **own)
+    if changes := {key: value for key, value in given.items() if key not in _INTERFACE}:
+        for chosen_by, replaced in _REPLACING:
+            if changes.keys() & chosen_by:
+                own = {key: own[key] for key in own.keys() - replaced}
+        task = Task.from_arguments(agent.env_id, **own | changes)
+    if not agent.record["finished"]:
+        tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
+    # A learning curve says nothing about another link.
+    curve = agent.record["curve"] if task == home else ()
+    return Contender(name, agent, task, agent.record["agent"], curve)
+
+
+def _identity(task: Task) -> dict[str, Any]:
+    """What must agree for scores to be comparable. A measured law counts by its values."""
+    return {"env": task.env_id} | task.link.identity | task.describe("feedback_bits", "show_snr")
+
+
+def _check_same_link(runs: Sequence[Contender]) -> None:
+    first = _identity(runs[0].task)
+    for run in runs[1:]:
+        other = _identity(run.task)
+        if differing := [name for name in first if first[name] != other[name]]:
+            details = "; ".join(f"{name} {first[name]} and {other[name]}" for name in differing)
+            way_out = f", or put both on one link with {' and '.join(map(flag, differing))}"
+            raise InputError(
+                f"{runs[0].name} and {run.name} are on different links ({details}): "
+                f"compare them separately{way_out * ('env' not in differing)}"
+            )
+
+
+def _untrained(word: str, task: Task) -> Contender:
+    if word == "shipped":
+        if (folder := shipped_folder(task)) is None:
+            raise InputError(f"no agent is shipped for this link; {_shipped_tasks()}")
+        run = _trained(word, folder, None, {})
+        return replace(run, name=f"shipped {run.agent}")
+    if word in _BASELINES:
+        return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
+    mode, _, share = word.partition(":")
+    if mode not in ("ts", "sc"):
+        return Contender(word, _imported(word), task)
+    try:
+        p = float(share)
+    except ValueError:
+        raise InputError(f"{word!r} needs a share after the colon, as in {mode}:0.4") from None
+    if task.link.joint not in (mode, "both"):
+        raise InputError(f"{word} needs --joint {mode} or both; the link has {task.link.joint}")
+    return Contender(word, harq_gym.fixed_policy(task, mode, p), task)
+
+
+def _imported(word: str) -> Any:
+    module, _, name = word.partition(":")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.insert(0, here)
+    try:
+        policy = reduce(getattr, name.split("."), import_module(module.removesuffix(".py")))
+    except Exception as error:
+        raise InputError(f"cannot import {word}: {type(error).__name__}: {error}") from error
+    if hasattr(policy, "predict"):
+        return _ForeignModel(policy)
+    if hasattr(policy, "forward"):  # a torch module, which scoring must know for one
+        return policy
+    if not callable(policy):
+        raise InputError(f"{word} is neither a function nor an object with a predict method")
+    return _guarded(policy)
+
+
+def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A fault in the user's code is the user's error, and gets one line like any other."""
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except Exception as error:
+            raise InputError(f"policy raised {type(error).__name__}: {error}") from error
+
+    return call
+
+
+class _ForeignModel:
+    def __init__(self, model: Any) -> None:
+        self._model, self.predict = model, _guarded(model.predict)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)

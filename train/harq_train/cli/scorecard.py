@@ -1,0 +1,48 @@
+"""A comparison as a command's answer."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import harq_gym
+from harq_gym.envs import Task, stack_of
+from harq_gym.link import LINK_ARGUMENTS
+from harq_gym.scoring import Comparison, Table, blaming, entrant_for, yardstick_of
+from harq_train.cli.policies import Contender, by_name
+from harq_train.cli.terminal import Answer, Shown, table, working
+
+
+def scored(
+    task: Task,
+    contenders: Sequence[Contender],
+    scorer: Callable[..., harq_gym.Score] = harq_gym.evaluate,
+) -> Comparison:
+    """As `harq_gym.compare` without the solves for dB lost. A baseline may be a contender too."""
+    entrants, scores = {}, {}
+    for name, policy in by_name(contenders).items():
+        with working(f"Scoring {name}"), blaming(name):
+            entrants[name] = entrant = entrant_for(policy, stack_of(task))
+            scores[name] = scorer(policy, entrant.stack)
+    with working("Measuring against the optimum"):
+        return Comparison(stack_of(task), yardstick_of(task), entrants, scores)
+
+
+def scorecard(comparison: Comparison) -> Answer:
+    conventional, *policies, best = (
+        {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
+    )
+    data = task_as_json(comparison.task) | {
+        "conventional": conventional,
+        "policies": policies,
+        "best": best,
+        "ergodic_capacity": comparison.task.link.ergodic_capacity,
+    }
+    return Answer(data, shown(comparison.table()))
+
+
+def shown(layout: Table) -> list[Shown]:
+    return [layout.title, table(layout.headers, layout.lines), *layout.notes]
+
+
+def task_as_json(task: Task) -> dict[str, Any]:
+    view = ("actions", "feedback_bits" if task.feedback.shows_amis else "history", "show_snr")
+    return {"env_id": task.env_id, "env_kwargs": task.describe(*LINK_ARGUMENTS, *view)}

@@ -1,0 +1,47 @@
+"""`harq-gym solve`."""
+
+from argparse import Namespace
+
+import harq_gym
+from harq_gym.envs import Task
+from harq_gym.scoring import Table, headline, yardstick_of
+from harq_train.cli import flags
+from harq_train.cli.scorecard import shown, task_as_json
+from harq_train.cli.terminal import Answer, working
+
+_FIGURES = ("throughput", "outage", "reward")
+
+
+def run(args: Namespace) -> Answer:
+    task = Task.from_arguments(args.env or flags.MULTI_BIT, **flags.env_kwargs(args))
+    grid = harq_gym.PAPER_GRID if args.grid else None
+    with working("Solving the link"):
+        best = harq_gym.solve(task, grid, max_outage=args.max_outage)
+        conventional = {name: getattr(yardstick_of(task).conventional, name) for name in _FIGURES}
+    with working("Bounding the error"):
+        more = ("error", "iterations", "loss_penalty")
+        found = {name: getattr(best, name) for name in (*_FIGURES, *more)}
+        bound = best.upper_bound if best.kind.is_bracket else None
+    capacity, penalised = task.link.ergodic_capacity, bool(task.link.loss_penalty)
+
+    rows = [("conventional", conventional), (best.kind.name, found)]
+    if bound is not None:
+        rows.append(("upper bound", {"reward" if penalised else "throughput": bound}))
+    rows.append(("ergodic capacity", {"throughput": capacity}))
+    notes = [f"Discretisation error about {best.error:.1e}; iterations: {best.iterations}."]
+    notes += filter(None, [best.kind.note])
+    if args.max_outage is not None:
+        notes.append(
+            f"Outage is at most {args.max_outage:g}. "
+            f"To train towards this policy, use --loss-penalty {best.loss_penalty:.4g}."
+        )
+    title = headline(task) + (", on the paper's grid" if grid else "")
+    data = task_as_json(task) | {
+        "grid": args.grid,
+        "max_outage": args.max_outage,
+        "conventional": conventional,
+        "best": found | {"upper_bound": bound, "kind": best.kind.name},
+        "ergodic_capacity": capacity,
+    }
+    columns = ["throughput", *["reward"] * penalised, "outage"]
+    return Answer(data, shown(Table.of(title, columns, rows, notes)))

@@ -1,0 +1,54 @@
+"""`harq-gym sweep`."""
+
+import csv
+import io
+from argparse import Namespace
+from pathlib import Path
+
+import harq_gym
+from harq_gym.scoring import Sweep
+from harq_train.cli import flags
+from harq_train.cli.policies import by_name, line_up_beside_baselines
+from harq_train.cli.scorecard import shown, task_as_json
+from harq_train.cli.terminal import Answer, working
+
+_CSV_COLUMNS = (
+    "snr_db", "policy", "kind", "rate", "throughput", "outage", "reward", "gap_closed",
+    "error", "exact", "upper_bound", "ergodic_capacity",
+)  # fmt: skip
+
+
+def run(args: Namespace) -> Answer:
+    snrs = [value for word in args.snr_db for value in word]
+    given = {name: value for name, value in flags.env_kwargs(args).items() if name != "snr_db"}
+    with working("Loading"):
+        task, contenders = line_up_beside_baselines(args, given, any_snr=True)
+    tables = [] if args.csv in (None, "-") else [Path(args.csv)]
+    tables += [args.out / "sweep.csv"] if args.out else []
+    for path in tables:
+        path.parent.mkdir(parents=True, exist_ok=True)  # fail now, not after the solves
+    with working("Sweeping"):
+        sweep = harq_gym.sweep(by_name(contenders), task, snrs, best_rate=args.best_rate)
+
+    text, figures = _as_csv(sweep), []
+    if args.out:
+        from harq_gym.plots import style
+
+        for kind in ("throughput", "outage"):
+            figures.append(args.out / f"{kind}.png")
+            style.save(sweep.plot(kind), figures[-1])
+    for path in tables:
+        path.write_text(text, encoding="utf-8", newline="")
+    data = task_as_json(task)
+    data["env_kwargs"].pop("snr_db")
+    data |= {"rows": sweep.rows, "figures": list(map(str, figures))}
+    written = [f"Wrote {path}" for path in (*tables, *figures)]
+    return Answer(data, [*shown(sweep.table()), *written], raw=text if args.csv == "-" else None)
+
+
+def _as_csv(sweep: Sweep) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, _CSV_COLUMNS, extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(sweep.rows)
+    return text.getvalue()

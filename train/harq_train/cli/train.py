@@ -1,0 +1,93 @@
+"""`harq-gym train`."""
+
+import shlex
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import harq_agents
+from harq_agents.run_folder import RECORD, SNRS, read_record
+from harq_gym.checks import InputError
+from harq_gym.envs import Task
+from harq_train.cli import flags
+from harq_train.cli.policies import from_agent, shared_task
+from harq_train.cli.scorecard import scorecard, scored
+from harq_train.cli.terminal import Answer, progress_bar, tell
+
+_LINES_IN_A_LOG = 10
+
+
+def run(args: Namespace) -> Answer:
+    out = _folder(args)
+    try:
+        with _progress() as progress:
+            if args.resume:
+                _check_same_run(args, out)
+                agent = harq_agents.resume(out, progress=progress)
+            else:
+                agent = harq_agents.train(
+                    args.agent or "ppo",
+                    args.env or flags.MULTI_BIT,
+                    flags.env_kwargs(args),
+                    seed=args.seed or 0,
+                    out=out,
+                    overrides=flags.overrides(args),
+                    progress=progress,
+                )
+    except KeyboardInterrupt:
+        if not (out / RECORD).exists():
+            raise
+        command = shlex.join(["harq-gym", "train", "--resume", str(out)])
+        raise KeyboardInterrupt(f"interrupted; continue with: {command}") from None
+
+    record = agent.record
+    tell(f"Trained {record['agent']}: {record['steps']:,} steps in {record['wall_seconds']:.0f} s")
+    contender = from_agent(str(out), agent, {})
+    card = scorecard(scored(shared_task([contender], {}), [contender]))
+    return Answer(card.data | {"out": str(out), "run": record}, card.shown)
+
+
+def _folder(args: Namespace) -> Path:
+    named = {path for path in (args.out, args.resume) if isinstance(path, Path)}
+    if not named:
+        raise InputError("name the run folder with --out DIR")
+    if len(named) > 1:
+        raise InputError("--resume and --out name different folders; a run continues in its own")
+    return named.pop().expanduser()
+
+
+def _check_same_run(args: Namespace, out: Path) -> None:
+    """The first command may be repeated with --resume, but no flag may ask for something else."""
+    record = read_record(out)
+    measured = {"snr_file": str(out / SNRS)} if "snr_file" in record["env_kwargs"] else {}
+    task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
+    given = flags.env_kwargs(args)
+    asked: dict[str, Any] = {"agent": args.agent, "env": args.env, "seed": args.seed}
+    asked |= {name: given[name] for name in given.keys() - {"snr_file", "snr_column", "snr_unit"}}
+    stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
+    for name, value in (asked | flags.overrides(args)).items():
+        if value is not None and value != stored.get(name):
+            raise InputError(
+                f"{out} was started with {name}={stored.get(name)}, "
+                f"so it cannot resume with {name}={value}"
+            )
+    if "snr_file" in given and not measured:
+        raise InputError(f"{out} was started without --snr-file, so it cannot resume with one")
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and a few lines in a log."""
+    with progress_bar() as bar:
+        counter, lines = bar.add_task("Training", total=None), 0
+
+        def show(done: int, total: int) -> None:
+            nonlocal lines
+            bar.update(counter, completed=done, total=total)
+            if bar.disable and (due := _LINES_IN_A_LOG * done // total) > lines:
+                lines = due
+                tell(f"Training: {done:,} of {total:,} steps")
+
+        yield show

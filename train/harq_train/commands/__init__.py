@@ -1,1 +1,0 @@
-"""One module per command. Each has `run(args) -> Answer`, and is imported only when it runs."""

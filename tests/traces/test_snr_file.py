@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from harq_gym.traces import read_snr_file, snr_file
+from harq_gym.traces import decoding, read_snr_file, reading
 
 CLEAN = ([-3.5, 7.0, 12.0], [1, 1, 2])
 CELLS = ["12", "-3.5", "-", "12", "", "7"]
@@ -134,8 +134,8 @@ def test_arrays_are_read_with_nan_as_missing(read, save, shape):
 
 
 def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
-    monkeypatch.setattr(snr_file, "_HEAD_CHARS", 50)
-    monkeypatch.setattr(snr_file, "_CHUNK_CHARS", 50)
+    monkeypatch.setattr(decoding, "_HEAD_CHARS", 50)
+    monkeypatch.setattr(decoding, "_CHUNK_CHARS", 50)
     text = "note,SNR\n" + "a,1\n\n" * 40 + '"b\nc",2\n' * 40 + "é,\u2013\n"
     assert read(text.encode("cp1252")) == ([1.0, 2.0], [40, 40], 1)
     with pytest.raises(ValueError, match="'low' on line 163"):
@@ -164,12 +164,12 @@ def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
         ("t,SNR\n0,12,5\n1,3,5\n", None, "line 2 has 3 cells, not 2"),
         ("t,SNR,note\n0,12,5,\n1,3,\n", None, "line 2 has 4 cells, not 3"),
         ('SNR,note\n1,"open\n2,x\n3,y\n', None, "line 2 has an unmatched quote"),
-        ("t,SNR\n0,1\n1,2147483647\n", None, "2147483647 on line 3 is outside -100 to 100 dB"),
+        ("t,SNR\n0,1\n1,-999\n", None, "-999 on line 3 is outside -100 to 100 dB"),
         ("-inf\n3\n", None, "-inf on line 1 is outside"),
         ("", None, "no values"),
         ("t,SNR\n", None, "no values"),
         ("SNR\n-\n-\n", None, "all 2 values are missing"),
-        ("1\n", 3, "snr_column=3 is not a name"),
+        ("1\n", 2.5, "snr_column=2.5 is not a name"),
         (workbook(), None, "save the SNRs as CSV"),
         (b"\x1f\x8b\x08\x00\x01\x02\xff", None, "binary"),
         (saved(np.save, [1.0, np.inf]), None, "inf at index 1"),
@@ -197,13 +197,13 @@ def test_paths_that_are_not_files_are_refused(tmp_path):
 
 
 def test_oversized_files_are_refused_before_parsing(read, monkeypatch):
-    monkeypatch.setattr(snr_file, "MAX_BYTES", 4)
+    monkeypatch.setattr(reading, "MAX_BYTES", 4)
     with pytest.raises(ValueError, match="5 bytes are over the limit"):
         read(b"\0" * 5)
 
 
 @pytest.mark.parametrize("content", ["1\n" * 4, saved(np.savez, np.ones(4))], ids=["text", "npz"])
 def test_too_many_rows_are_refused(read, monkeypatch, content):
-    monkeypatch.setattr(snr_file, "MAX_ROWS", 3)
+    monkeypatch.setattr(reading, "MAX_ROWS", 3)
     with pytest.raises(ValueError, match="limit of 3 rows"):
         read(content)

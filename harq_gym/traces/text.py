@@ -1,0 +1,83 @@
+"""Read the SNR column of a text file, a piece at a time."""
+
+import math
+import re
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+
+from harq_gym.checks import InputError
+from harq_gym.traces import names as naming
+from harq_gym.traces.asides import Asides
+from harq_gym.traces.cells import snr_cells, split_lines
+from harq_gym.traces.layout import find_layout
+from harq_gym.traces.numbers import Numbers
+from harq_gym.traces.reading import NOT_TEXT, Reading, check_rows
+from harq_gym.traces.single_row import read_single_row
+from harq_gym.traces.syntax import Layout, is_filled, split
+
+
+def read_text(chunks: Iterator[str], column: str | None) -> Reading:
+    head = next(chunks)
+    if re.search(r"[\x00-\x08]|^%PDF", head):
+        raise InputError(NOT_TEXT)
+    lines = head.split("\n")
+    return read_single_row(lines, chunks, column) or _read_table(lines, chunks, column)
+
+
+def _read_table(head: list[str], rest: Iterator[str], column: str | None) -> Reading:
+    layout = find_layout(head, column)
+    body = head[layout.header_lines :]
+    asides, numbers = Asides(layout, body), Numbers("on line")
+    line, rows, values, places = layout.header_lines + 1, 0, [], []
+    for text, following in pairwise(chain(["\n".join(body)], rest, [""])):
+        newlines = text.count("\n")
+        if not following:
+            text = asides.without_footer(text, line)
+        elif text and not text.endswith("\n"):
+            raise InputError(f"line {line + newlines} is far too long; put one value on a line")
+        lines = split_lines(text)
+        if (data := asides.without_remarks(text, lines, line)) is not text:
+            lines = split_lines(data)
+        cells = snr_cells(data, lines, line, layout)
+        values.append(numbers.read(cells))
+        places.append(cells.lines.astype(np.uint32))
+        line += newlines
+        rows += len(cells.lines)
+        check_rows(rows + len(asides.skipped))
+    reading = Reading(
+        np.concatenate(values),
+        f"{naming.bare(layout.names[layout.snr_index])} {layout.unit}".strip(),
+        tuple(map(naming.bare, layout.names)),
+        tuple(_titles(head[: layout.header_lines], layout)),
+        "line",
+        np.concatenate(places),
+        tuple(sorted(asides.skipped)),
+        layout.doubts,
+        numbers.may_group_thousands,
+    )
+    return _without_unlabelled_total(reading, data, layout)
+
+
+def _titles(above: list[str], layout: Layout) -> list[str]:
+    """Without a table's header, where a unit may be another column's."""
+    names = [naming.bare(name) for name in layout.names if name]
+    return [line for line in above if len(names) < 2 or not all(name in line for name in names)]
+
+
+def _without_unlabelled_total(reading: Reading, text: str, layout: Layout) -> Reading:
+    """Skip a last row that holds nothing but the sum or the mean of the column above it."""
+    last = [line for line in text.rsplit("\n", 50)[-50:] if is_filled(line)][-2:]
+    filled = [sum(map(bool, split(line, layout.delimiter))) for line in last]
+    if reading.places is None or reading.values.size < 4 or filled[1:] != [1] or filled[0] == 1:
+        return reading
+    above = reading.values[:-1]
+    total, count = float(np.nansum(above)), int(np.count_nonzero(~np.isnan(above)))
+    if not any(
+        math.isclose(reading.values[-1], summary, abs_tol=0.005)
+        for summary in (total, total / max(count, 1))
+    ):
+        return reading
+    skipped = sorted([*reading.skipped_rows, (int(reading.places[-1]), last[-1])])
+    return reading._replace(values=above, places=reading.places[:-1], skipped_rows=tuple(skipped))

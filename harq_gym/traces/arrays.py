@@ -45,7 +45,7 @@ def read_npy(file: IO[bytes], column: str | None, name: str = "") -> Reading:
 def read_npz(archive: zipfile.ZipFile, column: str | None) -> Reading:
     members = archive.infolist()
     names = [member.filename.removesuffix(".npy") for member in members]
-    # A header takes 128 bytes, and one number at most 16.
+    # A header takes 128 bytes, and one number 8.
     name, column = _choose_array(names, [member.file_size <= 136 for member in members], column)
     member = members[names.index(name)]
     check_bytes(member.file_size, unpacked=True)

@@ -22,9 +22,10 @@ from harq_gym.traces.syntax import (
 _TOTAL = r"(grand |sub ?-?)?totals?|sum|summe|gesamt(ergebnis)?|totale|totaal|somme|suma"
 _STATISTIC = (
     rf"{_TOTAL}|mean|average|avg|median|min(imum)?|max(imum)?|std(ev)?|sd|std\.? dev|count"
-    r"|standard deviation|variance|overall|summary|mittelwert|moyenne|promedio"
+    r"|standard deviation|variance|overall|all|summary|mittelwert|moyenne|promedio"
 )
-_LABEL = rf"({_STATISTIC})([ _(]+(si?nr|db|value)\)?)*\.?"
+_LABEL = rf"({_STATISTIC})([ _(]+(si?nr|db|value)\)?)*( \([^,;\t]*\)| of [^,;\t]*)?\.?"
+_QUARTILES = ("25%", "50%", "75%")  # pandas' describe() lists them above "max".
 _MAX_FOOTER_LINES = 40
 
 
@@ -44,7 +45,7 @@ class Asides:
         # Among words, "max" or "mean" may well be a category.
         label = _LABEL if self._starts_with_numbers else _TOTAL if unlabelled else "$."
         ends = r"[:= \t]" if layout.delimiter == SPACES else ":"
-        self._summary = rf'(?i)^"?({label})"? *($|[,;|\t]|{ends})'
+        self._summary = rf'({label})"? *($|[,;|\t]|{ends})'
 
     def without_footer(self, text: str, first_line: int) -> str:
         """`text` is the end of the file."""
@@ -56,7 +57,8 @@ class Asides:
                 continue
             if len(footer) > _MAX_FOOTER_LINES:
                 break
-            if not self._is_footer(line, lines[max(0, index - 200) : index]):
+            is_quartile = bool(footer) and self._cells(line)[0] in _QUARTILES
+            if not (is_quartile or self._is_footer(line, lines[max(0, index - 200) : index])):
                 self.skipped += [(first_line + index, lines[index]) for index in footer]
                 return _emptied(lines, footer) if footer else text
             footer.append(index)
@@ -66,13 +68,13 @@ class Asides:
         """Without comments and rows of totals. `lines` is `text` as an Arrow array."""
         import pyarrow.compute as pc
 
-        trimmed = pc.ascii_ltrim(lines, BLANK + '"')
         # Most rows start with a digit or a sign, and a comparison is far quicker than a pattern.
-        odd = _indices(pc.or_(pc.greater_equal(trimmed, ":"), pc.less(trimmed, "+")))
-        pattern = rf"^\x{{feff}}?[#%]|{self._summary}"
-        found = odd[_indices(pc.match_substring_regex(trimmed.take(odd), pattern))]
-        if " Total" in text:  # A spreadsheet's subtotals, such as "Cell 7 Total".
-            subtotal = pc.match_substring_regex(trimmed, r'^[^,;\t#%]+ Total"?[,;\t]')
+        outside = pc.or_(pc.greater_equal(lines, ":"), pc.less(lines, "+"))
+        odd = _indices(pc.or_(outside, pc.starts_with(lines, ",")))
+        pattern = rf'(?i)^[ \t,;"\x{{feff}}]*([#%]|{self._summary})'
+        found = odd[_indices(pc.match_substring_regex(lines.take(odd), pattern))]
+        if "T" in text and " Total" in text:  # A spreadsheet's subtotals, such as "Cell 7 Total".
+            subtotal = pc.match_substring_regex(lines, r'^[^,;\t#%]+ Total"?[,;\t]')
             found = np.union1d(found, _indices(subtotal))
         if not found.size:
             return text
@@ -96,6 +98,8 @@ class Asides:
         if not is_comment(line):
             if line.lstrip(BLANK + '"\ufeff').startswith(("#", "%")):
                 return False
+            if len(self._layout.names) == 1 and not any(map(str.isdigit, line)):
+                return False  # The total may stand on the next line, so this one is refused.
             self.skipped.append((number, line))
         elif not self._has_comments:
             return False
@@ -131,7 +135,7 @@ class Asides:
         if is_number_or_missing(first) or is_meant_as_value(first):
             return bool(re.match(rf"{_LABEL}\W", first, re.IGNORECASE))
         if self._starts_with_numbers:
-            return not (self._is_row(line) and any(map(str.isdigit, first)))
+            return not (self._is_row(line) and re.search("[0-9]", first))
         return len(layout.names) > 1 and not any(cells[1:]) and " " in first
 
 

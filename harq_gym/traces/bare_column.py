@@ -43,6 +43,9 @@ def bare_layout(lines: list[str], delimiters: str, column: str | None) -> Layout
     delimiter = ";" if any(";" in value for value in values) else "\t"
     widest = min(len(row) for _, row in rows(plain[start:], delimiter))
     layout = Layout(delimiter, start, 0, [name], widest)
+    if len(titles) > 1 and re.fullmatch(r"\S+ -?[0-9]+", name) and naming.mentions_snr(titles[-2]):
+        doubt = f"{name[:40]!r} on line {plain.index(titles[-1]) + 1} is skipped as a title"
+        return layout._replace(names=[titles[-2]], doubts=(doubt,))
     return _with_zero_header(layout, values, column) if values[0] == "0" and not titles else layout
 
 
@@ -124,7 +127,16 @@ def _likely_names(lines: list[str], delimiters: str) -> list[str]:
 
 def column_error(column: str | None, lines: list[str], delimiters: str) -> InputError:
     cause, names = naming.no_match(column), naming.shown(_likely_names(lines, delimiters))
+    plain = [line for line in without_comments(lines) if is_filled(line)]
+    if len(plain) < 2 and not any(map(is_meant_as_value, plain + names)):
+        return InputError("it holds no values; pass a file with SNRs")
     if any(map(is_number, names)):
+        for number, line in enumerate(lines[:100], 1):
+            words = re.split(r"[\s,;]+", naming.bare(line).replace('"', "").strip())
+            if len(words) > 1 and (column in words if column else naming.loose_matches(words)):
+                if naming.position(column) is None:
+                    cause += f" (line {number} does not pass for a header of {len(names)} columns)"
+                break
         return InputError(
             f"{cause}; add a header row that names every column, or set snr_column to a position, "
             f"counted from 0. The columns start {names}"

@@ -18,6 +18,7 @@ from harq_gym.traces.syntax import (
     is_comment,
     is_number,
     is_number_or_missing,
+    is_ruler,
     rows,
     split,
     without_comments,
@@ -36,10 +37,11 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
         if len(named.names) == 1 and not declared:
             _check_for_row_numbers(lines[named.header_lines :])
         return _unrivalled(named, column)
-    if column is None:
-        loose = _by_name(lines, delimiters, _loose_matches)
-        if loose and _fits(loose, lines) and not _may_be_title(loose, lines):
+    loose = None if column else _by_name(lines, delimiters, _loose_matches)
+    if loose and not _may_be_title(loose, lines):
+        if _fits(loose, lines):
             return _doubting_times(_unrivalled(loose, column), lines)
+        named = named or loose
     if shaped := layout_by_shape(lines, declared[1] if declared else None, column):
         shaped = _with_units_row(shaped, lines)
         return shaped if column else _doubting_times(shaped, lines)
@@ -55,6 +57,8 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
 def _loose_matches(names: list[str]) -> list[int]:
     if len(names) == 1 or any(map(is_number_or_missing, filter(None, names))):
         return []
+    if any("\t" in name or ";" in name for name in names):
+        return []  # A row that is split at the wrong delimiter.
     return naming.loose_matches(names)
 
 
@@ -92,7 +96,7 @@ def _is_remark(header: Layout, lines: list[str]) -> bool:
         if not is_comment(line):
             break
         row = split(line, header.delimiter)
-        if len(row) == len(header.names) and not any(map(is_number, row)):
+        if len(row) == len(header.names) and not any(map(is_number_or_missing, row)):
             return not any(map(naming.is_unit, row))
     return len(header.names) == 2 and is_number(header.names[1])
 
@@ -113,12 +117,16 @@ def _with_widths(layout: Layout, lines: list[str]) -> Layout:
 
 
 def _with_units_row(layout: Layout, lines: list[str]) -> Layout:
-    """Take in a row of units under the header, if there is one."""
-    below = lines[layout.header_lines : layout.header_lines + 2]
-    for offset, row in rows([naming.bare(line) for line in below], layout.delimiter):
+    """Take in a row of units and a line of dashes under the header, where there are such."""
+    start = layout.header_lines
+    for end, line in enumerate(lines[start : start + 3], start + 1):
+        row = split(naming.bare(line), layout.delimiter)
         if naming.is_unit(unit := _snr_cell(row, layout)) and not any(map(is_number, row)):
-            return layout._replace(header_lines=layout.header_lines + offset, unit=unit)
-        break
+            layout = layout._replace(header_lines=end, unit=unit)
+        elif is_ruler(line):
+            layout = layout._replace(header_lines=end)
+        elif row:
+            break
     return layout
 
 

@@ -17,8 +17,10 @@ _ABOUT_SNR = re.compile(
     r"|err|error|index|idx|id|bin|level|count|valid|flag|min|max|req|required|gain|loss)\b"
 )
 _DECIBELS = re.compile(r"(?<!not )(?<!not in )\b(db|decibels?)\b")
+_LIN = r"lin(ear|eare|eal|éaire)?"
+_LINEAR_THING = re.compile(rf"{_LIN} (array|rx|receiv|eq|mmse|zf|detect|precod|interp|fit|pol)")
 _LINEAR = re.compile(
-    r"(?<!non )(?<!not )\b(lin(ear)?|(?<!noise )(?<!interference )ratio|w w|abs)"
+    rf"(?<!non )(?<!not )\b({_LIN}|(?<!noise )(?<!interference )ratio|w w|abs)"
     rf"(?=$| ?{_SNR}| (scale|units?|values?|ratio|power|not|avg|average|mean|[du]l|[0-9]+)\b)"
 )
 _SCALED = re.compile(r"\bx ?10\b|\b0 [15] db\b")
@@ -71,13 +73,16 @@ def stated_unit(name: str) -> str | None:
     words = _words(name)
     found = [(match.start(), "db") for match in _DECIBELS.finditer(words)]
     found += [(match.start(), "linear") for match in _LINEAR.finditer(words)]
-    if not found and re.search(r"[(\[]\s*lin(ear)?\s*[)\],]", name, re.IGNORECASE):
+    # In a phrase "linear" may describe something else, but hardly in brackets or an identifier.
+    is_identifier = " " not in name.strip() and not _LINEAR_THING.search(words)
+    is_bracketed = re.search(rf"[(\[]\s*{_LIN}\s*[)\],]", name, re.IGNORECASE)
+    if not found and (is_bracketed or (is_identifier and mentions_linear(name))):
         return "linear"
     return max(found)[1] if found else None
 
 
 def mentions_linear(text: str) -> bool:
-    return re.search(r"(?<!non )\blin(ear)?\b", _words(text)) is not None
+    return re.search(rf"(?<!non )\b{_LIN}\b", _words(text)) is not None
 
 
 def is_something_else(name: str) -> bool:

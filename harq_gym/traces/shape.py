@@ -19,6 +19,7 @@ from harq_gym.traces.syntax import (
     is_meant_as_value,
     is_number,
     is_number_or_missing,
+    is_ruler,
     rows,
     split,
     without_comments,
@@ -47,6 +48,8 @@ def layout_by_shape(lines: list[str], declared: str | None, column: str | None) 
     lines = lines[:_SAMPLE_LINES]
     tables = [_table(lines, delimiter) for delimiter in declared or "\t;|," + SPACES]
     found = [table for table in tables if table]
+    if found and found[0].delimiter == "\t" and " " in "".join(map("".join, found[0].body)):
+        found = found[:1]  # The spaces are part of the cells.
     # "0 12,5" splits at the comma too, but into fewer numbers.
     if [table.delimiter for table in found] == [",", SPACES]:
         found.sort(key=lambda table: -len(table.numeric) / table.width)
@@ -105,8 +108,8 @@ def _titles_above_names(first_rows: list[list[str]]) -> int:
 def _by_position(table: _Table, lines: list[str], index: int) -> Layout | None:
     if index >= table.width or _has_header(table, lines):
         return None
-    if table.may_be_decimals and any(is_number(line) for line in lines if "," not in line):
-        return None
+    if table.may_be_decimals and any(is_filled(line) for line in lines if "," not in line):
+        return None  # A whole number or a single name shows that the commas are decimal.
     doubts: tuple[str, ...] = ()
     if index == 0 and counts_rows(table.body):
         doubts = ("column 0 counts the rows; if it is no SNR, set snr_column to another",)
@@ -157,7 +160,7 @@ def _with_header(table: _Table, lines: list[str], column: str | None) -> Layout 
         index = naming.choose(names, column)
         if index is None and any(map(is_number, names)):
             continue  # A remark such as "# run 3".
-        if index is None or not any(row[index] for row in table.body):
+        if index is None or not any(map(is_meant_as_value, (row[index] for row in table.body))):
             return None
         if index == 0 and column is None and counts_rows(table.body):
             return None
@@ -189,7 +192,11 @@ def _header_lines(table: _Table, lines: list[str]) -> Iterator[int]:
         text = lines[line - 1]
         cells = split(naming.bare(text), table.delimiter)
         has_units = any(map(naming.is_unit, cells)) and not naming.mentions_snr(text)
-        if is_filled(text) and not (has_units and line > 1 and len(cells) == table.width):
+        if (
+            is_filled(text)
+            and not is_ruler(text)
+            and not (has_units and line > 1 and len(cells) == table.width)
+        ):
             if is_meant_as_value(text) and not is_comment(text):
                 return
             yield line

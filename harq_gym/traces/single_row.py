@@ -1,5 +1,6 @@
 """Read a file whose values all stand on one line, as MATLAB writes a row vector."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 
@@ -14,6 +15,7 @@ from harq_gym.traces.reading import Reading, check_rows
 from harq_gym.traces.syntax import (
     SPACES,
     is_filled,
+    is_meant_as_value,
     is_number,
     is_number_or_missing,
     split,
@@ -23,19 +25,24 @@ from harq_gym.traces.syntax import (
 _SAMPLE_CHARS = 2000
 _FEWEST_VALUES = 3  # Two could be a time and an SNR, or one number with a decimal comma.
 _LONGEST_CELL = 1000
+_WIDEST_TITLE = 4
+_MOST_TITLES = 3
 
 
 def read_single_row(lines: list[str], rest: Iterator[str], column: str | None) -> Reading | None:
     """None, with `rest` untouched, if the first `lines` of the file show another form."""
     filled = [index for index, line in enumerate(without_comments(lines)) if is_filled(line)]
-    if not filled or any(is_number(lines[index][:_SAMPLE_CHARS]) for index in filled[:-1]):
+    if not filled or any(is_meant_as_value(lines[at][:_SAMPLE_CHARS]) for at in filled[:-1]):
+        return None
+    if len(filled) > _MOST_TITLES + 1:
         return None
     titles, row = lines[: filled[-1]], lines[filled[-1]].strip(" ")
     for delimiter in "\t;" + SPACES + ",":
         cells = split(row[:_SAMPLE_CHARS], delimiter)[: -1 if len(row) > _SAMPLE_CHARS else None]
         labelled = bool(cells) and naming.mentions_snr(cells[0]) and delimiter not in cells[0]
         values = cells[labelled:]
-        if sum(map(bool, values)) >= _FEWEST_VALUES and all(map(is_number_or_missing, values)):
+        faulty = sum(not is_number_or_missing(cell) for cell in values)
+        if sum(map(bool, values)) - faulty >= _FEWEST_VALUES and 4 * faulty <= len(values):
             break
     else:
         return None
@@ -58,14 +65,18 @@ def read_single_row(lines: list[str], rest: Iterator[str], column: str | None) -
 
 
 def _is_part_of_table(line: str, width: int, delimiter: str) -> bool:
-    """Whether a line above the row is another row, or a header with a name for each cell."""
+    """Whether a line above the row is another row, or a header, and not a title."""
     text = naming.bare(line[:_SAMPLE_CHARS])
-    cells = split(text, delimiter)
-    if delimiter != SPACES and len(cells) > 1:
-        return len(cells) > 2 or not naming.is_unit(cells[1])
-    words = text.replace(",", " ").split()
-    names = [word for word in words if word[0] not in "([" and not naming.is_unit(word)]
-    return 2 * sum(map(is_number, words)) > len(words) or len(names) in (width, width - 1)
+    cells = [cell for cell in re.split("[\t;,]", text) if cell.strip()]
+    if len(cells) > 1 and not naming.is_unit(cells[1]):
+        is_header = any(" " not in cell.strip() for cell in cells if naming.mentions_snr(cell))
+        return (
+            is_header or len(cells) >= min(width - 1, _WIDEST_TITLE) or any(map(is_number, cells))
+        )
+    names = [word for word in text.split() if word[0] not in "([" and not naming.is_unit(word)]
+    if 2 * sum(map(is_number, names)) > len(names):
+        return True
+    return len(names) == width or (delimiter == SPACES and len(names) == width - 1)
 
 
 def _one_cell_per_line(pieces: Iterator[str], delimiter: str) -> Iterator[str]:

@@ -55,6 +55,10 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def is_ruler(line: str) -> bool:
+    return re.fullmatch(r"[-=+|\s]*(---|===)[-=+|\s]*", line[:500]) is not None
+
+
 def is_filled(line: str) -> bool:
     return bool(line.strip(PADDING + ";"))
 

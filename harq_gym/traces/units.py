@@ -57,11 +57,18 @@ def _unit(reading: Reading, asked: str | None) -> tuple[str | None, list[str]]:
         return asked, []
     if hint and not (reading.values < 0).any():
         return "linear", [f"the values are read as linear, since {hint}; snr_unit settles it"]
-    for text in (reading.name, *reading.titles):
-        if hint or naming.mentions_linear(text):
-            cause = hint or f"the file says {text[:60]!r}"
-            return None, [f"the values are read as dB, although {cause}; snr_unit settles it"]
+    if cause := hint or _cause_for_doubt(reading):
+        return None, [f"the values are read as dB, although {cause}; snr_unit settles it"]
     return None, []
+
+
+def _cause_for_doubt(reading: Reading) -> str | None:
+    for text in (reading.name, *reading.titles):
+        if naming.mentions_linear(text) or text.endswith(("[-]", "(-)")):
+            return f"the file says {text[:60]!r}"
+    if any(name.lower() in ("unit", "units") for name in reading.neighbours):
+        return "the table's column of units is not read"
+    return None
 
 
 def _sign_of_linear(reading: Reading) -> str | None:

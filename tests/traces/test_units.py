@@ -26,6 +26,7 @@ def forms(name, values):
     "name",
     [
         *["SNR (linear)", "sinrLinear", "snr_lin", "SNRlin", "LinearSINR", "SINR [lin]"],
+        *["sinr_linear_est", "SNR (lineal)"],
         *["SNR, linear", "SNR (linear scale)", "snr_ratio", "SNR (linear, not dB)", "SNR (W/W)"],
     ],
 )
@@ -75,6 +76,8 @@ def test_another_column_or_a_title_does_not_make_the_snrs_linear(series):
     snrs, warning = series("Linear array test\nSNR\n10\n20\n")
     assert snrs == [10, 20]
     assert "read as dB, although the file says 'Linear array test'" in warning
+    for text in ["SNR [-]\n10\n", "SNR,unit\n10,linear\n", "snr_linear_mmse\n10\n"]:
+        assert "read as dB, although" in series(text)[1]
 
 
 @pytest.mark.parametrize("seed", range(5))

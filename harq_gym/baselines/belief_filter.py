@@ -21,16 +21,15 @@ class BeliefFilter:
 
     Attributes:
         counters: (k1, k2).
-        edges: Of the cells, from 0 to R.
+        edges: Of the cells, from 0 to the highest AMI that a pending packet can have.
     """
 
     def __init__(self, env: Any, cells: int = 64) -> None:
         self._task = task_of(env)
         self._grid = Grid(checks.integer("cells", cells, 1, 256), 1)
         self.edges = cell_edges(self._task.link, self._grid)
-        self._channel_weights = self._task.link.parts.channel.as_chain(
-            self._grid.channel_states
-        ).weights
+        channel = self._task.link.parts.channel
+        self._channel_weights = channel.as_chain(self._grid.channel_states).weights
         self.reset()
 
     def reset(self) -> None:

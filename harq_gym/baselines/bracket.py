@@ -35,7 +35,12 @@ class Bracket(Solution):
         ceilings = [optimum_ceiling(self._task)]
         if _tracks_beliefs(self._task.link):
             ceilings.append(_one_bit_ceiling(full_view(self._task), self._grid))
-        return min(ceilings, key=sum)
+        value, error = min(ceilings, key=sum)
+        # A coarse set of shares and its half can miss the best share alike, and so agree. The
+        # controller then shows by how much the grid falls short, at the least.
+        if value + error < self.reward:
+            error += self.reward - value
+        return Ceiling(value, error)
 
 
 def _tracks_beliefs(link: Link) -> bool:

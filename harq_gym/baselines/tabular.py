@@ -1,6 +1,9 @@
 """A grid's policy, acting on the link's real, continuous state."""
 
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from harq_gym._compiled import compiled
 from harq_gym._types import Array
@@ -8,9 +11,12 @@ from harq_gym.baselines.policy import Baseline
 from harq_gym.checks import InputError
 from harq_gym.envs.feedback import Amis
 from harq_gym.envs.task import Task
+from harq_gym.exact.hazard import missing_ami
 from harq_gym.exact.states import Points, States
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
 from harq_gym.link.modulation import snr_for_capacity
+
+_LEAST_NEED = 1e-12  # bits; one more round may itself be enough, and needs are divided
 
 
 class TabularPolicy(Baseline):
@@ -39,11 +45,23 @@ class TabularPolicy(Baseline):
         index, link = self._states.index(points), self._task.link
         mode, p = self.modes[index], self.shares[index]
         if self._follows_ami:
-            planned_need = link.rate - self._states.points.I1[index]
-            _keep_head_threshold(
-                mode, p, planned_need, link.rate - points.I1, link.parts.input.curve
-            )
+            planned_need = self._need(points.layer, self._states.points.I1[index])
+            need = self._need(points.layer, points.I1)
+            _keep_head_threshold(mode, p, planned_need, need, link.parts.input.curve)
         return mode, p
+
+    def _need(self, layer: Array, ami: Array) -> Array:
+        """The AMI that the head lacks."""
+        states = self._states
+        if states.sharp:
+            return states.link.parts.decoder.ami_limit - ami
+        rounds, cell = states.counters[layer, 0], states.cell(ami)
+        low, high = self._need_at_edges[rounds, cell], self._need_at_edges[rounds, cell + 1]
+        return low + (high - low) * (ami - states.edges[cell]) / np.diff(states.edges)[cell]
+
+    @cached_property
+    def _need_at_edges(self) -> Array:
+        return np.maximum(missing_ami(self._states.link, self._states.edges), _LEAST_NEED)
 
 
 @compiled

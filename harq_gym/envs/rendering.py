@@ -97,7 +97,13 @@ def _title(link: Link) -> str:
 
 
 def _progress(link: Link, packet: _Packet) -> str:
-    return f"AMI {packet.ami:.2f} of {link.rate:g}, {packet.rounds} of {link.max_rounds} rounds"
+    needed = f"{link.rate:g}" if _along_bar(link, link.rate) == 1 else f"~{link.rate:g}"
+    return f"AMI {packet.ami:.2f} of {needed}, {packet.rounds} of {link.max_rounds} rounds"
+
+
+def _along_bar(link: Link, ami: float) -> float:
+    """A bar runs to the highest threshold, which only on the paper's link is R."""
+    return min(ami / link.parts.decoder.ami_limit, 1.0)
 
 
 def _text(link: Link, blocks: list[_Block], packets: list[_Packet]) -> str:
@@ -110,9 +116,10 @@ def _text(link: Link, blocks: list[_Block], packets: list[_Packet]) -> str:
         lines.append(f"{block.snr_db:6.1f} dB {block.label:<7} {bar(block.p, 'H', 'n')} {results}")
     for packet in packets:
         name = f"{packet.role} #{packet.number}"
-        lines.append(
-            f"{name:<17} {bar(packet.ami / link.rate, '=', ' ')} {_progress(link, packet)}"
-        )
+        filled = bar(_along_bar(link, packet.ami), "=", " ")
+        if (rate_at := 1 + round(20 * _along_bar(link, link.rate))) <= 20:
+            filled = filled[:rate_at] + "|" + filled[rate_at + 1 :]
+        lines.append(f"{name:<17} {filled} {_progress(link, packet)}")
     return "\n".join(lines) + "\n"
 
 
@@ -153,8 +160,9 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
         y = 276 + 44 * row
         pen.text((16, y + 14), f"{packet.role} #{packet.number}", _INK, large, anchor="lm")
         pen.rectangle((start, y, end, y + 28), _FAINT)
-        fill(start, y, start + (end - start) * packet.ami / link.rate, y + 28, packet.number)
+        fill(start, y, start + (end - start) * _along_bar(link, packet.ami), y + 28, packet.number)
         pen.text((end + 14, y + 14), _progress(link, packet), _INK, large, anchor="lm")
-    pen.line((end, 270, end, 354), _INK, 2)
-    pen.text((end, 268), "R", _INK, large, anchor="md")
+    rate_at = round(start + (end - start) * _along_bar(link, link.rate))
+    pen.line((rate_at, 270, rate_at, 354), _INK, 2)
+    pen.text((rate_at, 268), "R", _INK, large, anchor="md")
     return np.array(image)

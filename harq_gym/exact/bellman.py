@@ -13,6 +13,7 @@ import numpy as np
 from harq_gym._compiled import compiled, inlined
 from harq_gym._types import Array
 from harq_gym.exact.cuts import fill_cuts, successor
+from harq_gym.exact.soft_bellman import soft_action_values
 from harq_gym.exact.states import LOST, PER_CHANNEL, PER_HEAD, PER_NEXT, States
 from harq_gym.link.modes import DROP, JOINT_MODES, ONE_PACKET, SUPERPOSITION
 from harq_gym.link.parameters import Link
@@ -43,18 +44,17 @@ class Model:
         self._clean = self._jammed = cut_table(states, next_starts, mode, 1 - p, 0 * p)
         if SUPERPOSITION in mode:
             self._jammed = cut_table(states, next_starts, mode, 1 - p, p)
-        tops = np.append(states.channel.edges, np.inf)
-        self._channel = np.array([cdf(tops) for cdf in states.channel.cdfs])
 
     def action_values(self, layer: int, h: Array, loss_penalty: float) -> Array:
         """Q of shape (actions, the layer's states), for a layer with a packet pending."""
-        routes, has_next = self.states.routes[layer], self.states.counters[layer, 1] > 0
+        states = self.states
+        routes, counters = states.routes[layer], states.counters[layer]
         delivered = np.add.outer([0, 1], [0, 1])
-        rewards = self.states.link.rate * delivered - loss_penalty * routes[..., LOST]
-        return _action_values(
-            self._head, self._jammed, self._clean, self._channel,
-            self.actions.mode, routes, rewards, has_next, h,
-        )  # fmt: skip
+        rewards = states.link.rate * delivered - loss_penalty * routes[..., LOST]
+        tables = self._head, self._jammed, self._clean, states.channel_cuts, self.actions.mode
+        if states.sharp:
+            return _action_values(*tables, routes, rewards, counters[1] > 0, h)
+        return soft_action_values(*tables, routes, rewards, counters, states.survival, h)
 
 
 def cut_table(states: States, starts: Array, mode: Array, share: Array, jamming: Array) -> Array:

@@ -2,8 +2,8 @@
 
 A constellation, or a superposed layer under interference, carries only so much however high the
 SNR, so AMIs pile up just below certain values. Rounding such a pile upward could decode a packet
-that never
-can: 16-QAM at R = 4 with shares p and 1-p is one case. A cell edge on each value prevents that.
+that never can: 16-QAM at R = 4 with shares p and 1-p is one case. A cell edge on each value
+prevents that.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def ami_ceilings(link: Link, mode: Array, p: Array, most: int) -> Array:
     ceilings = np.zeros(1)
     for _ in range(link.max_rounds - 1):
         sums = np.unique(np.r_[ceilings, np.add.outer(ceilings, gains).ravel()].round(12))
-        sums = sums[sums < link.rate * (1 - 1e-6)]
+        sums = sums[sums < link.parts.decoder.ami_limit * (1 - 1e-6)]
         if len(sums) > most:
             break
         ceilings = sums

@@ -2,19 +2,63 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
+from harq_gym.exact.hazard import is_sharp, survival_table
 from harq_gym.link.fading import Measured
 from harq_gym.link.modes import JOINT_MODES
 from harq_gym.link.parameters import Link
 
 MOST_GIGABYTES = 8
+
+# Where edges and shares go.
 _CELLS_NEAR_LANDMARKS = 0.25  # the fraction of a graded grid's cells spent closing in on landmarks
+_CELLS_AT_THRESHOLDS = 1.5  # weight of a soft threshold's own cells: TS likes 1, and SC up to 2.5
+_CELLS_NEAR_ZERO = 1.0  # weight of those closing in on 0, if all thresholds lay below it
+_LEAST_DENSITY = 0.02  # of cells where hardly a packet gets, so that the last is not vast
+_SHARE_MARGIN = 5  # logits beyond 2^-R, so that a faint layer jams far less than the noise
+_MESH = 4096  # steps of the tables that are inverted to place edges and shares
+
+
+class _Effort(NamedTuple):
+    """A default grid. Two pending packets make the work cubic in the cells, and K = 2 has none."""
+
+    cells_alone: int  # up to K = 2
+    cells_paired: int  # at K = 3 and 4
+    # Beyond that, cells fall as this power of the layers with two packets pending. It is a little
+    # less than would hold the time steady, so that time and error both grow slowly with K.
+    shrinking: float
+
+
+_INDEPENDENT = _Effort(384, 96, 0.22)
+_CORRELATED = _Effort(96, 40, 0.25)  # fewer cells, as every state comes once per channel state
+_CHANNEL_STATES_ALONE, _CHANNEL_STATES_PAIRED = 48, 24
+_PAIR_LAYERS_AT_K4 = 3  # the link on which the grids were sized
+# With a constellation or measured SNRs, AMIs bunch at certain values, and the error falls as the
+# cells' width, not its square. They get so many times the cells, for about twice the time.
+_BUNCHED_ALONE, _BUNCHED_PAIRED, _BUNCHED_SHARES = 1.75, 1.33, 48
+# Shares only start the search for p, which goes on between them.
+_FEWEST_SHARES, _MOST_SHARES = 24, 96
+
+# One policy is evaluated on the first of these whose matrix is small enough.
+_EVALUATION_CELLS = (
+    1024, 768, 512, 384, 256, 224, 192, 160, 128, 112, 96, 80, 64, 56, 48, 40, 32, 24,
+)  # fmt: skip
+_EVALUATION_ENTRIES = 1.0e7  # about a second's work
+_EVALUATION_ENTRIES_MANY_LAYERS = 2.5e7  # beyond K = 4, where that would leave too few cells
+_MOST_EVALUATION_CHANNEL_STATES = 64
+
+# What a model takes in memory.
+_BYTES_PER_ENTRY = 12  # a probability and its column
+_BYTES_PER_TABLE_VALUE = 8
+_TABLES_PAIRED = 4  # of cells^2 values per action: three of cuts, and one layer's Q
+_CELLS_REACHED = 0.75  # by a pair, as a fraction of the cells: each packet has about half above it
+_SOFT_ENTRIES = 2  # times the sharp: from most cells a packet may now either fail or decode
 
 
 @dataclass(frozen=True)
@@ -22,7 +66,8 @@ class Grid:
     """A discretisation of the link.
 
     Args:
-        cells: Cells of AMI on [0, R]. A packet stands on its cell's midpoint, a new one on 0.
+        cells: Cells of AMI on [0, R], or with `decoding_spread` up to the highest threshold. A
+            packet stands on its cell's midpoint, a new one on 0.
         shares: Values of p tried for each joint mode.
         graded: False for even cells and the shares j / (shares + 1). True for cells that narrow
             towards R and shares that crowd towards 0 and 1, where the optimum is most sensitive.
@@ -63,26 +108,65 @@ def cell_edges(link: Link, grid: Grid, levels: int = 0) -> Array:
 
     Where it can, no cell straddles two of the `levels` of a feedback quantiser.
     """
-    edges = _graded_edges(link, grid) if grid.graded else np.linspace(0, link.rate, grid.cells + 1)
-    if levels and np.diff(edges).max() < link.rate / levels:
-        steps = link.rate * np.arange(1, levels) / levels
+    limit = link.parts.decoder.ami_limit
+    graded = _graded_edges if is_sharp(link) else _soft_edges
+    edges = graded(link, grid.cells) if grid.graded else np.linspace(0, limit, grid.cells + 1)
+    if levels and np.diff(edges).max() < limit / levels:
+        steps = limit * np.arange(1, levels) / levels
         edges[np.abs(edges[:, None] - steps).argmin(axis=0)] = steps
     return edges
 
 
-def _graded_edges(link: Link, grid: Grid) -> Array:
-    # Values bend like a square root just below R, and a constellation piles AMI just below each
-    # multiple of its bits per symbol. Cells close in on those landmarks from below.
-    ceiling = min(link.parts.input.bits_per_symbol, link.rate)
-    landmarks = np.minimum(ceiling * np.arange(math.ceil(link.rate / ceiling) + 1), link.rate)
-    weights = np.cumsum(np.diff(landmarks, prepend=0) ** 0.5)
-    counts = np.maximum(np.diff(np.rint(grid.cells * weights / weights[-1])), 1).astype(int)
+def _landmarks(link: Link) -> Array:
+    """0, and the AMIs that cells close in on from below.
 
-    short_by = np.linspace(0, 1, 4097) ** 3
+    Values bend like a square root just below a threshold, and a constellation piles AMI just below
+    each multiple of its bits per symbol.
+    """
+    limit = link.parts.decoder.ami_limit
+    ceiling = min(link.parts.input.bits_per_symbol, limit)
+    return np.minimum(ceiling * np.arange(math.ceil(limit / ceiling) + 1), limit)
+
+
+def _cells_between(ranks: Array, cells: int) -> Array:
+    """`cells` dealt out to the stretches between rising `ranks`, at least one to each."""
+    return np.maximum(np.diff(np.rint(cells * ranks / ranks[-1])), 1).astype(int)
+
+
+def _graded_edges(link: Link, cells: int) -> Array:
+    landmarks = _landmarks(link)
+    # The square root gives a short last stretch more than its share, as it holds the threshold.
+    counts = _cells_between(np.cumsum(np.diff(landmarks, prepend=0) ** 0.5), cells)
+
+    short_by = np.linspace(0, 1, _MESH + 1) ** 3
     rank = (1 - _CELLS_NEAR_LANDMARKS) * short_by + _CELLS_NEAR_LANDMARKS * np.cbrt(short_by)
     pieces = [
         high - (high - low) * np.interp(np.linspace(1, 0, count + 1)[1:], rank, short_by)
         for low, high, count in zip(landmarks, landmarks[1:], counts, strict=False)
+    ]
+    return np.concatenate([[0], *pieces])
+
+
+def _soft_edges(link: Link, cells: int) -> Array:
+    """Graded edges, thinned where few packets are still pending and added where many decode.
+
+    Cells as dense as the cube root of a density round it with the least squared error (Panter and
+    Dite, 1951). As the threshold sharpens, these edges become `_graded_edges`.
+    """
+    mesh = _graded_edges(link, _MESH)
+    pending = survival_table(link, mesh)[1:].mean(axis=0)
+    rounding = np.abs(np.diff(pending)) * (np.diff(mesh) / mesh[-1]) ** 2
+    density = np.cbrt(pending[:-1]) / _MESH + _CELLS_AT_THRESHOLDS * np.cbrt(rounding)
+    rank = np.concatenate([[0], np.cumsum(density + _LEAST_DENSITY / _MESH)])
+    # If packets can decode on next to nothing, slivers of a block are worth sending, and a wide
+    # first cell would round each up for free.
+    rank += _CELLS_NEAR_ZERO * np.cbrt((1 - pending[0]) * mesh / mesh[-1])
+
+    landmarks = _landmarks(link)
+    ranks = np.interp(landmarks, mesh, rank)
+    pieces = [
+        np.interp(np.linspace(low, high, count + 1)[1:], rank, mesh)
+        for low, high, count in zip(ranks, ranks[1:], _cells_between(ranks, cells), strict=False)
     ]
     return np.concatenate([[0], *pieces])
 
@@ -93,8 +177,8 @@ def share_values(link: Link, grid: Grid) -> Array:
         return steps
     # Half the shares are even in p and half in log(p / (1-p)). Under SC a layer gains at most
     # -log2 of the other's share, so shares must come well within 2^-R of either end.
-    reach = link.rate * math.log(2) + 5
-    logit = np.linspace(-reach, reach, 4097)
+    reach = link.parts.decoder.ami_limit * math.log(2) + _SHARE_MARGIN
+    logit = np.linspace(-reach, reach, _MESH + 1)
     p = 1 / (1 + np.exp(-logit))
     rank = p + logit / (2 * reach)
     return np.interp(rank[0] + steps * (rank[-1] - rank[0]), rank, p)
@@ -102,16 +186,18 @@ def share_values(link: Link, grid: Grid) -> Array:
 
 def default_grid(link: Link) -> Grid:
     """The finest grid that solves in seconds. The work grows as K^2 cells^3 shares."""
-    pairs = max(pair_layers(link.max_rounds), 3)
-    if link.parts.channel.has_memory:
-        cells = 96 if link.max_rounds <= 2 else _even(40 * (3 / pairs) ** 0.25)
-        return Grid(cells, 24, graded=True, channel_states=48 if link.max_rounds <= 2 else 24)
-    cells = 384 if link.max_rounds <= 2 else _even(96 * (3 / pairs) ** 0.22)
+    alone, has_memory = link.max_rounds <= 2, link.parts.channel.has_memory
+    effort = _CORRELATED if has_memory else _INDEPENDENT
+    fewer_layers = _PAIR_LAYERS_AT_K4 / max(pair_layers(link.max_rounds), _PAIR_LAYERS_AT_K4)
+    paired = _even(effort.cells_paired * fewer_layers**effort.shrinking)
+    cells = effort.cells_alone if alone else paired
+    if has_memory:
+        channel_states = _CHANNEL_STATES_ALONE if alone else _CHANNEL_STATES_PAIRED
+        return Grid(cells, _FEWEST_SHARES, graded=True, channel_states=channel_states)
     if isinstance(link.parts.fading, Measured) or link.parts.input.curve is not None:
-        # AMIs then bunch at certain values, and the error falls as the cells' width, not its
-        # square.
-        return Grid(_even(cells * (1.75 if link.max_rounds <= 2 else 1.33)), 48, graded=True)
-    return Grid(cells, max(min(cells // 2, 96), 24), graded=True)
+        cells = _even(cells * (_BUNCHED_ALONE if alone else _BUNCHED_PAIRED))
+        return Grid(cells, _BUNCHED_SHARES, graded=True)
+    return Grid(cells, max(min(cells // 2, _MOST_SHARES), _FEWEST_SHARES), graded=True)
 
 
 def evaluation_grid(link: Link, singles: int, pairs: int) -> Grid:
@@ -119,28 +205,10 @@ def evaluation_grid(link: Link, singles: int, pairs: int) -> Grid:
 
     `singles` and `pairs` count its layers with one and with two packets pending.
     """
-    budget = 1.0e7 if pairs <= 3 else 2.5e7
-    for cells in (
-        1024,
-        768,
-        512,
-        384,
-        256,
-        224,
-        192,
-        160,
-        128,
-        112,
-        96,
-        80,
-        64,
-        56,
-        48,
-        40,
-        32,
-        24,
-    ):
-        grid = Grid(cells, 1, graded=True, channel_states=min(cells // 2, 64))
+    budget = _EVALUATION_ENTRIES if pairs <= _PAIR_LAYERS_AT_K4 else _EVALUATION_ENTRIES_MANY_LAYERS
+    for cells in _EVALUATION_CELLS:
+        channel_states = min(cells // 2, _MOST_EVALUATION_CHANNEL_STATES)
+        grid = Grid(cells, 1, graded=True, channel_states=channel_states)
         if _entries(link, grid, singles, pairs) <= budget * (1 + link.parts.channel.has_memory):
             break
     return grid
@@ -152,10 +220,9 @@ def check_size(
     """Refuse a model, with the matrices of so many policies, too large for an ordinary machine."""
     K, channels = link.max_rounds, _channel_states(link, grid)
     actions = grid.shares * len(JOINT_MODES[link.joint]) + 2
-    tables = channels * actions * grid.cells**2 * (4 if K > 2 else 1)
-    gigabytes = (
-        12 * policies * _entries(link, grid, *(layers or (K - 1, pair_layers(K)))) + 8 * tables
-    ) / 1e9
+    tables = channels * actions * grid.cells**2 * (_TABLES_PAIRED if K > 2 else 1)
+    entries = policies * _entries(link, grid, *(layers or (K - 1, pair_layers(K))))
+    gigabytes = (_BYTES_PER_ENTRY * entries + _BYTES_PER_TABLE_VALUE * tables) / 1e9
     if gigabytes > MOST_GIGABYTES:
         raise InputError(
             f"grid with {grid.cells} cells and {grid.shares} shares needs about {gigabytes:.0f} GB "
@@ -175,10 +242,11 @@ def _channel_states(link: Link, grid: Grid) -> int:
 def _entries(link: Link, grid: Grid, singles: int, pairs: int) -> float:
     """About how many non-zero transition probabilities one policy has."""
     cells, channels = grid.cells, _channel_states(link, grid)
-    return channels * (
-        singles * cells * (cells + channels) + pairs * cells**2 * (0.75 * cells + channels)
-    )
+    of_singles = singles * cells * (cells + channels)
+    of_pairs = pairs * cells**2 * (_CELLS_REACHED * cells + channels)
+    return channels * (of_singles + of_pairs) * (1 if is_sharp(link) else _SOFT_ENTRIES)
 
 
 def _even(number: float) -> int:
+    """The nearest even number, so that half the grid has exactly half the cells."""
     return 2 * round(number / 2)

@@ -15,6 +15,7 @@ import numpy as np
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.exact.grid import Grid, cell_edges
+from harq_gym.exact.hazard import is_sharp, survival_table
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import Link
 from harq_gym.link.records import State
@@ -115,6 +116,21 @@ class States:
 
     def shape(self, layer: int) -> tuple[int, ...]:
         return self.channels, *self._sides[layer].tolist()
+
+    @cached_property
+    def sharp(self) -> bool:
+        return is_sharp(self.link)
+
+    @cached_property
+    def survival(self) -> Array:
+        """The chance of not having decoded, by rounds used and cell."""
+        return survival_table(self.link, self.midpoints)
+
+    @cached_property
+    def channel_cuts(self) -> Array:
+        """The chance that the next channel state is at most b', by (b, b')."""
+        tops = np.append(self.channel.edges, np.inf)
+        return np.array([cdf(tops) for cdf in self.channel.cdfs])
 
     @cached_property
     def routes(self) -> Array:

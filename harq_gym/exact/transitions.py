@@ -8,6 +8,7 @@ from scipy import sparse
 from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.exact.cuts import fill_cuts, successor
+from harq_gym.exact.soft_transitions import add_soft_rows
 from harq_gym.exact.states import LOST, PER_HEAD, Points, States
 from harq_gym.link.modes import ONE_PACKET, SUPERPOSITION
 
@@ -28,27 +29,24 @@ def transitions(states: States, points: Points, mode: Array, p: Array) -> Transi
     count = len(mode)
     idle = states.counters[points.layer, 0] == 0
     mode, p = np.where(idle, ONE_PACKET, mode), np.where(idle, 1.0, p)
-    i, j = states.cell(points.I1), states.cell(points.I2)
 
-    # Room for the most intervals there can be. Pages that are never written cost no memory.
-    widest = 2 * states.cells + states.channels
-    room = widest * count - int(i.sum() + j.sum())
+    # Room for the most entries there can be. Pages that are never written cost no memory.
+    widest = (
+        (2 * states.cells + states.channels)
+        if states.sharp
+        else 4 * (states.cells + states.channels)
+    )
+    room = widest * count - int(states.cell(points.I1).sum() + states.cell(points.I2).sum())
     probabilities, successors = np.empty(room), np.empty(room, np.int32)
     starts, totals = np.zeros(count + 1, np.int64), np.zeros((2, count))
     seen_at = np.full(states.size, -1, np.int64)
-    channel_cuts = np.append(states.channel.edges, np.inf)
 
+    add_rows = _add_sharp_rows if states.sharp else add_soft_rows
     chunk = max(_INTERVALS_PER_CHUNK // widest, 1)
     for first in range(0, count, chunk):
         rows = slice(first, first + chunk)
-        some, routes = points.take(rows), states.routes[points.layer[rows], mode[rows]]
-        ends, tops, targets, acks = _intervals(
-            states.edges, channel_cuts, states.link.parts.input.curve, routes,
-            some.I1, some.I2, i[rows], j[rows], mode[rows], p[rows],
-        )  # fmt: skip
-        below = _cdf_by_row(states, some.channel, ends, tops)
-        _collect(
-            ends, below, targets, acks, routes, first,
+        add_rows(
+            states, points.take(rows), mode[rows], p[rows], first,
             seen_at, starts, probabilities, successors, totals,
         )  # fmt: skip
 
@@ -71,6 +69,22 @@ def action_values_at(
         moves = transitions(states, points.take(rows), mode[rows], p[rows])
         Q[rows] = moves.rewards(states.link.rate, loss_penalty) + moves.matrix @ h
     return Q
+
+
+def _add_sharp_rows(
+    states: States, points: Points, mode: Array, p: Array, first_row: int, *matrix: Array
+) -> None:
+    """Write the rows from `first_row` on into the parts of `matrix`."""
+    routes, channel_cuts = (
+        states.routes[points.layer, mode],
+        np.append(states.channel.edges, np.inf),
+    )
+    ends, tops, targets, acks = _intervals(
+        states.edges, channel_cuts, states.link.parts.input.curve, routes,
+        points.I1, points.I2, states.cell(points.I1), states.cell(points.I2), mode, p,
+    )  # fmt: skip
+    below = _cdf_by_row(states, points.channel, ends, tops)
+    _collect(ends, below, targets, acks, routes, first_row, *matrix)
 
 
 def _cdf_by_row(states: States, channel: Array, ends: Array, snr: Array) -> Array:

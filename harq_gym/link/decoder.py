@@ -6,8 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
+from harq_gym._compiled import compiled_in_place
 from harq_gym._types import Array
+from harq_gym.link.modes import DROP, ONE_PACKET
 from harq_gym.link.records import Block, State
+
+# Observations and grids need a top. One threshold in 3.5 million would lie above this one.
+_SPREADS_TO_LIMIT = 5
+_DRAWN_AHEAD = 256  # thresholds from a lane's own generator, which costs a Python call each time
 
 
 class Receiver(Protocol):
@@ -34,6 +40,8 @@ class Receiver(Protocol):
 
 
 class Decoder(Protocol):
+    """One that no function of rounds and AMI describes has `is_solvable = False` as well."""
+
     @property
     def is_solvable(self) -> bool:
         """False if the solver cannot state it, so that its scores can only be counted."""
@@ -44,6 +52,12 @@ class Decoder(Protocol):
 
     def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> Receiver | None:
         """Simulator: None if every threshold is R. `rngs` hold one for all lanes, or one each."""
+
+    def survival(self, rounds: int, ami: Array) -> Array:
+        """Solver: the chance that `rounds` transmissions, 1 or more, have not decoded a packet.
+
+        It never rises with `ami`. Above `ami_limit` the solver takes it to be 0.
+        """
 
 
 @dataclass(frozen=True)
@@ -60,3 +74,94 @@ class Sharp:
 
     def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> None:
         return None
+
+    def survival(self, rounds: int, ami: Array) -> Array:
+        return np.where(ami > self.rate, 0.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Soft:
+    """Each packet draws a hidden threshold from Normal(R, spread^2), capped at `ami_limit`."""
+
+    rate: float
+    spread: float
+
+    @property
+    def ami_limit(self) -> float:
+        return self.rate + _SPREADS_TO_LIMIT * self.spread
+
+    def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> Receiver:
+        return _HiddenThresholds(self, rngs, lanes)
+
+    def survival(self, rounds: int, ami: Array) -> Array:
+        from scipy.special import ndtr
+
+        with np.errstate(over="ignore"):  # the tiniest spreads give infinities, which will do
+            return np.where(ami > self.ami_limit, 0.0, ndtr((self.rate - ami) / self.spread))
+
+
+class _HiddenThresholds:
+    """At most one packet starts in a block, so each block draws one threshold, needed or not.
+
+    One seed then gives a packet that starts in a given block the same threshold under any policy.
+    """
+
+    def __init__(self, decoder: Soft, rngs: Sequence[np.random.Generator], lanes: int) -> None:
+        self._decoder, self._rngs = decoder, rngs
+        self._pending = np.zeros((2, lanes))  # the thresholds of head and next
+        self._is_shared = len(rngs) < lanes
+        # Each lane's coming thresholds, and how many of them it has used.
+        self._coming = np.empty((lanes, 1 if self._is_shared else _DRAWN_AHEAD))
+        self._used = np.full(lanes, self._coming.shape[1])
+        self._ran_out = True
+
+    def judge(
+        self,
+        state: State,
+        block: Block,
+        thresholds: tuple[Array, Array],
+        promoted: Array,
+        sending: Array,
+    ) -> None:
+        if self._is_shared:
+            self._coming[:, 0], self._used[:] = self._draw(0, len(self._used)), 0
+        elif self._ran_out:
+            for lane in np.flatnonzero(self._used == _DRAWN_AHEAD).tolist():
+                self._coming[lane], self._used[lane] = self._draw(lane, _DRAWN_AHEAD), 0
+        self._ran_out = _deal(
+            self._coming, self._used, self._pending,
+            state.k1, state.k2, block.mode, promoted, sending, *thresholds,
+        )  # fmt: skip
+
+    def _draw(self, rng: int, count: int) -> Array:
+        decoder = self._decoder
+        drawn = self._rngs[rng].normal(decoder.rate, decoder.spread, count)
+        return np.minimum(drawn, decoder.ami_limit)
+
+
+@compiled_in_place
+def _deal(
+    coming: Array,
+    used: Array,
+    pending: Array,
+    k1: Array,
+    k2: Array,
+    mode: Array,
+    promoted: Array,
+    sending: Array,
+    of_head: Array,
+    of_next: Array,
+) -> bool:
+    """Give each new packet its threshold, and say whether some lane has none left to give."""
+    ran_out = False
+    for lane in range(len(used)):
+        fresh = coming[lane, used[lane]]
+        used[lane] += sending[lane]
+        ran_out |= used[lane] == coming.shape[1]
+        head = pending[1 if promoted[lane] else 0, lane] if k1[lane] else fresh
+        next_ = pending[1, lane] if k2[lane] else fresh
+        pending[0, lane], pending[1, lane] = head, next_
+        # A threshold can be negative, and a packet that is not sent must not pass it.
+        of_head[lane] = np.inf if mode[lane] == DROP else head
+        of_next[lane] = np.inf if mode[lane] == ONE_PACKET else next_
+    return ran_out

@@ -1,7 +1,7 @@
 """The paper's belief process for K = 2, with its closed-form beliefs.
 
 The one pending packet has had one block, so the paper takes its AMI to be that block's gain, given
-only that it fell short of R:
+only that it did not decode:
 
     alone, or after a drop      C(snr)
     time sharing                (1-p) C(snr)
@@ -73,6 +73,7 @@ def _beliefs(states: States, actions: Actions) -> Array:
         cut_table(states, np.zeros(1), mode, 1 - p, jamming)[0, :, 0, :-1] for jamming in (p, 0 * p)
     ]
     cells = np.diff(np.stack(below, axis=1), prepend=0).reshape(-1, states.cells)
+    cells *= states.survival[1]
     return cells / np.maximum(cells.sum(axis=1, keepdims=True), 1e-300)
 
 

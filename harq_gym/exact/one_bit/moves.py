@@ -75,10 +75,13 @@ class HiddenModel:
         self.layers = all_counters(K)
         self.rewards: dict[Counters, Array] = {}  # (states, actions)
         self.moves: dict[Counters, list[Move]] = {}
-        # The matrices depend only on how many packets are pending and whether the head expires.
+        # The matrices depend only on how many packets are pending, whether the head expires, and
+        # the packets' chances of decoding in this round.
+        survival = States(link, grid).survival
         built: dict[Any, tuple[Array, list[Move]]] = {}
         for layer in self.layers:
-            kind = layer[0] > 0, layer[1] > 0, layer[0] + 1 == K
+            chances = (survival[k : k + 2].tobytes() for k in layer)
+            kind = layer[0] > 0, layer[1] > 0, layer[0] + 1 == K, *chances
             if kind not in built:
                 built[kind] = self._build(layer)
             self.rewards[layer], moves = built[kind]

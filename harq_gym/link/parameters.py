@@ -51,6 +51,7 @@ class Link:
         trace_hold: The blocks for which each of its values holds.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
         correlation: Correlation of the Rayleigh gain from one block to the next, 0 to 0.99.
+        decoding_spread: The standard deviation of each packet's hidden threshold, 0 to 4 bits.
         loss_penalty: Taken from the reward for each lost packet.
     """
 
@@ -68,6 +69,7 @@ class Link:
     trace_hold: int = 1
     modulation: str = "gaussian"
     correlation: float = 0.0
+    decoding_spread: float = 0.0
     loss_penalty: float = 0.0
 
     _law: Law = field(init=False, repr=False, compare=False)
@@ -172,9 +174,9 @@ class Link:
         return Steady(self.snr_db)
 
     def _choose_decoder(self) -> "Decoder":
-        from harq_gym.link.decoder import Sharp
+        from harq_gym.link.decoder import Sharp, Soft
 
-        return Sharp(self.rate)
+        return Soft(self.rate, self.decoding_spread) if self.decoding_spread else Sharp(self.rate)
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -206,6 +208,7 @@ class Link:
             trace_hold=checks.integer("trace_hold", self.trace_hold, 1, 10**9),
             modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
             correlation=checks.real("correlation", self.correlation, 0, 0.99),
+            decoding_spread=checks.real("decoding_spread", self.decoding_spread, 0, 4),
             loss_penalty=checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
         )
 

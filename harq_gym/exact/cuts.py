@@ -1,8 +1,8 @@
 """Cutting the SNR axis into intervals that each lead to one state.
 
 Both AMIs rise with the SNR. A *cut* is the SNR at which a packet's AMI passes the top of a cell;
-the last one is where it decodes. Merging the head's cuts with next's gives the intervals, and the
-CDF gives their probabilities. Nothing is sampled.
+past the last one it is sure to decode. Merging the head's cuts with next's gives the intervals,
+and the CDF gives their probabilities. Nothing is sampled.
 """
 
 import math

@@ -17,8 +17,8 @@ from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.link.parameters import Link
 
-# A share is fitted to the AMI that leaves this chance of failing. Anything from 0.02 to 0.5 would
-# do: it only says how p moves within a cell.
+# A share is fitted to the AMI that leaves this chance of failing. It only says how p moves within
+# a cell, so any value from 0.02 to 0.1 earns the same to 1e-4.
 _AIMED_FAILURE = 0.05
 _BISECTIONS = 48
 

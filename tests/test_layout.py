@@ -2,6 +2,7 @@
 
 import ast
 from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -59,3 +60,18 @@ def test_imports_run_downward():
 def test_there_is_no_import_cycle():
     graph = import_graph()
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_upper_packages_use_only_what_the_core_exports():
+    """That is `harq_gym` and the `__all__` of its subpackages, and no underscored attribute."""
+    private = "_task", "_channel", "_curve", "_law", "_lanes", "_long_run", "_states"
+    offences = []
+    for path in [*(ROOT / "agents").rglob("*.py"), *(ROOT / "train").rglob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("harq_gym"):
+                module = import_module(node.module)
+                offered = [*getattr(module, "__all__", ()), "checks", "plots"]
+                offences += [(path.name, a.name) for a in node.names if a.name not in offered]
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
+                offences += [(path.name, node.attr)] * (node.attr in private)
+    assert offences == []

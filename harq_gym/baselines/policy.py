@@ -14,6 +14,8 @@ class Baseline(ABC):
     #: The arguments that must be the same in any other environment that this policy is run in.
     _depends_on: ClassVar[tuple[str, ...]]
 
+    _reads_history = False
+
     def __init__(self, task: Task) -> None:
         self._task = task
         self._made_for = task.describe(*self._depends_on)

@@ -40,8 +40,6 @@ class Receiver(Protocol):
 
 
 class Decoder(Protocol):
-    """One that no function of rounds and AMI describes has `is_solvable = False` as well."""
-
     @property
     def is_solvable(self) -> bool:
         """False if the solver cannot state it, so that its scores can only be counted."""
@@ -85,6 +83,8 @@ class Soft:
 
     rate: float
     spread: float
+
+    is_solvable = True
 
     @property
     def ami_limit(self) -> float:

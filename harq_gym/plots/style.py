@@ -17,6 +17,11 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
+__all__ = [
+    "BLUE", "DASHES", "GREEN", "GREY", "INK", "MARKERS", "VERMILION",
+    "literal", "new_figure", "save", "series", "styled",
+]  # fmt: skip
+
 # Okabe and Ito's palette.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PURPLE, SKY = "#CC79A7", "#56B4E9"

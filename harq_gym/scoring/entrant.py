@@ -41,6 +41,8 @@ class Entrant:
     @cached_property
     def in_bare_spaces(self) -> Any:
         """The policy with the wrappers folded into it, or None if some are not mere maps."""
+        if self.is_ours and self.deterministic:
+            return self.policy
         wrappers = self.stack.wrappers
         kinds = {tuple(map(type, lane)) for lane in self.stack.lanes}
         if len(kinds) > 1 or not all(map(is_mapping, wrappers)):

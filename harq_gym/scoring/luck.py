@@ -16,6 +16,7 @@ from harq_gym.baselines.multi_bit import full_view, rough_optimum
 from harq_gym.envs.task import Task
 from harq_gym.exact.grid import default_grid, scaled
 from harq_gym.exact.policy_iteration import Optimum
+from harq_gym.exact.rounding import rounding
 from harq_gym.exact.states import States
 from harq_gym.exact.transitions import action_values_at
 from harq_gym.link.fading import Measured
@@ -72,7 +73,8 @@ class Luck:
 
     def _action_value(self, best: Optimum, states: States, log: Log) -> Array:
         points, penalty = states.locate(log.state, log.last_snr), self._task.link.loss_penalty
-        return action_values_at(states, points, log.mode, log.p, best.h, penalty)
+        Q = action_values_at(states, points, log.mode, log.p, best.h, penalty)
+        return Q - rounding(states, points, log.mode, log.p, log.snr, best.h, penalty)
 
 
 def _groups(labels: Array) -> list[tuple[Any, Array]]:

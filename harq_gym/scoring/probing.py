@@ -61,9 +61,12 @@ def _nature_if_repeatable(entrant: Entrant) -> Nature | None:
     seen, actor = np.concatenate(rollout.seen), Actor(entrant.in_bare_spaces, entrant.task)
 
     decisions, memory = [], None
-    for block, obs in enumerate(np.split(seen.copy(), len(seen) // rollout.lanes)):
-        *decision, memory = actor.decide(obs, memory, starting=block == 0)
-        decisions.append(decision)
+    try:
+        for block, obs in enumerate(np.split(seen.copy(), len(seen) // rollout.lanes)):
+            *decision, memory = actor.decide(obs, memory, starting=block == 0)
+            decisions.append(decision)
+    except Exception:  # it ran in the rollout, so it needs more than the observation
+        return None
     if _changed(log, *np.hstack(decisions)) > 0:
         return None
     if rollout.remembers:

@@ -31,6 +31,7 @@ class Log(NamedTuple):
     mean_snr_db: Array
     mode: Array
     p: Array
+    snr: Array
     delivered: Array
     lost: Array
 
@@ -89,7 +90,7 @@ class BareRollout:
                 self.seen.append(self._obs.copy())
             info = self._step(starting)
             delivered = info["ack_head"].astype(int) + info["ack_next"]
-            facts = info["mode"], info["p"], delivered, info["lost"]
+            facts = info["mode"], info["p"], info["snr"], delivered, info["lost"]
             blocks.append((np.arange(self.lanes), *state, last_snr, mean, *facts))
         return Log(*map(np.concatenate, zip(*blocks, strict=True)))
 
@@ -147,7 +148,8 @@ class _Tapped(MultiPacketHARQEnv):
             self._obs, reward, *ends, info = super().step(action)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
-        facts = info["mode"], info["p"], info["ack_head"] + info["ack_next"], info["lost"]
+        delivered = info["ack_head"] + info["ack_next"]
+        facts = info["mode"], info["p"], info["snr"], delivered, info["lost"]
         before = (values[0] for values in (*state, last_snr, mean))
         self.rollout.blocks.append((self.lane, *before, *facts))
         return self._obs.copy(), reward, *ends, info

@@ -36,11 +36,12 @@ def test_train_ppo_saves_a_model_and_will_not_overwrite_it(run_script, tmp_path)
 
 
 def test_compare_with_optimum_trains_once_and_then_reopens(run_script):
-    first = throughputs(run_script("compare_with_optimum.py", "--steps", "1"))
+    table = run_script("compare_with_optimum.py", "--steps", "1")
+    first = [float(value) for value in re.findall(r"^[a-z/ ]+?  +(\d\.\d+)", table, re.M)]
     conventional, agent, optimal, capacity = first
     assert (conventional, optimal) == pytest.approx((2.9953, 3.5754), abs=1e-3)
     assert agent < optimal < capacity
-    assert throughputs(run_script("compare_with_optimum.py")) == first
+    assert run_script("compare_with_optimum.py") == table
 
 
 def test_own_policy_beats_conventional_harq_solved_and_simulated(run_script):

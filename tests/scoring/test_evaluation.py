@@ -94,9 +94,11 @@ def test_a_one_bit_policy_with_finite_history_is_exact_and_an_endless_one_says_i
     assert score.exact
     assert score.throughput == pytest.approx(run.throughput, abs=2 * run.error)
 
-    score = evaluate(Reactive(lambda obs: 0.5 * np.sin(9 * obs[5] + obs[2])), env)
+    endless = Reactive(lambda obs: 0.5 * np.sin(9 * obs[5] + obs[2]))
+    score, run = evaluate(endless, env), simulate(endless, env, 4_000_000, 1, use_regret=False)
     assert not score.exact
-    assert score.interval[0] < score.throughput < score.interval[1]
+    assert score.throughput == pytest.approx(run.throughput, abs=1.5 * (score.error + run.error))
+    assert score.interval == (score.throughput - score.error, score.throughput + score.error)
 
 
 def test_sb3_models_work_here_and_baselines_work_in_sb3():

@@ -31,13 +31,33 @@ def test_mean_regret_is_the_optimum_less_the_policys_reward(link, action):
     shortfall = solve(Link(**link)).reward - evaluate(policy, Link(**link)).reward
     seen = regrets(policy, 300, **link)
     standard_error = seen.mean(axis=0).std() / np.sqrt(500)
-    assert seen.min() >= 0
     assert seen.mean() == pytest.approx(shortfall, abs=4 * standard_error)
     assert standard_error < 0.01 * shortfall
 
 
-def test_the_optimal_policy_has_no_regret():
-    assert regrets(solve(Link(max_rounds=3)).policy, 20, max_rounds=3).mean() < 1e-6
+def test_no_action_beats_the_one_that_regret_is_measured_from():
+    """Regret is clipped at zero, so a reference that could be beaten would show as zeros."""
+    rng = np.random.default_rng(0)
+    env = RecordRegret(gym.make_vec("MultiPacketHARQ-v0", 500, max_rounds=3))
+    obs, zeros, decisions = env.reset(seed=0)[0], 0, 0
+    for _ in range(40):
+        pending = obs[:, 0] > 0
+        obs, *_, info = env.step(rng.uniform(-0.9, 0.9, (500, 1)))
+        zeros, decisions = zeros + np.sum(info["regret"][pending] == 0), decisions + pending.sum()
+    assert zeros < 0.01 * decisions
+
+
+def test_the_regret_of_a_last_round_is_that_of_the_closed_form():
+    """At K=2 under 1P or a drop, the two values differ by one integral, known in closed form."""
+    link, mean = Link(max_rounds=2), 10**1.6
+    best, env = solve(link), RecordRegret(gym.make("MultiPacketHARQ-v0", max_rounds=2))
+    obs, _ = env.reset(seed=0)
+    while not 0.5 < obs[2] < 0.9:
+        obs = env.step([1.0])[0]
+    whole, dropped = (copy.deepcopy(env).step([a])[4]["regret"] for a in (1.0, -1.0))
+    head_decodes = np.exp(-(2 ** (4 - 4 * obs[2]) - 1) / mean)
+    # A drop is worth what an idle link is, which is the gain; 1P is worth R if the head decodes.
+    assert dropped - whole == pytest.approx(4 * head_decodes - best.throughput, abs=1e-4)
 
 
 def test_the_wrapper_adds_to_info_and_changes_nothing_else():

@@ -1,5 +1,7 @@
 """`solve`, `evaluate`, and what all the commands share."""
 
+import csv
+import os
 import subprocess
 import sys
 
@@ -146,3 +148,43 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(cli, tmp_path, monkeypatch, 
     (tmp_path / "file").touch()
     assert cause in cli(words).refusal
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+def test_a_sweep_gives_the_librarys_rows_as_json_csv_and_pictures(cli, tmp_path):
+    link = harq_gym.Link(max_rounds=2)
+    rows = harq_gym.sweep(
+        {"ts:0.4": harq_gym.fixed_policy(link, "ts", 0.4)}, link, [-2, 4, 10]
+    ).rows
+    words = f"sweep ts:0.4 --snr-db -2:4:6 10 {K2}"
+    assert cli(words, "--json --out", tmp_path).data["rows"] == rows
+    printed = cli(words, "--csv").out
+    assert printed == (tmp_path / "sweep.csv").read_text()
+    written = list(csv.DictReader(printed.splitlines()))
+    assert [float(row["throughput"]) for row in written] == [row["throughput"] for row in rows]
+    assert (tmp_path / "throughput.png").read_bytes().startswith(b"\x89PNG")
+    assert "ergodic capacity" in cli(words).out
+
+
+def test_a_moving_snr_is_labelled_as_what_it_is(cli, tmp_path):
+    spread = f"--snr-db 12 --snr-spread-db 1 {K2}"
+    assert cli("solve --json", spread).data["best"]["kind"] == "upper bound"
+    assert cli("solve --json --show-snr", spread).data["best"]["kind"] == "optimal"
+    compared = cli("compare ts:0.5 --json", spread, "--out", tmp_path).data
+    assert (compared["best"]["name"], len(compared["figures"])) == ("upper bound", 2)
+
+
+def test_a_fault_of_ours_is_not_passed_off_as_the_users(cli, monkeypatch):
+    assert "Traceback" in cli("solve --rate 99 --traceback").err
+    monkeypatch.setattr(harq_gym, "solve", lambda *_, **__: int("a bug"), raising=False)
+    with pytest.raises(ValueError, match="a bug"):
+        cli("solve")
+
+
+@pytest.mark.parametrize("words", ["--help", "solve --max-rounds 1", "solve --max-rounds 1 --json"])
+def test_a_closed_pipe_ends_quietly(words):
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "harq_train", *words.split()]
+    ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
+    os.close(writing)
+    assert (ended.stderr, ended.returncode) in {(b"", 0), (b"", 1)}

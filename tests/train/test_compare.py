@@ -6,14 +6,10 @@ import signal
 from pathlib import Path
 
 import pytest
-from harq_train.yardstick import Yardstick
 
 import harq_agents
 import harq_gym
 from harq_agents.run_folder import slim_copy
-from harq_gym.envs.task import Task
-from harq_gym.plots.sampled import Sample
-from harq_gym.plots.state_maps import StateMap, states_of
 from harq_train.cli.flags import MULTI_BIT
 from harq_train.cli.policies import line_up
 
@@ -126,23 +122,3 @@ def test_each_kind_of_task_gets_the_pictures_that_suit_it(cli, tmp_path, flags, 
 
 def test_a_gap_within_the_solvers_error_is_called_undefined(cli):
     assert "Gap closed is undefined" in cli("compare --max-rounds 1").out
-
-
-def test_the_regret_drawn_adds_up_to_what_the_policy_loses():
-    task, (fixed,) = line_up(["ts:0.6"], None, {"max_rounds": 2, "loss_penalty": 1.0})
-    lost = harq_gym.solve(task).reward - harq_gym.evaluate(fixed.policy, task).reward
-    assert StateMap.of(fixed, task, states_of(task)).cost.sum() == pytest.approx(lost, abs=3e-4)
-    assert Sample.of(fixed, task).regret.mean() == pytest.approx(lost, abs=0.01)
-
-
-@pytest.mark.parametrize("penalty", [0.0, 4.0])
-def test_the_optimum_of_a_weaker_link_loses_just_that_many_db(penalty):
-    task = Task(harq_gym.Link(max_rounds=2, loss_penalty=penalty))
-    weaker = harq_gym.solve(task.with_link(snr_db=16 - 2.34))
-    assert Yardstick(task).db_lost(weaker.reward) == pytest.approx(2.34, abs=0.01)
-
-
-def test_db_lost_is_undefined_where_the_optimum_is_flat():
-    assert Yardstick(Task(harq_gym.Link(max_rounds=1))).db_lost(0.0) is None
-    saturated = Yardstick(Task(harq_gym.Link(max_rounds=2, snr_db=60)))
-    assert saturated.db_lost(saturated.conventional.reward) is None

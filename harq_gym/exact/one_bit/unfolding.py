@@ -25,13 +25,15 @@ def unfold(policy: Any, task: Task) -> Controller | None:
     actor, K = Actor(policy, task), task.link.max_rounds
     feedback = task.feedback
     assert isinstance(feedback, Acks)
+    # If a policy says that it does not, its past blocks need not split nodes.
+    reads_history = getattr(policy, "_reads_history", True)
     recalled: dict[Any, tuple[Array, Any]] = {}
 
     def decide(counters: Counters, obs: Array, memory: Any, starting: bool) -> Node:
         history = obs[:, CURRENT : CURRENT + feedback.memory_size].copy()
         history[:, -PER_PAST_BLOCK:] = 0  # about to be forgotten, so it must not split nodes
         (mode,), (p,), memory = actor.decide(obs, memory, starting)
-        key = history.tobytes(), _fingerprint(memory)
+        key = history.tobytes() if reads_history else None, _fingerprint(memory)
         recalled.setdefault(key, (history, memory))
         return (
             Node(counters, int(mode), float(p), key)

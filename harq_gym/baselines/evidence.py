@@ -12,7 +12,7 @@ import numpy as np
 from harq_gym._compiled import compiled
 from harq_gym._types import Array
 from harq_gym.exact.cuts import snr_to_gain
-from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
+from harq_gym.link.modes import DROP, ONE_PACKET
 from harq_gym.link.records import State
 
 NOTHING, EXACTLY, ABOVE, BELOW = range(4)
@@ -28,22 +28,24 @@ def from_amis(
         k1, I1, k2, I2 = before.k1[lane], before.I1[lane], before.k2[lane], before.I2[lane]
         how, share, rest = mode[lane], p[lane], 1 - p[lane]
         head_must_leave = k1 + 1 == K or how == DROP
-        if head_must_leave and how in (ONE_PACKET, SUPERPOSITION):
-            continue  # no AMI is left to read, or it is not known whether the head jammed it
+        if head_must_leave and how == ONE_PACKET:
+            continue  # no AMI is left to read
+        head_cut = snr_to_gain(max(R - I1, 0.0), how, share, rest, curve)
         if after.k1[lane] == k1 + 1:
             known[lane] = EXACTLY
             snr[lane] = snr_to_gain(max(after.I1[lane] - I1, 0.0), how, share, rest, curve)
-        elif how != ONE_PACKET and after.k1[lane] == k2 + 1:
-            known[lane] = EXACTLY
-            snr[lane] = snr_to_gain(max(after.I1[lane] - I2, 0.0), how, rest, 0.0, curve)
+        elif how == ONE_PACKET:
+            known[lane], snr[lane] = ABOVE, head_cut
         else:
-            head = (
-                0.0 if head_must_leave else snr_to_gain(max(R - I1, 0.0), how, share, rest, curve)
-            )
-            next_ = (
-                0.0 if how == ONE_PACKET else snr_to_gain(max(R - I2, 0.0), how, rest, 0.0, curve)
-            )
-            known[lane], snr[lane] = ABOVE, max(head, next_)
+            next_stays = after.k1[lane] == k2 + 1
+            gain = max((after.I1[lane] if next_stays else R) - I2, 0.0)
+            known[lane] = EXACTLY if next_stays else ABOVE
+            snr[lane] = snr_to_gain(gain, how, rest, 0.0, curve)
+            if snr[lane] <= head_cut:  # too low for the head, which then also jams a superposition
+                if head_must_leave:
+                    snr[lane] = min(snr_to_gain(gain, how, rest, share, curve), head_cut)
+                elif not next_stays:
+                    snr[lane] = head_cut
         if not 0 < snr[lane] < math.inf:  # the input saturated, or the share was too small to tell
             known[lane], snr[lane] = NOTHING, 1.0
     return known, snr

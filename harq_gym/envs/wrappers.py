@@ -79,6 +79,7 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
     # Whatever else of the old stack it holds on to leads into the new one.
     memo = {id(wrapper): copy, id(old_core): layers_of(inner)[1]}
     memo |= {id(each): inner for each in (*old_wrappers, vars(wrapper)[link])}
+    memo.pop(id(None), None)  # one that came from a worker wraps nothing
     for name, value in vars(wrapper).items():
         try:
             kept = name == "class_attributes"  # SB3's index of the class, which cannot be copied

@@ -80,11 +80,12 @@ class Grid:
     channel_states: int = 16
 
     def __post_init__(self) -> None:
-        checks.integer("cells", self.cells, 1, 4096)
-        checks.integer("shares", self.shares, 1, 4096)
-        checks.integer("channel_states", self.channel_states, 1, 256)
-        if not isinstance(self.graded, bool):
-            raise InputError(f"graded must be True or False, got {self.graded!r}")
+        vars(self).update(
+            cells=checks.integer("cells", self.cells, 1, 4096),
+            shares=checks.integer("shares", self.shares, 1, 4096),
+            graded=checks.flag("graded", self.graded),
+            channel_states=checks.integer("channel_states", self.channel_states, 1, 256),
+        )
 
 
 PAPER_GRID = Grid(cells=31, shares=30)

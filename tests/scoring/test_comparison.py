@@ -126,13 +126,15 @@ def test_the_best_rate_is_the_highest_of_several_peaks(snr_db):
 
     def conventional(rate):
         trial = link.replace(rate=rate)
-        return evaluate(harq_gym.conventional_policy(trial), trial, harq_gym.Grid(99, 1)).throughput
+        return evaluate(
+            harq_gym.conventional_policy(trial), trial, harq_gym.Grid(256, 1)
+        ).throughput
 
-    rates = np.arange(1, 16, 0.1)
+    rates = np.arange(1, 16, 0.2)
     scan = np.array([conventional(rate) for rate in rates])
     assert np.sum((scan[1:-1] > scan[:-2] + 1e-9) & (scan[1:-1] > scan[2:])) >= 2
     top = optimize.minimize_scalar(
-        lambda rate: -conventional(rate), bounds=rates[scan.argmax()] + np.array([-0.1, 0.1])
+        lambda rate: -conventional(rate), bounds=rates[scan.argmax()] + np.array([-0.2, 0.2])
     )
     plain, best = compare({}, link, best_rate=True).rows
     assert plain["rate"] == pytest.approx(top.x, abs=0.05)

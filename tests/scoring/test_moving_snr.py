@@ -104,12 +104,18 @@ def test_regret_over_a_spread_adds_up_to_the_shortfall():
 def test_the_adaptive_policy_all_but_reaches_the_bound(more):
     env = gym.make(MULTI_BIT, **WIDE, **more)
     score = simulate(adaptive_policy(env), env, 200_000)
+    assert score.error < 0.005
     assert 0.97 < score.gap_closed < 1.02
     assert score.plain_throughput == pytest.approx(score.throughput, abs=2 * score.plain_error)
 
 
 @pytest.mark.parametrize(
-    "more", [{"joint": "both", "max_rounds": 3}, {"fading": "nakagami", "fading_shape": 3}]
+    "more",
+    [
+        {"joint": "both", "max_rounds": 3},
+        {"joint": "sc"},
+        {"fading": "nakagami", "fading_shape": 3},
+    ],
 )
 def test_its_estimate_is_unbiased_whatever_is_sent(more):
     arguments = {"max_rounds": 2, "snr_db": 12, "snr_spread_db": 2} | more

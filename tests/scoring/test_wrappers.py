@@ -1,4 +1,4 @@
-"""A score is what the policy earns through the environment as given, held against plain rollouts."""
+"""A score is what the policy earns through the environment as given: see its plain rollouts."""
 
 import copy
 import random
@@ -195,7 +195,7 @@ def test_sb3s_frame_stack_is_rolled_out():
 
 @pytest.fixture(scope="module")
 def normalised():
-    """A model whose action depends strongly on its observation, and what it earns when fed right."""
+    """A model whose action depends much on its observation, and what it earns if fed right."""
     env = VecNormalize(DummyVecEnv([make]))
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(128)
     with torch.no_grad():
@@ -270,9 +270,10 @@ def test_an_sb3_model_can_be_scored_as_it_samples():
     model = PPO("MlpPolicy", make(), seed=0)
     with torch.no_grad():
         model.policy.action_net.weight.zero_()
+        model.policy.action_net.bias.fill_(0.4)
     rng, before = np.random.default_rng(0), torch.get_rng_state()
-    truth = simulate(Batched(lambda obs: rng.normal(size=(len(obs), 1))), make(), 400_000)
-    assert abs(truth.throughput - evaluate(model, make()).throughput) > 0.08
+    truth = simulate(Batched(lambda obs: rng.normal(0.4, size=(len(obs), 1))), make(), 400_000)
+    assert abs(truth.throughput - evaluate(model, make()).throughput) > 0.04
     score = evaluate(model, make(), deterministic=False)
     assert_simulated_near(score, truth.throughput, truth.error)
     assert score == evaluate(model, make(), deterministic=False)

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+import harq_gym
 from harq_gym.envs import ARGUMENTS
 from harq_train.cli.flags import flag
 

@@ -35,11 +35,11 @@ def test_a_packet_keeps_one_normal_threshold_even_when_promoted():
         return env.step(np.tile(env.unwrapped.encode(mode, p), (lanes, 1)))[-1]
 
     followed = ~step("1p")["ack_head"]
-    shared, dropped, alone = step("ts", 0.5), step("drop"), step("1p")
+    shared, dropped, alone = step("ts", 0.25), step("drop"), step("1p")
     followed &= ~shared["ack_head"]
     acks = [shared["ack_next"], dropped["ack_next"], alone["ack_head"]]
     decoded = np.logical_or.accumulate(acks)[:, followed].mean(axis=1)
-    np.testing.assert_allclose(decoded, stats.norm(1.5, 1).cdf([0.5, 1.5, 2.5]), atol=0.015)
+    np.testing.assert_allclose(decoded, stats.norm(1.5, 1).cdf([0.75, 1.75, 2.75]), atol=0.015)
 
 
 def test_a_packet_that_is_not_sent_never_decodes():

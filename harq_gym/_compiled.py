@@ -1,22 +1,28 @@
 """The decorators that compile a kernel with numba and cache it on disk."""
 
+import gc
 import hashlib
 import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
+from harq_gym.waits import Progress
+
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INTERPRETED_ENTRIES = 4400  # an episode's observations, which take Python a tenth of a second
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^(?:from (harq_gym[\w.]*) import (\([^)]*\)|.*)|import (harq_gym\S*))", re.M)
 
@@ -24,11 +30,14 @@ _IMPORT = re.compile(r"^(?:from (harq_gym[\w.]*) import (\([^)]*\)|.*)|import (h
 def compiled(function: Kernel, **options: Any) -> Kernel:
     """A kernel that Python calls."""
     try:
-        kernel = numba.njit(function, cache=True, error_model="numpy", **options)
+        kernel = numba.njit(function, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(function, error_model="numpy", **options)
-    if hasattr(kernel, "_cache"):  # not so under NUMBA_DISABLE_JIT
-        kernel._cache._cache_file = _KernelFiles(Path(kernel._cache.cache_path), function)
+        kernel = numba.njit(function, **_OPTIONS, **options)
+    else:
+        if hasattr(kernel, "_cache"):
+            kernel._cache._cache_file = _KernelFiles(Path(kernel._cache.cache_path), function)
+    if hasattr(kernel, "compile"):  # not so under NUMBA_DISABLE_JIT
+        kernel.compile = _compiling()(kernel.compile)
     return kernel
 
 
@@ -38,13 +47,43 @@ def compiled_in_place(function: Kernel, **options: Any) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """A piece of a kernel, compiled into its callers."""
-    return numba.njit(function, forceinline=True, error_model="numpy")
+    """A piece of a kernel, compiled into its callers. Python runs it as it stands."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
-def shared(function: Kernel) -> Kernel:
-    """Like `inlined`, but Python runs it as it stands, and a cached closure may hold it."""
-    return register_jitable(forceinline=True, error_model="numpy")(function)
+class CompiledWhenBusy:
+    """An in-place kernel, to `call`, that Python runs as it stands until compiling would pay.
+
+    A first look at an environment then takes no seconds of compiling. The work in a call is
+    measured by the size of the argument `measure`.
+    """
+
+    def __init__(self, function: Callable[..., Any], measure: str) -> None:
+        self._function, self._kernel = function, compiled_in_place(function)
+        self._measure = function.__code__.co_varnames.index(measure)
+        files = getattr(getattr(self._kernel, "_cache", None), "_cache_file", None)
+        self._allowance = 0 if files and files.exist() else _INTERPRETED_ENTRIES
+        self.call = self._interpret
+
+    def _interpret(self, *arguments: Any) -> Any:
+        self._allowance -= arguments[self._measure].size
+        if self._allowance < 0:
+            self.call = self._kernel
+            return self._kernel(*arguments)
+        with np.errstate(all="ignore"):  # as in compiled code
+            return self._function(*arguments)
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and sweeping them takes a fifth longer
+    try:
+        with Progress("compiling kernels, once"):
+            yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _KernelFiles:
@@ -65,6 +104,9 @@ class _KernelFiles:
     def _path(self, key: Any) -> Path:
         form = _hash(key, numba.__version__, sys.implementation.cache_tag)
         return self._folder / f"{self._name}-{self._sources}-{form}.nbc"
+
+    def exist(self) -> bool:
+        return any(self._folder.glob(f"{self._name}-{self._sources}-*.nbc"))
 
     def load(self, key: Any) -> Any:
         try:

@@ -5,5 +5,8 @@ import signal
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# Every number is computed afresh, and a slow machine adds no lines to stderr.
+os.environ["HARQ_GYM_CACHE"] = os.environ["HARQ_GYM_PROGRESS"] = "off"
+
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -27,6 +27,7 @@ def start(tmp_path):
     package.mkdir()
     shutil.copy(Path(harq_gym.__file__).with_name("_compiled.py"), package)
     (package / "__init__.py").touch()
+    (package / "waits.py").write_text("from contextlib import nullcontext as Progress")
     (package / "constants.py").write_text("FACTOR = 2")
     (package / "passed_on.py").write_text("from harq_gym.constants import FACTOR")
     (package / "kernel.py").write_text(KERNEL)

@@ -8,6 +8,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGES = {"harq_gym": ROOT, "harq_agents": ROOT / "agents", "harq_train": ROOT / "train"}
 LOWEST_FIRST = [
+    "harq_gym._types",
+    "harq_gym.waits",
     "harq_gym._",
     "harq_gym.checks",
     "harq_gym.traces",
@@ -70,7 +72,7 @@ def test_the_upper_packages_use_only_what_the_core_exports():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("harq_gym"):
                 module = import_module(node.module)
-                offered = [*getattr(module, "__all__", ()), "checks", "plots"]
+                offered = [*getattr(module, "__all__", ()), "checks", "plots", "waits"]
                 offences += [(path.name, a.name) for a in node.names if a.name not in offered]
             elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
                 offences += [(path.name, node.attr)] * (node.attr in private)

@@ -13,9 +13,11 @@ from harq_gym.envs.task import Task
 from harq_gym.exact.grid import Grid
 from harq_gym.exact.policy_iteration import Optimum, policy_iteration
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.waits import Progress
 
 #: In dB. The policy of a neighbour half this far away loses about 1e-4.
 SPACING = 0.5
+_FEWEST_NODES = 5
 _WIDEST_PANEL = 4.0  # dB
 _MOST_HALVINGS = 5
 _TOLERANCE = 5e-5  # of R, for the mean over a spread
@@ -50,11 +52,14 @@ def mean_on_lattice(link: Link, figures: Callable[[float], Array]) -> tuple[Arra
     means, weights = link.parts.mean.distribution
     means = np.clip(means, *SNR_DB_LIMITS)
     nodes = nodes_between(means[0], means[-1])
-    if len(means) <= max(len(nodes), 5):
-        return weights @ np.array([figures(mean) for mean in means.tolist()]), 0.0
-    if len(nodes) < 5:
-        nodes = np.linspace(means[0], means[-1], 5)
-    values = np.array([figures(node) for node in nodes.tolist()])
+    if len(nodes) < _FEWEST_NODES:
+        nodes = np.linspace(means[0], means[-1], _FEWEST_NODES)
+    if len(means) <= len(nodes):
+        nodes = means
+    with Progress("solving each mean SNR", len(nodes)) as progress:
+        values = np.array([figures(node) for node in progress.each(nodes.tolist())])
+    if nodes is means:
+        return weights @ values, 0.0
     every_other = np.unique(np.r_[: len(nodes) : 2, len(nodes) - 1])
     fine, rough = (
         weights @ Akima1DInterpolator(nodes[kept], values[kept])(means)

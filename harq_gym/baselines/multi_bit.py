@@ -1,11 +1,13 @@
 """Solving the tasks that show the AMIs: in full, or through a quantiser."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import astuple, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.baselines.keeping import kept_optimum
 from harq_gym.baselines.solution import Ceiling, Solution
 from harq_gym.baselines.tabular import TabularPolicy
 from harq_gym.envs.actions import DISCRETE_SHARES
@@ -17,6 +19,7 @@ from harq_gym.exact.long_run import LongRun
 from harq_gym.exact.memoryless import memoryless_long_run
 from harq_gym.exact.policy_iteration import Optimum, policy_iteration
 from harq_gym.exact.states import States
+from harq_gym.waits import Progress
 
 _ZOOMS = 3
 _ERROR_FLOOR = 5e-6  # of R: what the search over p and the tabulated CDFs may leave
@@ -39,9 +42,14 @@ def full_view(task: Task) -> Task:
     return Task(task.link, actions="discrete" if task.actions == "discrete" else "share")
 
 
-def _iterate(task: Task, grid: Grid, start: Optimum | None) -> Optimum:
-    zooms = 0 if task.actions == "discrete" else _ZOOMS
-    return policy_iteration(model_on(task, grid), task.link.loss_penalty, start, zooms)
+def _iterate(task: Task, grid: Grid, start: Callable[[Task], Optimum] | None) -> Optimum:
+    def solve() -> Optimum:
+        zooms = 0 if task.actions == "discrete" else _ZOOMS
+        with Progress("solving the link"):
+            first = start(task) if start else None
+            return policy_iteration(model_on(task, grid), task.link.loss_penalty, first, zooms)
+
+    return kept_optimum("optimum", task, States(task.link, grid), astuple(grid), solve)
 
 
 @lru_cache(maxsize=16)
@@ -53,7 +61,7 @@ def rough_optimum(task: Task) -> Optimum:
 @lru_cache(maxsize=16)
 def fine_optimum(task: Task) -> Optimum:
     """The optimum of a `full_view` task on the default grid."""
-    return _iterate(task, default_grid(task.link), rough_optimum(task))
+    return _iterate(task, default_grid(task.link), rough_optimum)
 
 
 @lru_cache(maxsize=64)

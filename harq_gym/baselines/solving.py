@@ -12,6 +12,7 @@ from harq_gym.baselines.solution import Solution
 from harq_gym.envs.task import Task
 from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, checked_grid
+from harq_gym.waits import Progress
 
 
 def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None) -> Solution:
@@ -31,9 +32,10 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
     `policy` is `adaptive_policy`, which earns less.
     """
     task, grid = task_of(env), checked_grid(grid)
-    if max_outage is not None:
-        return OutageLimited(task, max_outage, lambda task: _solve(task, grid))
-    return _solve(task, grid)
+    with Progress("solving the link"):
+        if max_outage is not None:
+            return OutageLimited(task, max_outage, lambda task: _solve(task, grid))
+        return _solve(task, grid)
 
 
 def optimal_policy(env: Any) -> Baseline:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from harq_gym._compiled import compiled, inlined
+from harq_gym._compiled import CompiledWhenBusy, inlined
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
@@ -73,7 +73,7 @@ def _from_index(a: float, menu: Menu) -> tuple[int, float]:
     return _from_option(option, (share + 1) / (DISCRETE_SHARES + 1), menu)
 
 
-@compiled
+@inlined
 def decode_lanes(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
     """Fill `mode` and `p` from the lanes' actions, end to end. False if one is no action."""
     invalid = False
@@ -98,6 +98,13 @@ def decode_lanes(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
             invalid |= values[lane] != np.floor(values[lane])
             mode[lane], p[lane] = _from_index(np.float64(values[lane]), menu)
     return not invalid
+
+
+def _decode(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
+    return decode_lanes(values, menu, mode, p)
+
+
+_DECODE = CompiledWhenBusy(_decode, "p")
 
 
 @dataclass(frozen=True)
@@ -144,7 +151,7 @@ class Encoding:
     def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
         mode, p = np.empty(lanes, np.int64), np.empty(lanes)
         values = self.as_array(actions, (lanes,)).reshape(-1)
-        if not decode_lanes(values, self.menu, mode, p):
+        if not _DECODE.call(values, self.menu, mode, p):
             raise self.invalid()
         return mode, p
 

@@ -12,11 +12,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from harq_gym import checks
-from harq_gym._compiled import compiled, shared
+from harq_gym._compiled import inlined
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.link.parameters import Link
-from harq_gym.link.records import Block, Parameters, State, as_parameters, as_state
+from harq_gym.link.records import Block, Parameters, State
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 
@@ -69,7 +69,7 @@ class Feedback(ABC):
         return 0
 
     @abstractmethod
-    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
+    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         """Fill in, over zeros, what lanes with no past observe in `state`, as after a reset."""
 
     def counters(self, obs: Array) -> Array:
@@ -77,54 +77,53 @@ class Feedback(ABC):
         return np.rint(obs[:, [ROUNDS_OF_HEAD, ROUNDS_OF_NEXT]] * self.link.max_rounds).astype(int)
 
 
-@shared
-def _show_counters(parameters: Parameters, state: State, lane: int, obs: Array) -> None:
+# Compiled code shows one lane at a time. NumPy shows them all at once, with a slice for `lane`.
+
+
+@inlined
+def _show_counters(parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
     obs[lane, ROUNDS_OF_HEAD] = state.k1[lane] * parameters.per_round[lane]
     obs[lane, ROUNDS_OF_NEXT] = state.k2[lane] * parameters.per_round[lane]
 
 
-@shared
-def _show_amis(options: Array, parameters: Parameters, state: State, obs: Array) -> None:
+@inlined
+def _show_amis(limit: float, parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
+    obs[lane, OF_HEAD] = np.minimum(state.I1[lane], limit) * parameters.per_bit[lane]
+    obs[lane, OF_NEXT] = np.minimum(state.I2[lane], limit) * parameters.per_bit[lane]
+
+
+@inlined
+def _show_levels(
+    options: Array, parameters: Parameters, state: State, lane: Any, obs: Array
+) -> None:
     levels, limit = options[_LEVELS], options[_AMI_LIMIT]
-    for lane in range(len(obs)):
-        _show_counters(parameters, state, lane, obs)
-        obs[lane, OF_HEAD] = min(state.I1[lane], limit) * parameters.per_bit[lane]
-        obs[lane, OF_NEXT] = min(state.I2[lane], limit) * parameters.per_bit[lane]
-    if levels:
-        for lane in range(len(obs)):
-            top = limit / parameters.rate[lane]
-            if state.k1[lane]:
-                obs[lane, OF_HEAD] = _middle_of_level(state.I1[lane] / limit, levels) * top
-            if state.k2[lane]:
-                obs[lane, OF_NEXT] = _middle_of_level(state.I2[lane] / limit, levels) * top
+    for entry, rounds, ami in ((OF_HEAD, state.k1, state.I1), (OF_NEXT, state.k2, state.I2)):
+        level = np.minimum(np.maximum(np.ceil(ami[lane] / limit * levels), 1.0), levels)
+        top = limit / parameters.rate[lane]
+        obs[lane, entry] = (level - 0.5) / levels * top * (rounds[lane] > 0)
 
 
-@shared
-def _middle_of_level(fraction: float, levels: float) -> float:
-    return (min(max(np.ceil(fraction * levels), 1.0), levels) - 0.5) / levels
+@inlined
+def _last_snr_shown(snr: Any, mean_snr: Any) -> Any:
+    """Its Rayleigh quantile."""
+    return -np.expm1(-snr / mean_snr)
 
 
-@shared
-def _show_last_snr(options: Array, parameters: Parameters, snr: Array, obs: Array) -> None:
-    """As its Rayleigh quantile, 1 - exp(-snr / mean)."""
-    mean_snr = options[_MEAN_SNR]
-    if mean_snr:
-        for lane in range(len(obs)):
-            obs[lane, CURRENT] = -np.expm1(-snr[lane] / (mean_snr * parameters.snr_gain[lane]))
-
-
-@shared
+@inlined
 def _observe_amis(
     options: Array, parameters: Parameters, state: State, block: Block, memory: Array, obs: Array
 ) -> None:
-    _show_amis(options, parameters, state, obs)
-    _show_last_snr(options, parameters, block.snr, obs)
-
-
-@compiled
-def _observe_state(options: Array, table: Array, state: Array, snr: Array, obs: Array) -> None:
-    _show_amis(options, as_parameters(table), as_state(state), obs)
-    _show_last_snr(options, as_parameters(table), snr, obs)
+    limit, mean_snr = options[_AMI_LIMIT], options[_MEAN_SNR]
+    for lane in range(len(obs)):
+        _show_counters(parameters, state, lane, obs)
+        _show_amis(limit, parameters, state, lane, obs)
+    if options[_LEVELS]:
+        for lane in range(len(obs)):
+            _show_levels(options, parameters, state, lane, obs)
+    if mean_snr:
+        for lane in range(len(obs)):
+            lanes_mean = mean_snr * parameters.snr_gain[lane]
+            obs[lane, CURRENT] = _last_snr_shown(block.snr[lane], lanes_mean)
 
 
 @dataclass(frozen=True)
@@ -153,8 +152,14 @@ class Amis(Feedback):
         channel = self.link.parts.channel
         return [self.levels, self.link.parts.decoder.ami_limit, channel.scale * channel.has_memory]
 
-    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
-        _observe_state(np.array(self.options, np.float64), parameters, state, last_snr, obs)
+    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+        options, every = np.array(self.options), slice(None)
+        _show_counters(parameters, state, every, obs)
+        _show_amis(options[_AMI_LIMIT], parameters, state, every, obs)
+        if self.levels:
+            _show_levels(options, parameters, state, every, obs)
+        if options[_MEAN_SNR]:
+            obs[:, CURRENT] = _last_snr_shown(last_snr, options[_MEAN_SNR])
 
     def read(self, obs: Array) -> tuple[State, Array]:
         """The state and the last SNR, as far as the observations tell."""
@@ -184,7 +189,7 @@ class QuantisedAmis(Amis):
         return 2**self.bits
 
 
-@shared
+@inlined
 def _observe_acks(
     options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
@@ -226,7 +231,7 @@ class Acks(Feedback):
     def memory_size(self) -> int:
         return PER_PAST_BLOCK * self.history
 
-    def observe(self, parameters: Array, state: Array, last_snr: Array, obs: Array) -> None:
+    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         """With no past nothing is pending, and all is zero."""
 
     def after(self, counters: tuple[int, int], block: Block, past: Array, obs: Array) -> None:

@@ -1,12 +1,11 @@
 """One step of any number of lanes, compiled: decode the actions, send the block, observe."""
 
-from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
+from harq_gym._compiled import CompiledWhenBusy, compiled_in_place, inlined
 from harq_gym._types import Array
 from harq_gym.envs.actions import Menu, decode_lanes
 from harq_gym.envs.feedback import Observer
@@ -54,8 +53,8 @@ class Kernels(NamedTuple):
     Each first gives False, with the state untouched, if an action is invalid.
     """
 
-    many_lanes: Callable[..., bool]  # with `actions` None, the block has been through `choose`
-    one_lane: Callable[..., tuple[Any, ...]]  # also gives the `Block`, as Python scalars
+    many_lanes: CompiledWhenBusy  # with `actions` None, the block has been through `choose`
+    one_lane: CompiledWhenBusy  # also gives the `Block`, as Python scalars
 
 
 @cache
@@ -87,10 +86,11 @@ def kernels_for(observe: Observer) -> Kernels:
             send(named, curve, now, block)
             observe(_unpacked(settings).feedback_options, named, now, block, memory, row)
         return (
-            valid, block.snr[0], int(block.mode[0]), block.p[0],
-            block.ack_head[0] > 0, block.ack_next[0] > 0, int(block.lost[0]), block.reward[0],
+            valid, float(block.snr[0]), int(block.mode[0]), float(block.p[0]),
+            bool(block.ack_head[0]), bool(block.ack_next[0]), int(block.lost[0]),
+            float(block.reward[0]),
         )  # fmt: skip
 
     for kernel in (many_lanes, one_lane):  # the name is also the symbol that the code is linked by
         kernel.__qualname__ = kernel.__name__ + observe.__name__
-    return Kernels(compiled_in_place(many_lanes), compiled_in_place(one_lane))
+    return Kernels(CompiledWhenBusy(many_lanes, "obs"), CompiledWhenBusy(one_lane, "obs"))

@@ -104,7 +104,7 @@ class Lanes:
         if self._receiver:
             self._judge(actions, Block(*rows), resting)
             actions = None
-        if not self._many_lanes(
+        if not self._many_lanes.call(
             self._settings, self.parameters, self._curve, self._state, self._memory,
             stream.rows, stream.cursor, actions, obs, reals, integers, acks,
         ):  # fmt: skip
@@ -131,7 +131,7 @@ class Lanes:
             scalars = {key: values.item() for key, values in info.items() if key[0] != "_"}
             return obs[0], rewards.item(), False, False, scalars
         stream, obs = self.stream, self._blank.copy()
-        valid, snr, mode, p, ack_head, ack_next, lost, reward = self._one_lane(
+        valid, snr, mode, p, ack_head, ack_next, lost, reward = self._one_lane.call(
             self._settings, self.parameters, self._curve, self._state, self._memory,
             stream.rows, stream.cursor, action, obs, self._scratch,
         )  # fmt: skip

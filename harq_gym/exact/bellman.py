@@ -98,10 +98,12 @@ def _action_values(
     columns = cells if has_next else 1
     Q = np.empty((len(modes), channels, cells, columns))
     failing, decoding = np.empty(cells), np.empty(cells + 1)
-    meeting = np.ones(cells + 1)
-    for a, b in np.ndindex(len(modes), channels):
+    meeting = np.empty(cells + 1)
+    for pair in range(len(modes) * channels):
+        a, b = pair // channels, pair % channels
         route, reward, channel_cuts = routes[modes[a]], rewards[modes[a]], channel[b]
-        meeting[1:] = head[b, a, 1:, cells - 1]  # falls as the head's cell rises
+        for i in range(cells + 1):
+            meeting[i] = head[b, a, i, cells - 1] if i else 1.0  # falls as the head's cell rises
         for j in range(columns):
             next_jammed, next_clean = jammed[b, a, j + has_next], clean[b, a, j + has_next]
             _integrate_without_head(

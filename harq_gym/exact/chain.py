@@ -77,8 +77,8 @@ def _stationary(flow: Callable[[Array], Array], members: Array) -> Array:
 def _reachable_closed_classes(matrix: sparse.csr_array, singles: int) -> list[Array]:
     """Each as a mask over the singles."""
     _, labels = csgraph.connected_components(matrix, connection="strong")
-    closed = _reached_and_closed(matrix.indptr, matrix.indices, labels)
-    return [labels[:singles] == label for label in np.flatnonzero(closed)]
+    reached, left = _reached_and_left(matrix.indptr, matrix.indices, labels)
+    return [labels[:singles] == label for label in np.flatnonzero(reached > left)]
 
 
 @compiled
@@ -108,23 +108,27 @@ def _sweep_forward(starts: Array, successors: Array, P: Array, mass: Array) -> t
         if here:
             for entry in range(np.uint32(starts[state]), np.uint32(starts[state + 1])):
                 arrived[np.uint32(successors[entry])] += here * P[entry]
-    returned = arrived[:singles].copy()
-    arrived[:singles] = mass
+    returned = np.empty(singles)
+    for state in range(singles):  # assigning to a slice would take two seconds to compile
+        returned[state], arrived[state] = arrived[state], mass[state]
     return returned, arrived
 
 
 @compiled
-def _reached_and_closed(starts: Array, successors: Array, labels: Array) -> Array:
-    """For each class of communicating states: is it reached from state 0, and never left?"""
-    reached, left = np.zeros(labels.max() + 1, np.bool_), np.zeros(labels.max() + 1, np.bool_)
-    seen, waiting = np.zeros(len(labels), np.bool_), [0]
-    seen[0] = True
-    while waiting:
-        state = waiting.pop()
-        reached[labels[state]] = True
-        for successor in successors[starts[state] : starts[state + 1]]:
-            left[labels[state]] |= labels[successor] != labels[state]
+def _reached_and_left(starts: Array, successors: Array, labels: Array) -> tuple[Array, Array]:
+    """For each class of communicating states: 1 if state 0 reaches it, and if it is left."""
+    reached, left, seen = np.zeros(len(labels)), np.zeros(len(labels)), np.zeros(len(labels))
+    waiting, count = np.empty(len(labels), np.int32), 1
+    waiting[0], seen[0] = 0, 1
+    while count:
+        count -= 1
+        state = waiting[count]
+        reached[labels[state]] = 1
+        for entry in range(starts[state], starts[state + 1]):
+            successor = successors[entry]
+            if labels[successor] != labels[state]:
+                left[labels[state]] = 1
             if not seen[successor]:
-                seen[successor] = True
-                waiting.append(successor)
-    return reached & ~left
+                seen[successor], waiting[count] = 1, successor
+                count += 1
+    return reached, left

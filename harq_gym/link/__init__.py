@@ -4,11 +4,12 @@ The names here are this subpackage's interface. Importing them loads no numba.
 """
 
 from harq_gym._types import Array
-from harq_gym.link.fading import Law, Measured
+from harq_gym.link.fading import BUILT_IN_LAWS, Law, Measured
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION, TIME_SHARING, is_joint
 from harq_gym.link.parameters import LINK_ARGUMENTS, RATE_LIMITS, SNR_DB_LIMITS, Link
 
 __all__ = [
+    "BUILT_IN_LAWS",
     "DROP",
     "LINK_ARGUMENTS",
     "MODE_NAMES",

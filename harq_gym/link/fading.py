@@ -107,6 +107,7 @@ LAWS: dict[str, Callable[[float | None], Law]] = {
     "rician": _rician,
     "none": _shapeless("none", Measured(np.zeros(1), np.ones(1, np.int64))),
 }
+BUILT_IN_LAWS = tuple(LAWS)
 
 
 def register_fading(name: str, law: Callable[[Any], Law]) -> None:

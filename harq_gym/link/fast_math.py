@@ -43,14 +43,14 @@ def exp2(x: float) -> float:
     middle = (c[4] + c[5] * f) + (c[6] + c[7] * f) * f2
     high = (c[8] + c[9] * f) + (c[10] + c[11] * f) * f2
     rest = low + (middle + (high + c[12] * f4) * f4) * f4
-    two_to_whole = np.int64((np.int32(whole) + 1023) << _MANTISSA_BITS).view(np.float64)
+    two_to_whole = np.int64((np.int64(np.int32(whole)) + 1023) << _MANTISSA_BITS).view(np.float64)
     return float((1.0 + f * rest) * two_to_whole)  # 1024 gives the bits of infinity
 
 
 @compiled
 def one_minus_exp(x: Array) -> Array:
     """1 - exp(-x) for each x >= 0 of a flat array, to about 1e-16."""
-    result = np.empty_like(x)
+    result = np.empty(len(x))
     for index in range(len(x)):
         result[index] = 1.0 - exp2(-min(x[index], 50.0) * _LOG2_E)
     return result

@@ -49,7 +49,10 @@ def capacity(snr: float, curve: Array | None) -> float:
 
 @compiled
 def capacities(snrs: Array, curve: Array | None) -> Array:
-    return np.array([capacity(snr, curve) for snr in snrs])
+    carried = np.empty(len(snrs))
+    for index in range(len(snrs)):
+        carried[index] = capacity(snrs[index], curve)
+    return carried
 
 
 @inlined

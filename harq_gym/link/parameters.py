@@ -14,7 +14,7 @@ from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.link.channel import Channel, GaussMarkov, Independent
-from harq_gym.link.fading import LAWS, Law, Measured
+from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured
 from harq_gym.link.mean_snr import Spread, Steady, Trace
 from harq_gym.link.modes import JOINT_MODES
 
@@ -137,6 +137,13 @@ class Link:
         known = {name: getattr(self, name) for name in LINK_ARGUMENTS if name not in _HOW_TO_READ}
         files = [name for name in ("snr_file", "snr_trace") if known[name] is not None]
         return known | dict.fromkeys(files, self._measurements_digest[:12])
+
+    @property
+    def fingerprint(self) -> list[Any] | None:
+        """JSON values that fix the link in any process. None if it runs a user's own code."""
+        if self._handed_in or self.fading not in BUILT_IN_LAWS:
+            return None
+        return [self.identity, self._measurements_digest]
 
     @cached_property
     def ergodic_capacity(self) -> float:

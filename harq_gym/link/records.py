@@ -6,7 +6,7 @@ The functions here put the names back on, and are the only code that knows a row
 
 from typing import NamedTuple
 
-from harq_gym._compiled import shared
+from harq_gym._compiled import inlined
 from harq_gym._types import Array
 
 
@@ -42,24 +42,24 @@ class Block(NamedTuple):
     reward: Array
 
 
-@shared
+@inlined
 def as_parameters(table: Array) -> Parameters:
     return Parameters(
         table[0], table[1], table[2], table[3], table[4], table[5], table[6], table[7]
     )
 
 
-@shared
+@inlined
 def as_state(table: Array) -> State:
     return State(table[0], table[1], table[2], table[3])
 
 
-@shared
+@inlined
 def block_rows(reals: Array, integers: Array, acks: Array) -> tuple[Array, ...]:
     """A `Block`'s fields, from tables of three, two and two rows, since they differ in type."""
     return reals[0], integers[0], reals[1], acks[0], acks[1], integers[1], reals[2]
 
 
-@shared
+@inlined
 def as_block_of_floats(table: Array) -> Block:
     return Block(table[0], table[1], table[2], table[3], table[4], table[5], table[6])

@@ -18,6 +18,7 @@ from harq_gym.exact.grid import Grid, default_grid, scaled
 from harq_gym.link.parameters import RATE_LIMITS
 from harq_gym.scoring.evaluation import evaluate
 from harq_gym.scoring.yardstick import Yardstick
+from harq_gym.waits import Progress
 
 _STEP = 1.04  # between scanned rates: the peaks of a nearly constant channel are narrow
 _SLOW_STEP = 1.12
@@ -64,7 +65,8 @@ def _best_rate(task: Task, coarse: Reward, fine: Reward, step: float) -> float:
     lowest = capacity / (400 if task.link.loss_penalty else 4)
     low, high = np.clip([lowest, 4 * capacity * rounds], *RATE_LIMITS).tolist()
     rates = np.geomspace(low, high, int(np.log(high / low) / np.log(step)) + 2).clip(low, high)
-    rewards = np.array([coarse(rate) for rate in rates.tolist()])
+    with Progress("scanning rates", len(rates)) as progress:
+        rewards = np.array([coarse(rate) for rate in progress.each(rates.tolist())])
 
     padded = np.r_[-np.inf, rewards, -np.inf]
     peaks = np.flatnonzero((rewards >= padded[:-2]) & (rewards >= padded[2:]))

@@ -18,6 +18,7 @@ from harq_gym.scoring.score import Score
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
 from harq_gym.scoring.yardstick import Yardstick, yardstick_of
+from harq_gym.waits import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,13 +45,9 @@ def compare(
             that of `env`.
     """
     stack = stack_of(env)
-    return compared(
-        entrants_of(policies, stack, deterministic),
-        stack,
-        grid,
-        best_rate,
-        with_db_lost=not best_rate,
-    )
+    entrants = entrants_of(policies, stack, deterministic)
+    with Progress("comparing"):
+        return compared(entrants, stack, grid, best_rate, with_db_lost=not best_rate)
 
 
 def entrants_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, Entrant]:

@@ -17,6 +17,7 @@ from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.probing import Nature, nature_of, own_randomness
 from harq_gym.scoring.score import Score
 from harq_gym.scoring.simulation import Plan, plan_for, simulated
+from harq_gym.waits import Progress
 
 _FALLBACK_STEPS = 1_000_000
 _SLOW_FALLBACK_STEPS = 200_000  # for lanes that are stepped from Python, or that decode real bits
@@ -41,7 +42,7 @@ def evaluate(
         deterministic: Passed to the policy's `predict`.
     """
     entrant, grid = Entrant(policy, env, deterministic), checked_grid(grid)
-    with own_randomness(0):
+    with own_randomness(0), Progress("scoring the policy"):
         nature = nature_of(entrant)
         return _solved(entrant, nature, grid) or fall_back(entrant, nature)
 

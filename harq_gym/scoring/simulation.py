@@ -19,6 +19,7 @@ from harq_gym.scoring.luck import Luck, can_measure
 from harq_gym.scoring.probing import Nature, nature_of, own_randomness
 from harq_gym.scoring.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy, totals
 from harq_gym.scoring.score import Score
+from harq_gym.waits import Progress
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
@@ -90,13 +91,15 @@ def simulated(
 ) -> Score:
     task, parts, episodes, slack = entrant.task, [], 0, 0.0
     use_regret = use_regret and can_measure(task) and not entrant.has_short_episodes
-    for rollout in rollouts(entrant, nature, plan, np.random.default_rng(seed)):
-        luck = Luck(task, rollout.lanes) if use_regret else None
-        if plan.start_up:
-            rollout.count(plan.start_up)
-        ends = np.arange(_SEGMENTS + 1) * plan.blocks // _SEGMENTS
-        parts.append([_tally(rollout, luck, steps) for steps in np.diff(ends) if steps])
-        episodes, slack = episodes + rollout.episodes, max(slack, luck.largest_value if luck else 0)
+    segments = np.diff(np.arange(_SEGMENTS + 1) * plan.blocks // _SEGMENTS).tolist()
+    with Progress("simulating", plan.lanes * plan.blocks) as progress:
+        for rollout in rollouts(entrant, nature, plan, np.random.default_rng(seed)):
+            luck = Luck(task, rollout.lanes) if use_regret else None
+            if plan.start_up:
+                rollout.count(plan.start_up)
+            parts.append([_tally(rollout, luck, steps, progress) for steps in segments if steps])
+            episodes += rollout.episodes
+            slack = max(slack, luck.largest_value if luck else 0)
     tallies: Array = np.concatenate(parts, axis=2)  # by segment, figure and lane
     blocks = tallies[:, BLOCKS].sum()
     if not blocks:
@@ -127,14 +130,16 @@ def rollouts(
         yield WrappedRollout(entrant, rng, at_once // width, some)
 
 
-def _tally(rollout: Rollout, luck: Luck | None, steps: int) -> Array:
+def _tally(rollout: Rollout, luck: Luck | None, steps: int, progress: Progress) -> Array:
     tally, at_once = np.zeros((4, rollout.lanes)), max(_LOGGED_AT_ONCE // rollout.lanes, 1)
     for done in range(0, steps, at_once):
+        now = min(at_once, steps - done)
         if luck is None:
-            tally[:LUCK] += rollout.count(min(at_once, steps - done))
+            tally[:LUCK] += rollout.count(now)
         else:
-            log = rollout.run(min(at_once, steps - done))
+            log = rollout.run(now)
             tally += [*totals(log, rollout.lanes), luck.of(log)]
+        progress.advance(now * rollout.lanes)
     return tally
 
 

@@ -12,10 +12,11 @@ from harq_gym.baselines.solving import solve
 from harq_gym.baselines.unique_action import unique_action_policy
 from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
-from harq_gym.envs.unwrapping import stack_of
+from harq_gym.envs.unwrapping import Stack, stack_of
 from harq_gym.exact.grid import Grid
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.scoring.evaluation import evaluate
+from harq_gym.waits import Progress
 
 _SCHEMES: dict[str, Callable[[Task, Grid | None], float]] = {
     "optimal": lambda task, grid: solve(task, grid).throughput,
@@ -44,6 +45,13 @@ def snr_needed(
         raise InputError(
             f"throughput must lie strictly between 0 and {ceiling:g}, got {throughput}"
         )
+
+    with Progress("finding the SNR"):
+        return _search(stack, throughput, policy, named, grid)
+
+
+def _search(stack: Stack, throughput: float, policy: Any, named: Any, grid: Grid | None) -> float:
+    task = stack.task
 
     @cache
     def excess(snr_db: float) -> float:

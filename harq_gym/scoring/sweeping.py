@@ -11,6 +11,7 @@ from harq_gym.exact.grid import Grid
 from harq_gym.scoring.comparison import Comparison, compared, entrants_of, labelled
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
+from harq_gym.waits import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,12 +39,13 @@ def sweep(
     if isinstance(snr_db, str) or not 0 < len(values) <= _MOST_POINTS:
         raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
     points = [stack.on(stack.task.with_link(snr_db=value)) for value in values]  # all checked first
-    return Sweep(
-        [
-            compared(entrants_of(policies, at, deterministic), at, grid, best_rate, False)
-            for at in points
-        ]
-    )
+    with Progress("sweeping", len(points)) as progress:
+        return Sweep(
+            [
+                compared(entrants_of(policies, at, deterministic), at, grid, best_rate, False)
+                for at in progress.each(points)
+            ]
+        )
 
 
 class Sweep(Shown):

@@ -15,7 +15,7 @@ from importlib import import_module
 from typing import Any
 
 from harq_train.cli.parser import build_parser
-from harq_train.cli.terminal import tell
+from harq_train.cli.terminal import Answer, tell, working
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
@@ -41,7 +41,7 @@ def _run(args: Namespace) -> int:
         try:
             # Whatever a library or a user's policy prints must not spoil the answer.
             with _one_line_warnings(), redirect_stdout(sys.stderr):
-                answer = import_module(f"harq_train.cli.{args.command}").run(args)
+                answer = _answer(args)
             answer.print(args.json)
             return answer.exit_code
         except BrokenPipeError:
@@ -54,6 +54,19 @@ def _run(args: Namespace) -> int:
     except KeyboardInterrupt as interruption:
         tell(f"harq-gym: {str(interruption) or 'interrupted'}")
         return _INTERRUPTED
+
+
+def _answer(args: Namespace) -> Answer:
+    def run(args: Namespace) -> Answer:
+        with working("Loading"):
+            command = import_module(f"harq_train.cli.{args.command}")
+        return command.run(args)
+
+    if args.command != "compare":
+        return run(args)
+    from harq_train.cli.recall import recalled
+
+    return recalled(args, run)
 
 
 def _cause(error: Exception) -> str:

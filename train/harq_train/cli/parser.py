@@ -53,6 +53,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("sweep", "compare policies over a range of SNRs", _sweep),
         ("benchmark", "train and score tasks x agents x seeds, here or on Dask", _benchmark),
         ("paper", "redraw the paper's figures and check its claims", _paper),
+        ("cache", "show or clear the solutions kept on disk", _cache),
     ):
         sentence = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=sentence)
@@ -168,6 +169,11 @@ def _paper(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--quick", action="store_true", help="a few SNRs only, to try it out")
     _add_jobs(command)
+
+
+def _cache(command: argparse.ArgumentParser) -> None:
+    command.epilog = "HARQ_GYM_CACHE names another folder, or is 'off'."
+    command.add_argument("--clear", action="store_true", help="remove every entry")
 
 
 def _add_jobs(command: Any) -> None:

@@ -6,9 +6,9 @@ Every string goes out as plain text, so no name is read as markup or as a termin
 import json
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Console
@@ -23,7 +23,16 @@ from rich.progress import (
 from rich.table import Table
 from rich.text import Text
 
-Shown = str | Table
+
+class Columns(NamedTuple):
+    """The first `names` columns fold to fit. The rest hold numbers, which stay whole."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    names: int
+
+
+Shown = str | Columns
 _NARROWEST = 80  # a narrower terminal wraps the lines, which beats cutting a number short
 
 
@@ -49,7 +58,7 @@ class Answer:
             if isinstance(part, str):
                 console.print(Text(one_line(part)))
             else:
-                console.print(part)
+                console.print(_drawn(part))
 
 
 def one_line(text: object) -> str:
@@ -61,8 +70,12 @@ def tell(message: object) -> None:
     print(one_line(message), file=sys.stderr, flush=True)
 
 
-def table(headers: Sequence[str], rows: Sequence[Sequence[str]], names: int = 1) -> Table:
-    """The first `names` columns fold to fit. The rest hold numbers, which stay whole."""
+def table(headers: Sequence[str], rows: Sequence[Sequence[str]], names: int = 1) -> Columns:
+    return Columns(headers, rows, names)
+
+
+def _drawn(columns: Columns) -> Table:
+    headers, rows, names = columns
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column, header in enumerate(headers):
         if column < names:
@@ -74,10 +87,13 @@ def table(headers: Sequence[str], rows: Sequence[Sequence[str]], names: int = 1)
     return grid
 
 
-def progress_bar() -> Progress:
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    from harq_gym.waits import hushed
+
     console = Console(stderr=True)
     console.quiet = not console.is_terminal  # or an older rich leaves a blank line in the log
-    return Progress(
+    bar = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         MofNCompleteColumn(),
@@ -87,14 +103,11 @@ def progress_bar() -> Progress:
         transient=True,
         disable=not console.is_terminal,
     )
+    with bar, nullcontext() if bar.disable else hushed():
+        yield bar
 
 
-@contextmanager
-def working(activity: str) -> Iterator[None]:
-    """Show a spinner on a terminal, and nothing in a log."""
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield
-        return
-    with console.status(Text(one_line(activity))):
-        yield
+def working(activity: str) -> AbstractContextManager[object]:
+    from harq_gym import waits
+
+    return waits.Progress(one_line(activity))

@@ -1,5 +1,6 @@
 """Measure on all cores, draw, save, and check the claims."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -35,6 +36,7 @@ def reproduce(out: Path, quick: bool, processes: int, progress: Progress) -> lis
 
 def _one_thread() -> None:
     threadpool_limits(1)  # the processes already fill the cores
+    os.environ["HARQ_GYM_PROGRESS"] = "off"  # and the caller shows the progress of them all
 
 
 def _measure(jobs: list[plan.Job], processes: int, progress: Progress) -> dict[str, Table]:

@@ -88,9 +88,13 @@ class ActsOnTask:
 def refuse_stray_arguments(wrapper: Any, task: Task) -> None:
     """`env.snr_db = 5`, and SB3's `set_attr`, land on the outermost wrapper and stay there."""
     if type(wrapper).__module__.startswith(_LIBRARIES):  # a user's own may mean something by it
-        for name in vars(wrapper).keys() & ARGUMENTS:
+        for name in ARGUMENTS:
+            try:  # not through `vars`, which would slow every later use of its attributes
+                value = object.__getattribute__(wrapper, name)
+            except AttributeError:
+                continue
             if name != "actions":  # a VecEnv has its own
-                _refuse_change(task, name, vars(wrapper)[name])
+                _refuse_change(task, name, value)
 
 
 def _refuse_change(task: Task, name: str, value: Any) -> None:

@@ -10,6 +10,7 @@ from harq_gym._types import Array
 from harq_gym.envs.actions import Menu, decode_lanes
 from harq_gym.envs.feedback import Observer
 from harq_gym.link.block import fill, send
+from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.link.records import Block, as_block_of_floats, as_parameters, as_state, block_rows
 
 
@@ -30,27 +31,23 @@ def _unpacked(packed: Array) -> Settings:
 
 
 @inlined
-def _choose(
-    settings: Array, parameters: Array, state: Array, snrs: Array, actions: Array, block: Block
-) -> bool:
+def _choose(settings: Array, table: Array, snrs: Array, actions: Array, block: Block) -> bool:
     if not decode_lanes(actions.reshape(-1), _unpacked(settings).menu, block.mode, block.p):
         return False
-    fill(as_parameters(parameters), as_state(state), snrs, block)
+    fill(as_parameters(table), as_state(table), snrs, block)
     return True
 
 
 @compiled_in_place
-def choose(
-    settings: Array, parameters: Array, state: Array, snrs: Array, actions: Array, block: Block
-) -> bool:
+def choose(settings: Array, table: Array, snrs: Array, actions: Array, block: Block) -> bool:
     """The first half of a step, for a receiver that must see the block before it is sent."""
-    return _choose(settings, parameters, state, snrs, actions, block)
+    return _choose(settings, table, snrs, actions, block)
 
 
 class Kernels(NamedTuple):
-    """Each advances `state` and `memory` by the block `snrs[cursor]`, and fills `obs`.
+    """Each advances the state in `table`, and `memory`, by the block `snrs[cursor]`.
 
-    Each first gives False, with the state untouched, if an action is invalid.
+    Each fills `obs`, and gives False first, with the state untouched, if an action is invalid.
     """
 
     many_lanes: CompiledWhenBusy  # with `actions` None, the block has been through `choose`
@@ -62,29 +59,29 @@ def kernels_for(observe: Observer) -> Kernels:
     """The step, with one kind of feedback compiled into it."""
 
     def many_lanes(
-        settings: Array, parameters: Array, curve: Array | None, state: Array, memory: Array,
+        settings: Array, table: Array, curve: Array | None, memory: Array,
         snrs: Array, cursor: int, actions: Array | None, obs: Array,
         reals: Array, integers: Array, acks: Array,
     ) -> bool:  # fmt: skip
-        block = Block(*block_rows(reals, integers, acks))
+        shared, block = _unpacked(settings), Block(*block_rows(reals, integers, acks))
         if actions is not None:  # noqa: SIM102  (numba prunes only a test that stands alone)
-            if not _choose(settings, parameters, state, snrs[cursor], actions, block):
+            if not _choose(settings, table, snrs[cursor], actions, block):
                 return False
-        named, now = as_parameters(parameters), as_state(state)
-        send(named, curve, now, block)
-        observe(_unpacked(settings).feedback_options, named, now, block, memory, obs)
+        named, now = as_parameters(table), as_state(table)
+        send(named, curve, now, block, shared.menu.last_joint == SUPERPOSITION)
+        observe(shared.feedback_options, named, now, block, memory, obs)
         return True
 
     def one_lane(
-        settings: Array, parameters: Array, curve: Array | None, state: Array, memory: Array,
-        snrs: Array, cursor: int, action: Array, obs: Array, scratch: Array,
+        settings: Array, table: Array, curve: Array | None, memory: Array,
+        snrs: Array, cursor: int, action: Array, obs: Array,
     ) -> tuple[bool, float, int, float, bool, bool, int, float]:  # fmt: skip
-        block = as_block_of_floats(scratch)
-        valid = _choose(settings, parameters, state, snrs[cursor], action, block)
+        shared, block = _unpacked(settings), as_block_of_floats(table)
+        valid = _choose(settings, table, snrs[cursor], action, block)
         if valid:
-            named, now, row = as_parameters(parameters), as_state(state), obs.reshape(1, -1)
-            send(named, curve, now, block)
-            observe(_unpacked(settings).feedback_options, named, now, block, memory, row)
+            named, now, row = as_parameters(table), as_state(table), obs.reshape(1, -1)
+            send(named, curve, now, block, shared.menu.last_joint == SUPERPOSITION)
+            observe(shared.feedback_options, named, now, block, memory, row)
         return (
             valid, float(block.snr[0]), int(block.mode[0]), float(block.p[0]),
             bool(block.ack_head[0]), bool(block.ack_next[0]), int(block.lost[0]),

@@ -7,11 +7,19 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.envs.kernel import Settings, choose, kernels_for
+from harq_gym.envs.outputs import fresh_outputs
 from harq_gym.envs.task import Task
-from harq_gym.link.records import Block, State, as_parameters, as_state, block_rows
+from harq_gym.link.records import (
+    ROWS,
+    Block,
+    Parameters,
+    State,
+    as_parameters,
+    as_state,
+)
 from harq_gym.link.stream import SnrStream
 
-_FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(bool)
+_FLOAT32 = np.dtype(np.float32)
 
 
 class Hidden(NamedTuple):
@@ -23,25 +31,23 @@ class Hidden(NamedTuple):
 
 
 class Lanes:
-    """`rngs` hold one generator for all lanes, or one for each. `restart` comes before `step`.
-
-    `parameters` holds a column of `Parameters` for each lane, and the columns may differ.
-    """
+    """`rngs` hold one generator for all lanes, or one for each. `restart` comes before `step`."""
 
     def __init__(self, task: Task, rngs: Sequence[np.random.Generator], count: int) -> None:
         self.task, self.count = task, count
         parts, feedback = task.link.parts, task.feedback
         self.stream = SnrStream(parts.channel, rngs, count)
-        self.parameters = task.parameters(count)
-        self._state = np.zeros((len(State._fields), count))
+        self._table = np.zeros((ROWS, count))
+        for row, value in zip(self.parameters, task.parameters, strict=True):
+            row[:] = value
         self._memory = np.zeros((count, feedback.memory_size), np.float32)
         self._settings = Settings(task.encoding.menu, np.array(feedback.options)).packed()
         self._curve = parts.input.curve
         self._many_lanes, self._one_lane = kernels_for(feedback.observer)
         self._action_shape = (count, *task.encoding.shape)
-        self._obs_shape = (count, task.observation_size)
+        self._outputs = fresh_outputs(count, task.observation_size)
         self._blank = np.zeros(task.observation_size, np.float32)
-        self._all, self._scratch = np.ones(count, bool), np.zeros((len(Block._fields), 1))
+        self._all = np.ones(count, bool)
 
         # Streams of their own, so that one seed gives the same fading whatever else is drawn.
         self._mean_rngs, own_rngs = _Children(rngs, 0), _Children(rngs, 1)
@@ -52,19 +58,22 @@ class Lanes:
         self._follow_mean()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_many_lanes": None,
-            "_one_lane": None,
-        }  # a kernel would be compiled anew
+        return vars(self) | dict.fromkeys(["_many_lanes", "_one_lane", "_outputs"])  # made anew
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._many_lanes, self._one_lane = kernels_for(self.task.feedback.observer)
+        self._outputs = fresh_outputs(self.count, self.task.observation_size)
+
+    @property
+    def parameters(self) -> Parameters:
+        """Writable, and they may differ from lane to lane."""
+        return as_parameters(self._table)
 
     def hidden(self) -> Hidden:
-        gain = as_parameters(self.parameters).snr_gain
+        gain = self.parameters.snr_gain
         means = self._mean.at(self._places).copy()
-        return Hidden(as_state(self._state.copy()), self.stream.last * gain, means)
+        return Hidden(State(*np.array(as_state(self._table))), self.stream.last * gain, means)
 
     def restart(self, mask: Array | None = None, places: Array | None = None) -> Array:
         """Begin an episode on the lanes in `mask`, or on all, and return their observations.
@@ -72,13 +81,16 @@ class Lanes:
         Their channels run on. `places`, one for each lane, fix the mean SNRs: see `Steady`.
         """
         mask = self._all if mask is None else mask
-        self._state[:, mask], self._memory[mask] = 0, 0
+        for values in (*as_state(self._table), self._memory):
+            values[mask] = 0
         self._mean.restart(self._places, mask, self._mean_rngs)
         if places is not None:
             self._places[mask] = places[mask]
         self._follow_mean()
         last_snr, means = self.stream.last[mask], self._mean.at(self._places)[mask]
-        return self.task.observe(as_state(self._state[:, mask]), last_snr, means)
+        return self.task.observe(
+            State(*np.zeros((len(State._fields), len(means)))), last_snr, means
+        )
 
     def step(
         self, actions: Any, resting: Array | None = None
@@ -96,16 +108,15 @@ class Lanes:
         ):
             actions = self.task.encoding.as_array(actions, (count,)).reshape(count, -1)
 
-        obs, reals = np.empty(self._obs_shape, _FLOAT32), np.empty((3, count))
-        integers, acks = np.empty((2, count), _INT64), np.empty((2, count), _BOOL)
-        snr, mode, p, ack_head, ack_next, lost, reward = rows = block_rows(reals, integers, acks)
+        obs, reals, integers, acks, present, rows = next(self._outputs)
+        snr, mode, p, ack_head, ack_next, lost, reward = rows
         if resting is not None:
             self._rest(actions, resting)
         if self._receiver:
             self._judge(actions, Block(*rows), resting)
             actions = None
         if not self._many_lanes.call(
-            self._settings, self.parameters, self._curve, self._state, self._memory,
+            self._settings, self._table, self._curve, self._memory,
             stream.rows, stream.cursor, actions, obs, reals, integers, acks,
         ):  # fmt: skip
             raise self.task.encoding.invalid()
@@ -113,7 +124,6 @@ class Lanes:
         if not self._is_plain:
             self._finish(Block(*rows), obs, resting)
 
-        present = self._all.copy()
         info = {
             "snr": snr, "_snr": present,
             "mode": mode, "_mode": present,
@@ -132,12 +142,14 @@ class Lanes:
             return obs[0], rewards.item(), False, False, scalars
         stream, obs = self.stream, self._blank.copy()
         valid, snr, mode, p, ack_head, ack_next, lost, reward = self._one_lane.call(
-            self._settings, self.parameters, self._curve, self._state, self._memory,
-            stream.rows, stream.cursor, action, obs, self._scratch,
+            self._settings, self._table, self._curve, self._memory,
+            stream.rows, stream.cursor, action, obs,
         )  # fmt: skip
         if not valid:
             raise self.task.encoding.invalid()
-        stream.advance()
+        stream.cursor += 1  # `advance`, written out: the call is a thirtieth of the step
+        if stream.cursor == stream.blocks:
+            stream.draw_on()
         info = {
             "snr": snr, "mode": mode, "p": p,
             "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
@@ -152,12 +164,12 @@ class Lanes:
 
     def _judge(self, actions: Array, block: Block, resting: Array | None) -> None:
         assert self._receiver is not None
-        snrs, named = self.stream.rows[self.stream.cursor], as_parameters(self.parameters)
-        if not choose(self._settings, self.parameters, self._state, snrs, actions, block):
+        snrs, named = self.stream.rows[self.stream.cursor], self.parameters
+        if not choose(self._settings, self._table, snrs, actions, block):
             raise self.task.encoding.invalid()
         thresholds = named.head_threshold, named.next_threshold
         sending = self._all if resting is None else ~resting
-        self._receiver.judge(as_state(self._state), block, thresholds, self._promoted, sending)
+        self._receiver.judge(as_state(self._table), block, thresholds, self._promoted, sending)
 
     def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:
         if self._receiver:
@@ -170,7 +182,7 @@ class Lanes:
 
     def _follow_mean(self) -> None:
         means = self._mean.at(self._places)
-        as_parameters(self.parameters).snr_gain[:] = 10 ** ((means - self.task.link.snr_db) / 10)
+        self.parameters.snr_gain[:] = 10 ** ((means - self.task.link.snr_db) / 10)
         if self.task.show_snr:
             self._shown_mean = self.task.shown_mean(means)
 

@@ -15,7 +15,7 @@ from harq_gym.envs.actions import ENCODINGS, Encoding
 from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT, Feedback, choose_feedback
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import LINK_ARGUMENTS, SNR_DB_LIMITS, Link
-from harq_gym.link.records import Parameters, State, as_parameters, as_state
+from harq_gym.link.records import Parameters, State
 
 _VIEW_ARGUMENTS = ("actions", "history", "feedback_bits", "show_snr")
 #: All that `gym.make` takes for a task.
@@ -88,30 +88,27 @@ class Task:
         highs = np.array(self.feedback.highs + [1.0] * self.show_snr, np.float32)
         return spaces.Box(np.zeros_like(highs), highs)
 
-    def parameters(self, lanes: int) -> Array:
-        """A table of `Parameters`, the same for every lane."""
-        return np.repeat(self._parameters, lanes, axis=1)
-
     @cached_property
-    def _parameters(self) -> Array:
+    def parameters(self) -> Parameters:
+        """Those of one lane."""
         R, K = self.link.rate, self.link.max_rounds
-        numbers: dict[str, Any] = {
+        numbers = {
             "rate": R, "max_rounds": K, "loss_penalty": self.link.loss_penalty, "snr_gain": 1,
             "head_threshold": R, "next_threshold": R, "per_round": 1 / K, "per_bit": 1 / R,
         }  # fmt: skip
-        return np.array(Parameters(**numbers), np.float64)[:, None]
+        return Parameters(**{name: np.array([value], float) for name, value in numbers.items()})
 
     def observe(self, state: State, last_snr: Array, mean_snr_db: Array | None = None) -> Array:
         """What lanes with no past observe in `state`. `last_snr` is at the link's own mean."""
         obs = np.zeros((len(last_snr), self.observation_size), np.float32)
-        self.feedback.observe(as_parameters(self._parameters), state, last_snr, obs)
+        self.feedback.observe(self.parameters, state, last_snr, obs)
         if self.show_snr:
             obs[:, -1] = self.shown_mean(self.link.snr_db if mean_snr_db is None else mean_snr_db)
         return obs
 
     def first_observation(self) -> Array:
         """A batch of one: nothing is pending, and nothing has been sent."""
-        return self.observe(as_state(np.zeros((len(State._fields), 1))), np.zeros(1))
+        return self.observe(State(*np.zeros((len(State._fields), 1))), np.zeros(1))
 
     @staticmethod
     def shown_mean(snr_db: Any) -> Array:

@@ -14,7 +14,7 @@ and a packet decodes when its AMI passes its threshold, which on the paper's lin
 
 from harq_gym._compiled import inlined
 from harq_gym._types import Array
-from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
+from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION, TIME_SHARING
 from harq_gym.link.modulation import capacity
 from harq_gym.link.records import Block, Parameters, State
 
@@ -55,23 +55,30 @@ def fill(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -
     snr, mode, p = block.snr, block.mode, block.p
     for lane in range(len(snr)):
         snr[lane] = drawn_snr[lane] * parameters.snr_gain[lane]
-    for lane in range(len(snr)):
         # With nothing pending a new packet goes out in 1P whatever the action.
         idle = state.k1[lane] == 0
         mode[lane], p[lane] = ONE_PACKET if idle else mode[lane], 1.0 if idle else p[lane]
 
 
 @inlined
-def send(parameters: Parameters, curve: Array | None, state: State, block: Block) -> None:
+def send(
+    parameters: Parameters, curve: Array | None, state: State, block: Block, may_superpose: bool
+) -> None:
     """Advance `state` by a filled `block`, and write its ACKs, losses and rewards."""
     k1, I1, k2, I2 = state
     snr, mode, p = block.snr, block.mode, block.p
     # Short loops, rather than one long one, let the processor work on many lanes at once.
-    for lane in range(len(snr)):
-        I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
-    for lane in range(len(snr)):
-        head_decoded = I1[lane] > parameters.head_threshold[lane]
-        I2[lane] += next_gain(mode[lane], p[lane], snr[lane], head_decoded, curve)
+    if may_superpose:
+        for lane in range(len(snr)):
+            I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
+        for lane in range(len(snr)):
+            head_decoded = I1[lane] > parameters.head_threshold[lane]
+            I2[lane] += next_gain(mode[lane], p[lane], snr[lane], head_decoded, curve)
+    else:  # 1P and a drop are time sharing with p = 1 and 0, and both gains share one logarithm
+        for lane in range(len(snr)):
+            share, now = p[lane], snr[lane]
+            I1[lane] += head_gain(TIME_SHARING, share, now, curve)
+            I2[lane] += next_gain(TIME_SHARING, share, now, True, curve)
     for lane in range(len(snr)):
         block.ack_head[lane] = I1[lane] > parameters.head_threshold[lane]
         block.ack_next[lane] = I2[lane] > parameters.next_threshold[lane]

@@ -42,6 +42,10 @@ class Block(NamedTuple):
     reward: Array
 
 
+#: Of the one table that holds its `Parameters`, its `State` and a `Block`.
+ROWS = len(Parameters._fields) + len(State._fields) + len(Block._fields)
+
+
 @inlined
 def as_parameters(table: Array) -> Parameters:
     return Parameters(
@@ -51,15 +55,15 @@ def as_parameters(table: Array) -> Parameters:
 
 @inlined
 def as_state(table: Array) -> State:
-    return State(table[0], table[1], table[2], table[3])
+    return State(table[8], table[9], table[10], table[11])
+
+
+@inlined
+def as_block_of_floats(table: Array) -> Block:
+    return Block(table[12], table[13], table[14], table[15], table[16], table[17], table[18])
 
 
 @inlined
 def block_rows(reals: Array, integers: Array, acks: Array) -> tuple[Array, ...]:
     """A `Block`'s fields, from tables of three, two and two rows, since they differ in type."""
     return reals[0], integers[0], reals[1], acks[0], acks[1], integers[1], reals[2]
-
-
-@inlined
-def as_block_of_floats(table: Array) -> Block:
-    return Block(table[0], table[1], table[2], table[3], table[4], table[5], table[6])

@@ -21,7 +21,7 @@ class SnrStream:
         self.rngs = rngs
         self._channel = channel
         shared = len(rngs) == 1
-        self._blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
+        self.blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
         starts = [channel.start(rng, lanes // len(rngs)) for rng in rngs]
         self._before_rows = np.concatenate([snr for snr, _ in starts])
         self._memories = [memory for _, memory in starts]
@@ -35,9 +35,12 @@ class SnrStream:
 
     def advance(self) -> None:
         self.cursor += 1
-        if self.cursor == self._blocks:
-            self._before_rows = self.rows[-1]
-            self._draw_rows()
+        if self.cursor == self.blocks:
+            self.draw_on()
+
+    def draw_on(self) -> None:
+        self._before_rows = self.rows[-1]
+        self._draw_rows()
 
     def pause(self, mask: Array) -> None:
         """Let the coming block use up no SNR of these lanes. Each must have its own generator."""
@@ -53,11 +56,11 @@ class SnrStream:
 
     def _draw(self, index: int) -> Array:
         waiting = self._put_off.get(index)
-        if waiting is None or len(waiting) < self._blocks:
+        if waiting is None or len(waiting) < self.blocks:
             rng, memory = self.rngs[index], self._memories[index]
-            snr, self._memories[index] = self._channel.draw(rng, self._blocks, memory)
+            snr, self._memories[index] = self._channel.draw(rng, self.blocks, memory)
             if waiting is None:
                 return snr
             waiting = np.r_[waiting, snr[:, 0]]
-        self._put_off[index] = waiting[self._blocks :]
-        return waiting[: self._blocks, None].copy()
+        self._put_off[index] = waiting[self.blocks :]
+        return waiting[: self.blocks, None].copy()

@@ -9,6 +9,7 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 
 import harq_gym
+from harq_gym.envs import Lanes, Task
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 pytestmark = pytest.mark.filterwarnings("error")
@@ -148,3 +149,20 @@ def test_spawned_workers_find_the_environment():
 def test_bad_arguments_are_refused_by_name(name, value):
     with pytest.raises(ValueError, match=name):
         gym.make_vec(MULTI_BIT, **{name: value})
+
+
+def test_parameters_may_differ_from_lane_to_lane():
+    links = [{"rate": 4, "max_rounds": 2}, {"rate": 2.5, "max_rounds": 3, "loss_penalty": 1}]
+    rngs = [np.random.default_rng(seed) for seed in (0, 1)]
+    lanes = Lanes(Task(harq_gym.Link(snr_db=5)), rngs, 2)
+    singles = [gym.make(MULTI_BIT, snr_db=5, **link) for link in links]
+    for lane, single in enumerate(singles):
+        single.reset(seed=lane)
+        for row, value in zip(lanes.parameters, single.unwrapped.task.parameters, strict=True):
+            row[lane] = value[0]
+    lanes.restart()
+    for _ in range(50):
+        obs, rewards, _ = lanes.step(np.zeros((2, 1)))
+        expected = [single.step([0.0]) for single in singles]
+        np.testing.assert_array_equal(obs, [step[0] for step in expected])
+        assert rewards.tolist() == [step[1] for step in expected]

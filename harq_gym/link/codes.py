@@ -1,0 +1,12 @@
+"""The real codes that `Link(code=...)` can name. `harq_gym.phy`, a layer above, enters its own."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from harq_gym.link.decoder import Decoder
+
+DEFAULT_BLOCKLENGTH = 264
+
+#: From the rate, the blocklength and the bits per symbol, to the decoder part or an `InputError`.
+CODES: dict[str, Callable[[float, int, int], "Decoder"]] = {}

@@ -1,0 +1,42 @@
+"""A codeword's columns, laid out so that a cyclic shift is a plain load.
+
+Each column repeats with period Z over Z + padded(Z) entries, so a load from any offset below Z
+finds the column turned by that offset. Lanes past Z do the work of the first lanes over again.
+"""
+
+import numpy as np
+
+from harq_gym._compiled import inlined
+from harq_gym._types import Array
+from harq_gym.phy.code import Code
+from harq_gym.phy.simd import WIDTH, load, store
+
+
+@inlined
+def padded(Z: int) -> int:
+    """Z, rounded up to whole vectors."""
+    return (Z + WIDTH - 1) // WIDTH * WIDTH
+
+
+@inlined
+def column_stride(Z: int) -> int:
+    return 2 * padded(Z) + WIDTH
+
+
+@inlined
+def repeat(columns: Array, start: int, Z: int) -> None:
+    """Make the column at `start` periodic, from its first Z entries."""
+    step = min(Z, WIDTH)
+    for offset in range(start, start + padded(Z), step):
+        store(columns, offset + Z, load(columns, offset))
+
+
+def new_columns(code: Code) -> Array:
+    return aligned_zeros((int(code.column.max()) + 1) * column_stride(code.Z))
+
+
+def aligned_zeros(size: int) -> Array:
+    """Vectors that start on a cache line load twice as fast."""
+    spare = np.zeros(size + WIDTH, np.int16)
+    start = -(spare.ctypes.data // spare.itemsize) % WIDTH
+    return spare[start : start + size]

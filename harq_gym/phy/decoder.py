@@ -1,0 +1,195 @@
+"""The LDPC decoder: layered belief propagation on 16-bit LLRs, a vector of checks at a time.
+
+An LLR is log P(0)/P(1), in units of 1 / PER_NAT. A check tells each of its bits the box-plus of
+what the others say, which for magnitudes is
+
+    a [+] b = min(a, b) - f(|a - b|) + f(a + b),    f(x) = log(1 + exp(-x)) ~ 0.078 max(3 - x, 0)^2.
+
+Only the least reliable bit gets that. The rest get the box-plus of all, their own input included
+(the approximate min* rule of Jones, Valles, Smith and Villasenor, 2003), for a third of the work.
+
+Rows whose own parity was never received say nothing, and are skipped. Decoding stops when every
+check holds, when the checks have settled short of that, or after ITERATIONS.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harq_gym._compiled import compiled_in_place, inlined
+from harq_gym._types import Array
+from harq_gym.phy.code import CORE_ROWS, PUNCTURED_COLUMNS, Code, buffer_span, payload_bits_in
+from harq_gym.phy.columns import aligned_zeros, column_stride, new_columns, padded, repeat
+from harq_gym.phy.simd import (
+    WIDTH,
+    excess,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    splat,
+    store,
+    total,
+    where_less,
+)
+
+ITERATIONS = 20
+PER_NAT = 40  # makes the 0.078 in f a shift by 9 bits
+# A bit has at most 30 checks, so these two keep every sum within 16 bits.
+SUREST_LLR, _SUREST_MESSAGE = 200 * PER_NAT, 20 * PER_NAT
+_STALLED = 0.01  # a change in sureness that, twice running, ends the attempt; it costs 0.005 dB
+
+
+class Workspace(NamedTuple):
+    """One thread's scratch."""
+
+    beliefs: Array  # each column's LLRs, turned as the last row to touch it needed them
+    turned: Array  # by how much
+    messages: Array  # from each check along each edge
+    checks: Array  # the row in hand: see `_listen`
+    sources: Array  # where each edge of the row in hand finds its beliefs
+    rows: Array  # the rows in use
+
+
+def new_workspace(code: Code) -> Workspace:
+    size, edges = padded(code.Z), len(code.column)
+    turned, sources, rows = np.zeros((3, edges), np.int64)
+    messages, checks = aligned_zeros(edges * size), aligned_zeros(3 * size)
+    return Workspace(new_columns(code), turned, messages, checks, sources, rows)
+
+
+@compiled_in_place
+def decode(code: Code, llrs: Array, payload: Array, work: Workspace) -> int:
+    """Guess the `payload` from a circular buffer's `llrs`. Returns the iterations it took."""
+    rows = work.rows[: _load(code, llrs, work)]
+    iterations, before, still = 0, 0, 0
+    while iterations < ITERATIONS:
+        iterations += 1
+        sureness = 0
+        for row in rows:
+            _listen(code, row, work)
+            sureness += _answer(code, row, work)
+        still = still + 1 if abs(sureness - before) <= _STALLED * before else 0
+        if still == 2 or _checks_hold(code, rows, work):
+            break
+        before = sureness
+
+    for column in range(code.systematic):
+        start = column * column_stride(code.Z) + _offset(code, work, column, 0)
+        beliefs, bits = work.beliefs[start:], payload[column * code.Z :]
+        for z in range(payload_bits_in(code, column)):
+            bits[z] = beliefs[z] < 0
+    return iterations
+
+
+@inlined
+def _load(code: Code, llrs: Array, work: Workspace) -> int:
+    """Start from the channel's word. Lists the rows in use, and returns how many they are."""
+    Z, size, used = code.Z, padded(code.Z), 0
+    for column in range(code.systematic + len(code.first_edge) - 1):
+        start, count = buffer_span(code, column)
+        received, row = llrs[start:], column - code.systematic
+        if row >= 0:
+            heard = np.int16(row < CORE_ROWS)
+            for z in range(Z):
+                heard = np.int16(heard | received[z])
+            if not heard:
+                continue
+            work.rows[used] = row
+            used += 1
+            for at in range(code.first_edge[row] * size, code.first_edge[row + 1] * size, WIDTH):
+                store(work.messages, at, splat(0))
+        start = column * column_stride(Z)
+        for z in range(0, size, WIDTH):  # unsent bits, or else fillers
+            store(work.beliefs, start + z, splat(0 if column < PUNCTURED_COLUMNS else SUREST_LLR))
+        beliefs = work.beliefs[start:]
+        for z in range(count):
+            beliefs[z] = received[z]
+        repeat(work.beliefs, start, Z)
+        work.turned[column] = 0
+    return used
+
+
+@inlined
+def _offset(code: Code, work: Workspace, column: Any, shift: int) -> int:
+    offset = shift - work.turned[column]
+    return offset + code.Z * (offset < 0)
+
+
+@inlined
+def _find_sources(code: Code, row: int, work: Workspace) -> tuple[Any, Any]:
+    """Fill `work.sources` for a row, and return its range of edges: unsigned, to index faster."""
+    begin, end = code.first_edge[row], code.first_edge[row + 1]
+    for edge in range(np.uintp(begin), np.uintp(end)):
+        column = np.uintp(code.column[edge])
+        offset = _offset(code, work, column, code.shift[edge])
+        work.sources[edge] = code.column[edge] * column_stride(code.Z) + offset
+    return np.uintp(begin), np.uintp(end)
+
+
+@inlined
+def _box_plus(a: Any, b: Any) -> Any:
+    low, high, reach = minimum(a, b), maximum(a, b), splat(3 * PER_NAT)
+    near, far = excess(reach, high - low), excess(reach, high + low)
+    return low - ((near * near - far * far + splat(256)) >> splat(9))
+
+
+@inlined
+def _listen(code: Code, row: int, work: Workspace) -> None:
+    """Replace a row's messages by what its bits believe without them, and sum that up.
+
+    For each check: the least magnitude, the box-plus of the others, and the product of the signs.
+    """
+    size, (begin, end) = padded(code.Z), _find_sources(code, row, work)
+    for z in range(0, size, WIDTH):
+        least = others = splat(_SUREST_MESSAGE)
+        signs, at = splat(0), code.first_edge[row] * size + z
+        for edge in range(begin, end):
+            belief = load(work.beliefs, work.sources[edge] + z) - load(work.messages, at)
+            store(work.messages, at, belief)
+            others = _box_plus(others, maximum(least, magnitude(belief)))
+            least, signs = minimum(least, magnitude(belief)), signs ^ belief
+            at += size
+        store(work.checks, z, least)
+        store(work.checks, size + z, others)
+        store(work.checks, 2 * size + z, signs)
+
+
+@inlined
+def _answer(code: Code, row: int, work: Workspace) -> int:
+    """Send a row's new messages. Returns how sure its checks are, summed."""
+    Z, size, zero = code.Z, padded(code.Z), splat(0)
+    begin, end = np.uintp(code.first_edge[row]), np.uintp(code.first_edge[row + 1])
+    sureness = zero
+    for z in range(0, size, WIDTH):
+        least, others = load(work.checks, z), load(work.checks, size + z)
+        signs, at = load(work.checks, 2 * size + z), code.first_edge[row] * size + z
+        everyone = _box_plus(least, others)
+        sureness = sureness + everyone
+        for edge in range(begin, end):
+            belief = load(work.messages, at)
+            strength = where_less(least, magnitude(belief), everyone, others)
+            message = where_less(signs ^ belief, zero, zero - strength, strength)
+            store(work.messages, at, message)
+            target = code.column[edge] * column_stride(Z) + z
+            store(work.beliefs, target, belief + message)
+            store(work.beliefs, target + Z, belief + message)
+            at += size
+    for edge in range(begin, end):
+        work.turned[np.uintp(code.column[edge])] = code.shift[edge]
+    return total(sureness)
+
+
+@inlined
+def _checks_hold(code: Code, rows: Array, work: Workspace) -> bool:
+    for row in rows:
+        begin, end = _find_sources(code, row, work)
+        broken = splat(0)
+        for z in range(0, padded(code.Z), WIDTH):
+            signs = splat(0)
+            for edge in range(begin, end):
+                signs = signs ^ load(work.beliefs, work.sources[edge] + z)
+            broken = broken | signs
+        if total(broken >> splat(15)):
+            return False
+    return True

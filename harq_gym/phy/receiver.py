@@ -1,0 +1,211 @@
+"""Both ends of a coded link, on many lanes: each pending packet's bits and its soft buffer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harq_gym._compiled import compiled_in_place, inlined
+from harq_gym._types import Array
+from harq_gym.checks import InputError
+from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.records import Block, State
+from harq_gym.phy.code import Code
+from harq_gym.phy.decoder import Workspace, decode, new_workspace
+from harq_gym.phy.encoder import encode
+from harq_gym.phy.qam import Modem, new_modem, transmit
+from harq_gym.phy.randomness import advanced, draw_bits, draw_normals
+from harq_gym.phy.redundancy import STRETCHES, Rule, assumed_load, choose_start, new_rule, record
+from harq_gym.phy.threads import run_parts, thread_count
+
+MOST_GIGABYTES = 2
+_PAYLOAD_PER_THREAD = 12_000  # bits; less is done before another thread has woken
+
+
+class Format(NamedTuple):
+    blocklength: int
+    bits_per_symbol: int
+    ami_limit: float
+    ami_levels: int = 1  # see `BitReceiver.report_amis`
+
+
+class Packets(NamedTuple):
+    """Two slots on each lane. A packet stays in its slot when it becomes the head."""
+
+    payload: Array
+    buffer: Array  # the circular buffer's bits
+    soft: Array  # and the receiver's LLRs of them
+    missing: Array  # the redundancy rule's account
+    last: Array  # the transmission not yet in that account: start, symbols, AMI bounds before it
+
+
+class Tools(NamedTuple):
+    """One thread's tables and scratch."""
+
+    code: Code
+    work: Workspace
+    modem: Modem
+    rule: Rule
+    noise: Array
+    guess: Array
+
+
+def most_lanes(code: Code) -> int:
+    per_packet = code.payload + 3 * code.buffer + 4 * STRETCHES + 32
+    return int(MOST_GIGABYTES * 1e9 / (2 * per_packet))
+
+
+class BitReceiver:
+    """Sends each block's bits and decodes them. An ACK means that the payload came out right."""
+
+    def __init__(
+        self, code: Code, form: Format, rngs: Sequence[np.random.Generator], lanes: int
+    ) -> None:
+        if lanes > most_lanes(code):
+            raise InputError(
+                f"num_envs must be at most {most_lanes(code)} for packets of {code.payload} bits, "
+                f"whose buffers then fill {MOST_GIGABYTES} GB; got {lanes}"
+            )
+        self._code, self._format = code, form
+        self._counters = np.concatenate(
+            [rng.integers(2**64, size=lanes // len(rngs), dtype=np.uint64) for rng in rngs]
+        )
+        self._head_slot = np.zeros(lanes, np.int64)
+        self._packets = Packets(
+            payload=np.zeros((lanes, 2, code.payload), np.uint8),
+            buffer=np.zeros((lanes, 2, code.buffer), np.uint8),
+            soft=np.zeros((lanes, 2, code.buffer), np.int16),
+            missing=np.zeros((lanes, 2, STRETCHES), np.float32),
+            last=np.zeros((lanes, 2, 4)),
+        )
+        self._tools: list[Tools] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tools": []}  # scratch, for as many threads as there were here
+
+    def report_amis(self, levels: int) -> None:
+        """Let the redundancy rule know each AMI to one of so many even levels; 0 is exactly."""
+        self._format = self._format._replace(ami_levels=levels)
+
+    def judge(
+        self,
+        state: State,
+        block: Block,
+        thresholds: tuple[Array, Array],
+        promoted: Array,
+        sending: Array,
+    ) -> None:
+        lanes = len(self._counters)
+        if not self._tools:
+            worthwhile = max(lanes * self._code.payload // _PAYLOAD_PER_THREAD, 1)
+            self._tools = [self._new_tools() for _ in range(min(thread_count(), worthwhile))]
+        self._head_slot ^= promoted
+        parts = len(self._tools)
+
+        def send(part: int) -> None:
+            _send_blocks(
+                lanes * part // parts, lanes * (part + 1) // parts, self._format, self._tools[part],
+                self._packets, self._head_slot, self._counters, state, block, thresholds, sending,
+            )  # fmt: skip
+
+        run_parts(send, parts)
+
+    def _new_tools(self) -> Tools:
+        code, (symbols, bits_per_symbol, *_) = self._code, self._format
+        return Tools(
+            code=code,
+            work=new_workspace(code),
+            modem=new_modem(bits_per_symbol, symbols),
+            rule=new_rule(code, bits_per_symbol),
+            noise=np.zeros(2 * symbols, np.float32),
+            guess=np.zeros(code.payload, np.uint8),
+        )
+
+
+@inlined
+def _reported(ami: float, form: Format) -> tuple[float, float]:
+    """The bounds that the feedback puts on a pending packet's AMI."""
+    if not form.ami_levels:
+        return (ami, ami) if ami < form.ami_limit else (form.ami_limit, math.inf)
+    step = form.ami_limit / form.ami_levels
+    level = min(max(np.ceil(ami / form.ami_limit * form.ami_levels), 1.0), form.ami_levels)
+    return (level - 1) * step, level * step if level < form.ami_levels else math.inf
+
+
+@inlined
+def _begin(packet: Packets, counter: int, tools: Tools) -> None:
+    draw_bits(counter, packet.payload)
+    encode(tools.code, packet.payload, packet.buffer, tools.work.beliefs)
+    for index in range(len(packet.soft)):
+        packet.soft[index] = 0
+    for index in range(STRETCHES):
+        packet.missing[index] = 1
+    packet.last[1] = 0
+
+
+@inlined
+def _next_start(packet: Packets, ami: float, symbols: int, form: Format, rule: Rule) -> int:
+    last, start, low, high = packet.last, 0, 0.0, 0.0
+    if last[1]:
+        low, high = _reported(ami, form)
+        sent = last[1] * form.bits_per_symbol
+        most, assumed = sent / form.blocklength, assumed_load(len(packet.payload), sent)
+        load = min(max(assumed, (low - last[3]) / most), (high - last[2]) / most)
+        record(rule, packet.missing, int(last[0]), int(last[1]), load)
+        start = choose_start(rule, packet.missing, symbols)
+    last[0], last[1], last[2], last[3] = start, symbols, low, high
+    return start
+
+
+@compiled_in_place
+def _gets_through(packet: Packets, start: int, snr: float, noise: Array, tools: Tools) -> bool:
+    transmit(packet.buffer, start, snr, noise, packet.soft, tools.modem)
+    decode(tools.code, packet.soft, tools.guess, tools.work)
+    wrong = np.uint8(0)
+    for index in range(len(tools.guess)):
+        wrong = np.uint8(wrong | tools.guess[index] ^ packet.payload[index])
+    return not wrong
+
+
+def _send_blocks(
+    first_lane: int,
+    end_lane: int,
+    form: Format,
+    tools: Tools,
+    packets: Packets,
+    head_slot: Array,
+    counters: Array,
+    state: State,
+    block: Block,
+    thresholds: tuple[Array, Array],
+    sending: Array,
+) -> None:
+    n, (payloads, buffers, softs, missings, lasts) = form.blocklength, packets
+    for lane in range(first_lane, end_lane):
+        if not sending[lane]:
+            continue
+        # A block uses up the same numbers whatever is sent, and at most one packet is new in it.
+        draw_normals(counters[lane], tools.noise)
+        for_payload = advanced(counters[lane], n)
+        counters[lane] = advanced(for_payload, tools.code.payload)
+
+        head_symbols = round(n * block.p[lane])
+        block.p[lane] = head_symbols / n
+        for place in range(2):
+            at = lane, head_slot[lane] ^ place
+            packet = Packets(payloads[at], buffers[at], softs[at], missings[at], lasts[at])
+            if place == 0:
+                k, ami, noise = state.k1[lane], state.I1[lane], tools.noise[: 2 * head_symbols]
+            else:
+                k, ami, noise = state.k2[lane], state.I2[lane], tools.noise[2 * head_symbols :]
+            if k == 0 and (place == 0 or block.mode[lane] != ONE_PACKET):
+                _begin(packet, for_payload, tools)
+            thresholds[place][lane] = math.inf
+            if len(noise):
+                start = _next_start(packet, ami, len(noise) // 2, form, tools.rule)
+                if _gets_through(packet, start, block.snr[lane], noise, tools):
+                    thresholds[place][lane] = -math.inf
+
+
+_send_blocks = compiled_in_place(_send_blocks, nogil=True)

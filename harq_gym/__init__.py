@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as _gym
 
+from harq_gym import phy as _phy  # noqa: F401  (enters its code among those a Link can name)
 from harq_gym.checks import InputError
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ from harq_gym.baselines.bracket import Bracket
 from harq_gym.baselines.moving import Averaged
 from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
 from harq_gym.baselines.outage_limit import OutageLimited
+from harq_gym.baselines.planner.solution import Planned
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import Solution
 from harq_gym.envs.task import Task
@@ -30,6 +31,9 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
     Where the mean SNR moves, the result is the optimum for each mean, averaged. Its `kind` says
     whether that is the task's optimum, an upper bound or a reference. With the mean hidden, its
     `policy` is `adaptive_policy`, which earns less.
+
+    With a `code`, it measures the code and solves a model fitted to it. The figures are then that
+    model's prediction, and the policy is not proven best.
     """
     task, grid = task_of(env), checked_grid(grid)
     with Progress("solving the link"):
@@ -44,6 +48,8 @@ def optimal_policy(env: Any) -> Baseline:
 
 
 def _solve(task: Task, grid: Grid | None) -> Solution:
+    if task.link.code is not None:
+        return _planned(task, grid)
     if task.link.parts.mean.moves:
         return _averaged(task, grid)
     if not task.feedback.shows_state:
@@ -52,6 +58,7 @@ def _solve(task: Task, grid: Grid | None) -> Solution:
 
 
 _averaged = lru_cache(maxsize=16)(Averaged)
+_planned = lru_cache(maxsize=16)(Planned)
 
 
 @lru_cache(maxsize=16)

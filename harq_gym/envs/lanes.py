@@ -52,6 +52,9 @@ class Lanes:
         # Streams of their own, so that one seed gives the same fading whatever else is drawn.
         self._mean_rngs, own_rngs = _Children(rngs, 0), _Children(rngs, 1)
         self._mean, self._receiver = parts.mean, parts.decoder.receiver(own_rngs, count)
+        if report_amis := getattr(self._receiver, "report_amis", None):
+            # The choice of what to send again may rest only on what this feedback tells.
+            report_amis(feedback.levels if feedback.shows_amis else 1)
         self._places = np.tile(self._mean.first_places(count // len(rngs)), len(rngs))
         self._promoted = np.zeros(count, bool)
         self._is_plain = not (self._receiver or self._mean.moves_each_block or task.show_snr)

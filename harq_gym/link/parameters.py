@@ -14,6 +14,7 @@ from harq_gym import checks
 from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.link.channel import Channel, GaussMarkov, Independent
+from harq_gym.link.codes import CODES, DEFAULT_BLOCKLENGTH
 from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured
 from harq_gym.link.mean_snr import Spread, Steady, Trace
 from harq_gym.link.modes import JOINT_MODES
@@ -50,6 +51,8 @@ class Link:
         snr_trace: A file of SNRs that the mean follows in order, with `fading` on top.
         trace_hold: The blocks for which each of its values holds.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
+        code: "ldpc" sends real bits in the 5G NR LDPC code. It needs a QAM and time sharing.
+        blocklength: The QAM symbols in a block, with a `code`. By default 264.
         correlation: Correlation of the Rayleigh gain from one block to the next, 0 to 0.99.
         decoding_spread: The standard deviation of each packet's hidden threshold, 0 to 4 bits.
         loss_penalty: Taken from the reward for each lost packet.
@@ -68,6 +71,8 @@ class Link:
     snr_trace: str | None = None
     trace_hold: int = 1
     modulation: str = "gaussian"
+    code: str | None = None
+    blocklength: int | None = None
     correlation: float = 0.0
     decoding_spread: float = 0.0
     loss_penalty: float = 0.0
@@ -89,6 +94,8 @@ class Link:
         """This link with some arguments changed. A file is read again only if it must be."""
         if unknown := changes.keys() - set(LINK_ARGUMENTS):
             raise TypeError(f"Link got an unexpected keyword argument {min(unknown)!r}")
+        if "code" in changes and changes["code"] is None:
+            changes.setdefault("blocklength", None)
         link = self._copy_with(**changes)
         link._check_each_argument()
         link._check_combinations()
@@ -183,7 +190,13 @@ class Link:
     def _choose_decoder(self) -> "Decoder":
         from harq_gym.link.decoder import Sharp, Soft
 
+        if self.code is not None:
+            return self._coded_decoder()
         return Soft(self.rate, self.decoding_spread) if self.decoding_spread else Sharp(self.rate)
+
+    def _coded_decoder(self) -> "Decoder":
+        assert self.code is not None and self.blocklength is not None
+        return CODES[self.code](self.rate, self.blocklength, int(BITS_PER_SYMBOL[self.modulation]))
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -202,6 +215,10 @@ class Link:
             self._set(fading_shape=checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
         if self.snr_unit is not None:
             self._set(snr_unit=checks.choice("snr_unit", self.snr_unit, ("db", "linear")))
+        if self.code is not None:
+            symbols = DEFAULT_BLOCKLENGTH if self.blocklength is None else self.blocklength
+            self._set(code=checks.choice("code", self.code, CODES))
+            self._set(blocklength=checks.integer("blocklength", symbols, 1, 10**6))
         for name in ("snr_file", "snr_trace"):
             if not isinstance(path := getattr(self, name), str | os.PathLike | None):
                 raise InputError(f"{name} must be a path, got {path!r}")
@@ -235,6 +252,24 @@ class Link:
         for name in sorted(_HOW_TO_READ):
             if getattr(self, name) is not None and not (measured or traced):
                 raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
+        self._check_code()
+
+    def _check_code(self) -> None:
+        if self.code is None:
+            if self.blocklength is not None:
+                raise InputError("blocklength counts the symbols of real bits: add code='ldpc'")
+            return
+        if self.joint != "ts":
+            raise InputError(
+                f"joint must be 'ts' with code={self.code!r}, got {self.joint!r}: superposition "
+                "is not built on real bits"
+            )
+        if self.decoding_spread:
+            raise InputError("decoding_spread stands in for a real decoder: leave it or code out")
+        if self.modulation == "gaussian":
+            names = ", ".join(repr(name) for name in BITS_PER_SYMBOL if name != "gaussian")
+            raise InputError(f"modulation must be one of {names} with code={self.code!r}")
+        self._coded_decoder()  # which knows its own limits
 
     def _read_sources(self) -> None:
         self._set(_law=LAWS[self.fading](self.fading_shape), _trace_db=None)

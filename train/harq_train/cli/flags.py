@@ -21,6 +21,8 @@ _ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
     "snr_trace": (str, "PATH", "measured SNRs that the mean follows in order"),
     "trace_hold": (int, "N", "blocks for which each of them holds (default 1)"),
     "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
+    "code": (str, "NAME", "ldpc: send real bits in the 5G code; needs a QAM --modulation"),
+    "blocklength": (int, "N", "QAM symbols in a block, with --code (default 264)"),
     "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
     "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),

@@ -1,8 +1,13 @@
-"""The time and peak memory of one statement, in a process of its own with its kernels loaded."""
+"""The time and peak memory of one statement, in a process of its own with its kernels loaded.
 
+It needs Linux or macOS.
+"""
+
+import os
 import subprocess
 import sys
 
+UNCACHED = {"HARQ_GYM_CACHE": "off", "HARQ_GYM_PROGRESS": "off"}
 _PROGRAM = """
 import resource, sys, time
 import gymnasium as gym
@@ -22,5 +27,7 @@ def measure(statement: str, prepare: str = "") -> tuple[float, float]:
     program = _PROGRAM.format(statement=statement, prepare=prepare)
     # Through a shell that forks: a direct child would inherit this process's peak memory.
     command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, program]
-    seconds, megabytes = map(float, subprocess.check_output(command).split())
+    seconds, megabytes = map(
+        float, subprocess.check_output(command, env=os.environ | UNCACHED).split()
+    )
     return seconds, megabytes

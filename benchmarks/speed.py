@@ -3,6 +3,7 @@
 python benchmarks/speed.py      # needs the dev extra, and an otherwise idle machine
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,8 +18,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
-from fresh_process import measure
+from fresh_process import UNCACHED, measure
 from mdptoolbox.mdp import RelativeValueIteration
+from numpy.typing import NDArray
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 from stable_baselines3 import PPO
@@ -29,6 +31,7 @@ import harq_gym
 
 ENV_ID = "MultiPacketHARQ-v0"
 Work = Callable[[], object]
+ROUNDS = 5
 
 
 def best_seconds(*works: Work, repeats: int = 25) -> list[float]:
@@ -39,6 +42,11 @@ def best_seconds(*works: Work, repeats: int = 25) -> list[float]:
         works[index]()
         times[repeat, index] = time.perf_counter() - start
     return times[1:].min(axis=0).tolist()
+
+
+def in_rounds(*works: Work) -> NDArray[np.float64]:
+    """The seconds of each, by round."""
+    return np.array([best_seconds(*works, repeats=8) for _ in range(ROUNDS)]).T
 
 
 def stepping(env: Any, steps: int) -> Work:
@@ -59,21 +67,26 @@ def stepping(env: Any, steps: int) -> Work:
     return vector if isinstance(env, gym.vector.VectorEnv) else single
 
 
-def row(what: str, ours: str, peer: str, theirs: str, ratio: float) -> str:
-    return f"| {what} | {ours} | {peer} | {theirs} | {ratio:.1f}x |"
+def row(what: str, ours: str, peer: str, theirs: str, ratios: Any) -> str:
+    span = " to ".join(dict.fromkeys(f"{ratio:.1f}x" for ratio in (np.min(ratios), np.max(ratios))))
+    return f"| {what} | {ours} | {peer} | {theirs} | {span} |"
 
 
 def environments() -> Iterator[str]:
     ids, steps = (ENV_ID, "CartPole-v1"), 20_000
-    ours, theirs = best_seconds(*(stepping(gym.make(each), steps) for each in ids))
-    rates = [f"{steps / seconds / 1e3:.0f}k steps/s" for seconds in (ours, theirs)]
+    ours, theirs = in_rounds(*(stepping(gym.make(each), steps) for each in ids))
+    rates = [f"{steps / seconds.min() / 1e3:.0f}k steps/s" for seconds in (ours, theirs)]
     yield row("`gym.make`", rates[0], "`CartPole-v1`", rates[1], theirs / ours)
     for lanes in (256, 4096):
-        ours, theirs = best_seconds(*(stepping(gym.make_vec(each, lanes), 1000) for each in ids))
-        rates = [f"{lanes / seconds / 1e3:.1f}M steps/s" for seconds in (ours, theirs)]
+        ours, theirs = in_rounds(*(stepping(gym.make_vec(each, lanes), 1000) for each in ids))
+        rates = [f"{lanes / seconds.min() / 1e3:.1f}M steps/s" for seconds in (ours, theirs)]
         yield row(
             f"`gym.make_vec`, {lanes} lanes", rates[0], "vector CartPole", rates[1], theirs / ours
         )
+    moving = gym.make_vec(ENV_ID, 256, snr_spread_db=10, show_snr=True)
+    ours, theirs = in_rounds(stepping(moving, 1000), stepping(gym.make_vec(ENV_ID, 256), 1000))
+    rates = [f"{256 / seconds.min() / 1e3:.1f}M steps/s" for seconds in (ours, theirs)]
+    yield row("256 lanes, a spread shown", rates[0], "the same without", rates[1], theirs / ours)
 
 
 def solvers() -> Iterator[str]:
@@ -93,14 +106,14 @@ def solvers() -> Iterator[str]:
         toolbox.V, toolbox.gain, toolbox.iter = np.zeros(states), 0, 0
         toolbox.run()
 
-    ours, *peers = best_seconds(
+    ours, *peers = in_rounds(
         lambda: harq_gym.solve(link, harq_gym.PAPER_GRID),
         lambda: quantecon.solve("policy_iteration"),
         relative_value_iteration,
     )
     names = "QuantEcon, policy iteration", "pymdptoolbox, relative value iteration"
     for name, theirs in zip(names, peers, strict=True):
-        times = [f"{1e3 * seconds:.0f} ms" for seconds in (ours, theirs)]
+        times = [f"{1e3 * seconds.min():.0f} ms" for seconds in (ours, theirs)]
         yield row("`solve`, paper grid, K=4, SC", times[0], name, times[1], theirs / ours)
 
 
@@ -129,17 +142,13 @@ def waits() -> Iterator[str]:
     }.items():
         seconds, megabytes = measure(code)
         yield f"| {what} | {seconds:.2f} | {megabytes:.0f} MB |"
-    first_step = f"import gymnasium as g; e = g.make('harq_gym:{ENV_ID}'); e.reset(); e.step([0.0])"
-    for what, arguments in {
-        "`harq-gym --help`": ["-m", "harq_train", "--help"],
-        "start Python, import, and take a first step": ["-c", first_step],
-    }.items():
-        command = [sys.executable, *arguments]
-        (seconds,) = best_seconds(partial(subprocess.check_output, command), repeats=3)
-        yield f"| {what} | {seconds:.2f} | |"
+    command = [sys.executable, "-m", "harq_train", "--help"]
+    (seconds,) = best_seconds(partial(subprocess.check_output, command), repeats=3)
+    yield f"| `harq-gym --help` | {seconds:.2f} | |"
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     torch.set_num_threads(1)
     threadpool_limits(1)
     print("| What | Ours | Peer | Theirs | Ratio |\n| --- | --- | --- | --- | --- |")

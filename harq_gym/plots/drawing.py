@@ -57,6 +57,7 @@ def _painters(
     name = best.kind.name
     if parts.mean.moves and best.kind != OPTIMUM:  # the figure is not its policy's
         name = "best for the shown SNR" if task.show_snr else "adaptive"
+        shown = [each for each in shown if each[0] != name]
     shown.insert(0, (name, Entrant(best.policy, task)))
 
     has_states = task.feedback.shows_amis and parts.decoder.is_solvable and not parts.mean.moves

@@ -38,6 +38,7 @@ class Luck:
 
     def __init__(self, task: Task, lanes: int) -> None:
         self._task, self._last_means = full_view(task), np.full(lanes, np.nan)
+        self._states: dict[float, States] = {}  # by mean SNR
         self.largest_value = 0.0  # of |h|, which bounds what the two ends of a run leave over
 
     def of(self, log: Log) -> Array:
@@ -54,7 +55,9 @@ class Luck:
         means = np.clip(log.mean_snr_db.round(_DECIMALS), *SNR_DB_LIMITS)
         nodes, grid = nearest_node(log.mean_snr_db), scaled(default_grid(link), 0.5)
         for both, rows in _groups(means + 1j * nodes):
-            states = States(link.steady_at(both.real), grid)
+            if both.real not in self._states:
+                self._states[both.real] = States(link.steady_at(both.real), grid)
+            states = self._states[both.real]
             best = optimum_at(self._task, both.imag)
             luck[rows] -= self._action_value(best, states, log.take(rows))
         return np.bincount(lane, luck, len(self._last_means))

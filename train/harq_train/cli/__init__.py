@@ -4,6 +4,8 @@ A command is a module here with `run(args) -> Answer`. Nothing heavy is imported
 that `--help` answers at once.
 """
 
+import errno
+import io
 import os
 import sys
 import traceback
@@ -21,6 +23,9 @@ _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe takes only its code page
+            stream.reconfigure(errors="backslashreplace")
     try:
         try:
             code = _run(build_parser().parse_args(argv))
@@ -28,8 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             code = int(stop.code or 0)
         sys.stdout.flush()
         return code
-    except BrokenPipeError:  # as under `| head`; Python would complain again on its way out
-        for stream in (sys.stdout, sys.stderr):
+    except OSError as error:
+        if not _is_closed_pipe(error):
+            raise
+        for stream in (sys.stdout, sys.stderr):  # or Python would complain again on its way out
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
         return 1
 
@@ -44,9 +51,9 @@ def _run(args: Namespace) -> int:
                 answer = _answer(args)
             answer.print(args.json)
             return answer.exit_code
-        except BrokenPipeError:
-            raise
         except (InputError, OSError, MemoryError) as error:  # any other is our fault, shown whole
+            if _is_closed_pipe(error):
+                raise
             if args.traceback:
                 traceback.print_exc()
             tell(f"harq-gym: error: {_cause(error)}")
@@ -67,6 +74,12 @@ def _answer(args: Namespace) -> Answer:
     from harq_train.cli.recall import recalled
 
     return recalled(args, run)
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """As under `| head`. Windows reports it as an invalid argument."""
+    invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and not error.filename
+    return isinstance(error, BrokenPipeError) or (invalid and sys.platform == "win32")
 
 
 def _cause(error: Exception) -> str:

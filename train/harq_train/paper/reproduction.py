@@ -16,6 +16,8 @@ from harq_train.paper.claims import Claim, claims
 from harq_train.paper.figures import FIGURES
 from harq_train.paper.table import Table
 
+_MOST_PROCESSES = 61  # a pool on Windows takes no more
+
 #: Called with the table being measured, and the measurements done and in all.
 Progress = Callable[[str, int, int], object]
 
@@ -41,7 +43,7 @@ def _one_thread() -> None:
 
 def _measure(jobs: list[plan.Job], processes: int, progress: Progress) -> dict[str, Table]:
     tables: dict[str, Table] = defaultdict(Table)
-    pool = ProcessPoolExecutor(processes, get_context("spawn"), _one_thread)
+    pool = ProcessPoolExecutor(min(processes, _MOST_PROCESSES), get_context("spawn"), _one_thread)
     try:
         futures = [(name, pool.submit(job)) for name, job in jobs]
         for done, (name, future) in enumerate(futures):

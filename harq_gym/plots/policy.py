@@ -53,7 +53,7 @@ def one_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
             _mode_strip(modes, row, best.states.edges, mode)
         curves.set(title=panel_title(best.states, layer), ylim=(-0.04, 1.04))
         curves.tick_params(axis="x", length=0)
-        modes.set(xlabel=HEAD_AMI, xlim=(0, best.states.link.rate), ylim=(len(maps) - 0.5, -0.5))
+        modes.set(xlabel=HEAD_AMI, xlim=(0, best.states.edges[-1]), ylim=(len(maps) - 0.5, -0.5))
         modes.grid(False)
         modes.spines["left"].set_visible(False)
         modes.tick_params(axis="y", length=0)

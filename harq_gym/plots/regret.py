@@ -35,7 +35,7 @@ def _curves(part: SubFigure, maps: Sequence[StateMap], layers: list[int]) -> Non
             panel.plot(ami, density, label=label, **style.series(index))
             panel.fill_between(ami, density, color=style.series(index)["color"], alpha=0.12, lw=0)
         panel.set(title=panel_title(each.states, layer), xlabel=HEAD_AMI)
-        panel.set_xlim(0, each.states.link.rate)
+        panel.set_xlim(0, each.states.edges[-1])
     axes[0].set_ylabel("loss per bit of AMI")
     axes[0].set_ylim(bottom=0)
     part.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)

@@ -253,3 +253,10 @@ def test_a_decoder_that_the_solver_cannot_state_is_refused():
 
     with pytest.raises(ValueError, match="decodes by its AMI"):
         harq_gym.export_mdp(Link().with_parts(decoder=Opaque()))
+
+
+@pytest.mark.parametrize("kind", ["policy", "regret"])
+def test_pictures_show_the_amis_above_the_rate(kind):
+    link = Link(max_rounds=2, joint="sc", decoding_spread=0.25)
+    figure = harq_gym.compare({"fixed": fixed_policy(link, "sc", 0.97)}, link).plot(kind)
+    assert figure.axes[0].get_xlim() == (0, 5.25)

@@ -17,7 +17,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 #: Seconds until the first line, and between lines.
-_LIVE_PACE, _LOG_PACE = (1.5, 0.25), (5.0, 20.0)
+_LIVE_PACE, _LOG_PACE = (1.5, 0.5), (5.0, 20.0)
 
 _active: list["Progress"] = []  # outermost first
 _hushes: list[object] = []
@@ -83,15 +83,18 @@ class _Display(threading.Thread):
 
     def run(self) -> None:
         with suppress(AttributeError, OSError, ValueError):  # the work matters more than its news
-            live, shown = _is_live(), 0
+            live, shown, last = _is_live(), 0, None
             wait, between = _LIVE_PACE if live else _LOG_PACE
             while not self.finished.wait(wait):
                 wait = between
-                if (line := self._line()) and live:
+                if not (line := self._line()) or line == last:
+                    continue
+                last = line
+                if live:
                     line = line[: shutil.get_terminal_size().columns - 1]  # a wrapped one stays
                     shown = max(shown, len(line))
                     _write(f"\r{line:{shown}}\r")
-                elif line:
+                else:
                     _write(f"{line}\n")
             if shown:
                 _write(f"\r{'':{shown}}\r")

@@ -1,14 +1,20 @@
-"""hybrid-ppo's recipe, unchanged, on links that played no part in choosing it."""
+"""Recipes, unchanged, on links that played no part in choosing them. Seed 0.
 
+python benchmarks/untuned_links.py [AGENT ...]
+"""
+
+import sys
 import tempfile
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
 import harq_agents
 import harq_gym
+from harq_gym import checks
+from harq_gym.envs import MULTI_BIT
 
+AGENTS = ["hybrid-ppo", "fitted-q", "model-based"]
 LINKS: list[dict[str, Any]] = [
     {"max_rounds": 3, "snr_db": 12},
     {"max_rounds": 2, "snr_db": 19},
@@ -20,15 +26,21 @@ LINKS: list[dict[str, Any]] = [
     {"max_rounds": 2, "correlation": 0.9},
 ]
 
+
+def gap_closed(agent: str, link: dict[str, Any]) -> str:
+    with tempfile.TemporaryDirectory() as out:
+        try:
+            trained = harq_agents.train(agent, MULTI_BIT, link, seed=0, out=out, curve_points=0)
+        except harq_gym.InputError:
+            return "refused"
+    return f"{harq_gym.evaluate(trained, gym.make(MULTI_BIT, **trained.env_kwargs)).gap_closed:.1%}"
+
+
 if __name__ == "__main__":
-    print("| Link | Optimum | Agent | Gap closed |\n| --- | --- | --- | --- |")
+    agents = [checks.choice("AGENT", name, harq_agents.AGENTS) for name in sys.argv[1:]] or AGENTS
+    print(f"| Link | Optimum | {' | '.join(agents)} |\n" + "| --- " * (2 + len(agents)) + "|")
     for link in LINKS:
-        with tempfile.TemporaryDirectory() as scratch:
-            agent = harq_agents.train(
-                "hybrid-ppo", "MultiPacketHARQ-v0", link, seed=0, out=Path(scratch, "run")
-            )
-        env = gym.make(agent.env_id, **agent.env_kwargs)
-        best, score = harq_gym.solve(env), harq_gym.evaluate(agent, env)
         name = ", ".join(f"{argument}={value}" for argument, value in link.items())
-        figures = f"{best.throughput:.4f} | {score.throughput:.4f} | {score.gap_closed:.1%}"
-        print(f"| `{name}` | {figures} |", flush=True)
+        figures = " | ".join(gap_closed(agent, link) for agent in agents)
+        best = harq_gym.solve(harq_gym.Link(**link))
+        print(f"| `{name}` | {best.throughput:.4f} | {figures} |", flush=True)

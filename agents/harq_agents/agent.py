@@ -3,15 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import checkpoint, run_folder
 from harq_agents.models import build_model
-from harq_agents.rewards import CentredReward
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.envs import task_of
 from harq_gym.link import Array
 
@@ -29,7 +27,9 @@ class Agent:
         self.env_id: str = record["env_id"]
         self.env_kwargs = env_kwargs
         self.observation_space, self.action_space = model.observation_space, model.action_space
-        self._made_for = task_of(model.env).describe("env_id", "actions", "joint", "history")
+        self._made_for = task_of(model.env).describe(
+            "env_id", "actions", "joint", "history", "show_snr"
+        )
 
     def predict(
         self,
@@ -66,14 +66,12 @@ def untrained(folder: Path) -> Agent:
     record = run_folder.read_record(folder)
     try:
         env_kwargs, recipe = dict(record["env_kwargs"]), record["recipe"]
-        if "snr_file" in env_kwargs:
+        for name in env_kwargs.keys() & run_folder.FILE_ARGUMENTS:
             run_folder.read_checked(folder, record, SNRS)
-            env_kwargs["snr_file"] = str((folder / SNRS).resolve())
+            env_kwargs[name] = str((folder / SNRS).resolve())
         # The task never ends, and bootstrapping at a time limit costs SB3 a call per lane.
         endless = env_kwargs | {"max_episode_steps": -1}
-        env = CentredReward(make_vec_env(record["env_id"], recipe["lanes"], **endless))
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(record["seed"])
-            return Agent(build_model(record["agent"], recipe, env), record, env_kwargs)
+        env = make_vec_env(record["env_id"], recipe["lanes"], **endless)
+        return Agent(build_model(record["agent"], recipe, env, record["seed"]), record, env_kwargs)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / RECORD} does not describe an agent ({error!r})") from error

@@ -17,7 +17,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import run_folder
 from harq_agents.run_folder import CHECKPOINT, RECORD, WEIGHTS, Record
-from harq_gym.checks import InputError
+from harq_gym import InputError
 
 _STATE = "state.npz"
 _REPLAY_ARRAYS = ("observations", "next_observations", "actions", "rewards")  # no episode ever ends

@@ -8,9 +8,12 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from harq_gym import checks
+from harq_gym.envs import Task
+from harq_gym.link import SNR_DB_LIMITS
 
 _COUNTERS, _AMIS = (0, 1), (2, 3)
 _LEAST_NEED = 2e-3
+_SNR_BINS = 4
 _LEAST_COUNTER = 1 / 64  # k/K of a packet sent once, at the largest K
 
 
@@ -25,10 +28,13 @@ class HarqFeatures(BaseFeaturesExtractor):
             of the best policy. Leave it at 1 under one-bit feedback, which shows no AMI.
         log_need: Add log(1 - I/R) of both packets. The best p for a nearly decoded head falls as a
             power of what it lacks, which is a straight line from this feature to logit p.
+        snr_range: Under `show_snr`, the lowest and highest mean in dB. Ramps then span that range,
+            which is only a sliver of the entry's own.
     """
 
     starts: torch.Tensor
     slopes: torch.Tensor
+    tops: torch.Tensor
 
     def __init__(
         self,
@@ -36,17 +42,26 @@ class HarqFeatures(BaseFeaturesExtractor):
         max_rounds: int | None = None,
         ami_bins: int = 1,
         log_need: bool = False,
+        snr_range: tuple[float, float] | None = None,
     ) -> None:
         # Stored weights rely on this order, so a new feature needs a new argument, off by default.
-        entries = observation_space.shape[0]
-        ramps = [(entry, 0.0, 1.0) for entry in range(entries)]
+        tops = observation_space.high.tolist()  # a soft threshold lets an AMI pass R
+        tops = [top if 1 < top < np.inf else 1.0 for top in tops]
+        entries = len(tops)
+        ramps = [(entry, 0.0, top) for entry, top in enumerate(tops)]
         ramps += [(entry, 0.0, _LEAST_COUNTER) for entry in _COUNTERS]
         if max_rounds is not None:
             K = checks.integer("max_rounds", max_rounds, 1, 64)
             ramps += [(entry, (k - 1) / K, k / K) for entry in _COUNTERS for k in range(2, K)]
         if checks.integer("ami_bins", ami_bins, 1, 256) > 1:
-            edges = np.linspace(0, 1, ami_bins + 1).tolist()
+            edges = np.linspace(0, tops[_AMIS[0]], ami_bins + 1).tolist()
             ramps += [(entry, low, high) for entry in _AMIS for low, high in pairwise(edges)]
+        if snr_range is not None:
+            low, high = (checks.real("snr_range", db, *SNR_DB_LIMITS) for db in snr_range)
+            if not low < high:
+                raise checks.InputError(f"snr_range must rise, got {snr_range!r}")
+            edges = Task.shown_mean(np.linspace(low, high, _SNR_BINS + 1)).tolist()
+            ramps += [(entries - 1, *span) for span in [(edges[0], edges[-1]), *pairwise(edges)]]
         super().__init__(observation_space, features_dim=len(ramps) + len(_AMIS) * log_need)
         self.log_need = log_need
 
@@ -56,10 +71,11 @@ class HarqFeatures(BaseFeaturesExtractor):
             starts[feature] = -(high + low) / (high - low)
         self.register_buffer("slopes", slopes, persistent=False)
         self.register_buffer("starts", starts, persistent=False)
+        self.register_buffer("tops", torch.tensor(tops), persistent=False)
 
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         ramps = torch.addmm(self.starts, observations, self.slopes).clamp_(-1, 1)
         if not self.log_need:
             return ramps
-        need = (1 - observations[:, _AMIS]).clamp(min=_LEAST_NEED)
+        need = (1 - (observations / self.tops)[:, _AMIS]).clamp(min=_LEAST_NEED)
         return torch.cat([ramps, 1 + need.log()], dim=1)

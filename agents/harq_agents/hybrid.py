@@ -17,7 +17,7 @@ from stable_baselines3.common.type_aliases import Schedule
 from torch import Tensor, nn
 
 from harq_agents.features import HarqFeatures
-from harq_gym.checks import InputError
+from harq_gym import InputError
 
 _PLAIN_MODES = 2  # 1P and drop, which come before the joint modes
 _LARGEST_LOG_STD = 0.5

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -13,9 +14,16 @@ from stable_baselines3.common.utils import ConstantSchedule
 from stable_baselines3.common.vec_env import VecEnv
 from torch import nn
 
+from harq_agents.actor_search import add_actor_search
 from harq_agents.features import HarqFeatures
+from harq_agents.fitted_q import FittedQ, ShareQPolicy
 from harq_agents.hybrid import HybridPolicy
+from harq_agents.late_adam import LateAdam
+from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
+from harq_agents.rewards import CentredReward
+from harq_agents.rounds import LearnsInRounds
 from harq_gym.envs import task_of
+from harq_gym.link import SNR_DB_LIMITS
 
 Recipe = dict[str, Any]
 
@@ -24,13 +32,27 @@ _ON_POLICY = ("n_steps", "n_epochs", "gae_lambda", "clip_range", "ent_coef")
 _OFF_POLICY = ("buffer_size", "learning_starts", "gradient_steps", "tau")
 
 
-def build_model(agent: str, recipe: Recipe, env: VecEnv) -> BaseAlgorithm:
+def build_model(agent: str, recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
     """An untrained model. Only `recipe` shapes it, so a stored run outlives today's defaults."""
-    return _BUILDERS[agent](recipe, env)
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)  # the CPU's alone, unlike torch.manual_seed
+        return _BUILDERS[agent](recipe, env)
 
 
 def _pick(recipe: Recipe, *names: str) -> Recipe:
     return {name: recipe[name] for name in names}
+
+
+def _features(recipe: Recipe, env: VecEnv) -> dict[str, Any]:
+    """The arguments of `HarqFeatures`."""
+    task = task_of(env)
+    features = {
+        "max_rounds": task.link.max_rounds,
+        "ami_bins": recipe.get("ami_bins", 1),
+        "log_need": recipe.get("log_need", False),
+    }
+    low, high = task.link.parts.mean.distribution[0][[0, -1]].clip(*SNR_DB_LIMITS).tolist()
+    return features | ({"snr_range": (low, high)} if task.show_snr and low < high else {})
 
 
 def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -> dict[str, Any]:
@@ -39,15 +61,12 @@ def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -
         "net_arch": [recipe["width"]] * recipe["depth"],
         "activation_fn": _ACTIVATIONS[recipe["activation"]],
         "features_extractor_class": HarqFeatures,
-        "features_extractor_kwargs": {
-            "max_rounds": task_of(env).link.max_rounds,
-            "ami_bins": recipe.get("ami_bins", 1),
-            "log_need": recipe.get("log_need", False),
-        },
+        "features_extractor_kwargs": _features(recipe, env),
+        "optimizer_class": LateAdam,
         "optimizer_kwargs": {"fused": True},
     }
     shared = _pick(recipe, "learning_rate", "gamma", "batch_size", *names)
-    return {"env": env, "policy_kwargs": policy_kwargs, "device": "cpu", **shared}
+    return {"env": CentredReward(env), "policy_kwargs": policy_kwargs, "device": "cpu", **shared}
 
 
 def _on_policy(recipe: Recipe, env: VecEnv, **policy_kwargs: Any) -> dict[str, Any]:
@@ -88,12 +107,27 @@ class _LaneNoise(VectorizedActionNoise):
 
 def _td3(recipe: Recipe, env: VecEnv) -> TD3:
     arguments = _arguments(recipe, env, *_OFF_POLICY, "target_policy_noise")
-    return TD3("MlpPolicy", action_noise=_LaneNoise(env, recipe["action_noise"]), **arguments)
+    model = TD3("MlpPolicy", action_noise=_LaneNoise(env, recipe["action_noise"]), **arguments)
+    if recipe.get("actor_search"):
+        add_actor_search(model, recipe["actor_search"])
+    return model
 
 
 def _dqn(recipe: Recipe, env: VecEnv) -> DQN:
     arguments = _arguments(recipe, env, *_OFF_POLICY, "exploration_final_eps")
     return DQN("MlpPolicy", train_freq=1, target_update_interval=env.num_envs, **arguments)
+
+
+def _fitted_q(recipe: Recipe, env: VecEnv) -> FittedQ:
+    task = task_of(env)
+    network = _pick(recipe, "width", "share_width")
+    network |= {"features": _features(recipe, env), "rate": task.link.rate}
+    known = {"reward_unit": task.link.rate + task.link.loss_penalty, "shows_snr": task.show_snr}
+    return FittedQ(ShareQPolicy, env, recipe | known, network)
+
+
+def _model_based(recipe: Recipe, env: VecEnv) -> ModelBased:
+    return ModelBased(EstimatePolicy, env, recipe, {"rules": rules_of(task_of(env))})
 
 
 _BUILDERS: dict[str, Callable[[Recipe, VecEnv], BaseAlgorithm]] = {
@@ -103,6 +137,8 @@ _BUILDERS: dict[str, Callable[[Recipe, VecEnv], BaseAlgorithm]] = {
     "dqn": _dqn,
     "recurrent-ppo": _recurrent_ppo,
     "hybrid-ppo": _hybrid_ppo,
+    "fitted-q": _fitted_q,
+    "model-based": _model_based,
 }
 
 
@@ -118,6 +154,8 @@ class Anneal(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         model, recipe = self.model, self._recipe
+        if isinstance(model, LearnsInRounds):  # these keep their own schedules
+            return
         remaining = 1 - model.num_timesteps / recipe["steps"]
         model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * remaining)
         exploring = max(1 - (1 - remaining) / recipe.get("exploration_fraction", 1.0), 0.0)

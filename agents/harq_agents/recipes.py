@@ -1,5 +1,6 @@
 """Each agent's hyperparameters, read from `recipes.toml` and checked."""
 
+import math
 import tomllib
 from collections.abc import Mapping
 from importlib.resources import files
@@ -7,7 +8,7 @@ from typing import Any
 
 _TABLES = tomllib.loads(files("harq_agents").joinpath("recipes.toml").read_text("utf-8"))
 
-AGENTS = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo")
+AGENTS = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo", "fitted-q", "model-based")
 FEEDBACK = {"MultiPacketHARQ-v0": "multi-bit", "MultiPacketHARQOneBit-v0": "one-bit"}
 ENV_ARGUMENTS = ("actions", "history")
 
@@ -18,6 +19,8 @@ _ENCODINGS = {
     "dqn": ("discrete",),
     "recurrent-ppo": ("share", "scores", "discrete"),
     "hybrid-ppo": ("scores",),
+    "fitted-q": ("scores",),
+    "model-based": ("scores", "share", "discrete"),
 }
 _ACTIVATIONS = ("relu", "tanh")
 _INTEGERS = {
@@ -26,6 +29,7 @@ _INTEGERS = {
     "leg_blocks": (8, 10**6),
     "history": (0, 64),
     "width": (1, 4096),
+    "share_width": (1, 256),
     "depth": (1, 16),
     "lstm_size": (1, 4096),
     "ami_bins": (1, 256),
@@ -47,6 +51,10 @@ _REALS = {
     "joint_bias": (-10, 10),
     "share_entropy": (0, 10),
     "least_std": (1e-3, 2),
+    "temperature": (1e-6, 10),
+    "final_temperature": (1e-6, 10),
+    "epsilon": (0, 1),
+    "actor_search": (0, 100),
     "tau": (1e-6, 1),
     "action_noise": (0, 2),
     "target_policy_noise": (0, 2),
@@ -54,11 +62,15 @@ _REALS = {
     "exploration_final_eps": (0, 1),
 }
 _LARGEST_ROLLOUT = 2**24
+#: Keys that stored recipes may lack, with the values under which they then ran.
+LATER_KEYS = {"actor_search": 0.0}
 
 
 def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The hyperparameters of `agent` on `env_id`, as flat JSON values, with `overrides` applied."""
-    from harq_gym import checks  # here, so that listing AGENTS does not import Gymnasium
+    # Here, so that listing AGENTS does not import Gymnasium.
+    from harq_agents.memory import check_memory
+    from harq_gym import checks
 
     table = _TABLES[checks.choice("agent", agent, AGENTS)]
     feedback = FEEDBACK[checked_env_id(env_id)]
@@ -90,7 +102,23 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
         raise checks.InputError(
             f"lanes times n_steps must be at most {_LARGEST_ROLLOUT:,}; lower either"
         )
+    check_memory(values)
     return values
+
+
+def for_budget(values: Mapping[str, Any], blocks: int) -> dict[str, Any]:
+    """A recipe for a run of at most `blocks`. The change is split between lanes and updates."""
+    lanes = min(max(round(values["lanes"] * math.sqrt(blocks / values["steps"])), 1), blocks)
+    fitted = {**values, "lanes": lanes}
+    if "learning_starts" in values:
+        fitted["learning_starts"] = min(values["learning_starts"], blocks // 4)
+    rollout = lanes
+    if "n_steps" in values:
+        fitted["n_steps"] = min(values["n_steps"], blocks // lanes)
+        rollout *= fitted["n_steps"]
+        batches = max(values["lanes"] * values["n_steps"] // values["batch_size"], 1)
+        fitted["batch_size"] = max(rollout // batches, 2)
+    return fitted | {"steps": blocks // rollout * rollout}
 
 
 def checked_env_id(env_id: Any) -> str:

@@ -1,38 +1,59 @@
-"""The reward as the learners see it."""
+"""The reward as SB3's own algorithms see it."""
+
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from harq_gym.envs import Lanes, Task, task_of
-from harq_gym.link import ONE_PACKET
+from harq_gym.link import ONE_PACKET, SNR_DB_LIMITS
 
 _PROBE_LANES, _PROBE_BLOCKS = 256, 200
+_PROBE_MEANS = 12
+_PROBE_BLOCKS_OF_REAL_BITS = 12  # each is a decoding on every lane
 
 
 class CentredReward(VecEnvWrapper):
     """Rewards less conventional HARQ's mean, in units of a packet's worth.
 
-    The task never ends, so a constant shift changes no policy's rank; it keeps values near zero on
-    any link. Unlike a running mean it has no state to save, and never dates a replay buffer.
+    The task never ends, so a shift that no action moves changes no policy's rank; it keeps values
+    near zero on any link. Unlike a running mean it has no state to save, and never dates a replay
+    buffer. Where the mean SNR moves, each lane's shift is that of its present mean.
     """
 
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
-        task = task_of(venv)
-        self._centre = _sampled_conventional_reward(task)
+        self._probed = task = task_of(venv)
         self._unit = task.link.rate + task.link.loss_penalty
+        self._hidden = venv.get_attr("unwrapped", 0)[0].hidden
+
+    @cached_property
+    def _centres(self) -> tuple[list[float], list[float]]:
+        """Mean SNRs, and the shift at each. Found at the first step, so that loading takes none."""
+        task, mean = self._probed, self._probed.link.parts.mean
+        if not mean.moves:
+            return [task.link.snr_db], [_sampled_conventional_reward(task)]
+        low, high = mean.distribution[0][[0, -1]].clip(*SNR_DB_LIMITS)
+        means = np.linspace(low, high, _PROBE_MEANS).tolist()
+        return means, [_sampled_conventional_reward(task.steady_at(db)) for db in means]
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
+        means, centres = self._centres
+        centre: Any = centres[0]
+        if len(means) > 1:
+            centre = np.interp(self._hidden().mean_snr_db, means, centres).astype(np.float32)
         obs, rewards, dones, infos = self.venv.step_wait()
-        return obs, (rewards - self._centre) / self._unit, dones, infos
+        return obs, (rewards - centre) / self._unit, dones, infos
 
 
 def _sampled_conventional_reward(task: Task) -> float:
     lanes = Lanes(task, [np.random.default_rng(0)], _PROBE_LANES)
     lanes.restart()
     actions = task.encoding.encode(np.full(_PROBE_LANES, ONE_PACKET), np.ones(_PROBE_LANES))
-    return float(np.mean([lanes.step(actions)[1] for _ in range(_PROBE_BLOCKS)]))
+    blocks = _PROBE_BLOCKS if task.link.code is None else _PROBE_BLOCKS_OF_REAL_BITS
+    return float(np.mean([lanes.step(actions)[1] for _ in range(blocks)]))

@@ -4,18 +4,37 @@ import hashlib
 import io
 import json
 import os
+import platform
 import shutil
+import time
 import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from harq_gym.checks import InputError
+from filelock import FileLock, Timeout
+
+from harq_gym import InputError
 
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
+FILE_ARGUMENTS = ("snr_file", "snr_trace")  # a link has at most one, which SNRS then holds
+LOCK = ".lock"
 WEIGHTS = "policy.pth"  # inside SB3's zip
 _PARTIAL = ".*.partial"  # a write that is under way, or was cut short
+_RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 1.0)
+_LIBRARIES = (
+    "harq-gym",
+    "gymnasium",
+    "numba",
+    "numpy",
+    "sb3-contrib",
+    "stable-baselines3",
+    "torch",
+)
 
 Record = dict[str, Any]
 PathLike = str | os.PathLike[str]
@@ -25,6 +44,11 @@ def as_folder(name: str, path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{name} must be the path of a run folder, got {path!r}")
     return Path(path).expanduser()
+
+
+def library_versions() -> dict[str, str]:
+    python = {"python": platform.python_version()}
+    return python | {name: metadata.version(name) for name in _LIBRARIES}
 
 
 def digest(content: bytes) -> str:
@@ -81,18 +105,49 @@ def read_checked(folder: Path, record: Record, name: str) -> bytes:
 
 def write(path: Path, content: bytes) -> None:
     """A reader, or a run that resumes after a kill, finds the old file or the whole new one."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror})") from None
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows refuses while anyone reads the old file, as `load` or a virus scanner briefly do."""
+    for pause in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    partial.replace(path)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep a second process from training the run. The system frees the lock however this ends."""
+    lock = FileLock(folder / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"{folder} is being trained by another process") from None
+    except NotImplementedError:  # some clusters mount their disks without locks
+        pass
+    except OSError as error:
+        raise InputError(f"{folder} cannot be written ({error.strerror})") from None
+    try:
+        yield
+    finally:
+        lock.release()
+    # Only once the run is finished: two processes could otherwise each lock a file of this name.
+    with suppress(OSError):
+        (folder / LOCK).unlink()
 
 
 def remove_leftovers(folder: Path) -> None:

@@ -1,16 +1,11 @@
-"""`train` and `resume`.
-
-A run is a series of legs, each a second or two long. A leg starts from empty lanes and from random
-numbers fixed by the seed and the step count. Checkpoints fall between legs, so a resumed run ends
-with the very weights of one that was never stopped.
-"""
+"""`train` and `resume`. Checkpoints fall between legs, so a resumed run repeats an unbroken one."""
 
 import io
-import platform
+import signal
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from importlib import metadata, util
+from importlib import util
 from pathlib import Path
 from typing import Any
 
@@ -21,26 +16,17 @@ from stable_baselines3.common.logger import Logger, TensorBoardOutputFormat
 from harq_agents import checkpoint, recipes, run_folder
 from harq_agents.agent import Agent, load, untrained
 from harq_agents.curve import ExactScoreCallback
-from harq_agents.isolation import deferred_interrupt, isolated
-from harq_agents.models import Anneal
+from harq_agents.legs import train_leg
+from harq_agents.model_based.learner import rules_of
+from harq_agents.process import deferred_stop, isolated
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
-from harq_gym import checks
-from harq_gym.checks import InputError
+from harq_gym import InputError, checks
 from harq_gym.envs import Task
-from harq_gym.traces import read_snr_file
+from harq_gym.traces import read_snr_series
 
 Progress = Callable[[int, int], object]
 
 CHECKPOINT_SECONDS = 10.0
-_LIBRARIES = (
-    "harq-gym",
-    "gymnasium",
-    "numba",
-    "numpy",
-    "sb3-contrib",
-    "stable-baselines3",
-    "torch",
-)
 
 
 def train(
@@ -57,7 +43,7 @@ def train(
 ) -> Agent:
     """Train `agent` by its recipe on one thread, and write the run to the new folder `out`.
 
-    Ctrl-C saves a checkpoint for `resume` and then raises KeyboardInterrupt.
+    Ctrl-C and SIGTERM save a checkpoint for `resume`, then raise KeyboardInterrupt or SystemExit.
 
     Args:
         env_kwargs: Arguments of `gym.make`. `actions` and `history` default to the recipe's.
@@ -77,7 +63,10 @@ def train(
         name: given.get(name, recipe[name]) for name in recipes.ENV_ARGUMENTS if name in recipe
     }
     recipe = recipes.recipe(agent, env_id, recipe | wanted)
-    stored_kwargs, files = _stored_env(env_id, given | wanted)
+    task = Task.from_arguments(env_id, **given | wanted)
+    if agent == "model-based":
+        rules_of(task)
+    stored_kwargs, files = _stored_env(task, given | wanted)
     record = {
         "format": run_folder.FORMAT,
         "agent": agent,
@@ -85,8 +74,7 @@ def train(
         "env_kwargs": stored_kwargs,
         "recipe": recipe,
         "seed": checks.integer("seed", seed, 0, 2**63 - 1),
-        "versions": {"python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
+        "versions": run_folder.library_versions(),
         "finished": False,
         "steps": 0,
         "wall_seconds": 0.0,
@@ -99,30 +87,29 @@ def train(
     return resume(folder, progress=progress)
 
 
-def _stored_env(env_id: str, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
+def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The checked arguments as JSON values, and the files that they need."""
-    task = Task.from_arguments(env_id, **arguments)
     stored = {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in task.describe(*arguments).items()
     }
-    if "snr_file" not in stored:
-        return stored, {}
-    with warnings.catch_warnings(action="ignore"):  # the link has just reported any missing values
-        values_db, counts, _ = read_snr_file(
-            stored["snr_file"], stored.pop("snr_column", None), stored.pop("snr_unit", None)
-        )
-    samples = io.BytesIO()
-    np.savez_compressed(samples, snr=np.repeat(values_db, counts))
-    return stored | {"snr_file": SNRS}, {SNRS: samples.getvalue()}
+    for name in stored.keys() & run_folder.FILE_ARGUMENTS:
+        how = stored.pop("snr_column", None), stored.pop("snr_unit", None)
+        with warnings.catch_warnings(action="ignore"):  # the link has just reported missing values
+            values_db = read_snr_series(stored[name], *how, name)
+        samples = io.BytesIO()
+        np.savez_compressed(samples, snr=np.sort(values_db) if name == "snr_file" else values_db)
+        return stored | {name: SNRS}, {SNRS: samples.getvalue()}
+    return stored, {}
 
 
 def resume(out: PathLike, *, progress: Progress | None = None) -> Agent:
     """Continue the run in `out` from its last checkpoint. A finished run is only loaded."""
     folder = run_folder.as_folder("out", out)
     if not run_folder.read_record(folder)["finished"]:
-        with isolated():
-            _Run(folder).finish(progress or (lambda done, total: None))
+        with run_folder.locked(folder), isolated():
+            if not run_folder.read_record(folder)["finished"]:  # by the lock's last holder
+                _Run(folder).finish(progress or (lambda done, total: None))
     return load(folder)
 
 
@@ -146,9 +133,7 @@ class _Run:
         self.recipe, points = self.record["recipe"], self.record["curve_points"]
         self.scorer = _CurveAcrossLegs(self.model.env, -(-self.recipe["steps"] // max(points, 1)))
         self.scorer.curve = self.record["curve"]
-        self.callbacks: list[BaseCallback] = [Anneal(self.recipe)]
-        if points:
-            self.callbacks.append(self.scorer)
+        self.callbacks: list[BaseCallback] = [self.scorer] if points else []
         events = folder / "tensorboard"
         writers: Any = [TensorBoardOutputFormat(str(events))] if self.record["tensorboard"] else []
         self.model.set_logger(Logger(None, writers))
@@ -156,19 +141,21 @@ class _Run:
     def finish(self, progress: Progress) -> None:
         total, saved_at = self.recipe["steps"], time.monotonic()
         try:
-            while self.model.num_timesteps < total:
-                with deferred_interrupt() as interrupted:
+            with deferred_stop() as signals:
+                while self.model.num_timesteps < total and not signals:
                     try:
                         progress(self.model.num_timesteps, total)
                     except KeyboardInterrupt:
-                        interrupted.set()
+                        signals.append(signal.SIGINT)
                     else:
                         self._train_leg()
-                    if interrupted.is_set() or time.monotonic() - saved_at > CHECKPOINT_SECONDS:
+                    if time.monotonic() - saved_at > CHECKPOINT_SECONDS:
                         checkpoint.save(self.folder, self.model, self.record)
                         saved_at = time.monotonic()
-            with deferred_interrupt():
-                self._save_finished()
+                if signals:
+                    checkpoint.save(self.folder, self.model, self.record)
+                else:
+                    self._save_finished()
             progress(total, total)
         finally:
             self.model.logger.close()
@@ -177,15 +164,7 @@ class _Run:
         model, scorer, record = self.model, self.scorer, self.record
         wall, cpu = time.perf_counter(), time.process_time()
         scorer.wall_seconds = scorer.cpu_seconds = 0.0
-        sequence = np.random.SeedSequence(record["seed"], spawn_key=(model.num_timesteps,))
-        learner_seed, channel_seed = sequence.generate_state(2).tolist()
-        model.set_random_seed(learner_seed)
-        assert model.env is not None
-        model.env.seed(channel_seed)
-        model._last_obs = None  # makes `learn` reset the lanes
-        leg = self.recipe["leg_blocks"] * self.recipe["lanes"]
-        steps = min(leg, self.recipe["steps"] - model.num_timesteps)
-        model.learn(steps, self.callbacks, reset_num_timesteps=False)
+        train_leg(model, self.recipe, record["seed"], self.callbacks)
 
         record["steps"] = model.num_timesteps
         record["wall_seconds"] += time.perf_counter() - wall - scorer.wall_seconds

@@ -16,6 +16,7 @@ def train_small():
         one_bit = one_bit or agent == "recurrent-ppo"
         env_id = "MultiPacketHARQOneBit-v0" if one_bit else "MultiPacketHARQ-v0"
         small = SMALL_ON_POLICY if "ppo" in agent else SMALL_OFF_POLICY
+        small = {key: small[key] for key in small.keys() & harq_agents.recipe(agent, env_id).keys()}
         arguments = {"seed": 1, "curve_points": 0} | arguments
         arguments["overrides"] = small | arguments.get("overrides", {})
         env_kwargs = {"max_rounds": 2} | (env_kwargs or {})

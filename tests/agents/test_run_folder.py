@@ -3,6 +3,8 @@ import io
 import json
 import pickle
 import shutil
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
@@ -49,6 +51,44 @@ def test_the_stored_sample_of_format_1_keeps_its_score():
     agent = harq_agents.load(FORMAT_1)
     score = harq_gym.evaluate(agent, gym.make(agent.env_id, **agent.env_kwargs))
     assert score.throughput == pytest.approx(FORMAT_1_THROUGHPUT, abs=5e-4)
+
+
+LOAD_AND_ACT = """
+import gc, sys, harq_agents
+for folder in sys.argv[1:]:
+    agent = harq_agents.load(folder)
+    assert agent.predict(agent.observation_space.high)[0] in agent.action_space
+from numba.core.dispatcher import Dispatcher
+print([each for each in gc.get_objects() if issubclass(type(each), Dispatcher) and each.signatures])
+print("torch._dynamo" in sys.modules)
+"""
+
+
+def test_loading_and_acting_need_no_kernel_and_no_torch_compiler(tmp_path, train_small):
+    networks = [name for name in harq_agents.AGENTS if name != "model-based"]
+    for name in networks:
+        train_small(tmp_path / name, name, overrides={"steps": 128})
+    command = [sys.executable, "-c", LOAD_AND_ACT, FORMAT_1, *networks]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True).split() == ["[]", "False"]
+
+
+def test_a_loaded_model_can_learn_on(same_weights):
+    model = harq_agents.load(FORMAT_1).model
+    model.learn(1)
+    assert not same_weights(model, harq_agents.load(FORMAT_1).model)
+
+
+def test_a_write_waits_out_a_reader_that_blocks_it_as_on_windows(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError()] * 2, Path.replace
+
+    def blocked(source, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", blocked)
+    run_folder.write(tmp_path / "file", b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"new"]
 
 
 def test_sb3_opens_the_zip_of_a_new_run(tmp_path, train_small, same_weights):

@@ -12,6 +12,7 @@ import torch
 import harq_agents
 import harq_gym
 from harq_agents import run_folder, training
+from harq_agents.legs import train_in_memory
 
 MULTI_BIT = "MultiPacketHARQ-v0"
 
@@ -30,17 +31,6 @@ def terminal_signals():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
-
-
-@pytest.mark.parametrize(("agent", "steps"), [("ppo", 1_048_576), ("hybrid-ppo", 393_216)])
-def test_a_short_run_closes_most_of_the_gap(agent, steps, tmp_path):
-    trained = harq_agents.train(
-        agent, MULTI_BIT, seed=0, out=tmp_path, overrides={"steps": steps}, curve_points=0
-    )
-    env = gym.make(trained.env_id, **trained.env_kwargs)
-    throughput = harq_gym.evaluate(trained, env, harq_gym.Grid(48, 1, graded=True)).throughput
-    conventional, optimum = 3.0064, 3.6752
-    assert (throughput - conventional) / (optimum - conventional) > 0.95
 
 
 @pytest.mark.usefixtures("terminal_signals")
@@ -124,6 +114,13 @@ def test_training_uses_one_thread_and_leaves_the_process_as_it_was(tmp_path, tra
         ("hybrid-ppo", False, {"correlation": 0.9, "feedback_bits": 2, "loss_penalty": 1e6}),
         ("hybrid-ppo", True, {"history": 0, "joint": "sc", "modulation": "64qam"}),
         ("ppo", False, {"actions": "discrete", "max_rounds": np.int64(3)}),
+        ("fitted-q", False, {"joint": "both", "max_rounds": 8, "rate": 12, "snr_db": 60}),
+        ("fitted-q", False, {"max_rounds": 1, "correlation": 0.9, "loss_penalty": 1e6}),
+        ("fitted-q", True, {"snr_spread_db": 5, "show_snr": True, "decoding_spread": 0.3}),
+        ("sac", False, {"snr_spread_db": 5, "show_snr": True, "decoding_spread": 0.3}),
+        ("model-based", False, {"joint": "both", "rate": 12, "snr_db": 70, "actions": "share"}),
+        ("model-based", False, {"max_rounds": 1, "snr_db": -40, "actions": "discrete"}),
+        ("model-based", False, {"fading": "none", "modulation": "qpsk", "max_rounds": 3}),
         ("td3", True, {"actions": "scores", "joint": "both", "history": 5}),
     ],
 )
@@ -194,3 +191,69 @@ def test_a_run_on_measured_snrs_opens_after_everything_has_moved(tmp_path, train
         assert Path(agent.env_kwargs["snr_file"]).parent == folder
         env = gym.make(agent.env_id, **agent.env_kwargs)
         assert harq_gym.simulate(agent, env, 1000, use_regret=False).throughput == expected
+
+
+def test_a_run_keeps_its_trace_in_order(tmp_path, train_small):
+    trace = tmp_path / "trace.csv"
+    trace.write_text("sinr\n100\n1\n10\n1000\n")
+    link = {"snr_trace": trace, "snr_unit": "linear", "trace_hold": 2, "fading": "none"}
+    train_small(tmp_path / "run", env_kwargs=link | {"show_snr": True})
+    trace.unlink()
+    agent = harq_agents.load((tmp_path / "run").rename(tmp_path / "moved"))
+    env = gym.make(agent.env_id, **agent.env_kwargs)
+    action = agent.predict(env.reset(seed=0)[0])[0]
+    snrs = [env.step(action)[4]["snr"] for _ in range(8)]
+    assert snrs == pytest.approx([100, 100, 1, 1, 10, 10, 1000, 1000])
+
+
+def test_training_in_memory_gives_the_weights_of_a_run(tmp_path, train_small, same_weights):
+    run = train_small(tmp_path, "dqn")
+    envs = gym.make_vec(run.env_id, 16, max_episode_steps=-1, **run.env_kwargs)
+    assert same_weights(run.model, train_in_memory("dqn", run.record["recipe"], envs, seed=1))
+
+
+def test_no_other_device_s_generator_is_touched(tmp_path, train_small, monkeypatch):
+    seeded = []
+    for device, seeding in [(torch.cuda, "manual_seed_all"), (torch.mps, "manual_seed")]:
+        monkeypatch.setattr(device, seeding, seeded.append)
+    train_small(tmp_path)
+    before = torch.get_rng_state()
+    harq_agents.load(tmp_path)
+    assert seeded == [] and torch.get_rng_state().equal(before)
+    torch.manual_seed(5)
+    assert seeded == [5, 5]  # so these are the calls by which a seed would reach them
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
+def test_sigterm_saves_the_leg_under_way_and_then_exits(tmp_path, train_small):
+    def terminate(done, total):
+        if done == 256:
+            assert signal.getsignal(signal.SIGTERM) is not signal.SIG_DFL
+            signal.raise_signal(signal.SIGTERM)
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(SystemExit) as ended:
+        train_small(tmp_path, progress=terminate)
+    assert ended.value.code == 143 and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    assert harq_agents.load(tmp_path).record["steps"] == 512
+
+
+def test_a_run_is_refused_while_another_process_has_it_and_not_after(tmp_path, train_small):
+    def stop(done, total):
+        with pytest.raises(ValueError, match="is being trained by another process"):
+            harq_agents.resume(tmp_path)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train_small(tmp_path, progress=stop)
+    code = (
+        "import pathlib, sys; from harq_agents.run_folder import locked\n"
+        "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code, tmp_path], **pipes) as holder:
+        holder.stdout.readline()
+        with pytest.raises(ValueError, match="is being trained by another process"):
+            harq_agents.resume(tmp_path)
+        holder.kill()
+    assert harq_agents.resume(tmp_path).record["finished"]

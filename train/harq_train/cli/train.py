@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import harq_agents
-from harq_agents.run_folder import RECORD, SNRS, read_record
+from harq_agents.run_folder import FILE_ARGUMENTS, RECORD, SNRS, read_record
 from harq_gym.checks import InputError
 from harq_gym.envs import Task
 from harq_train.cli import flags
@@ -61,11 +61,13 @@ def _folder(args: Namespace) -> Path:
 def _check_same_run(args: Namespace, out: Path) -> None:
     """The first command may be repeated with --resume, but no flag may ask for something else."""
     record = read_record(out)
-    measured = {"snr_file": str(out / SNRS)} if "snr_file" in record["env_kwargs"] else {}
+    measured = {name: str(out / SNRS) for name in FILE_ARGUMENTS if name in record["env_kwargs"]}
     task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
     given = flags.env_kwargs(args)
     asked: dict[str, Any] = {"agent": args.agent, "env": args.env, "seed": args.seed}
-    asked |= {name: given[name] for name in given.keys() - {"snr_file", "snr_column", "snr_unit"}}
+    asked |= {
+        name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, "snr_column", "snr_unit"}
+    }
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
     for name, value in (asked | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):
@@ -73,8 +75,9 @@ def _check_same_run(args: Namespace, out: Path) -> None:
                 f"{out} was started with {name}={stored.get(name)}, "
                 f"so it cannot resume with {name}={value}"
             )
-    if "snr_file" in given and not measured:
-        raise InputError(f"{out} was started without --snr-file, so it cannot resume with one")
+    for name in (given.keys() & FILE_ARGUMENTS) - measured.keys():
+        flag = flags.flag(name)
+        raise InputError(f"{out} was started without {flag}, so it cannot resume with one")
 
 
 @contextmanager

@@ -1,0 +1,43 @@
+"""A run is a series of legs, each a second or two long.
+
+A leg starts from empty lanes, and from random numbers fixed by the seed and the step count.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from gymnasium.vector import VectorEnv
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import Logger
+
+from harq_agents.models import Anneal, Recipe, build_model
+from harq_agents.process import isolated, seed_generators
+from harq_agents.vec_env import NativeVecEnv
+
+
+def train_leg(
+    model: BaseAlgorithm, recipe: Recipe, seed: int, callbacks: Sequence[BaseCallback] = ()
+) -> None:
+    sequence = np.random.SeedSequence(seed, spawn_key=(model.num_timesteps,))
+    learner_seed, channel_seed = sequence.generate_state(2).tolist()
+    seed_generators(learner_seed)
+    model.action_space.seed(learner_seed)
+    assert model.env is not None
+    model.env.seed(channel_seed)
+    model._last_obs = None  # makes `learn` reset the lanes
+    steps = min(recipe["leg_blocks"] * recipe["lanes"], recipe["steps"] - model.num_timesteps)
+    model.learn(steps, [Anneal(recipe), *callbacks], reset_num_timesteps=False)
+
+
+def train_in_memory(agent: str, recipe: Recipe, envs: VectorEnv, seed: int) -> BaseAlgorithm:
+    """The model that `train` would end with. `envs` have no time limit, and wrappers only watch."""
+    with isolated():
+        adapter = NativeVecEnv(envs.unwrapped)
+        model = build_model(agent, recipe, adapter, seed)
+        adapter.native = envs  # the steps pass the caller's wrappers
+        model.set_logger(Logger(None, []))
+        while model.num_timesteps < recipe["steps"]:
+            train_leg(model, recipe, seed)
+        adapter.native = envs.unwrapped
+    return model

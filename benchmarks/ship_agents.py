@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from harq_agents.run_folder import slim_copy
-from harq_train.benchmark.cells import cells
+from harq_train.benchmark.cells import cells, speed_groups, speed_tables
+from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.store import Store
-from harq_train.benchmark.summary import grouped, summarise
+from harq_train.benchmark.summary import summarise
 from harq_train.cli.policies import SHIPPED
 
 SCORES = {
@@ -52,18 +53,22 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def figure(throughput: float | None) -> str:
+    return "-" if throughput is None else f"{throughput:.4f}"
+
+
 def tables(results: dict[str, Any]) -> Iterable[str]:
     yield markdown(
         ["Task", *REFERENCES.values()],
         (
-            [name, *(f"{task['references'][key]:.4f}" for key in REFERENCES)]
+            [name, *(figure(task["references"][key]) for key in REFERENCES)]
             for name, task in results["tasks"].items()
             if task["references"]
         ),
     )
     # Throughputs of different links do not average to anything meaningful.
     overall = {key: title for key, title in SCORES.items() if key != "throughput"}
-    for part, first, columns in (("overall", "feedback", overall), ("summary", "task", SCORES)):
+    for part, first, columns in (("overall", "family", overall), ("summary", "task", SCORES)):
         yield markdown(
             [first.title(), "Agent", *columns.values()],
             (
@@ -71,6 +76,9 @@ def tables(results: dict[str, Any]) -> Iterable[str]:
                 for row in results[part]
             ),
         )
+    for name, rows in speed_groups(results["speed"], with_tasks=True).items():
+        for title, (header, *lines) in speed_tables(rows).items():
+            yield f"{name}. {title}\n\n{markdown(header, lines)}"
 
 
 def main() -> None:
@@ -80,7 +88,7 @@ def main() -> None:
     args = parser.parse_args()
     store = Store(args.benchmark)
     results = summarise(store)
-    if not results["runs"]:
+    if not results["tasks"]:
         parser.exit(1, f"{args.benchmark} holds no finished runs\n")
     ship(store, results, args.into)
     print("\n".join(tables(results)), end="")

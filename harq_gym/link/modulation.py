@@ -29,6 +29,10 @@ class Input:
     bits_per_symbol: float
     curve: Array | None
 
+    def carries(self, snrs: Array) -> Array:
+        """C of each SNR, for callers outside compiled code."""
+        return capacities(snrs, self.curve)
+
 
 def input_with(bits_per_symbol: float) -> Input:
     """Square QAM, or a Gaussian input for infinitely many bits."""

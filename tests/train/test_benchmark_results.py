@@ -4,12 +4,17 @@ import csv
 import json
 import re
 
+import numpy as np
 import pytest
+from scipy.stats import norm
 
+from harq_agents.model_based.learner import rules_of
 from harq_agents.recipes import recipe
+from harq_gym.envs import Task
 from harq_train.benchmark.intervals import estimate
 from harq_train.benchmark.isolation import run_isolated
-from harq_train.benchmark.plan import wanted_runs
+from harq_train.benchmark.job import whole_recipe
+from harq_train.benchmark.plan import as_in_folder, still_to_do, wanted_runs
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.tasks import TASKS
 
@@ -24,8 +29,9 @@ def store_result(out, job, **result):
         store.add(job, {"result.json": json.dumps({"format": 1, **job, **result}).encode()})
 
 
-def store_run(out, task, agent, seed, throughput, hardware="a machine"):
+def store_run(out, task, agent, seed, throughput, hardware="a machine", without=None):
     job = {"task": task, "agent": agent, "seed": seed, "recipe": recipe(agent, TASKS[task].env_id)}
+    job["recipe"].pop(without, None)
     curve = [{"steps": 500, "throughput": 2.1}, {"steps": 1000, "throughput": throughput}]
     score = {"throughput": throughput, "outage": 0.1, "error": 0.0, "exact": True, "curve": curve}
     cost = {"steps": 1000, "wall_seconds": 3.0, "cpu_seconds": 2.0}
@@ -57,7 +63,7 @@ def test_the_results_cover_every_finished_run_and_shrug_off_a_collapsed_seed(cli
 def test_the_report_stands_alone_and_names_stay_text(cli, out):
     ended = cli(NOTHING_NEW, "--out", out)
     assert "80.0%" in ended.out
-    page = (out / "report.html").read_text()
+    page = (out / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data", "data"]
@@ -93,10 +99,47 @@ def test_a_job_that_raises_gives_its_cause():
     assert outcome == ({}, "KeyError: 'no-such-task'")
 
 
-def test_recurrent_ppo_runs_on_one_bit_tasks_only_and_nothing_runs_twice():
+def test_an_agent_runs_only_on_its_own_tasks_and_nothing_runs_twice():
     runs = wanted_runs([TASK, ONE_BIT_TASK, TASK], ["recurrent-ppo"], [0, 0], {})
     assert [run["task"] for run in runs] == [ONE_BIT_TASK]
+    for run in wanted_runs(TASKS, ["model-based"], [0], {}):
+        named = TASKS[run["task"]]
+        assert rules_of(Task.from_arguments(named.env_id, **named.env_kwargs))["rate"] == 4
 
 
 def test_seeds_are_resampled_within_their_task():
     assert estimate([0.0] * 4, [1.0] * 4) == (0.5, 0.5, 0.5)
+
+
+def test_the_interquartile_mean_is_that_of_the_middle_half():
+    assert estimate([2.0**power for power in range(20)]).iqm == (2**15 - 2**5) / 10
+    assert estimate([2.0**power for power in range(19)]).iqm == (2**15 - 2**4) / 11
+
+
+def test_the_interval_is_as_wide_as_theory_says_for_95_percent():
+    """On n normal scores the interquartile mean has the standard error 1.093 / sqrt(n)."""
+    _, low, high = estimate(norm.ppf((np.arange(200) + 0.5) / 200))
+    assert (-low, high) == pytest.approx([1.96 * 1.093 / 200**0.5] * 2, rel=0.05)
+
+
+def test_a_folder_from_before_td3_s_search_carries_on_without_it(cli, out):
+    store_run(out, TASK, "td3", 0, 2.0, without="actor_search")
+    assert cli(f"benchmark --tasks {TASK} --agents td3 --seeds 0 --out", out).code == 0
+    more = as_in_folder(Store(out), wanted_runs([TASK], ["td3"], [0, 1], {}), {})
+    (job,) = still_to_do(Store(out), more)
+    assert "actor_search" not in job["recipe"]
+    assert whole_recipe("td3", TASKS[TASK].env_id, job["recipe"])["actor_search"] == 0
+    ended = cli(f"benchmark --tasks {TASK} --agents td3 --set actor_search=1 --out", out)
+    assert "actor_search was None, is now 1" in ended.refusal
+
+
+def test_new_families_of_tasks_are_pooled_apart_and_reported(cli, out):
+    known = {"conventional": 2.0, "unique_action": None, "best": 3.0, "upper_bound": 3.0}
+    store_result(out, {"task": "hidden-snr-k2-ts"}, **known, adaptive=2.97)
+    store_run(out, "hidden-snr-k2-ts", "ppo", 0, 2.1)
+    overall = cli(NOTHING_NEW, "--json --out", out).data["overall"]
+    assert [(row["family"], row["runs"]) for row in overall if row["agent"] == "ppo"] == [
+        ("multi-bit", 5),
+        ("SNR hidden", 1),
+    ]
+    assert "adaptive policy 2.9700; upper bound 3.0000" in (out / "report.html").read_text("utf-8")

@@ -8,12 +8,14 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import psutil
 import pytest
 import torch
 
 import harq_agents
+from harq_train.benchmark import learners
 
 TASK = "k2-ts-10db"
 BENCHMARK = f"benchmark --tasks {TASK} --agents ppo --set lanes=64"
@@ -147,6 +149,25 @@ def test_dask_survives_kills_and_gives_the_local_result(local, with_references, 
     assert all(torch.equal(here[name], there[name]) for name in here)
     scores = [json.loads((folder / "result.json").read_text())["throughput"] for folder in folders]
     assert scores[0] == scores[1]
+
+
+def test_dask_runs_a_learner_whose_file_it_cannot_see(cli, with_references, cluster, monkeypatch):
+    home = with_references.parent / "home"
+    home.mkdir()
+    shutil.copy(Path(__file__).parents[2] / "train" / "own_learner.py", home / "travels.py")
+    monkeypatch.chdir(home)
+    words = f"benchmark --tasks {TASK} --agents travels:learn --budgets 300 --seeds 0 --json --out"
+    here = cli(words, shutil.copytree(with_references, home / "out")).data["speed"]["runs"]
+
+    def pack_and_remove(agent):
+        packed = learners.pack(agent)
+        (home / "travels.py").unlink()
+        return packed
+
+    monkeypatch.setattr("harq_train.benchmark.plan.pack", pack_and_remove)
+    there = cli(words, with_references, "--scheduler", cluster[0]).data["speed"]["runs"]
+    figures = [[run["trials"][0][n] for n in ("regret", "gap_closed")] for run in (*here, *there)]
+    assert figures[0] == figures[1] and figures[0][0] > 0
 
 
 def test_a_scheduler_that_does_not_answer_is_named(cli, tmp_path, monkeypatch):

@@ -9,8 +9,8 @@ from harq_train.benchmark.tasks import TASKS
 from harq_train.cli.policies import SHIPPED
 
 
-@pytest.mark.parametrize("name", TASKS)
-def test_each_task_has_a_shipped_agent_that_meets_the_benchmark_s_bar(name):
+@pytest.mark.parametrize("name", [n for n, task in TASKS.items() if task.family == task.feedback])
+def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_s_bar(name):
     task, agent = TASKS[name], harq_agents.load(SHIPPED / name)
     assert agent.env_id == task.env_id
     assert agent.env_kwargs.items() >= task.env_kwargs.items()

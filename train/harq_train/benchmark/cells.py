@@ -1,6 +1,12 @@
 """A row of the results in words, for the terminal, the report and Markdown alike."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from harq_train.benchmark.runs import grouped
+from harq_train.benchmark.tasks import TASKS
+
+_UNITS = (("M", 10**6), ("k", 10**3), ("", 1))
 
 
 def cells(row: dict[str, Any]) -> dict[str, str]:
@@ -23,3 +29,67 @@ def _estimate(name: str, estimate: dict[str, Any] | None, spec: str) -> dict[str
         if estimate["low"] is not None:
             interval = f"{estimate['low']:{spec}} to {estimate['high']:{spec}}"
     return {name: value, f"{name}_interval": interval}
+
+
+def speed_groups(speed: dict[str, Any], with_tasks: bool) -> dict[str, list[dict[str, Any]]]:
+    """The speed track's rows by heading: each family of several tasks pooled, then the tasks."""
+    families = grouped(speed["overall"], lambda row: row["family"])
+    pooled = {name: rows for name, rows in families.items() if any(r["tasks"] > 1 for r in rows)}
+    tasks = grouped(speed["summary"], lambda row: row["task"])
+    return {f"Over the {name} tasks": rows for name, rows in pooled.items()} | {
+        name: rows for name, rows in tasks.items() if with_tasks or TASKS[name].family not in pooled
+    }
+
+
+def speed_tables(rows: Sequence[dict[str, Any]]) -> dict[str, list[list[str]]]:
+    """By title, each with its header first. An interval stands on the line under its figure."""
+    budgets = [point["blocks"] for point in rows[0]["at"]]
+    goals = [
+        ["agent", "tasks", "runs", "to 90%", "95% interval", "to 99%", "95% interval", "CPU s"]
+    ]
+    for row in rows:
+        reached = [_reached(row[goal], budgets) for goal in ("blocks_to_90", "blocks_to_99")]
+        cost = f"{row['at'][-1]['cpu_seconds']:.1f}"
+        goals.append(
+            [row["agent"], str(row["tasks"]), str(row["runs"]), *reached[0], *reached[1], cost]
+        )
+    return {
+        "Gap closed (%) by budget": _by_budget(rows, "gap_closed", _percentage),
+        "Regret while learning, by budget": _by_budget(rows, "regret", short),
+        "Blocks to a share of the gap": goals,
+    }
+
+
+def short(number: float) -> str:
+    """To three digits, as in 512, 2k or 1.25M."""
+    rounded = float(f"{number:.3g}")
+    unit, size = next(each for each in _UNITS if rounded >= each[1] or each[1] == 1)
+    return f"{round(rounded / size, 2):g}{unit}"
+
+
+def _percentage(share: float) -> str:
+    return f"{100 * share:z.{1 if share > -0.1 else 0}f}"
+
+
+def _by_budget(
+    rows: Sequence[dict[str, Any]], name: str, words: Callable[[float], str]
+) -> list[list[str]]:
+    lines = [["agent", *(short(point["blocks"]) for point in rows[0]["at"])]]
+    for row in rows:
+        figures = [point[name] for point in row["at"]]
+        lines.append([row["agent"], *(words(each["iqm"]) for each in figures)])
+        if figures[0]["low"] is not None:
+            lines.append(
+                ["", *(f"{words(each['low'])} to {words(each['high'])}" for each in figures)]
+            )
+    return lines
+
+
+def _reached(goal: dict[str, Any], budgets: Sequence[int]) -> tuple[str, str]:
+    def words(blocks: int | None) -> str:
+        if blocks is None:
+            return f">{short(budgets[-1])}"
+        return f"<={short(blocks)}" if blocks <= budgets[0] else short(float(f"{blocks:.2g}"))
+
+    ends = dict.fromkeys(map(words, goal["interval"] or ()))
+    return words(goal["blocks"]), " to ".join(ends) or "-"

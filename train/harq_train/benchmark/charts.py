@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
-from scipy.stats import trim_mean
 
 from harq_agents.recipes import AGENTS
 from harq_gym.plots import frame_curves, style
-from harq_train.benchmark.summary import Run, grouped
+from harq_train.benchmark.intervals import interquartile_mean
+from harq_train.benchmark.runs import Run, grouped
 
 _LOWEST_SHOWN = -0.25  # of the gap; a collapsed run is at -1000%, and would flatten the rest
+_TOP = {"one-bit": "best known", "SNR hidden": "upper bound"}
 
 
 def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[str, Any]) -> Figure:
@@ -38,7 +39,9 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
 
         steps, curves = _on_common_steps(seeds)
         if len(steps):
-            learning.plot(steps, trim_mean(curves, 0.25), label=style.literal(row["agent"]), **look)
+            learning.plot(
+                steps, interquartile_mean(curves), label=style.literal(row["agent"]), **look
+            )
             band = curves.min(axis=0), curves.max(axis=0)
             learning.fill_between(steps, *band, color=look["color"], alpha=0.12, lw=0)
 
@@ -47,16 +50,17 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
     final.locator_params(axis="x", nbins=5)
     final.xaxis.set_major_formatter(PercentFormatter(1))
-    levels = {"conventional": conventional, "best known" if one_bit else "optimal": best}
+    levels = {"conventional": conventional, _TOP.get(task["family"], "optimal"): best}
     unique = references["unique_action"]
     if one_bit and 0.06 < (unique - conventional) / (best - conventional) < 0.94:
         levels["unique action"] = unique  # any nearer, and the labels would overlap
     frame_curves(learning, levels, lowest_end=conventional)
     learning.set_ylabel("throughput")
-    learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    first, last = learning.get_xlim()
+    learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 500 * first else (1,)))
     learning.xaxis.set_minor_formatter(NullFormatter())
     if learning.get_legend_handles_labels()[0]:
-        figure.legend(loc="outside upper right", ncols=len(rows))
+        figure.legend(loc="outside upper right", ncols=min(len(rows), 5))
     return figure
 
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_train.benchmark.isolation import Outcome, run_isolated
 
 try:

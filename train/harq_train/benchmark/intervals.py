@@ -3,12 +3,15 @@
 Over several tasks, seeds are resampled within each task: the tasks are fixed, not a sample.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import trim_mean
 
+from harq_gym.link import Array
+
+LEVELS = (0.025, 0.975)
 _RESAMPLES = 10_000
 
 
@@ -20,12 +23,22 @@ class Estimate(NamedTuple):
     high: float | None
 
 
-def estimate(*tasks: Sequence[float]) -> Estimate:
+def interquartile_mean(scores: ArrayLike, axis: int = 0) -> Array:
+    return trim_mean(scores, 0.25, axis)
+
+
+def estimate(*tasks: ArrayLike) -> Estimate:
     """Each argument holds one task's scores, one per seed."""
-    iqm = float(trim_mean(np.concatenate(tasks), 0.25))
-    if min(map(len, tasks)) < 2:
+    iqm = float(interquartile_mean(np.concatenate(tasks)))
+    if (means := resampled(*map(np.asarray, tasks))) is None:
         return Estimate(iqm, None, None)
+    return Estimate(iqm, *np.quantile(means, LEVELS).tolist())
+
+
+def resampled(*tasks: Array) -> Array | None:
+    """The interquartile mean of each resample. A seed's score may be a row, which stays whole."""
+    if min(map(len, tasks)) < 2:
+        return None
     rng = np.random.default_rng(0)
-    resampled = np.hstack([rng.choice(scores, (_RESAMPLES, len(scores))) for scores in tasks])
-    low, high = np.quantile(trim_mean(resampled, 0.25, axis=1), [0.025, 0.975])
-    return Estimate(iqm, float(low), float(high))
+    drawn = [rng.choice(scores, (_RESAMPLES, len(scores))) for scores in tasks]
+    return interquartile_mean(np.hstack(drawn), axis=1)

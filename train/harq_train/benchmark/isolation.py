@@ -20,7 +20,10 @@ from typing import Any, NamedTuple
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
+# Stored solutions would tie a result to the machine's past, and progress would end the log.
+_SETTINGS = {"HARQ_GYM_CACHE": "off", "HARQ_GYM_PROGRESS": "off", "PYTHONIOENCODING": "utf-8"}
 _POLL_SECONDS = 0.1
+LUGGAGE = "luggage.json"  # the part of a job that is too long for a command line
 
 
 class Outcome(NamedTuple):
@@ -31,8 +34,10 @@ class Outcome(NamedTuple):
 
 
 def run_isolated(job: dict[str, Any], abandoned: Callable[[], bool]) -> Outcome:
-    with tempfile.TemporaryDirectory(prefix="harq-gym-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="harq-gym-", ignore_cleanup_errors=True) as scratch:
         made, log = Path(scratch, "made"), Path(scratch, "log")
+        job = dict(job)
+        Path(scratch, LUGGAGE).write_text(json.dumps(job.pop("luggage", None)))
         # -P keeps a user's own random.py or torch.py in the current directory out of the way.
         command = [sys.executable, "-P", "-m", "harq_train.benchmark.job", json.dumps(job), made]
         with (
@@ -42,8 +47,10 @@ def run_isolated(job: dict[str, Any], abandoned: Callable[[], bool]) -> Outcome:
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                env=os.environ | _ONE_THREAD,
-                start_new_session=True,  # Ctrl-C is for the command, which then stops its jobs
+                env=os.environ | _ONE_THREAD | _SETTINGS,
+                # Ctrl-C is for the command, which stops its jobs. A system heeds one of these.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             ) as process,
         ):
             while process.poll() is None:
@@ -52,16 +59,22 @@ def run_isolated(job: dict[str, Any], abandoned: Callable[[], bool]) -> Outcome:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_POLL_SECONDS)
         if process.returncode:
-            return Outcome({}, _cause(process.returncode, log.read_text(errors="replace")))
+            return Outcome({}, _cause(process.returncode, log.read_text("utf-8", errors="replace")))
+        if not made.is_dir():
+            return Outcome({}, "its process exited before it had a result")
         paths = [path for path in made.rglob("*") if path.is_file()]
         return Outcome({path.relative_to(made).as_posix(): path.read_bytes() for path in paths})
 
 
 def stop_with_parent(scratch: Path) -> None:
     """Called by the job's process: leave, and leave nothing behind, when the parent has gone."""
+    # Off standard input: on Windows, loading a library waits for any read that is blocked there.
+    pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+    os.dup2(nothing, 0)
+    os.close(nothing)
 
     def watch() -> None:
-        os.read(0, 1)
+        os.read(pipe, 1)
         shutil.rmtree(scratch, ignore_errors=True)
         os._exit(1)
 
@@ -71,4 +84,5 @@ def stop_with_parent(scratch: Path) -> None:
 def _cause(exit_code: int, log: str) -> str:
     if exit_code < 0:
         return f"its process was killed by signal {-exit_code}"
-    return log.strip().rpartition("\n")[2] or f"its process exited with code {exit_code}"
+    last_line = log.strip().rpartition("\n")[2].removeprefix("harq_gym.checks.InputError: ")
+    return last_line or f"its process exited with code {exit_code}"

@@ -4,15 +4,18 @@ import base64
 import io
 import json
 from collections import Counter
+from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
+from matplotlib.figure import Figure
 
 from harq_gym.plots import style
-from harq_train.benchmark.cells import cells
+from harq_train.benchmark.cells import cells, speed_groups, speed_tables
 from harq_train.benchmark.charts import task_chart
-from harq_train.benchmark.summary import grouped
+from harq_train.benchmark.runs import grouped
+from harq_train.benchmark.speed_charts import speed_chart
 
 
 def report_html(results: dict[str, Any]) -> bytes:
@@ -20,24 +23,36 @@ def report_html(results: dict[str, Any]) -> bytes:
     runs_of = grouped(results["runs"], lambda run: run["task"])
     tasks = [
         {**task, "name": name, "rows": rows_of[name]}
-        | {"chart": _chart(rows_of[name], runs_of[name], task)}
+        | {"chart": task["references"] and _drawn(task_chart, rows_of[name], runs_of[name], task)}
         for name, task in results["tasks"].items()
+        if name in rows_of
     ]
     machines = Counter(
         (run["hardware"], ", ".join(map(" ".join, run["versions"].items())))
-        for run in results["runs"]
+        for run in (*results["runs"], *results["speed"]["runs"])
     )
     source = files("harq_train.benchmark").joinpath("report.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-    return template.render(
-        results=results, tasks=tasks, machines=machines, cells=cells, as_json=json.dumps
-    ).encode()
+    parts = {"tasks": tasks, "speed": _speed_sections(results), "machines": machines}
+    return template.render(results=results, cells=cells, as_json=json.dumps, **parts).encode()
 
 
-def _chart(rows: list[Any], runs: list[Any], task: dict[str, Any]) -> str | None:
-    if task["references"] is None:
-        return None
+def _speed_sections(results: dict[str, Any]) -> list[dict[str, Any]]:
+    agents = list(dict.fromkeys(run["agent"] for run in results["speed"]["runs"]))
+    sections = []
+    for name, rows in speed_groups(results["speed"], with_tasks=True).items():
+        task, gap = results["tasks"].get(name), None
+        # Elsewhere regret counts from an optimum that sees more than the references' does.
+        if task and task["feedback"] == "multi-bit":
+            gap = task["references"]["best"] - task["references"]["conventional"]
+        chart = _drawn(speed_chart, rows, agents, gap)
+        section = {"name": name, "task": task, "rows": rows, "chart": chart}
+        sections.append(section | {"tables": speed_tables(rows)})
+    return sections
+
+
+def _drawn(chart: Callable[..., Figure], *arguments: Any) -> str:
     image = io.BytesIO()
     with style.styled():
-        task_chart(rows, runs, task).savefig(image, format="svg", metadata={"Date": None})
+        chart(*arguments).savefig(image, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -2,6 +2,7 @@
 
     references/TASK/result.json    the baselines' values
     runs/TASK/AGENT/seed-N/        a run folder, with its score in result.json
+    speed/TASK/AGENT/seed-N/result.json    a score and a regret for each budget
 
 Each of these is written aside and then renamed into place, so it is there whole or not at all.
 """
@@ -17,7 +18,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_train.benchmark.tasks import TASKS
 
 FORMAT = 1
@@ -25,6 +26,7 @@ RESULT = "result.json"
 _REFERENCE_KEYS = {"task", "conventional", "unique_action", "best", "upper_bound"}
 _RUN_KEYS = {"task", "agent", "seed", "recipe", "throughput", "outage", "error", "exact", "steps"}
 _RUN_KEYS |= {"wall_seconds", "cpu_seconds", "curve", "hardware", "versions"}
+_SPEED_KEYS = {"task", "agent", "seed", "recipe", "budgets", "trials", "hardware", "versions"}
 
 
 class Store:
@@ -52,7 +54,9 @@ class Store:
         """Where a job's files belong. A job without an agent is a task's references."""
         if "agent" not in job:
             return self.root / "references" / job["task"]
-        return self.root / "runs" / job["task"] / job["agent"] / f"seed-{job['seed']}"
+        agent = job["agent"].replace(":", "@")  # Windows allows no colon
+        track = "speed" if "budgets" in job else "runs"
+        return self.root / track / job["task"] / agent / f"seed-{job['seed']}"
 
     def has(self, job: dict[str, Any]) -> bool:
         return self.folder(job).exists()
@@ -71,6 +75,9 @@ class Store:
     def runs(self) -> list[dict[str, Any]]:
         return self._results("runs/*/*/seed-*/", _RUN_KEYS)
 
+    def speed_runs(self) -> list[dict[str, Any]]:
+        return self._results("speed/*/*/seed-*/", _SPEED_KEYS)
+
     def references(self) -> dict[str, dict[str, Any]]:
         return {each["task"]: each for each in self._results("references/*/", _REFERENCE_KEYS)}
 
@@ -82,7 +89,7 @@ class Store:
                 version = result["format"]
                 sound = keys <= result.keys() and result["task"] in TASKS
                 sound = sound and self.folder(result) == folder
-            except (OSError, ValueError, KeyError, TypeError):
+            except (OSError, ValueError, KeyError, TypeError, AttributeError):
                 version, sound = FORMAT, False
             if version != FORMAT:
                 raise InputError(f"{folder} has format {version!r}; this harq-gym reads {FORMAT}")

@@ -1,54 +1,44 @@
 """From the stored runs to the benchmark's results, as plain data."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
-from harq_agents.recipes import AGENTS
 from harq_train.benchmark.intervals import estimate
+from harq_train.benchmark.runs import Run, gap_closed, grouped, in_order
+from harq_train.benchmark.speed import summarise_speed
 from harq_train.benchmark.store import FORMAT, Store
 from harq_train.benchmark.tasks import TASKS
 
-Run = dict[str, Any]
-
 
 def summarise(store: Store) -> dict[str, Any]:
-    """`summary` has a row per task and agent, and `overall` one per kind of feedback and agent."""
+    """`summary` has a row per task and agent, and `overall` one per family of tasks and agent."""
     references = store.references()
-    runs = sorted((_with_gap(run, references.get(run["task"])) for run in store.runs()), key=_order)
+    runs = in_order(_with_gap(run, references.get(run["task"])) for run in store.runs())
+    speed = summarise_speed(store.speed_runs(), references)
     tasks = {
         task: {"env_id": TASKS[task].env_id, "env_kwargs": TASKS[task].env_kwargs}
-        | {"feedback": TASKS[task].feedback, "references": _values(references.get(task))}
-        for task in dict.fromkeys(run["task"] for run in runs)
+        | {"feedback": TASKS[task].feedback, "family": TASKS[task].family}
+        | {"references": _values(references.get(task))}
+        for task in dict.fromkeys(run["task"] for run in in_order([*runs, *speed["runs"]]))
     }
     by_task = grouped(runs, lambda run: (run["task"], run["agent"]))
-    by_feedback = grouped(runs, lambda run: (TASKS[run["task"]].feedback, run["agent"]))
+    by_family = grouped(runs, lambda run: (TASKS[run["task"]].family, run["agent"]))
     return {
         "format": FORMAT,
         "tasks": tasks,
         "overall": [
-            {"feedback": feedback, "agent": agent, "recipe": group[0]["recipe"]} | _figures(group)
-            for (feedback, agent), group in by_feedback.items()
+            {"feedback": TASKS[group[0]["task"]].feedback, "family": family, "agent": agent}
+            | {"recipe": group[0]["recipe"], **_figures(group)}
+            for (family, agent), group in by_family.items()
         ],
         "summary": [
             {"task": task, "agent": agent} | _figures(group)
             for (task, agent), group in by_task.items()
         ],
         "runs": runs,
+        "speed": speed,
     }
-
-
-def grouped(runs: Iterable[Run], key: Callable[[Run], Any]) -> dict[Any, list[Run]]:
-    groups = defaultdict(list)
-    for run in runs:
-        groups[key(run)].append(run)
-    return groups
-
-
-def _order(run: Run) -> tuple[Any, ...]:
-    agent = [*AGENTS, run["agent"]].index(run["agent"])
-    return list(TASKS).index(run["task"]), agent, run["agent"], run["seed"]
 
 
 def _values(reference: dict[str, Any] | None) -> dict[str, float] | None:
@@ -56,12 +46,8 @@ def _values(reference: dict[str, Any] | None) -> dict[str, float] | None:
 
 
 def _with_gap(run: Run, reference: dict[str, Any] | None) -> Run:
-    """Without references, as when their job failed, the gap closed is unknown."""
-    gap_closed = None
-    if reference:
-        gap = reference["best"] - reference["conventional"]
-        gap_closed = (run["throughput"] - reference["conventional"]) / gap
-    return {key: run[key] for key in run if key != "format"} | {"gap_closed": gap_closed}
+    kept = {key: run[key] for key in run if key != "format"}
+    return kept | {"gap_closed": gap_closed(run, reference)}
 
 
 def _figures(runs: Sequence[Run]) -> dict[str, Any]:

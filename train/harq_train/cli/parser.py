@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from harq_agents.recipes import AGENTS
-from harq_train.benchmark.tasks import SEEDS, TASKS
+from harq_train.benchmark.tasks import BUDGETS, SEEDS, TASKS
 from harq_train.cli import flags
 from harq_train.cli.terminal import one_line
 
@@ -150,10 +150,32 @@ def _benchmark(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="runs already finished here are kept"
     )
-    for name, names in (("--tasks", list(TASKS)), ("--agents", list(AGENTS))):
-        command.add_argument(
-            name, nargs="+", choices=names, default=names, metavar="NAME", help="(default: all)"
-        )
+    command.add_argument(
+        "--track",
+        choices=("final", "speed"),
+        help="final (the default) trains each recipe in full; speed gives all the same budgets",
+    )
+    command.add_argument(
+        "--budgets",
+        nargs="+",
+        type=flags.count,
+        metavar="N",
+        help=f"blocks to learn in; implies speed (default: {' '.join(map(str, BUDGETS))})",
+    )
+    command.add_argument(
+        "--tasks",
+        nargs="+",
+        choices=TASKS,
+        metavar="NAME",
+        help="(default: all, or for speed the first four)",
+    )
+    command.add_argument(
+        "--agents",
+        nargs="+",
+        default=AGENTS,
+        metavar="NAME",
+        help="your own learner, as module:name, implies speed (default: all of ours)",
+    )
     command.add_argument(
         "--seeds", nargs="+", type=flags.seed, default=SEEDS, metavar="N", help="(default: 0 to 4)"
     )

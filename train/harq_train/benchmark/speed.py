@@ -1,0 +1,94 @@
+"""From the learning-speed track's stored runs to its results, as plain data."""
+
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from harq_gym.link import Array
+from harq_train.benchmark.intervals import LEVELS, estimate, interquartile_mean, resampled
+from harq_train.benchmark.runs import Run, gap_closed, grouped, in_order
+from harq_train.benchmark.tasks import TASKS
+
+GOALS = {"blocks_to_90": 0.9, "blocks_to_99": 0.99}
+_LEAST_SHORTFALL = 1e-4  # of the gap, which is about the scores' own error
+
+
+def summarise_speed(stored: Sequence[Run], references: Mapping[str, Any]) -> dict[str, Any]:
+    """`summary` has a row per task and agent, and `overall` one per family of tasks and agent."""
+    runs = in_order(_with_gaps(run, references.get(run["task"])) for run in stored)
+    known = [run for run in runs if run["task"] in references]
+    by_task = grouped(known, lambda run: (run["task"], run["agent"]))
+    by_family = grouped(known, lambda run: (TASKS[run["task"]].family, run["agent"]))
+    return {
+        "budgets": runs[0]["budgets"] if runs else [],
+        "overall": [
+            {"family": family, "agent": agent, "recipe": group[0]["recipe"]} | _figures(group)
+            for (family, agent), group in by_family.items()
+        ],
+        "summary": [
+            {"task": task, "agent": agent} | _figures(group)
+            for (task, agent), group in by_task.items()
+        ],
+        "runs": runs,
+    }
+
+
+def blocks_to(goal: float, budgets: Sequence[int], gaps: Array) -> Array:
+    """Where each row of `gaps` reaches `goal` for good: infinity if it ends below.
+
+    Between two budgets, what is left of the gap is taken to fall as a power of the blocks.
+    """
+    short, rows = gaps < goal, np.arange(len(gaps))
+    last = len(budgets) - 1 - short[:, ::-1].argmax(axis=1)
+    after = np.minimum(last + 1, len(budgets) - 1)
+    left = np.log(np.maximum(1 - gaps, _LEAST_SHORTFALL))
+    fall = np.maximum(left[rows, last] - left[rows, after], 1e-12)
+    part = np.clip((left[rows, last] - np.log(1 - goal)) / fall, 0, 1)
+    low, high = np.take(budgets, last), np.take(budgets, after)
+    between = np.where(short.any(axis=1), low * (high / low) ** part, budgets[0])
+    return np.where(short[:, -1], np.inf, between)
+
+
+def _with_gaps(run: Run, reference: Mapping[str, Any] | None) -> Run:
+    trials = [each | {"gap_closed": gap_closed(each, reference)} for each in run["trials"]]
+    return {key: run[key] for key in run if key != "format"} | {"trials": trials}
+
+
+def _figures(runs: Sequence[Run]) -> dict[str, Any]:
+    tasks, budgets = grouped(runs, lambda run: run["task"]).values(), runs[0]["budgets"]
+
+    def tables(name: str) -> list[Array]:
+        """One for each task, with a row per seed and a column per budget."""
+        return [np.array([[t[name] for t in run["trials"]] for run in task]) for task in tasks]
+
+    gaps, regrets = tables("gap_closed"), tables("regret")
+    curve, curves = interquartile_mean(np.concatenate(gaps))[None], resampled(*gaps)
+
+    def reaching(goal: float) -> dict[str, Any]:
+        interval = None
+        if curves is not None:
+            ends = np.quantile(blocks_to(goal, budgets, curves), LEVELS, method="inverted_cdf")
+            interval = list(map(_whole, ends))
+        return {"blocks": _whole(blocks_to(goal, budgets, curve)[0]), "interval": interval}
+
+    return {
+        "tasks": len(tasks),
+        "runs": len(runs),
+        "simulated": sum(not all(t["exact"] for t in run["trials"]) for run in runs),
+        **{name: reaching(goal) for name, goal in GOALS.items()},
+        "at": [
+            {
+                "blocks": blocks,
+                "gap_closed": estimate(*(table[:, column] for table in gaps))._asdict(),
+                "regret": estimate(*(table[:, column] for table in regrets))._asdict(),
+                "cpu_seconds": fmean(run["trials"][column]["cpu_seconds"] for run in runs),
+            }
+            for column, blocks in enumerate(budgets)
+        ],
+    }
+
+
+def _whole(blocks: float) -> int | None:
+    return round(blocks) if np.isfinite(blocks) else None

@@ -1,0 +1,48 @@
+"""The learning-speed track's picture."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from harq_gym.plots import style
+from harq_train.benchmark.cells import short
+
+# The gap that is left goes on a log axis, since the best learners differ only past 99%.
+_MOST_LEFT, _LEAST_LEFT = 3.0, 5e-4
+_TICKS = (-1.0, 0.0, 0.5, 0.9, 0.99, 0.999)
+
+
+def speed_chart(rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: float | None) -> Figure:
+    """The gap closed and the regret against the budget. `agents` fixes each one's look."""
+    figure = style.new_figure(10, 3.8)
+    closed, lost = figure.subplots(1, 2, sharex=True)
+    budgets = [point["blocks"] for point in rows[0]["at"]]
+    for row in rows:
+        look = style.series(agents.index(row["agent"]), markers=True)
+        left = np.clip(1 - _curves(row, "gap_closed"), _LEAST_LEFT, _MOST_LEFT)
+        for axes, (middle, *band) in ((closed, left), (lost, _curves(row, "regret"))):
+            label = style.literal(row["agent"]) if axes is closed else None
+            axes.plot(budgets, middle, label=label, clip_on=False, **look)
+            axes.fill_between(budgets, *band, color=look["color"], alpha=0.15, lw=0)
+    if gap is not None:
+        never = np.multiply(budgets, gap)
+        lost.plot(budgets, never, color=style.GREY, lw=0.9, label="conventional", zorder=1)
+
+    closed.set(yscale="log", ylim=(_MOST_LEFT, _LEAST_LEFT), ylabel="gap closed")
+    closed.set_yticks([1 - tick for tick in _TICKS], [f"{100 * tick:g}%" for tick in _TICKS])
+    closed.yaxis.set_minor_locator(NullLocator())
+    lost.set(yscale="log", ylabel="regret while learning")
+    for axes in (closed, lost):
+        axes.set(xscale="log", xlabel="budget, in blocks")
+        axes.set_xticks(budgets, map(short, budgets))
+        axes.xaxis.set_minor_locator(NullLocator())
+    figure.legend(loc="outside upper right", ncols=min(len(rows) + 1, 5))
+    return figure
+
+
+def _curves(row: dict[str, Any], name: str) -> Any:
+    """The interquartile mean and the ends of its interval, which are NaN for one seed."""
+    return np.array([[at[name][end] for at in row["at"]] for end in ("iqm", "low", "high")], float)

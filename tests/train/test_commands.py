@@ -135,7 +135,7 @@ def test_a_faulty_own_policy_is_named_with_its_fault(cli, own_policies, name, ca
         ("train --out x --steps 0.5", "--steps"),
         ("train --out x --set gamma", "NAME=VALUE"),
         ("train --out x --set colour=red", "colour"),
-        ("train --out x --agent recurrent-ppo", "OneBit"),
+        ("train --out x --agent model-based --one-bit", "is for MultiPacketHARQ-v0"),
         ("train --out x --resume y", "different folders"),
         ("train --resume x", "not a run folder"),
         ("benchmark --out x --tasks k9", "k2-ts-10db"),

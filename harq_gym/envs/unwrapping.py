@@ -9,7 +9,7 @@ import gymnasium as gym
 from harq_gym.checks import InputError
 from harq_gym.envs.base import ActsOnTask, refuse_stray_arguments
 from harq_gym.envs.task import Task
-from harq_gym.envs.wrappers import Layer, copy_around, is_transparent, layers_of
+from harq_gym.envs.wrappers import Layer, copy_around, is_time_limit, is_transparent, layers_of
 from harq_gym.link.parameters import Link
 
 USUAL_TIME_LIMIT = 1000
@@ -93,7 +93,7 @@ def _refuse_subclass(core: Any) -> None:
 
 
 def _time_limit(core: Any, wrappers: list[Layer]) -> int | None:
-    limits = [w._max_episode_steps for w in wrappers if isinstance(w, gym.wrappers.TimeLimit)]
+    limits = [w._max_episode_steps for w in wrappers if is_time_limit(w)]
     return min(limits, default=getattr(core, "max_episode_steps", None))
 
 

@@ -17,11 +17,15 @@ Layer = Any  # a gymnasium.Wrapper, a VectorWrapper, or Stable-Baselines3's VecE
 Map = Callable[[Any], Any]  # from a batch to a batch
 
 _STEPPING = ("reset", "step", "step_async", "step_wait")
-_LIBRARIES = ("gymnasium.", "stable_baselines3.", "minari.", "harq_gym.", "harq_agents.")
+_LIBRARIES = (
+    "gymnasium.", "stable_baselines3.", "rl_zoo3.gym_patches", "minari.",
+    "harq_gym.", "harq_agents.",
+)  # fmt: skip
 # The classes whose stepping passes observations and actions on as they are.
 _TRANSPARENT = {
     "Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper",
-    "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList",
+    "TimeLimit", "PatchedTimeLimit",
+    "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList",
     "RecordEpisodeStatistics", "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
     "RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering",
     "RewardWrapper", "VectorRewardWrapper", "NormalizeReward",
@@ -55,7 +59,12 @@ def is_mapping(wrapper: Layer) -> bool:
 
 
 def is_normaliser(wrapper: Layer) -> bool:
-    return any(kind.__name__ == "VecNormalize" for kind in type(wrapper).__mro__)
+    return _is_a(wrapper, "VecNormalize")
+
+
+def is_time_limit(wrapper: Layer) -> bool:
+    """Not by `isinstance`, since importing RL Zoo puts a subclass in Gymnasium's place."""
+    return _is_a(wrapper, "TimeLimit") and "_max_episode_steps" in vars(wrapper)
 
 
 def maps_of(wrapper: Layer) -> tuple[Map | None, Map | None]:
@@ -98,6 +107,10 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
     if is_normaliser(copy):
         copy.training = False
     return copy
+
+
+def _is_a(wrapper: Layer, *names: str) -> bool:
+    return any(kind.__name__ in names for kind in type(wrapper).__mro__)
 
 
 def _inward(env: Any) -> str | None:

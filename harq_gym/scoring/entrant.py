@@ -1,6 +1,6 @@
 """`Entrant`: a policy together with the environment that it is scored through."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from harq_gym import checks
@@ -18,14 +18,21 @@ LONG_EPISODE = 200
 
 class Entrant:
     """Our baselines and the agents of run folders, which say what they were `_made_for`, act in
-    the bare spaces. Any other policy gets what the wrappers make of them.
+    the bare spaces. One that was imported from a file brings its `_wrapped_env`, which takes the
+    place of the wrappers. Any other policy gets what the wrappers make of them.
     """
 
     def __init__(self, policy: Any, env: Any, deterministic: bool = True) -> None:
         self.policy, self.deterministic = policy, checks.flag("deterministic", deterministic)
-        self.is_ours = hasattr(policy, "_made_for")
-        self.stack = stack_of(env).bare() if self.is_ours else stack_of(env)
+        self.stack = stack_of(env)
         self.task = self.stack.task
+        self.is_ours = hasattr(policy, "_made_for") and not hasattr(policy, "_wrapped_env")
+        if self.is_ours:
+            self.stack = self.stack.bare()
+        elif hasattr(policy, "_wrapped_env"):
+            check_made_for(policy._made_for, self.task)
+            make_bare = partial(MultiPacketHARQEnv.from_task, self.task)
+            self.stack = stack_of(policy._wrapped_env(make_bare))
         self.ask = asking(policy, deterministic)
         if not self.is_ours:
             self._heed_training()

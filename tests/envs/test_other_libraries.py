@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 import harq_gym
 from harq_agents import make_vec_env
+from harq_gym.envs import stack_of
 from harq_gym.envs.single import MultiPacketHARQEnv, MultiPacketHARQOneBitEnv
 
 MULTI_BIT, ONE_BIT = IDS = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
@@ -117,3 +118,16 @@ def test_a_long_history_keeps_baselines_exact_and_too_many_such_lanes_are_refuse
     assert score.throughput == harq_gym.evaluate(policy, gym.make(ONE_BIT, max_rounds=3)).throughput
     with pytest.raises(harq_gym.InputError, match=r"num_envs=1048576 with history=64"):
         gym.make_vec(ONE_BIT, 2**20, history=64)
+
+
+def test_rl_zoo_puts_a_time_limit_of_its_own_in_gymnasiums_place(monkeypatch):
+    class PatchedTimeLimit(gym.wrappers.TimeLimit):
+        __module__ = "rl_zoo3.gym_patches"
+
+        def step(self, action):
+            return super().step(action)
+
+    before = gym.make(MULTI_BIT, max_rounds=2, max_episode_steps=7)
+    monkeypatch.setattr(gym.wrappers, "TimeLimit", PatchedTimeLimit)
+    assert stack_of(before).time_limit == 7
+    assert stack_of(PatchedTimeLimit(MultiPacketHARQEnv(), 1000)).is_bare

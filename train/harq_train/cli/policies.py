@@ -44,17 +44,21 @@ class Contender:
 
 
 def line_up(
-    words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False
-) -> tuple[Task, list[Contender]]:
+    words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False,
+    allow_pickle: bool = False,
+) -> tuple[Task, list[Contender]]:  # fmt: skip
     """The task that all share, and the policies. `env_id` and `given` come from the flags.
 
     With `any_snr`, runs may differ in their mean SNR, as a sweep changes it anyhow.
     """
-    runs = {
-        word: _trained(word, folder, env_id, given)
-        for word in words
-        if (folder := _run_folder(word))
-    }
+    runs, zips = {}, {}
+    for word, path in [(word, path) for word in words if (path := _stored(word))]:
+        if settings := _zoo_settings(path):
+            runs[word] = _from_zoo(word, path, settings, env_id, given, allow_pickle)
+        elif path.is_file() and path.suffix == ".zip":
+            zips[word] = path
+        else:
+            runs[word] = _trained(word, path, env_id, given)
     if runs:
         on_links = list(runs.values())
         if any_snr:
@@ -63,6 +67,7 @@ def line_up(
         task = shared_task(on_links, given)
     else:
         task = Task.from_arguments(env_id or MULTI_BIT, **given)
+    runs |= {word: _from_zip(word, path, task, allow_pickle) for word, path in zips.items()}
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -71,7 +76,7 @@ def line_up_beside_baselines(
 ) -> tuple[Task, list[Contender]]:
     """For a table that has conventional HARQ and the optimum anyway."""
     words = [word for word in args.policies if word not in ("conventional", "optimal")]
-    return line_up(words, args.env, given, any_snr)
+    return line_up(words, args.env, given, any_snr, args.allow_pickle)
 
 
 def by_name(contenders: Sequence[Contender]) -> dict[str, Any]:
@@ -94,7 +99,7 @@ def shipped_folder(task: Task) -> Path | None:
     return None
 
 
-def _run_folder(word: str) -> Path | None:
+def _stored(word: str) -> Path | None:
     if word in (*_BASELINES, "shipped"):
         return None
     kind, colon, name = word.partition(":")
@@ -103,11 +108,15 @@ def _run_folder(word: str) -> Path | None:
             raise InputError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
         return SHIPPED / name
     path = Path(word)
+    if path.name == "model.zip" and (path.parent / "run.json").exists():
+        return path.parent  # which knows the link
     if word and path.exists():
         return path
+    if Path(f"{word}.zip").is_file():  # Stable-Baselines3 adds the ending as it saves
+        return _stored(f"{word}.zip")
     if not colon:
         raise InputError(
-            f"{word!r} is no run folder and no baseline; a policy is a folder, "
+            f"{word!r} is no run folder and no baseline; a policy is a folder, a zip, "
             f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
         )
     return None
@@ -122,20 +131,56 @@ def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any])
     import harq_agents  # torch takes seconds, and baselines have no need of it
 
     agent = harq_agents.load(folder)
-    if env_id not in (None, agent.env_id):
-        raise InputError(f"{name} was trained in {agent.env_id}, so it cannot act in {env_id}")
+    _check_env_id(name, agent.env_id, env_id)
     return from_agent(name, agent, given)
+
+
+def _check_env_id(name: str, own: str, asked: str | None) -> None:
+    if asked not in (None, own):
+        raise InputError(f"{name} was trained in {own}, so it cannot act in {asked}")
+
+
+def _zoo_settings(path: Path) -> Path | None:
+    """RL Zoo keeps a run's settings in a folder beside its zips, named after the environment."""
+    folder = path.parent if path.is_file() and path.suffix == ".zip" else path
+    found = (each.parent for each in sorted(folder.glob("*/args.yml")))
+    return next((each for each in found if (each / "config.yml").exists()), None)
+
+
+def _from_zoo(
+    name: str, path: Path, settings: Path, env_id: str | None, given: dict[str, Any],
+    allow_pickle: bool,
+) -> Contender:  # fmt: skip
+    from harq_agents.imported import from_zoo
+
+    model = path if path.is_file() else path / f"{settings.name}.zip"
+    if not model.exists():
+        others = ", ".join(each.name for each in sorted(path.glob("*.zip"))) or "it has none"
+        raise InputError(f"{name} has no final {model.name}; name one of its zips ({others})")
+    policy, own_id, env_kwargs = from_zoo(model, settings, allow_pickle)
+    _check_env_id(name, own_id, env_id)
+    return Contender(name, policy, _as_changed(own_id, env_kwargs, given))
+
+
+def _from_zip(name: str, path: Path, task: Task, allow_pickle: bool) -> Contender:
+    from harq_agents.imported import from_zip
+
+    return Contender(name, from_zip(path, task, allow_pickle), task)
+
+
+def _as_changed(env_id: str, own: dict[str, Any], given: dict[str, Any]) -> Task:
+    changes = {key: value for key, value in given.items() if key not in _INTERFACE}
+    for chosen_by, replaced in _REPLACING:
+        if changes.keys() & chosen_by:
+            own = {key: own[key] for key in own.keys() - replaced}
+    return Task.from_arguments(env_id, **own | changes)
 
 
 def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     """`agent` on the link that it was trained on, as changed by the flags in `given`."""
-    own = dict(agent.env_kwargs)
-    home = task = Task.from_arguments(agent.env_id, **own)
-    if changes := {key: value for key, value in given.items() if key not in _INTERFACE}:
-        for chosen_by, replaced in _REPLACING:
-            if changes.keys() & chosen_by:
-                own = {key: own[key] for key in own.keys() - replaced}
-        task = Task.from_arguments(agent.env_id, **own | changes)
+    home = task = Task.from_arguments(agent.env_id, **agent.env_kwargs)
+    if given.keys() - _INTERFACE.keys():
+        task = _as_changed(agent.env_id, agent.env_kwargs, given)
     if not agent.record["finished"]:
         tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
     # A learning curve says nothing about another link.

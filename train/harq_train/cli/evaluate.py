@@ -17,6 +17,8 @@ def run(args: Namespace) -> Answer:
     if sampling and not args.simulate:
         raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
-        task, contenders = line_up([args.policy], args.env, flags.env_kwargs(args))
+        task, contenders = line_up(
+            [args.policy], args.env, flags.env_kwargs(args), allow_pickle=args.allow_pickle
+        )
     scorer = partial(harq_gym.simulate, **sampling) if args.simulate else harq_gym.evaluate
     return scorecard(scored(task, contenders, scorer))

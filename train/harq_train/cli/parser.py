@@ -13,7 +13,8 @@ from harq_train.cli.terminal import one_line
 
 _POLICIES = """
 a POLICY is one of:
-  DIR                    a run folder from `harq-gym train`
+  DIR                    a run folder from `harq-gym train`, or from RL Zoo
+  FILE.zip               a Stable-Baselines3 model, with any vecnormalize.pkl beside it
   conventional, optimal  conventional HARQ; the optimum or best known policy
   unique-action          the best single action
   adaptive               estimates the mean SNR, and acts as its optimum
@@ -22,7 +23,8 @@ a POLICY is one of:
   shipped, shipped:TASK  the trained agent included for a benchmark task
   module:function        your own, from one observation to one action
 
-The link is that of the runs, except where flags say otherwise."""
+The link is that of the runs, except where flags say otherwise. A plain zip
+does not record its environment: give that by flags, --one-bit included."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -98,7 +100,7 @@ def _train(command: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(command: argparse.ArgumentParser) -> None:
-    command.epilog = _POLICIES
+    _take_policies(command)
     command.add_argument("policy", metavar="POLICY", help="see below")
     command.add_argument("--simulate", action="store_true", help="simulate, and give an interval")
     command.add_argument(
@@ -109,7 +111,7 @@ def _evaluate(command: argparse.ArgumentParser) -> None:
 
 
 def _compare(command: argparse.ArgumentParser) -> None:
-    command.epilog = _POLICIES
+    _take_policies(command)
     command.add_argument(
         "policies", nargs="*", metavar="POLICY", help="see below (default: the shipped agent)"
     )
@@ -121,7 +123,7 @@ def _compare(command: argparse.ArgumentParser) -> None:
 
 
 def _sweep(command: argparse.ArgumentParser) -> None:
-    command.epilog = _POLICIES
+    _take_policies(command)
     command.add_argument("policies", nargs="*", metavar="POLICY", help="see below")
     command.add_argument(
         "--snr-db",
@@ -137,6 +139,15 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
     _add_best_rate(command)
     flags.add_env_flags(command, but="snr_db")
+
+
+def _take_policies(command: argparse.ArgumentParser) -> None:
+    command.epilog = _POLICIES
+    command.add_argument(
+        "--allow-pickle",
+        action="store_true",
+        help="load a zip's or Zoo folder's pickles and wrappers, which can run any code",
+    )
 
 
 def _add_best_rate(command: argparse.ArgumentParser) -> None:

@@ -102,6 +102,10 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
             vars(copy)[name] = rng.spawn(1)[0]
         elif rng and isinstance(value, np.random.RandomState):
             vars(copy)[name] = np.random.RandomState(rng.spawn(1)[0].bit_generator)
+    if isinstance(wrapper, gym.Wrapper) and wrapper.env is not None:
+        # Some, like RL Zoo's HistoryWrapper, have written theirs into the env beneath.
+        copy.observation_space = deepcopy(wrapper.observation_space, memo)
+        copy.action_space = deepcopy(wrapper.action_space, memo)
     if "_update_running_mean" in vars(copy):
         copy._update_running_mean = False
     if is_normaliser(copy):

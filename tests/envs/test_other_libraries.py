@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import harq_gym
 from harq_agents import make_vec_env
@@ -131,3 +131,16 @@ def test_rl_zoo_puts_a_time_limit_of_its_own_in_gymnasiums_place(monkeypatch):
     monkeypatch.setattr(gym.wrappers, "TimeLimit", PatchedTimeLimit)
     assert stack_of(before).time_limit == 7
     assert stack_of(PatchedTimeLimit(MultiPacketHARQEnv(), 1000)).is_bare
+
+
+def test_rl_zoos_wrappers_write_their_space_into_the_env_beneath():
+    class Doubled(gym.ObservationWrapper):
+        def __init__(self, env):
+            env.observation_space = gym.spaces.Box(0, 1, (8,))
+            super().__init__(env)
+
+        def observation(self, obs):
+            return np.tile(obs, 2)
+
+    env = VecNormalize(DummyVecEnv([lambda: Doubled(gym.make(MULTI_BIT, max_rounds=2))] * 8))
+    assert harq_gym.evaluate(lambda obs: [1.0], env).throughput == pytest.approx(2.9953, abs=1e-4)

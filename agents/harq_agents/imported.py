@@ -145,9 +145,11 @@ def _normaliser(stored: Sb3Zip, path: Path | None, allow_pickle: bool) -> VecNor
 
 def _wrappers(path: Path, config: dict[str, Any], key: str, allow_pickle: bool) -> list[Wrap]:
     """The Zoo takes one or a list: each a name or a class, alone or mapped to its arguments."""
-    listed, wraps = config.get(key) or [], []
+    listed = config.get(key) or []
+    wraps: list[Wrap] = []
     for each in listed if isinstance(listed, list) else [listed]:
-        ((kind, arguments),) = each.items() if isinstance(each, dict) else [(each, {})]
+        with_arguments: dict[Any, Any] = each if isinstance(each, dict) else {each: {}}
+        ((kind, arguments),) = with_arguments.items()
         require_pickle(allow_pickle, f"{path} was trained with the {key} {kind}")
         wraps.append(partial(_wrapped, f"its {key} {kind}", kind, arguments))
     return wraps

@@ -236,3 +236,23 @@ def test_a_zoo_folder_is_scored_through_all_that_it_was_trained_through(cli, tmp
 )
 def test_what_a_zoo_folder_cannot_honour_is_named(cli, tmp_path, plain, config, flag, cause):
     assert cause in cli("evaluate", zoo_folder(tmp_path, plain, config), flag).refusal
+
+
+def test_compare_never_recalls_an_answer_about_files_that_have_changed(
+    cli, tmp_path, monkeypatch, normalised
+):
+    monkeypatch.setenv("HARQ_GYM_CACHE", str(tmp_path / "cache"))
+    folder = zoo_folder(tmp_path / "run", normalised, {"normalize": True}, LINK)
+    normalised.save(tmp_path / "model.zip")
+    shifted = VecNormalize(vector())
+    shifted.obs_rms.mean += 3
+    for word, statistics in [
+        (folder, folder / MULTI_BIT / "vecnormalize.pkl"),
+        (tmp_path / "model.zip", tmp_path / "vecnormalize.pkl"),
+        (tmp_path / "model", tmp_path / "vecnormalize.pkl"),
+    ]:
+        answers = set()
+        for normaliser in (normalised.env, shifted):
+            normaliser.save(statistics)
+            answers.add(throughput(cli("compare --json --allow-pickle", word, FLAGS)))
+        assert len(answers) == 2

@@ -112,7 +112,7 @@ def _stored(word: str) -> Path | None:
         return path.parent  # which knows the link
     if word and path.exists():
         return path
-    if Path(f"{word}.zip").is_file():  # Stable-Baselines3 adds the ending as it saves
+    if kind not in ("ts", "sc") and Path(f"{word}.zip").is_file():  # SB3 adds the ending
         return _stored(f"{word}.zip")
     if not colon:
         raise InputError(
@@ -143,6 +143,8 @@ def _check_env_id(name: str, own: str, asked: str | None) -> None:
 def _zoo_settings(path: Path) -> Path | None:
     """RL Zoo keeps a run's settings in a folder beside its zips, named after the environment."""
     folder = path.parent if path.is_file() and path.suffix == ".zip" else path
+    if (path / "run.json").exists():  # a run of ours, whatever else lies in it
+        return None
     found = (each.parent for each in sorted(folder.glob("*/args.yml")))
     return next((each for each in found if (each / "config.yml").exists()), None)
 

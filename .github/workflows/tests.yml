@@ -24,7 +24,9 @@ jobs:
           cache: pip
       - name: Install the CPU build of torch
         if: runner.os == 'Linux'
-        run: python -m pip install -c constraints.txt torch --index-url https://download.pytorch.org/whl/cpu
+        run: |
+          python -m pip install uv
+          uv pip install --system -c constraints.txt torch --torch-backend cpu
       - run: python -m pip install -c constraints.txt -e ".[dev]"
       - run: python -m ruff check .
       - run: python -m ruff format --check .

@@ -7,7 +7,7 @@ import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -23,6 +23,8 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INTERPRETED_ENTRIES = 4400  # an episode's observations, which take Python a tenth of a second
+_LONGEST_WAIT = 20  # seconds, for another process to compile a kernel
+_FILES: dict[str, list["_KernelFiles"]] = {}  # by module
 _ROOT = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^(?:from (harq_gym[\w.]*) import (\([^)]*\)|.*)|import (harq_gym\S*))", re.M)
 
@@ -35,10 +37,18 @@ def compiled(function: Kernel, **options: Any) -> Kernel:
         kernel = numba.njit(function, **_OPTIONS, **options)
     else:
         if hasattr(kernel, "_cache"):
-            kernel._cache._cache_file = _KernelFiles(Path(kernel._cache.cache_path), function)
+            files = _KernelFiles(Path(kernel._cache.cache_path), function)
+            kernel._cache._cache_file, kernel.compile = files, files.taking_turns(kernel.compile)
+            _FILES.setdefault(function.__module__, []).append(files)
     if hasattr(kernel, "compile"):  # not so under NUMBA_DISABLE_JIT
         kernel.compile = _compiling()(kernel.compile)
     return kernel
+
+
+def awaits_compiling(package: str) -> bool:
+    """Whether this package's kernels can be kept on disk, and none is there yet."""
+    files = [each for module in _FILES if module.startswith(package) for each in _FILES[module]]
+    return bool(files) and not any(each.exist() for each in files)
 
 
 def compiled_in_place(function: Kernel, **options: Any) -> Kernel:
@@ -107,6 +117,21 @@ class _KernelFiles:
 
     def exist(self) -> bool:
         return any(self._folder.glob(f"{self._name}-{self._sources}-*.nbc"))
+
+    def taking_turns(self, compile_form: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """A form that another process is compiling is waited for, and then loaded."""
+
+        def compile_in_turn(signature: Any) -> Any:
+            with ExitStack() as turn:
+                if not self.exist():
+                    from filelock import FileLock
+
+                    path = self._folder / f"{self._name}-{_hash(signature)[:6]}.lock"
+                    with suppress(OSError, NotImplementedError):  # a timeout, or no locks here
+                        turn.enter_context(FileLock(path, _LONGEST_WAIT))
+                return compile_form(signature)
+
+        return compile_in_turn
 
     def load(self, key: Any) -> Any:
         try:

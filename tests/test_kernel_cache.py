@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import harq_gym
+from harq_gym.scoring import second_core
 
 KERNEL = """
 from harq_gym._compiled import compiled
@@ -66,3 +67,37 @@ def test_processes_that_save_at_the_same_moment_each_keep_their_own_form(start):
         process.communicate("\n")
     check = "print(scale(1), scale(1.25), len(scale.stats.cache_hits))"
     assert start(check).communicate()[0].split() == ["2", "2.5", "2"]
+
+
+def test_a_process_waits_for_a_kernel_that_another_is_compiling(start):
+    hold = (
+        "import os; replace = os.replace\n"
+        "def held(*paths): os.replace = replace; print(flush=True); input(); replace(*paths)\n"
+        "os.replace = held\n"
+    )
+    # The second says when it finds the lock taken, which is the first time that it sleeps.
+    tell = (
+        "import time; from harq_gym._compiled import awaits_compiling as cold; nap = time.sleep\n"
+        "def told(s): time.sleep = nap; print(cold('harq_gym'), flush=True)\n"
+        "time.sleep = told\n"
+    )
+    first = start(f"{hold}scale(1)")
+    first.stdout.readline()
+    second = start(f"{tell}print(scale(1), len(scale.stats.cache_hits), cold('harq_gym'))")
+    waited = second.stdout.readline()
+    first.communicate("\n")
+    assert [waited, *second.communicate()[0].split()] == ["True\n", "2", "1", "False"]
+
+
+def test_on_first_use_a_second_process_solves_a_tiny_link_and_is_then_stopped(monkeypatch):
+    started, popen = [], subprocess.Popen
+    monkeypatch.setattr(second_core, "awaits_compiling", lambda _: True)
+    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr(
+        subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1]
+    )
+    with second_core.compiling_ahead():
+        assert started[0].wait() == 0
+    with second_core.compiling_ahead():
+        pass
+    assert started[1].returncode not in (None, 0)

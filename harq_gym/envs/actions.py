@@ -55,13 +55,13 @@ def _from_option(option: int, p: float, menu: Menu) -> tuple[int, float]:
 
 
 @inlined
-def _from_scores(action: Array, menu: Menu) -> tuple[int, float]:
+def _from_scores(values: Array, start: int, menu: Menu) -> tuple[int, float]:
     winner, best = 0, -2.0
     for option in range(_PLAIN_OPTIONS + menu.joints):
-        score = min(max(float(action[option]), -1.0), 1.0)
+        score = min(max(float(values[start + option]), -1.0), 1.0)
         if score > best:
             winner, best = option, score
-    p = (np.float64(action[menu.joints + winner]) + 1.0) / 2.0
+    p = (np.float64(values[start + menu.joints + winner]) + 1.0) / 2.0
     return _from_option(winner, min(max(p, SMALLEST_SHARE), 1.0 - SMALLEST_SHARE), menu)
 
 
@@ -74,37 +74,64 @@ def _from_index(a: float, menu: Menu) -> tuple[int, float]:
 
 
 @inlined
-def decode_lanes(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
-    """Fill `mode` and `p` from the lanes' actions, end to end. False if one is no action."""
-    invalid = False
+def _holds_nan(values: Array) -> bool:
+    found = False
     for index in range(len(values)):
-        invalid |= values[index] != values[index]
-    if invalid:
-        return False
+        found |= values[index] != values[index]
+    return found
 
-    if menu.kind == SHARE and menu.joints == 1:
+
+@inlined
+def _decode_shares(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
+    if _holds_nan(values):
+        return False
+    if menu.joints == 1:
         for lane in range(len(mode)):
             mode[lane], p[lane] = _from_share(np.float64(values[lane]), menu.first_joint)
-    elif menu.kind == SHARE:
+    else:
         for lane in range(len(mode)):
             joint_mode = menu.last_joint if values[2 * lane + 1] > 0 else menu.first_joint
             mode[lane], p[lane] = _from_share(np.float64(values[2 * lane]), joint_mode)
-    elif menu.kind == SCORES:
-        rows = values.reshape(len(mode), _PLAIN_OPTIONS + 2 * menu.joints)
-        for lane in range(len(mode)):
-            mode[lane], p[lane] = _from_scores(rows[lane], menu)
-    else:
-        for lane in range(len(mode)):
-            invalid |= values[lane] != np.floor(values[lane])
-            mode[lane], p[lane] = _from_index(np.float64(values[lane]), menu)
-    return not invalid
+    return True
 
 
-def _decode(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
-    return decode_lanes(values, menu, mode, p)
+@inlined
+def _decode_scores(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
+    if _holds_nan(values):
+        return False
+    width = _PLAIN_OPTIONS + 2 * menu.joints
+    for lane in range(len(mode)):
+        mode[lane], p[lane] = _from_scores(values, lane * width, menu)
+    return True
 
 
-_DECODE = CompiledWhenBusy(_decode, "p")
+@inlined
+def _decode_indices(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
+    if _holds_nan(values):
+        return False
+    whole = True
+    for lane in range(len(mode)):
+        whole &= values[lane] == np.floor(values[lane])
+        mode[lane], p[lane] = _from_index(np.float64(values[lane]), menu)
+    return whole
+
+
+@inlined
+def decode_lanes(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
+    """Fill `mode` and `p` from the lanes' actions, end to end. False if one is no action."""
+    if menu.kind == SHARE:
+        return _decode_shares(values, menu, mode, p)
+    if menu.kind == SCORES:
+        return _decode_scores(values, menu, mode, p)
+    return _decode_indices(values, menu, mode, p)
+
+
+# Outside the step each encoding has a kernel of its own, so only the one in use is compiled.
+_DECODERS = {
+    SHARE: CompiledWhenBusy(_decode_shares, "p"),
+    SCORES: CompiledWhenBusy(_decode_scores, "p"),
+    DISCRETE: CompiledWhenBusy(_decode_indices, "p"),
+}
 
 
 @dataclass(frozen=True)
@@ -151,7 +178,7 @@ class Encoding:
     def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
         mode, p = np.empty(lanes, np.int64), np.empty(lanes)
         values = self.as_array(actions, (lanes,)).reshape(-1)
-        if not _DECODE.call(values, self.menu, mode, p):
+        if not _DECODERS[self.kind].call(values, self.menu, mode, p):
             raise self.invalid()
         return mode, p
 

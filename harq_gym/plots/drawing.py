@@ -17,6 +17,7 @@ from harq_gym.scoring.comparison import CONVENTIONAL, Comparison
 from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.probing import Nature, nature_of, own_randomness
 from harq_gym.scoring.wording import headline
+from harq_gym.waits import Progress
 
 MOST_POLICIES = len(style.COLOURS)
 _KINDS = ("policy", "policy-two-pending", "regret")
@@ -24,7 +25,7 @@ _KINDS = ("policy", "policy-two-pending", "regret")
 
 def draw_comparison(comparison: Comparison, kind: str) -> Figure:
     checks.choice("kind", kind, _KINDS)
-    with style.styled(), own_randomness(0):
+    with style.styled(), own_randomness(0), Progress("drawing"):
         painters = _painters(comparison, comparison.entrants)
         if kind not in painters:
             offer = " and ".join(map(repr, painters)) or "none, since K=1 leaves no choice"

@@ -14,6 +14,7 @@ from harq_gym.traces.formats import read_column
 from harq_gym.traces.reading import Reading, some
 from harq_gym.traces.suspects import suspects
 from harq_gym.traces.units import UNITS, in_decibels
+from harq_gym.waits import Progress
 
 # Android's CellInfo.UNAVAILABLE, and what it becomes in single precision.
 _NO_READING = (2**31 - 1, 2**31)
@@ -58,7 +59,8 @@ def _read(
         unit = choice("snr_unit", unit.lower() if isinstance(unit, str) else unit, UNITS)
     source = f"{argument}={os.fspath(path)!r}"
     try:
-        reading = _without_no_reading(read_column(Path(path).expanduser(), name))
+        with Progress(f"reading {Path(path).name}"):
+            reading = _without_no_reading(read_column(Path(path).expanduser(), name))
         snrs, unit_doubts = in_decibels(reading, unit)
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error

@@ -1,6 +1,5 @@
 """Training a run, and comparing and drawing it."""
 
-import os
 import shutil
 import signal
 from pathlib import Path
@@ -34,7 +33,7 @@ def test_ctrl_c_says_how_to_resume_and_resuming_ends_with_the_score(cli, tmp_pat
     train, out = "train --max-rounds 2 --seed 7 --steps 2048 --set lanes=32 --out", tmp_path / "x"
     with monkeypatch.context() as patch:
         patch.setattr(
-            "rich.progress.Progress.update", lambda *_, **__: os.kill(os.getpid(), signal.SIGINT)
+            "rich.progress.Progress.update", lambda *_, **__: signal.raise_signal(signal.SIGINT)
         )
         stopped = cli(train, out)
     assert stopped.code == 130

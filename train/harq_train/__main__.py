@@ -1,6 +1,6 @@
 import sys
 
-from harq_train.cli import main
+from harq_train.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

@@ -5,6 +5,7 @@ that `--help` answers at once.
 """
 
 import errno
+import gc
 import io
 import os
 import sys
@@ -20,6 +21,18 @@ from harq_train.cli.parser import build_parser
 from harq_train.cli.terminal import Answer, tell, working
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
+_OBJECTS_BETWEEN_SWEEPS = 100_000
+
+
+def program() -> int:
+    """`main`, in a process of its own."""
+    # torch and numba make millions of objects that last. Sweeping them as they come, and again
+    # on the way out, takes over a second.
+    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import harq_gym
 from harq_gym.envs import stack_of
-from harq_gym.scoring import Comparison, entrant_for
+from harq_gym.scoring import Comparison, compiling_ahead, entrant_for
 from harq_train.cli import flags
 from harq_train.cli.policies import (
     Contender,
@@ -19,6 +19,7 @@ from harq_train.cli.scorecard import scorecard
 from harq_train.cli.terminal import Answer, working
 
 
+@compiling_ahead()
 def run(args: Namespace) -> Answer:
     if args.out and args.best_rate:
         raise harq_gym.InputError("--out draws one link, so it cannot go with --best-rate")

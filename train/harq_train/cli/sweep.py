@@ -6,7 +6,7 @@ from argparse import Namespace
 from pathlib import Path
 
 import harq_gym
-from harq_gym.scoring import Sweep
+from harq_gym.scoring import Sweep, compiling_ahead
 from harq_train.cli import flags
 from harq_train.cli.policies import by_name, line_up_beside_baselines
 from harq_train.cli.scorecard import shown, task_as_json
@@ -18,6 +18,7 @@ _CSV_COLUMNS = (
 )  # fmt: skip
 
 
+@compiling_ahead()
 def run(args: Namespace) -> Answer:
     snrs = [value for word in args.snr_db for value in word]
     given = {name: value for name, value in flags.env_kwargs(args).items() if name != "snr_db"}

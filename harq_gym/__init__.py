@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from harq_gym.baselines.belief_mdp import belief_mdp_policy
     from harq_gym.baselines.export import export_mdp
     from harq_gym.baselines.fixed import conventional_policy, fixed_policy
+    from harq_gym.baselines.ideal_link import ideal_link_policy
     from harq_gym.baselines.solution import Solution
     from harq_gym.baselines.solving import optimal_policy, solve
     from harq_gym.baselines.unique_action import unique_action_policy
@@ -46,6 +47,7 @@ __all__ = [
     "evaluate",
     "export_mdp",
     "fixed_policy",
+    "ideal_link_policy",
     "optimal_policy",
     "register_fading",
     "simulate",
@@ -60,6 +62,7 @@ _HOMES = {
     "baselines.adaptive": ("adaptive_policy",),
     "baselines.belief_filter": ("BeliefFilter",),
     "baselines.fixed": ("conventional_policy", "fixed_policy"),
+    "baselines.ideal_link": ("ideal_link_policy",),
     "baselines.export": ("export_mdp",),
     "baselines.belief_mdp": ("belief_mdp_policy",),
     "baselines.unique_action": ("unique_action_policy",),

@@ -5,10 +5,12 @@ from importlib import import_module
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+from harq_gym.baselines.ideal_link import IdealLinkPolicy
 from harq_gym.checks import InputError
-from harq_gym.envs.unwrapping import stack_of
+from harq_gym.envs.unwrapping import Stack, stack_of
 from harq_gym.exact.grid import Grid
 from harq_gym.scoring.comparison import Comparison, compared, entrants_of, labelled
+from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
 from harq_gym.waits import Progress
@@ -28,7 +30,10 @@ def sweep(
     deterministic: bool = True,
     best_rate: bool = False,
 ) -> "Sweep":
-    """`compare` at each of `snr_db`. The policies stay as they are; the optimum is found afresh."""
+    """`compare` at each of `snr_db`. The policies stay as they are.
+
+    The optimum is found afresh at each SNR, and so is an `ideal_link_policy`.
+    """
     stack = stack_of(env)
     if isinstance(snr_db, Real):
         snr_db = [snr_db]  # type: ignore[list-item]
@@ -42,10 +47,18 @@ def sweep(
     with Progress("sweeping", len(points)) as progress:
         return Sweep(
             [
-                compared(entrants_of(policies, at, deterministic), at, grid, best_rate, False)
+                compared(_entrants_at(policies, at, deterministic), at, grid, best_rate, False)
                 for at in progress.each(points)
             ]
         )
+
+
+def _entrants_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, Entrant]:
+    entrants = entrants_of(policies, stack, deterministic)
+    for name, entrant in entrants.items():
+        if isinstance(entrant.policy, IdealLinkPolicy):
+            entrants[name] = Entrant(IdealLinkPolicy(entrant.task), entrant.stack, deterministic)
+    return entrants
 
 
 class Sweep(Shown):

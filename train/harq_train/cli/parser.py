@@ -19,6 +19,7 @@ a POLICY is one of:
   unique-action          the best single action
   adaptive               estimates the mean SNR, and acts as its optimum
   belief-mdp             the paper's one-bit policy for K=2
+  ideal-link             the optimum for an ideal decoder, run on a link with --code
   ts:0.4, sc:0.9         a fixed mode and share
   shipped, shipped:TASK  the trained agent included for a benchmark task
   module:function        your own, from one observation to one action

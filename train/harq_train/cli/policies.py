@@ -24,6 +24,7 @@ _BASELINES = {
     "unique-action": "unique_action_policy",
     "adaptive": "adaptive_policy",
     "belief-mdp": "belief_mdp_policy",
+    "ideal-link": "ideal_link_policy",
 }
 _INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
 # A new fading law replaces all of the old one, and so does a new way for the mean to move.

@@ -45,7 +45,7 @@ def comparison_figures(
 def _painters(
     comparison: Comparison, entrants: Mapping[str, Entrant]
 ) -> dict[str, Callable[[], Figure]]:
-    task, best = comparison.task, comparison.yardstick.best
+    task = comparison.task
     parts, title = task.link.parts, style.title(headline(task))
     if comparison.best_rate:
         raise InputError("pictures show one link, so compare without best_rate to draw them")
@@ -55,11 +55,12 @@ def _painters(
         warnings.warn(f"drawing only the first {MOST_POLICIES} policies", stacklevel=4)
     shown = list(entrants.items())[:MOST_POLICIES]
     shown = shown or [(CONVENTIONAL, Entrant(conventional_policy(task), task))]
-    name = best.kind.name
-    if parts.mean.moves and best.kind != OPTIMUM:  # the figure is not its policy's
-        name = "best for the shown SNR" if task.show_snr else "adaptive"
-        shown = [each for each in shown if each[0] != name]
-    shown.insert(0, (name, Entrant(best.policy, task)))
+    if not comparison.yardstick.lacks_best:
+        name = (best := comparison.yardstick.best).kind.name
+        if parts.mean.moves and best.kind != OPTIMUM:  # the figure is not its policy's
+            name = "best for the shown SNR" if task.show_snr else "adaptive"
+            shown = [each for each in shown if each[0] != name]
+        shown.insert(0, (name, Entrant(best.policy, task)))
 
     has_states = task.feedback.shows_amis and parts.decoder.is_solvable and not parts.mean.moves
     if not has_states or any(nature_of(each) is not Nature.MEMORYLESS for _, each in shown):

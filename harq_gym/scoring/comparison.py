@@ -99,7 +99,8 @@ class Comparison(Shown):
     """What `compare` returns. It prints as a table.
 
     Attributes:
-        rows: A plain dictionary for "conventional", for each policy, and for "optimal".
+        rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
+            is left out on a coded link that `solve` cannot plan.
     """
 
     def __init__(
@@ -117,7 +118,7 @@ class Comparison(Shown):
         self.rows: list[Row] = [
             self._row(CONVENTIONAL, yardstick.conventional, yardstick.conventional_link.rate),
             *(self._row(name, score, rate) for name, score in scores.items()),
-            self._best_row(),
+            *([] if yardstick.lacks_best else [self._best_row()]),
         ]
         if with_db_lost and yardstick.tells_db_lost:
             for row in self.rows:
@@ -150,7 +151,7 @@ class Comparison(Shown):
     def table(self) -> Table:
         link, best = self.task.link, self.rows[-1]
         named = labelled(self.rows)
-        if best["upper_bound"] is not None:
+        if best.get("upper_bound") is not None:
             earned = "reward" if link.loss_penalty else "throughput"
             named.append(("upper bound", {earned: best["upper_bound"]}))
         named.append(("ergodic capacity", {"throughput": link.ergodic_capacity}))
@@ -164,7 +165,7 @@ class Comparison(Shown):
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
-        kind, simulated = self.yardstick.best.kind, [row for row in rows if not row["exact"]]
+        simulated = [row for row in rows if not row["exact"]]
         if len(rows) == len(self.rows):
             for name, row in labelled(simulated):
                 low, high = row["interval"]
@@ -182,7 +183,10 @@ class Comparison(Shown):
                 f"{subject} exact (no sampling), "
                 f"with discretisation errors up to {max(errors):.0e}."
             )
-        if kind.note:
+        if self.yardstick.lacks_best:
+            yield f"There is no best policy here, and no gap to close: {self.yardstick.lacks_best}."
+            return
+        if (kind := self.yardstick.best.kind).note:
             yield kind.note
         if "predicted" in rows[-1] and len(rows) == len(self.rows):
             yield f"Its model predicts a throughput of {rows[-1]['predicted']:.4f}."

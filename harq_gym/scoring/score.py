@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
 
+from harq_gym.baselines.planner.solution import planner_needs
 from harq_gym.baselines.solution import OPTIMUM
 from harq_gym.baselines.solving import solve
 from harq_gym.envs.task import Task
@@ -43,8 +44,9 @@ class Score:
     def gap_closed(self) -> float | None:
         """(reward - conventional) / (optimum - conventional). The first use solves the link.
 
-        None where that gap is within the solver's error. Where the optimum is not known, the
-        `kind` of `solve`'s answer says what stands in for it, and the figure may pass 1.
+        None where that gap is within the solver's error, or `solve` cannot plan a coded link. Where
+        the optimum is not known, the `kind` of `solve`'s answer says what stands in for it, and the
+        figure may pass 1.
         """
         # By name, because the yardstick is itself made of scores.
         yardstick = import_module("harq_gym.scoring.yardstick").yardstick_of(self._task)
@@ -55,7 +57,9 @@ class Score:
         gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
         if self.gap_closed is not None:
             gap = f"{self.gap_closed:.1%}"
-        if (best := solve(self._task)).kind != OPTIMUM:
+        if needs := planner_needs(self._task.link):
+            gap = f"undefined: {needs}"
+        elif (best := solve(self._task)).kind != OPTIMUM:
             bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
             gap += f" (to {best.kind.description}{bound})"
         return (

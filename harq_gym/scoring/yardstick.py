@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 
 from harq_gym.baselines.fixed import conventional_policy
 from harq_gym.baselines.multi_bit import full_view, rough_optimum
+from harq_gym.baselines.planner.solution import planner_needs
 from harq_gym.baselines.solution import Solution
 from harq_gym.baselines.solving import solve
 from harq_gym.envs.task import Task
@@ -23,6 +24,8 @@ class Yardstick:
 
     def __init__(self, task: Task, conventional_link: Link | None = None) -> None:
         self.task, self.conventional_link = task, conventional_link or task.link
+        #: Why there is no `best` to measure against, or None if there is one.
+        self.lacks_best = planner_needs(task.link)
         self._rough_rewards: dict[float, float] = {}
 
     @cached_property
@@ -42,6 +45,8 @@ class Yardstick:
         return evaluate(self.best.policy, self.task) if self.best.kind.is_predicted else self.best
 
     def gap_closed(self, reward: float) -> float | None:
+        if self.lacks_best:
+            return None
         conventional, top = self.conventional, self.top
         gap = top.reward - conventional.reward
         noise = top.error + (0 if conventional.exact else conventional.error)

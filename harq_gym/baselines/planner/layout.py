@@ -3,12 +3,10 @@
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.checks import InputError
 from harq_gym.envs.actions import DISCRETE_SHARES
 from harq_gym.envs.task import Task
 from harq_gym.link.modes import DROP, ONE_PACKET, TIME_SHARING
 
-MOST_ROUNDS = 16
 _CHANNEL_STATES = 12
 _SHARES = 16  # on each side of a half
 
@@ -27,8 +25,6 @@ class Layout:
 
     def __init__(self, task: Task) -> None:
         link, K = task.link, task.link.max_rounds
-        if K > MOST_ROUNDS:
-            raise InputError(f"max_rounds must be at most {MOST_ROUNDS} to solve a coded link")
         self.channel = link.parts.channel.as_chain(_CHANNEL_STATES)
         self.counters = np.array([(0, 0)] + [(k1, k2) for k1 in range(K) for k2 in range(k1)])
         pairs = max((self.counters[:, 1] > 0).sum(), 1) * len(self.channel.weights)

@@ -12,7 +12,9 @@ from harq_gym.baselines.solution import Ceiling, Kind, Solution
 from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_gym.exact.grid import Grid
+from harq_gym.link.parameters import Link
 
+MOST_ROUNDS = 16
 PLANNER = Kind(
     "planner",
     "the planner's policy",
@@ -22,16 +24,25 @@ PLANNER = Kind(
 )
 
 
+def planner_needs(link: Link) -> str | None:
+    """What must change for a coded link to be planned. None if nothing, or if it has no code."""
+    if link.code is None:
+        return None
+    if link.parts.mean.moves:
+        moving = "snr_spread_db" if link.snr_trace is None else "snr_trace"
+        return f"with code={link.code!r} the planner needs a steady mean SNR, and so no {moving}"
+    if link.max_rounds > MOST_ROUNDS:
+        return f"with code={link.code!r} the planner needs max_rounds of at most {MOST_ROUNDS}"
+    return None
+
+
 class Planned(Solution):
     """The best policy of a model of the code, with the figures that the model predicts."""
 
     def __init__(self, task: Task, grid: Grid | None) -> None:
         link = task.link
-        if link.parts.mean.moves:
-            raise InputError(
-                f"solve needs a steady mean SNR with code={link.code!r}: leave out snr_spread_db "
-                "and snr_trace, or use simulate"
-            )
+        if needs := planner_needs(link):
+            raise InputError(f"solve cannot plan this link: {needs}. Policies can still be scored")
         if grid is not None:
             raise InputError(f"grid must be None with code={link.code!r}: the planner has its own")
         self._layout = layout = Layout(task)

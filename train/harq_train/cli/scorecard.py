@@ -27,9 +27,10 @@ def scored(
 
 
 def scorecard(comparison: Comparison) -> Answer:
-    conventional, *policies, best = (
+    conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
+    best = None if comparison.yardstick.lacks_best else policies.pop()
     data = task_as_json(comparison.task) | {
         "conventional": conventional,
         "policies": policies,

@@ -29,10 +29,17 @@ def run(args: Namespace) -> Answer:
         rows.append(("upper bound", {"reward" if penalised else "throughput": bound}))
     rows.append(("ergodic capacity", {"throughput": capacity}))
     notes = [f"Discretisation error about {best.error:.1e}; iterations: {best.iterations}."]
+    if best.kind.is_predicted:
+        noise = yardstick_of(task).conventional.error
+        notes = [
+            f"The planner's figures are predictions, its throughput to about {best.error:.1g}. "
+            f"Conventional HARQ was simulated, to +/- {noise:.1g}."
+        ]
     notes += filter(None, [best.kind.note])
     if args.max_outage is not None:
         notes.append(
-            f"Outage is at most {args.max_outage:g}. "
+            f"{'Predicted outage' if best.kind.is_predicted else 'Outage'} "
+            f"is at most {args.max_outage:g}. "
             f"To train towards this policy, use --loss-penalty {best.loss_penalty:.4g}."
         )
     title = headline(task) + (", on the paper's grid" if grid else "")

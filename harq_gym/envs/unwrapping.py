@@ -9,7 +9,16 @@ import gymnasium as gym
 from harq_gym.checks import InputError
 from harq_gym.envs.base import ActsOnTask, refuse_stray_arguments
 from harq_gym.envs.task import Task
-from harq_gym.envs.wrappers import Layer, copy_around, is_time_limit, is_transparent, layers_of
+from harq_gym.envs.wrappers import (
+    Layer,
+    copy_around,
+    has_own_stepping,
+    is_informing,
+    is_mapping,
+    is_time_limit,
+    is_transparent,
+    layers_of,
+)
 from harq_gym.link.parameters import Link
 
 USUAL_TIME_LIMIT = 1000
@@ -17,10 +26,13 @@ USUAL_TIME_LIMIT = 1000
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """An environment taken apart. Wrappers that touch no observation or action are left out.
+    """An environment taken apart. Wrappers that cannot affect an action are left out.
 
     Attributes:
         time_limit: Blocks to an episode, or None if there is no limit.
+        inner_limit: The time limit beneath the wrappers. One that may count other steps than
+            blocks is among them.
+        restarts: Whether episodes end at all. Those of a mere link do not.
         lanes: The wrappers of each lane, innermost first.
         outer: The wrappers of the vector as a whole, innermost first.
         vector: The vector itself, if there is one.
@@ -28,6 +40,8 @@ class Stack:
 
     task: Task
     time_limit: int | None = USUAL_TIME_LIMIT
+    inner_limit: int | None = USUAL_TIME_LIMIT
+    restarts: bool = False
     lanes: tuple[tuple[Layer, ...], ...] = ((),)
     outer: tuple[Layer, ...] = ()
     vector: Any = None
@@ -42,7 +56,7 @@ class Stack:
         return self.lanes[0] + self.outer
 
     def bare(self) -> "Stack":
-        return Stack(self.task, self.time_limit)
+        return Stack(self.task, self.time_limit, self.time_limit)
 
     def on(self, task: Task) -> "Stack":
         return replace(self, task=task)
@@ -57,30 +71,45 @@ def stack_of(env: Any) -> Stack:
     return _take_apart(env, with_wrappers=True)
 
 
-def _take_apart(env: Any, with_wrappers: bool) -> Stack:
+def _take_apart(env: Any, with_wrappers: bool, is_read: bool = False) -> Stack:
+    """`is_read` says that a wrapper further out may read this one's rewards and `info`."""
     if isinstance(env, Stack):
         return env
     if isinstance(env, Task | Link):
         return Stack(env if isinstance(env, Task) else Task(env))
     wrappers, core = layers_of(env)
     core = getattr(core, "native", core)  # our adapter for Stable-Baselines3
+    acting = _acting(wrappers, is_read)
+    is_read |= any(map(has_own_stepping, wrappers))
     if isinstance(core, ActsOnTask):
         if with_wrappers:
             _refuse_subclass(core)
-        stack = Stack(core.task, _time_limit(core, wrappers))
+        limit = _time_limit(core, wrappers)
+        inner_limit = _time_limit(core, [each for each in wrappers if each not in acting])
+        stack = Stack(core.task, limit, inner_limit, restarts=limit is not None)
     elif hasattr(core, "envs"):  # Gymnasium's SyncVectorEnv, SB3's DummyVecEnv
-        stack = _side_by_side([_take_apart(lane, with_wrappers) for lane in core.envs])
+        stack = _side_by_side([_take_apart(lane, with_wrappers, is_read) for lane in core.envs])
     elif hasattr(core, "processes"):  # their AsyncVectorEnv and SubprocVecEnv
-        stack = _side_by_side(_from_workers(core, with_wrappers))
+        stack = _side_by_side(_from_workers(core, with_wrappers, is_read))
     else:
         raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {env!r}")
 
     for wrapper in (*wrappers, env):
         refuse_stray_arguments(wrapper, stack.task)
-    acting = tuple(wrapper for wrapper in wrappers if not is_transparent(wrapper))
     if isinstance(core, gym.Env):
         return replace(stack, lanes=(acting,))
     return replace(stack, outer=acting, vector=layers_of(env)[1])
+
+
+def _acting(wrappers: list[Layer], is_read: bool) -> tuple[Layer, ...]:
+    def acts(index: int, wrapper: Layer) -> bool:
+        if not is_transparent(wrapper):
+            return True
+        if is_time_limit(wrapper):
+            return not all(map(is_mapping, wrappers[:index]))
+        return is_informing(wrapper) and (is_read or any(map(has_own_stepping, wrappers[index:])))
+
+    return tuple(wrapper for index, wrapper in enumerate(wrappers) if acts(index, wrapper))
 
 
 def _refuse_subclass(core: Any) -> None:
@@ -113,22 +142,22 @@ def _side_by_side(lanes: list[Stack]) -> Stack:
     return replace(lanes[0], lanes=tuple(lane.lanes[0] for lane in lanes))
 
 
-def _from_workers(vector: Any, with_wrappers: bool) -> list[Stack]:
+def _from_workers(vector: Any, with_wrappers: bool, is_read: bool) -> list[Stack]:
     call = getattr(vector, "call", None) or vector.env_method
     # Asked first, because an error in a worker would end it.
     if not all(call("has_wrapper_attr", "run_on_outermost")):
         raise InputError(f"env must be a harq_gym environment or a harq_gym.Link, got {vector!r}")
-    answers = call("run_on_outermost", _pickled_stack, with_wrappers)
+    answers = call("run_on_outermost", _pickled_stack, with_wrappers, is_read)
     for answer in answers:
         if isinstance(answer, str):
             raise InputError(f"env's workers cannot be looked into: {answer}")
     return [pickle.loads(answer) for answer in answers]
 
 
-def _pickled_stack(env: Any, with_wrappers: bool) -> bytes:
+def _pickled_stack(env: Any, with_wrappers: bool, is_read: bool) -> bytes:
     """Run in a worker. Its pipe's own pickler would choke on a wrapper that holds a lambda."""
     import cloudpickle
 
-    stack = _take_apart(env, with_wrappers)
+    stack = _take_apart(env, with_wrappers, is_read)
     loose = tuple(copy_around(wrapper, None) for wrapper in stack.wrappers if with_wrappers)
     return cloudpickle.dumps(replace(stack, lanes=(loose,)))

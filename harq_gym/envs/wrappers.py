@@ -3,6 +3,7 @@
 They are known by name, so that Stable-Baselines3, and with it torch, need not be imported.
 """
 
+import random
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from typing import Any
@@ -21,15 +22,18 @@ _LIBRARIES = (
     "gymnasium.", "stable_baselines3.", "rl_zoo3.gym_patches", "minari.",
     "harq_gym.", "harq_agents.",
 )  # fmt: skip
+# The classes that change only rewards or `info`, which a user's wrapper above them may read.
+_INFORMING = {
+    "RewardWrapper", "VectorRewardWrapper", "NormalizeReward", "CentredReward",
+    "RecordEpisodeStatistics", "DictInfoToList",
+}  # fmt: skip
 # The classes whose stepping passes observations and actions on as they are.
 _TRANSPARENT = {
     "Wrapper", "VectorWrapper", "VecEnv", "VecEnvWrapper",
-    "TimeLimit", "PatchedTimeLimit",
-    "OrderEnforcing", "PassiveEnvChecker", "Autoreset", "DictInfoToList",
-    "RecordEpisodeStatistics", "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
+    "TimeLimit", "PatchedTimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset",
+    "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
     "RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering",
-    "RewardWrapper", "VectorRewardWrapper", "NormalizeReward",
-    "RecordRegret", "_RecordVectorRegret", "CentredReward",
+    "RecordRegret", "_RecordVectorRegret", *_INFORMING,
 }  # fmt: skip
 # Those whose stepping only passes each through one method.
 _MAPPING = {
@@ -53,6 +57,15 @@ def is_transparent(wrapper: Layer) -> bool:
     return set(_steppers(wrapper)) <= _TRANSPARENT
 
 
+def is_informing(wrapper: Layer) -> bool:
+    return is_normaliser(wrapper) or not _INFORMING.isdisjoint(_steppers(wrapper))
+
+
+def has_own_stepping(wrapper: Layer) -> bool:
+    """Whether a user's code steps it, which may read anything that comes up from beneath."""
+    return "" in _steppers(wrapper)
+
+
 def is_mapping(wrapper: Layer) -> bool:
     """Whether it seems to be a function of the one observation or action. A probe must confirm."""
     return set(_steppers(wrapper)) <= _TRANSPARENT | _MAPPING
@@ -60,6 +73,10 @@ def is_mapping(wrapper: Layer) -> bool:
 
 def is_normaliser(wrapper: Layer) -> bool:
     return _is_a(wrapper, "VecNormalize")
+
+
+def normalises_observations(wrapper: Layer) -> bool:
+    return is_normaliser(wrapper) and wrapper.norm_obs
 
 
 def is_time_limit(wrapper: Layer) -> bool:
@@ -98,19 +115,28 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
                 f"env's wrapper {type(wrapper).__name__} cannot be copied, since its {name} "
                 f"cannot ({error}); score the env without that wrapper"
             ) from None
-        if rng and isinstance(value, np.random.Generator):  # or all copies would draw alike
-            vars(copy)[name] = rng.spawn(1)[0]
-        elif rng and isinstance(value, np.random.RandomState):
-            vars(copy)[name] = np.random.RandomState(rng.spawn(1)[0].bit_generator)
     if isinstance(wrapper, gym.Wrapper) and wrapper.env is not None:
         # Some, like RL Zoo's HistoryWrapper, have written theirs into the env beneath.
         copy.observation_space = deepcopy(wrapper.observation_space, memo)
         copy.action_space = deepcopy(wrapper.action_space, memo)
+    if rng:  # or all copies would draw alike
+        for part in list(memo.values()):
+            _seed(part, rng)
     if "_update_running_mean" in vars(copy):
         copy._update_running_mean = False
     if is_normaliser(copy):
         copy.training = False
     return copy
+
+
+def _seed(part: Any, rng: np.random.Generator) -> None:
+    kinds = np.random.Generator, np.random.RandomState, random.Random, gym.Space
+    if isinstance(part, kinds) or (_is_a(part, "Generator") and hasattr(part, "manual_seed")):
+        seed = int(rng.spawn(1)[0].integers(2**32))
+        if isinstance(part, np.random.Generator):
+            part.bit_generator.state = type(part.bit_generator)(seed).state
+        else:
+            (getattr(part, "manual_seed", None) or part.seed)(seed)
 
 
 def _is_a(wrapper: Layer, *names: str) -> bool:

@@ -1,5 +1,6 @@
 """`Entrant`: a policy together with the environment that it is scored through."""
 
+import warnings
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,8 @@ from harq_gym.envs.acting import Actor, Ask, asking, check_made_for
 from harq_gym.envs.batches import stacked
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.envs.unwrapping import stack_of
-from harq_gym.envs.wrappers import Map, copy_around, is_mapping, is_normaliser, maps_of
+from harq_gym.envs.wrappers import Map, copy_around, is_mapping, maps_of, normalises_observations
+from harq_gym.scoring.training import doubt_about, home_of, normaliser_of
 
 #: A time limit costs the packets that it cuts off. From here on that is under about 0.25%.
 LONG_EPISODE = 200
@@ -64,15 +66,12 @@ class Entrant:
 
     def _heed_training(self) -> None:
         """An SB3 model knows the environment it was trained in, and that one's statistics."""
-        trained_in = getattr(self.policy, "get_env", lambda: None)()
-        try:
-            home = stack_of(trained_in)
-        except InputError:  # none, or not one that can be looked into
-            home = None
+        home, normaliser = home_of(self.policy), normaliser_of(self.policy)
         if home:
             check_made_for(home.task.describe("env_id", "show_snr"), self.task)
-        normaliser = getattr(self.policy, "get_vec_normalize_env", lambda: None)()
-        if normaliser and normaliser.norm_obs and not any(map(is_normaliser, self.stack.outer)):
+        if doubt := doubt_about(self.policy, home, self.stack):
+            warnings.warn(doubt, stacklevel=4)
+        if normaliser and not any(map(normalises_observations, self.stack.outer)):
             beneath = (
                 [] if home is None else [type(w) for w in home.wrappers if w is not normaliser]
             )
@@ -92,7 +91,8 @@ class Entrant:
         outermost = self.stack.wrappers[-1] if self.stack.wrappers else None
         for name in ("observation_space", "action_space"):
             own = getattr(self.policy, name, None)
-            space = vars(outermost).get(name) if outermost else None
+            held = vars(outermost) if outermost else {}
+            space = held.get(name, held.get(f"_{name}"))  # as SB3 and Gymnasium keep it
             if own is not None and space is not None and own.shape != space.shape:
                 raise InputError(f"policy has the {name} {own}, but env has {space}")
 

@@ -16,11 +16,14 @@ from harq_gym.exact.one_bit.unfolding import unfold
 from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.probing import Nature, nature_of, own_randomness
 from harq_gym.scoring.score import Score
-from harq_gym.scoring.simulation import Plan, plan_for, simulated
+from harq_gym.scoring.simulation import Plan, is_trapped, plan_for, restarts, simulated
+from harq_gym.scoring.training import synchronised
 from harq_gym.waits import Progress
 
 _FALLBACK_STEPS = 1_000_000
 _SLOW_FALLBACK_STEPS = 200_000  # for lanes that are stepped from Python, or that decode real bits
+_CHECKING_STEPS = 64_000
+_CUT_OFF = 0.0025  # the share of packets that a long episode may lose at its end
 _QUICK_GRID = Grid(48, 1, graded=True)
 _QUICK_LANES, _QUICK_BLOCKS = 512, 64
 
@@ -44,12 +47,15 @@ def evaluate(
     entrant, grid = Entrant(policy, env, deterministic), checked_grid(grid)
     with own_randomness(0), Progress("scoring the policy"):
         nature = nature_of(entrant)
-        return _solved(entrant, nature, grid) or fall_back(entrant, nature)
+        score = _solved(entrant, nature, grid)
+        if score and _holds_in_episodes(entrant, nature, score):
+            return score
+        return fall_back(entrant, nature, in_episodes=score is not None)
 
 
 def quick_score(policy: Any, env: Any) -> Score:
     """`evaluate` on a coarse grid or by a short simulation, for the points of a learning curve."""
-    entrant = Entrant(policy, env)
+    entrant = Entrant(policy, synchronised(env, policy))
     task = entrant.task
     with own_randomness(0):
         nature = nature_of(entrant)
@@ -59,16 +65,29 @@ def quick_score(policy: Any, env: Any) -> Score:
             if score:
                 return score
         plan = plan_for(entrant, nature, _QUICK_LANES * _QUICK_BLOCKS)
-        if not plan.episode and nature not in (Nature.WRAPPED, Nature.ALONE):
+        needs_episodes = task.link.parts.mean.moves or entrant.has_short_episodes
+        if not (plan.episode and needs_episodes) and nature not in (Nature.WRAPPED, Nature.ALONE):
             plan = Plan(_QUICK_LANES, max(32, 8 * task.link.max_rounds), _QUICK_BLOCKS)
         return simulated(entrant, nature, plan, seed=0, use_regret=False)
 
 
-def fall_back(entrant: Entrant, nature: Nature) -> Score:
+def fall_back(entrant: Entrant, nature: Nature, in_episodes: bool = False) -> Score:
     slow = nature in (Nature.WRAPPED, Nature.ALONE)
     slow |= not entrant.task.link.parts.decoder.is_solvable
     steps = min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
-    return simulated(entrant, nature, plan_for(entrant, nature, steps), seed=0, use_regret=True)
+    plan = plan_for(entrant, nature, steps, in_episodes)
+    return simulated(entrant, nature, plan, seed=0, use_regret=True)
+
+
+def _holds_in_episodes(entrant: Entrant, nature: Nature, long_run: Score) -> bool:
+    """A reset clears a memory and opens a trap, and either may take most of an episode."""
+    remembers = nature is Nature.REMEMBERS or entrant.task.history > 0
+    if not ((remembers and restarts(entrant)) or is_trapped(entrant, long_run.throughput)):
+        return True
+    plan = plan_for(entrant, nature, _CHECKING_STEPS, in_episodes=True)
+    run = simulated(entrant, nature, plan, seed=1, use_regret=False)
+    allowed = 2 * run.error + long_run.error + _CUT_OFF * entrant.task.link.rate
+    return abs(run.throughput - long_run.throughput) <= allowed
 
 
 def _solved(entrant: Entrant, nature: Nature, grid: Grid | None) -> Score | None:

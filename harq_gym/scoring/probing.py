@@ -7,19 +7,23 @@ that is not handed back as `state`, show as a changed action.
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 from harq_gym.envs.acting import Actor, is_torch_module
+from harq_gym.envs.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.rollouts import BareRollout, Log, WrappedRollout, lanes_in_a_copy
+from harq_gym.scoring.snapshot import Snapshot, is_from_a_library
 
 # Primes, so that a policy which cycles through a few actions cannot fall into step with them.
 _LANES, _BLOCKS = 61, 127
+_FEW = 13
 _SAME_SHARE = 1e-4  # a network rounds differently in another batch
 _FLIPS = 1e-3  # and then, at a near tie, may choose another mode
 
@@ -33,7 +37,33 @@ class Nature(Enum):
 
 
 def nature_of(entrant: Entrant) -> Nature:
-    batched = hasattr(entrant.policy, "predict") or is_torch_module(entrant.policy)
+    """A policy that keeps a memory in itself is left as it was before the probe."""
+    before = Snapshot(entrant.policy)
+    try:
+        nature = _probed(entrant)
+    except Exception as error:
+        # Its memory may have room only for the lanes of its own environment.
+        keeps_memory = before.is_outdated() or not isinstance(error, InputError)
+        before.restore()
+        if not (keeps_memory and hasattr(entrant.policy, "predict") and _runs_alone(entrant)):
+            raise
+        nature = Nature.ALONE
+    if nature not in (Nature.MEMORYLESS, Nature.REMEMBERS) and before.is_outdated():
+        before.restore()
+        return Nature.ALONE
+    return nature
+
+
+def _runs_alone(entrant: Entrant) -> bool:
+    try:
+        WrappedRollout(entrant, np.random.default_rng(0), 1).run(8)
+    except Exception:
+        return False
+    return True
+
+
+def _probed(entrant: Entrant) -> Nature:
+    batched = _takes_batches(entrant.policy)
     if entrant.in_bare_spaces is not None:
         if not entrant.deterministic and hasattr(entrant.policy, "num_timesteps"):
             nature = None  # DQN explores in so few calls that a probe could miss them all
@@ -52,7 +82,7 @@ def _nature_if_repeatable(entrant: Entrant) -> Nature | None:
     rollout: BareRollout | WrappedRollout
     if entrant.stack.is_bare:
         rollout = BareRollout(entrant, rng, _LANES)
-    elif entrant.stack.outer and entrant.stack.vector.num_envs > 4 * _LANES:
+    elif not any(entrant.stack.lanes) and entrant.stack.vector.num_envs > 4 * _LANES:
         rollout = BareRollout(entrant, rng, _LANES)  # a vector's maps are handed no lane's env
     else:
         rollout = WrappedRollout(entrant, rng, -(-_LANES // lanes_in_a_copy(entrant)))
@@ -73,7 +103,29 @@ def _nature_if_repeatable(entrant: Entrant) -> Nature | None:
         return Nature.REMEMBERS
     order = rng.permutation(len(seen))
     mode, p, _ = actor.decide(seen[order])
-    return Nature.MEMORYLESS if _changed(log.take(order), mode, p) <= _FLIPS else None
+    if _changed(log.take(order), mode, p) > _FLIPS:
+        # It does not sample, so one row's action depends on others.
+        return None if is_from_a_library(entrant.policy) else Nature.ALONE
+    few = order[log.k1[order] > 0][:_FEW]
+    decided = np.array([log.mode[few], log.p[few]])
+    if _depends_on_calls(entrant.policy, actor, seen[few], decided):
+        return Nature.ALONE
+    return Nature.MEMORYLESS
+
+
+def _depends_on_calls(policy: Any, actor: Actor, obs: Array, decided: Array) -> bool:
+    """On their size or their number: the rollout was wide, and shorter than an episode."""
+    if not len(obs) or is_from_a_library(policy) or not _takes_batches(policy):
+        return False  # a function has been called thousands of times
+    with suppress(InputError):  # it may squeeze a batch of one
+        if np.abs(decided[:, :1] - actor.decide(obs[:1].copy())[:2]).max() > _SAME_SHARE:
+            return True
+    later = (actor.decide(obs.copy(), starting=not call)[:2] for call in range(USUAL_TIME_LIMIT))
+    return any(np.abs(decided - each).max() > _SAME_SHARE for each in later)
+
+
+def _takes_batches(policy: Any) -> bool:
+    return hasattr(policy, "predict") or is_torch_module(policy)
 
 
 def _changed(log: Log, mode: Array, p: Array) -> float:

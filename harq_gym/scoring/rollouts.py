@@ -215,8 +215,8 @@ class WrappedRollout:
             env.first_seed = int(self._rng.integers(2**63))
             env.place = None if self._places is None else self._places[[self.lanes]]
             self.lanes += 1
-            if stack.time_limit:
-                env = gym.wrappers.TimeLimit(env, stack.time_limit)
+            if stack.inner_limit:
+                env = gym.wrappers.TimeLimit(env, stack.inner_limit)
             for wrapper in stack.lanes[index % len(stack.lanes)]:
                 env = copy_around(wrapper, env, self._rng)
             yield env

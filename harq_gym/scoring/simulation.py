@@ -51,8 +51,8 @@ def simulate(
     It takes the policies and environments that `evaluate` takes, and leaves them untouched.
 
     Args:
-        seed: The same seed and `steps` give the same channel to every policy that needs no
-            wrapper rolled out.
+        seed: The same seed and `steps` give the same channel to every memoryless policy that
+            needs no wrapper rolled out.
         use_regret: Score each block by the regret of its action rather than by its luck. The mean
             is the same and the interval much narrower, for about a microsecond a block. The plain
             count is kept too, and takes over, with a warning, if the two disagree. It has no
@@ -68,13 +68,14 @@ def simulate(
         return simulated(entrant, nature, plan_for(entrant, nature, steps), seed, use_regret)
 
 
-def plan_for(entrant: Entrant, nature: Nature, steps: int) -> Plan:
+def plan_for(entrant: Entrant, nature: Nature, steps: int, in_episodes: bool = False) -> Plan:
     """Whole episodes where they matter, and otherwise one long run after a start-up."""
+    in_episodes |= restarts(entrant) and nature is not Nature.MEMORYLESS
     wrapped, link = nature in (Nature.WRAPPED, Nature.ALONE), entrant.task.link
     width = lanes_in_a_copy(entrant) if wrapped else 1
     width *= 2 if link.parts.mean.moves and width % 2 else 1
     limit = entrant.stack.time_limit
-    if not (wrapped or link.parts.mean.moves or entrant.has_short_episodes):
+    if not (in_episodes or wrapped or link.parts.mean.moves or entrant.has_short_episodes):
         limit = None
     episode = limit if limit and limit <= _LONGEST_EPISODE else None
     per_lane = max(episode, 1000) if episode else _BLOCKS_PER_LANE
@@ -84,6 +85,17 @@ def plan_for(entrant: Entrant, nature: Nature, steps: int) -> Plan:
     if episode:
         return Plan(lanes, 0, -(-blocks // episode) * episode, episode)
     return Plan(lanes, max(300, 20 * link.max_rounds, min(blocks // 4, 5000)), blocks)
+
+
+def restarts(entrant: Entrant) -> bool:
+    """Whether resets may matter. Our own policies are made for the long run, and scored in it."""
+    stack = entrant.stack
+    return stack.restarts and not entrant.is_ours and (stack.time_limit or 0) <= _LONGEST_EPISODE
+
+
+def is_trapped(entrant: Entrant, throughput: float) -> bool:
+    """Whether the link delivers next to nothing in the long run, which a reset may end."""
+    return restarts(entrant) and throughput < 0.01 * entrant.task.link.rate
 
 
 def simulated(
@@ -105,7 +117,18 @@ def simulated(
     if not blocks:
         raise checks.InputError("env's wrappers never stepped the link, so there is no throughput")
     if plan.start_up and not task.link.parts.mean.moves:
-        _warn_if_drifting(tallies)
+        drifts, throughput = _drifts(tallies), task.link.rate * tallies[:, DELIVERED].sum() / blocks
+        if (drifts and restarts(entrant)) or is_trapped(entrant, throughput):
+            plan = plan_for(entrant, nature, int(blocks), in_episodes=True)
+            return simulated(entrant, nature, plan, seed, use_regret)
+        if drifts:
+            warnings.warn(
+                "throughput was still drifting after the start-up, as it does while a policy falls "
+                "into a trap, so the interval may miss the long-run value; raise steps or use "
+                "evaluate",
+                RuntimeWarning,
+                stacklevel=3,
+            )
     if blocks / episodes < LONG_EPISODE / 2 and plan.blocks >= LONG_EPISODE:
         tallies[:, LUCK] = 0  # a wrapper ends episodes so often that what they cut off must count
     in_step = nature is Nature.SAMPLES or (nature is Nature.WRAPPED and not entrant.deterministic)
@@ -207,14 +230,8 @@ def _score(entrant: Entrant, tallies: Array, slack: float, lanes_in_step: bool) 
     )
 
 
-def _warn_if_drifting(tallies: Array) -> None:
+def _drifts(tallies: Array) -> bool:
     early, late = (half.sum(axis=0) for half in np.array_split(tallies, 2))
     change = late[DELIVERED] / np.maximum(late[BLOCKS], 1)
     change -= early[DELIVERED] / np.maximum(early[BLOCKS], 1)
-    if abs(change.mean()) > 5 * change.std(ddof=1) / np.sqrt(len(change)) + 1e-3:
-        warnings.warn(
-            "throughput was still drifting after the start-up, as it does while a policy falls "
-            "into a trap, so the interval may miss the long-run value; raise steps or use evaluate",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+    return bool(abs(change.mean()) > 5 * change.std(ddof=1) / np.sqrt(len(change)) + 1e-3)

@@ -6,9 +6,15 @@ import pytest
 
 import harq_gym
 from harq_gym import Grid, Link, evaluate, simulate, solve, unique_action_policy
+from harq_gym.baselines import solving
+from harq_gym.baselines.bracket_ceiling import one_bit_ceiling
+from harq_gym.baselines.bracket_floor import best_controller
 from harq_gym.exact.bellman import Actions
 from harq_gym.exact.one_bit.bound import delayed_bound, informed_bound
 from harq_gym.exact.one_bit.moves import HiddenModel
+from harq_gym.exact.one_bit.point_based import PointBasedSearch
+from harq_gym.link.modes import ONE_PACKET
+from harq_gym.waits import Progress
 
 QUICK = Grid(27, 40, graded=True)
 
@@ -40,9 +46,76 @@ def test_without_shares_there_is_nothing_to_gain_from_knowing_the_state():
     assert conventional - 1e-6 <= delayed_bound(model) <= conventional + 5e-4
 
 
+@pytest.mark.parametrize(("K", "published"), [(2, 1.86311), (3, 2.01045), (4, 2.02764)])
+def test_the_smooth_model_without_shares_gives_conventional_harq(K, published):
+    link = Link(max_rounds=K, snr_db=10)
+    only_1p = Actions(np.array([ONE_PACKET]), np.array([1.0]))
+    model = HiddenModel(link, Grid(48, 1, graded=True), only_1p, smooth=True)
+    assert delayed_bound(model, 3) == pytest.approx(published, abs=6e-4)
+
+
+@pytest.mark.parametrize(
+    ("K", "joint", "snr_db", "longest", "slack"),
+    [
+        (3, "both", 11, 3, 1e-3),
+        (4, "sc", 11, 4, 1e-3),
+        (4, "ts", 9, 4, 2e-3),
+        (5, "sc", 9, 3, 0.01),
+    ],
+)
+def test_longer_delays_close_in_on_a_controller_from_above(K, joint, snr_db, longest, slack):
+    link, grid = Link(max_rounds=K, joint=joint, snr_db=snr_db), Grid(10, 1)
+    model = HiddenModel(link, grid, Actions.with_shares(link, np.array([0.01, 0.45, 0.9])))
+    search = PointBasedSearch(model, (24, 12))
+    earned = max(search.improve(chance).long_run(link, grid).throughput for chance in [0.3] * 6)
+    bounds = [informed_bound(model).gain, *(delayed_bound(model, d) for d in range(2, longest + 1))]
+    assert bounds[0] > bounds[1] + 1e-3
+    assert np.diff(bounds).max() < 1e-3  # each may stop that far short of its fixed point
+    assert earned - 1e-5 < bounds[-1] < (1 + slack) * earned
+
+
+def test_a_bound_on_few_shares_covers_the_controller_of_a_fine_search():
+    env = one_bit(max_rounds=3, joint="sc", snr_db=14.5)
+    rough, fine = solve(env, Grid(16, 12)), solve(env, Grid(36, 96))
+    assert rough.throughput + 1e-3 < fine.throughput < rough.upper_bound
+
+
+def test_a_solution_comes_back_from_disk_with_nothing_solved(tmp_path, monkeypatch):
+    def solved():
+        for remembering in (solving._best_known, best_controller, one_bit_ceiling):
+            remembering.cache_clear()
+        best = solve(env, Grid(16, 12))
+        figures = best.throughput, best.outage, best.error, best.upper_bound, best.bound_error
+        return *figures, best.iterations, evaluate(best.policy, env, Grid(16, 1)).throughput
+
+    monkeypatch.setenv("HARQ_GYM_CACHE", str(tmp_path))
+    env = one_bit(max_rounds=3, joint="sc", snr_db=12.25)
+    first = solved()
+    monkeypatch.setattr(HiddenModel, "__init__", None)
+    assert solved() == first
+    env = one_bit(max_rounds=3, joint="sc", snr_db=12.25, actions="discrete")
+    with pytest.raises(TypeError, match="not callable"):
+        solved()
+
+
+def test_each_long_part_of_a_solve_can_say_how_long_is_left(monkeypatch):
+    done, advance = defaultdict(list), Progress.advance
+
+    def noted(progress, amount=1):
+        advance(progress, amount)
+        done[progress._label].append(progress._done / progress._total)
+
+    monkeypatch.setattr(Progress, "advance", noted)
+    assert solve(one_bit(max_rounds=5, snr_db=12.25), Grid(12, 8)).upper_bound < 4
+    for label in ("finding a one-bit controller", "bounding all one-bit policies"):
+        steps = np.diff([0, *done[label], 1])
+        assert steps.min() > -1e-9
+        assert steps.max() < 0.35
+
+
 @pytest.mark.parametrize(
     ("K", "joint", "grid", "at_least", "width"),
-    [(2, "ts", None, 3.163, 0.0025), (2, "sc", None, 3.099, 0.0025), (4, "sc", QUICK, 3.391, 0.01)],
+    [(2, "ts", None, 3.163, 0.001), (2, "sc", None, 3.099, 0.001), (4, "sc", QUICK, 3.391, 0.005)],
 )
 def test_the_bracket_is_narrow_and_its_controller_earns_the_lower_end(
     K, joint, grid, at_least, width

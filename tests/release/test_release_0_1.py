@@ -162,6 +162,13 @@ def test_it_is_as_released(name, monkeypatch):
     assert_kept(json.loads(json.dumps(CASES[name]())), then, tolerance, name)
 
 
+@pytest.mark.parametrize(("joint", "low", "high"), [("ts", 3.1634, 3.1665), ("sc", 3.1076, 3.1089)])
+def test_the_one_bit_bracket_lies_inside_the_released_one(joint, low, high):
+    """A tighter bracket is an improvement, so its ends may move inward. These are the manual's."""
+    best = harq_gym.solve(gym.make(ONE_BIT, joint=joint, **K2))
+    assert low <= round(best.throughput, 4) <= best.upper_bound <= high
+
+
 def test_an_unfinished_run_resumes(tmp_path):
     shutil.copytree(RECORDED / "runs" / "unfinished", tmp_path / "run")
     assert 0 < harq_agents.load(tmp_path / "run").record["steps"] < 768

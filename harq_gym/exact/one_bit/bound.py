@@ -1,114 +1,168 @@
 """Upper bounds on what any one-bit policy earns, from telling the transmitter the AMIs late.
 
-A transmitter that learns the hidden state d blocks late knows more than one that never does, and
-its problem is an ordinary finite decision process. With M = P(s', ACKs | s, a):
+A transmitter that learns the hidden state some blocks late knows more than one that never does, and
+its problem is an ordinary finite decision process. Its state is the last hidden state s that it was
+told, and the history c of actions and ACKs since. With Q weighted by the chance of those ACKs,
 
-    d = 1:  Q(s, a)        = r(s, a) + sum over ACKs of max over a' of M Q(., a')
-    d = 2:  Q(s, a, o, a') = M r(., a') + sum over ACKs o' of max over a'' of M Q(., a', o', a'')
+    Q(s, c, a) = r(s, c, a) + sum over ACKs o of max over a' of Q(s, c a o, a').
 
-The first is the fast informed bound (Hauskrecht, JAIR 13, 2000). In the second, o is the ACKs that
-a brought, and Q is weighted by their probability.
+Once a history is as long as the delay, the transmitter acts and is then told a later state s'. If
+the history splits there into c1 and c2, and M holds P(s', ACKs of c1 | s, actions of c1),
 
-Both are solved by relative value iteration. The largest change of any value in one sweep bounds the
-gain from above (Odoni, Operations Research 17, 1969), so stopping early only loosens the result.
+    Q(s, c1 c2, a') = sum over s' of M(s, s') Q(s', c2, a').
+
+A delay of 1 gives the fast informed bound (Hauskrecht, JAIR 13, 2000). It takes K - 1 to hide what
+a packet got in its first block until the share of its last is picked. With that delay the states
+with two packets pending, which are the many, need never be told.
+
+The process is solved by relative value iteration. The largest change of any value in one sweep
+bounds the gain from above (Odoni, Operations Research 17, 1969), so stopping early only loosens it.
 """
 
 from collections.abc import Callable
+from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
 from harq_gym._types import Array
-from harq_gym.exact.one_bit.moves import IDLE, HiddenModel
+from harq_gym.exact.one_bit.moves import IDLE, HiddenModel, Move
+from harq_gym.exact.one_bit.products import BestOfProducts, Passage, passage
 from harq_gym.exact.states import Counters
 
-Values = dict[Counters, Array]
-
 _STEP = 0.9  # damping, without which the values of a link that fails in cycles never settle
-_TOLERANCE = 1e-4  # of R
-_FEWEST_SWEEPS = 6  # a start that is another bound's fixed point looks settled at first
-_CHUNK_ENTRIES = 2**18  # a product this size is reduced while it is still in the cache
+_TOLERANCE = 4e-5  # of R
+_TRAILING = 12  # tolerances: under SC the bound settles long before the gain catches up with it
+_MOST_SWEEPS, _USUAL_SWEEPS = 40, 16
+_STARTING_SWEEPS = 12  # of the informed bound, which the others start from
+_NEVER = 1e-20  # single precision loses the digits of a history that is any rarer
+
+
+class History(NamedTuple):
+    """All histories with the same modes and ACKs.
+
+    Their tables go by the next action, then by each earlier share, newest first, and the told
+    state. All but the first of those axes are flattened into one.
+    """
+
+    start: Counters
+    moves: tuple[Move, ...] = ()
+
+    @property
+    def layer(self) -> Counters:
+        return self.moves[-1].to if self.moves else self.start
+
+    def then(self, move: Move) -> "History":
+        return History(self.start, (*self.moves, move))
+
+    def after(self, blocks: int) -> "History":
+        return History(self.moves[blocks - 1].to, self.moves[blocks:])
+
+
+Tables = dict[History, Array]
 
 
 class Bound(NamedTuple):
     gain: float
-    Q: Values
+    Q: Tables
 
 
-def informed_bound(model: HiddenModel) -> Bound:
-    """The state is revealed one block late."""
-
-    def sweep(Q: Values) -> tuple[Values, float]:
-        new = {layer: model.rewards[layer].copy() for layer in model.layers}
-        for layer in model.layers:
-            for move in model.moves[layer]:
-                best = (move.matrix @ Q[move.to]).max(axis=1)
-                new[layer][:, move.actions] += best.reshape(move.count, -1).T
-        return new, float(new[IDLE][0, 0])
-
-    Q = {layer: np.zeros_like(model.rewards[layer]) for layer in model.layers}
-    weights = {layer: np.ones((1, 1), np.float32) for layer in model.layers}
-    return _iterate(model, sweep, Q, weights, most_sweeps=300)
+def informed_bound(model: HiddenModel, most_sweeps: int = 300) -> Bound:
+    """The state is told one block late."""
+    start = {layer: np.zeros_like(rewards.T) for layer, rewards in model.rewards.items()}
+    return _LateNews(model, delay=1).solve(start, most_sweeps, lambda _: None)
 
 
-def delayed_bound(model: HiddenModel) -> float:
-    """The state is revealed two blocks late.
-
-    Here Q[layer] has the axes (s, a', branch), where a branch is an action with one pair of ACKs.
-    """
-    actions = len(model.actions.mode)
-
-    def by_branch(layer: Counters, product: Callable[[Counters, Array], Array]) -> Array:
-        states = len(model.rewards[layer])
-        parts = [
-            product(move.to, move.matrix).reshape(move.count, states, -1).transpose(1, 2, 0)
-            for move in model.moves[layer]
-        ]
-        return np.ascontiguousarray(np.concatenate(parts, axis=2))
-
-    action_of_branch = {
-        layer: np.vstack([np.eye(actions, dtype=np.float32)[move.actions] for move in moves])
-        for layer, moves in model.moves.items()
-    }
-
-    def sweep(Q: Values) -> tuple[Values, float]:
-        def backed_up(to: Counters, matrix: Array) -> Array:
-            ahead, result = Q[to].reshape(len(Q[to]), -1), matrix @ model.rewards[to]
-            possible, chunk = np.flatnonzero(matrix.sum(axis=1)), _CHUNK_ENTRIES // ahead.shape[1]
-            for rows in np.array_split(possible, len(possible) // max(chunk, 32) + 1):
-                products = (matrix[rows] @ ahead).reshape(len(rows), *Q[to].shape[1:])
-                result[rows] += products.max(axis=1) @ action_of_branch[to]
-            return result
-
-        new = {layer: by_branch(layer, backed_up) for layer in model.layers}
-        return new, float(model.rewards[IDLE][0, 0] + Q[IDLE].max())
-
-    informed = informed_bound(model)
-    Q = {layer: by_branch(layer, lambda to, M: M @ informed.Q[to]) for layer in model.layers}
-    weights = {layer: by_branch(layer, lambda _, M: M.sum(axis=1)) for layer in model.layers}
-    return min(informed.gain, _iterate(model, sweep, Q, weights, most_sweeps=24).gain)
+def delayed_bound(
+    model: HiddenModel, delay: int = 2, advance: Callable[[float], None] = lambda _: None
+) -> float:
+    """The state is told `delay` blocks late. `advance` hears of each fraction of the work."""
+    informed = informed_bound(model, _STARTING_SWEEPS)
+    start = {history.start: Q for history, Q in informed.Q.items()}
+    return min(informed.gain, _LateNews(model, delay).solve(start, _MOST_SWEEPS, advance).gain)
 
 
-def _iterate(
-    model: HiddenModel,
-    sweep: Callable[[Values], tuple[Values, float]],
-    Q: Values,
-    weights: Values,
-    most_sweeps: int,
-) -> Bound:
-    """`sweep` gives the new Q and the new value of the idle state, whose old value is 0."""
-    bound = np.inf
-    for count in range(most_sweeps):
-        new, gain = sweep(Q)
-        highest = gain
-        for layer in model.layers:
-            change = new[layer] - Q[layer]
-            per_block = np.divide(
-                change, weights[layer], np.full_like(change, gain), where=weights[layer] > 0
-            )
-            highest = max(highest, float(per_block.max()))
-            Q[layer] += _STEP * (change - gain * weights[layer])
-        bound = min(bound, highest)
-        if count >= _FEWEST_SWEEPS and highest - gain < _TOLERANCE * model.link.rate:
-            break
-    return Bound(bound, Q)
+class _LateNews:
+    def __init__(self, model: HiddenModel, delay: int) -> None:
+        self._model = model
+        tells_pairs = delay < model.link.max_rounds - 1
+
+        def has_table(history: History) -> bool:
+            # Idle is one state with one action, so remembering its block costs nothing.
+            is_full = len(history.moves) - (history.start == IDLE and delay > 1) >= delay
+            return not is_full and (tells_pairs or not history.start[1])
+
+        #: Shortest first.
+        self._histories = list(filter(has_table, map(History, model.layers)))
+        full: list[History] = []
+        for history in self._histories:
+            for longer in map(history.then, model.moves[history.layer]):
+                (self._histories if has_table(longer) else full).append(longer)
+
+        self._rewards = self._carried_back(lambda layer: model.rewards[layer].T)
+        self._chances = self._carried_back(lambda layer: np.ones_like(model.rewards[layer].T[:1]))
+        self._splits: dict[History, tuple[History, BestOfProducts]] = {}
+
+        @cache
+        def first_part(moves: tuple[Move, ...]) -> Passage:
+            return passage(moves[-1], first_part(moves[:-1]) if moves[1:] else None)
+
+        for history in full:
+            told = next(blocks for blocks in count(1) if has_table(history.after(blocks)))
+            rest, M = history.after(told), first_part(history.moves[:told])
+            self._splits[history] = rest, BestOfProducts(self._chances[rest][0], M)
+        first_part.cache_clear()
+
+    def solve(
+        self, start: dict[Counters, Array], most_sweeps: int, advance: Callable[[float], None]
+    ) -> Bound:
+        Q, left = self._carried_back(start.__getitem__), 1.0
+        bounds, tolerance = [np.inf], _TOLERANCE * self._model.link.rate
+        for sweep in range(most_sweeps):
+            new = {history: self._back_up(history, Q) for history in self._histories}
+            gain = highest = float(new[History(IDLE)][0, 0])
+            for history, change in new.items():
+                change -= Q[history]
+                chance = self._chances[history][0]
+                met = chance > _NEVER
+                highest = float(np.max(change.max(axis=0)[met] / chance[met], initial=highest))
+                Q[history] += _STEP * (change - gain * chance)
+            bounds.append(min(bounds[-1], highest))
+            advance(done := left / max(_USUAL_SWEEPS - sweep, 3))
+            left -= done
+            # A start that is another bound's fixed point looks settled at first.
+            if sweep > 5:
+                stalled = bounds[-3] - bounds[-1] < 2 * tolerance
+                if highest - gain < tolerance * (_TRAILING if stalled else 1):
+                    break
+        advance(left)
+        return Bound(bounds[-1], Q)
+
+    def _carried_back(self, table_of: Callable[[Counters], Array]) -> Tables:
+        """Tables by action and present state, as each history sees them."""
+        known: Tables = {}
+
+        def carried(history: History) -> Array:
+            if not history.moves:
+                return np.array(table_of(history.start), order="C")
+            if history not in known:
+                later, M = carried(history.after(1)), history.moves[0].matrix
+                product = np.ascontiguousarray(later.reshape(-1, M.shape[1]) @ M.T)
+                known[history] = product.reshape(len(later), -1)
+            return known[history]
+
+        tables = {history: carried(history) for history in self._histories}
+        known.clear()
+        return tables
+
+    def _back_up(self, history: History, Q: Tables) -> Array:
+        new = self._rewards[history].copy()
+        for move in self._model.moves[history.layer]:
+            if (longer := history.then(move)) in Q:
+                best = Q[longer].max(axis=0)
+            else:
+                rest, best_of_products = self._splits[longer]
+                best = best_of_products(Q[rest])
+            new[move.actions] += best.reshape(move.count, -1)
+        return new

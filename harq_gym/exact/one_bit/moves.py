@@ -13,36 +13,67 @@ from scipy import sparse
 
 from harq_gym._types import Array
 from harq_gym.exact.bellman import Actions
-from harq_gym.exact.grid import Grid
+from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.exact.one_bit.controller import possible_acks
-from harq_gym.exact.states import Counters, States, all_counters, outcome
+from harq_gym.exact.states import Counters, Points, States, all_counters, outcome
 from harq_gym.exact.transitions import transitions
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.parameters import Link
 
 IDLE = (0, 0)
+NEGLIGIBLE = 1e-12  # products of smaller chances would be slow denormals
 Acks = tuple[int, int]
+# Where between two knots a packet lands is resolved to so many steps. A pair's rows are many.
+_STEPS_ALONE, _STEPS_PAIRED = 12, 3
 
 
 def split_by_acks(
-    link: Link, grid: Grid, counters: Counters, mode: int, shares: Array
+    link: Link, grid: Grid, counters: Counters, mode: int, shares: Array, knots: Array | None = None
 ) -> tuple[dict[Acks, sparse.csr_array], Array]:
-    """M for each possible pair of ACKs, and the expected rewards. Rows are (share, state)."""
+    """M for each possible pair of ACKs, and the expected rewards. Rows are (share, state).
+
+    A packet stands on the midpoint of one of the grid's cells, or else on one of the `knots`.
+    """
     layers, following = [counters], np.zeros((5, 2, 2), np.intp)
     for acks in possible_acks(mode):  # a layer of its own for each, though counters may repeat
         following[0, *acks] = len(layers)
         layers.append(outcome(counters, mode, *acks, link.max_rounds).counters)
-    states = States(link, grid, layers, following)
-    size = states.offsets[1]
-    points = states.points.take(np.tile(np.arange(size), len(shares)))
+    if knots is None:
+        states = States(link, grid, layers, following)
+        points = states.points.take(states.span(0))
+    else:
+        edges, weights = _between(knots, _STEPS_PAIRED if counters[1] else _STEPS_ALONE)
+        states = States(link, Grid(1, 1), layers, following, more_edges=edges)
+        I1, I2 = np.meshgrid(*(knots if k else [0.0] for k in counters), indexing="ij")
+        first = np.zeros(I1.size, np.intp)  # layer and channel state
+        points = Points(first, first, I1.ravel(), I2.ravel())
+    size = len(points.I1)
+    points = points.take(np.tile(np.arange(size), len(shares)))
     moves = transitions(states, points, np.full(len(points.I1), mode), np.repeat(shares, size))
-    by_acks = {
-        acks: moves.matrix[:, states.span(following[0, *acks])] for acks in possible_acks(mode)
-    }
+    by_acks = {}
+    for acks in possible_acks(mode):
+        layer = following[0, *acks]
+        by_acks[acks] = moves.matrix[:, states.span(layer)]
+        if knots is not None and layers[layer] != IDLE:
+            by_acks[acks] @= sparse.kron(weights, weights, "csr") if layers[layer][1] else weights
     return by_acks, moves.rewards(link.rate, link.loss_penalty)
 
 
-@dataclass(frozen=True)
+def _knots(link: Link, grid: Grid) -> Array:
+    """Just below each edge, as AMIs pile up below some. The last is one that a packet can hold."""
+    edges = cell_edges(link, grid)
+    return np.r_[edges[:-1] * (1 - 1e-9), edges[-2:].mean()]
+
+
+def _between(knots: Array, steps: int) -> tuple[Array, sparse.csr_array]:
+    """The edges of cells that go from knot to knot in `steps`, and each cell's two weights."""
+    places, rank = np.arange((len(knots) - 1) * steps + 1) / steps, np.arange(len(knots))
+    centres = np.interp(places, rank, knots)
+    weights = np.maximum(1 - np.abs(places[:, None] - rank), 0)
+    return (centres[1:] + centres[:-1]) / 2, sparse.csr_array(weights)
+
+
+@dataclass(frozen=True, eq=False)
 class Move:
     """One pair of ACKs, under a run of actions that share a mode, with a packet left pending."""
 
@@ -50,16 +81,18 @@ class Move:
     acks: Acks
     to: Counters
     matrix: Any  # rows (action, state); sparse where it leads to two pending packets
+    by_action: Any  # M of each action in the run
 
     @property
     def count(self) -> int:
         return self.actions.stop - self.actions.start
 
-    def under(self, action: int) -> Any:
-        """M of one action."""
-        states = self.matrix.shape[0] // self.count
-        first = (action - self.actions.start) * states
-        return self.matrix[first : first + states]
+    def after(self, beliefs: Array) -> Array:
+        """b M, not normalised, of shape (actions, beliefs, states)."""
+        if isinstance(self.by_action, np.ndarray):
+            return beliefs @ self.by_action
+        columns = np.ascontiguousarray(beliefs.T)
+        return np.array([(matrix.T @ columns).T for matrix in self.by_action])
 
 
 class HiddenModel:
@@ -67,10 +100,15 @@ class HiddenModel:
 
     With nothing pending there is nothing to know, so values are taken relative to that state, and
     the moves that lead there are left out.
+
+    Under SC a packet's gain can be nearly certain, and a share can then be picked so that the AMI
+    is always rounded up. In a `smooth` model a packet that lands between two knots goes to either,
+    with the chances that keep its mean AMI, so rounding gains nothing to first order.
     """
 
-    def __init__(self, link: Link, grid: Grid, actions: Actions) -> None:
+    def __init__(self, link: Link, grid: Grid, actions: Actions, smooth: bool = False) -> None:
         self.link, self.grid, self.actions = link, grid, actions
+        self._knots = _knots(link, grid) if smooth else None
         K = link.max_rounds
         self.layers = all_counters(K)
         self.rewards: dict[Counters, Array] = {}  # (states, actions)
@@ -97,13 +135,22 @@ class HiddenModel:
         rewards, moves = [], []
         for mode in [ONE_PACKET] if layer == IDLE else np.unique(self.actions.mode):
             run = slice(*np.searchsorted(self.actions.mode, [mode, mode + 1]).tolist())
-            by_acks, reward = split_by_acks(self.link, self.grid, layer, mode, self.actions.p[run])
+            shares = self.actions.p[run]
+            by_acks, reward = split_by_acks(self.link, self.grid, layer, mode, shares, self._knots)
             rewards.append(reward.reshape(run.stop - run.start, -1).T)
             for acks, matrix in by_acks.items():
                 to = self._after(layer, run.start, acks)
-                matrix.data[matrix.data < 1e-12] = 0  # products of these would be slow denormals
+                matrix.data[matrix.data < NEGLIGIBLE] = 0
                 matrix.eliminate_zeros()
                 if to != IDLE:
-                    matrix = matrix.astype(np.float32)
-                    moves.append(Move(run, acks, to, matrix if to[1] else matrix.toarray()))
+                    moves.append(_move(run, acks, to, matrix.astype(np.float32)))
         return np.hstack(rewards).astype(np.float32), moves
+
+
+def _move(run: slice, acks: Acks, to: Counters, matrix: sparse.csr_array) -> Move:
+    rows, columns = matrix.shape
+    states = rows // (run.stop - run.start)
+    if to[1]:
+        return Move(run, acks, to, matrix, [matrix[i : i + states] for i in range(0, rows, states)])
+    dense = matrix.toarray()
+    return Move(run, acks, to, dense, dense.reshape(-1, states, columns))

@@ -14,11 +14,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from harq_gym._types import Array
+from harq_gym.exact.bellman import Actions
 from harq_gym.exact.one_bit.controller import Controller, Node
-from harq_gym.exact.one_bit.moves import IDLE, HiddenModel, Move
+from harq_gym.exact.one_bit.moves import IDLE, HiddenModel
 from harq_gym.exact.states import Counters
 
 _SWEEPS_PER_ROUND = 6
@@ -42,92 +42,88 @@ class PointBasedSearch:
             layer: np.full((1, len(rewards)), 1 / len(rewards), np.float32)
             for layer, rewards in model.rewards.items()
         }
-        self._alphas = {layer: np.zeros_like(beliefs) for layer, beliefs in self._beliefs.items()}
-        self._forward = {
-            id(move.matrix): _forward_matrix(move)
-            for moves in model.moves.values()
-            for move in moves
+        self._plans = {
+            layer: Plans(np.zeros_like(beliefs), np.zeros(1, np.intp), np.zeros((1, 2, 2), np.intp))
+            for layer, beliefs in self._beliefs.items()
         }
 
-    def controllers(self, exploration: list[float]) -> Iterator[Controller]:
-        """One round, and one controller, for each chance of trying a random action."""
-        for chance in exploration:
-            self._choose_beliefs(chance)
-            for _ in range(_SWEEPS_PER_ROUND):
-                plans = {layer: self._back_up(layer) for layer in self._model.layers}
-                gain = plans[IDLE].alphas[0, 0]
-                self._alphas = {layer: plan.alphas - gain for layer, plan in plans.items()}
-            yield self._controller(plans)
+    def improve(self, exploration: float) -> Controller:
+        """One round, at beliefs met with this chance of trying a random action."""
+        model = self._model
+        self._choose_beliefs(exploration)
+        # The beliefs stand for the whole round, so they are carried forward only once.
+        ahead = {
+            layer: [move.after(beliefs) for move in model.moves[layer]]
+            for layer, beliefs in self._beliefs.items()
+        }
+        for _ in range(_SWEEPS_PER_ROUND):
+            self._plans = {layer: self._back_up(layer, ahead[layer]) for layer in model.layers}
+            gain = float(self._plans[IDLE].alphas[0, 0])
+            for plans in self._plans.values():
+                plans.alphas[:] -= gain
+        return self._controller(self._plans)
 
-    def _next_beliefs(self, beliefs: Array, move: Move) -> Array:
-        """b M, not normalised, of shape (beliefs, actions, states)."""
-        forward = self._forward[id(move.matrix)]
-        return (beliefs @ forward).reshape(len(beliefs), move.count, -1)
+    def actions_taken(self) -> Actions:
+        """A sample of what the present plans do while a packet is pending."""
+        taken = [action for layer, _, action in self._walk(0.0) if layer != IDLE]
+        return Actions(*(column[np.array(taken, np.intp)] for column in self._model.actions))
 
-    def _look_ahead(self, layer: Counters, beliefs: Array) -> tuple[Array, Array]:
-        """The value of each action for each belief, and the plans to follow it with."""
-        Q = beliefs @ self._model.rewards[layer]
-        following = np.zeros((*Q.shape, 2, 2), np.intp)
-        for move in self._model.moves[layer]:
-            alphas = self._alphas[move.to]
-            if move.to[1]:  # carrying the plans back is cheaper than carrying beliefs forward
-                carried = (move.matrix @ alphas.T).reshape(move.count, beliefs.shape[1], -1)
-                values = (beliefs @ carried).transpose(1, 0, 2)
-            else:
-                values = self._next_beliefs(beliefs, move) @ alphas.T
-            Q[:, move.actions] += values.max(axis=2)
-            following[:, move.actions, *move.acks] = values.argmax(axis=2)
-        return Q, following
-
-    def _back_up(self, layer: Counters) -> Plans:
-        Q, following = self._look_ahead(layer, self._beliefs[layer])
+    def _back_up(self, layer: Counters, ahead: list[Array]) -> Plans:
+        rewards, moves = self._model.rewards[layer], self._model.moves[layer]
+        Q = self._beliefs[layer] @ rewards
+        worths = [
+            (self._plans[move.to].alphas @ after.reshape(-1, after.shape[2]).T).reshape(
+                -1, *after.shape[:2]
+            )
+            for move, after in zip(moves, ahead, strict=True)
+        ]  # each by (plan, action, belief)
+        for move, worth in zip(moves, worths, strict=True):
+            Q[:, move.actions] += worth.max(axis=0).T
         action = Q.argmax(axis=1)
-        following = following[np.arange(len(Q)), action]
-        alphas = self._model.rewards[layer].T[action]
-        for move in self._model.moves[layer]:
-            for a in set(action.tolist()).intersection(
-                range(move.actions.start, move.actions.stop)
-            ):
-                ahead = self._alphas[move.to][following[action == a, *move.acks]]
-                alphas[action == a] += (move.under(a) @ ahead.T).T
+
+        alphas, following = rewards.T[action], np.zeros((len(Q), 2, 2), np.intp)
+        for a in np.unique(action).tolist():
+            takers = np.flatnonzero(action == a)
+            for move, worth in zip(moves, worths, strict=True):
+                if 0 <= (within := a - move.actions.start) < move.count:
+                    following[takers, *move.acks] = best = worth[:, within, takers].argmax(axis=0)
+                    later = self._plans[move.to].alphas[best]
+                    alphas[takers] += (move.by_action[within] @ later.T).T
         return Plans(alphas, action, following)
 
     def _choose_beliefs(self, exploration: float) -> None:
-        met = self._walk(exploration)
+        met: dict[Counters, list[Array]] = {}
+        for layer, belief, _ in self._walk(exploration):
+            met.setdefault(layer, []).append(belief)
         for layer, beliefs in met.items():
             if layer != IDLE:
                 chosen = _spread_out(np.array(beliefs), self._points[layer[1] > 0], self._rng)
                 self._beliefs[layer] = chosen + np.float32(_FLOOR / chosen.shape[1])
 
-    def _walk(self, exploration: float) -> dict[Counters, list[Array]]:
-        """The beliefs that walkers meet, acting greedily but for their chance of exploring."""
-        met: dict[Counters, list[Array]] = {}
-        start = self._beliefs[IDLE][0]
-        walkers = [(IDLE, start)] * _WALKERS
-        for _ in range(8 + 4 * self._model.link.max_rounds):
-            moved = []
-            for layer in sorted({layer for layer, _ in walkers}):
-                beliefs = np.array([belief for at, belief in walkers if at == layer])
-                met.setdefault(layer, []).extend(beliefs)
-                Q, _ = self._look_ahead(layer, beliefs)
-                for belief, values in zip(beliefs, Q, strict=True):
-                    moved.append(self._step(layer, belief, self._pick(values, exploration)))
-            walkers = moved
-        return met
+    def _walk(self, exploration: float) -> Iterator[tuple[Counters, Array, int]]:
+        """The beliefs that walkers meet, and what they do: their best plan, unless they explore."""
+        for _ in range(_WALKERS):
+            layer, belief = IDLE, self._beliefs[IDLE][0]
+            for _ in range(8 + 4 * self._model.link.max_rounds):
+                action = self._pick(layer, belief, exploration)
+                yield layer, belief, action
+                layer, belief = self._step(layer, belief, action)
 
-    def _pick(self, values: Array, exploration: float) -> int:
+    def _pick(self, layer: Counters, belief: Array, exploration: float) -> int:
         if self._rng.random() < exploration:
-            return int(self._rng.integers(len(values)))
-        return int(values.argmax())
+            return int(self._rng.integers(self._model.rewards[layer].shape[1]))
+        plans = self._plans[layer]
+        return int(plans.action[(plans.alphas @ belief).argmax()])
 
     def _step(self, layer: Counters, belief: Array, action: int) -> tuple[Counters, Array]:
-        luck = self._rng.random()
+        # A first block that decodes teaches nothing, so a walker's fails if it can.
+        luck = 0.0 if layer == IDLE else self._rng.random()
         for move in self._model.moves[layer]:
-            if move.actions.start <= action < move.actions.stop:
-                after = belief @ move.under(action)
-                luck -= after.sum()
+            if 0 <= (within := action - move.actions.start) < move.count:
+                after = belief @ move.by_action[within]
+                luck -= (chance := after.sum())
                 if luck < 0:
-                    return move.to, after / after.sum()
+                    return move.to, after / chance
         return IDLE, self._beliefs[IDLE][0]
 
     def _controller(self, plans: dict[Counters, Plans]) -> Controller:
@@ -141,13 +137,6 @@ class PointBasedSearch:
             return node(layer, following[ack_head, ack_next])
 
         return Controller.explore(node(IDLE, 0), after, self._model.link.max_rounds)
-
-
-def _forward_matrix(move: Move) -> Array | None:
-    if sparse.issparse(move.matrix):
-        return None
-    by_action = move.matrix.reshape(move.count, -1, move.matrix.shape[1])
-    return by_action.transpose(1, 0, 2).reshape(by_action.shape[1], -1)
 
 
 def _spread_out(beliefs: Array, count: int, rng: np.random.Generator) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from harq_gym._types import Array
 from harq_gym.baselines.adaptive import AdaptivePolicy
 from harq_gym.baselines.lattice import mean_on_lattice, nearest_node, optimum_at
-from harq_gym.baselines.multi_bit import ContinuousOptimum, full_view
+from harq_gym.baselines.multi_bit import DefaultGridOptimum, continuous_optimum, full_view
 from harq_gym.baselines.playbook import Playbook
 from harq_gym.baselines.policy import Baseline
 from harq_gym.baselines.solution import OPTIMUM, Ceiling, Kind, Solution
@@ -43,13 +43,19 @@ class InformedPolicy(Baseline):
 
 
 class Averaged(Solution):
-    def __init__(self, task: Task, grid: Grid | None) -> None:
+    def __init__(self, task: Task, grid: Grid | None, tolerance: float | None = None) -> None:
         def figures(snr_db: float) -> Array:
-            run = optimum_at(task, snr_db, grid).long_run
-            return np.array([run.throughput, run.losses])
+            if tolerance is None:
+                run, error = optimum_at(task, snr_db, grid).long_run, 0.0
+            else:  # half is left for the lattice
+                best = continuous_optimum(full_view(task).steady_at(snr_db), tolerance / 2)
+                run, error = best._long_run, best.error
+            return np.array([run.throughput, run.losses, error])
 
         self._grid, link = grid, task.link
-        (throughput, losses), self._lattice_error = mean_on_lattice(link, figures)
+        (throughput, losses, error), self._lattice_error = mean_on_lattice(link, figures)
+        if tolerance is not None:
+            self.error = self._lattice_error + float(error)
         policy = InformedPolicy(task, grid) if task.show_snr else AdaptivePolicy(task)
         rounds = optimum_at(task, float(nearest_node(link.snr_db)), grid).iterations
         super().__init__(task, policy, LongRun.of_rates(link.rate, throughput, losses), rounds)
@@ -63,7 +69,7 @@ class Averaged(Solution):
         means, weights = self._task.link.parts.mean.distribution
         errors = []
         for node in nearest_node(means[np.searchsorted(np.cumsum(weights), [1 / 6, 1 / 2, 5 / 6])]):
-            fine = ContinuousOptimum(full_view(self._task).steady_at(node))
+            fine = DefaultGridOptimum(full_view(self._task).steady_at(node))
             used = optimum_at(self._task, node, self._grid).long_run.reward(self.loss_penalty)
             errors.append(abs(used - fine.reward) + fine.error)
         return self._lattice_error + float(np.mean(errors))

@@ -1,5 +1,6 @@
 """Solving the tasks that show the AMIs: in full, or through a quantiser."""
 
+import math
 from collections.abc import Callable
 from dataclasses import astuple, replace
 from functools import cached_property, lru_cache
@@ -8,6 +9,8 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.baselines.keeping import kept_optimum
+from harq_gym.baselines.lookahead import LookaheadPolicy
+from harq_gym.baselines.refining import Refined, default_tolerance, refined
 from harq_gym.baselines.solution import Ceiling, Solution
 from harq_gym.baselines.tabular import TabularPolicy
 from harq_gym.envs.actions import DISCRETE_SHARES
@@ -16,12 +19,14 @@ from harq_gym.exact.aggregation import best_grouped_policy
 from harq_gym.exact.bellman import Actions, Model
 from harq_gym.exact.grid import Grid, check_size, default_grid, scaled, share_values
 from harq_gym.exact.long_run import LongRun
-from harq_gym.exact.memoryless import memoryless_long_run
+from harq_gym.exact.memoryless import memoryless_long_run, memoryless_score
 from harq_gym.exact.policy_iteration import Optimum, policy_iteration
+from harq_gym.exact.smoothness import has_atoms, rounds_gently
 from harq_gym.exact.states import States
 from harq_gym.waits import Progress
 
 _ZOOMS = 3
+_MOST_ROUNDS_ON_A_GRID = 20  # beyond, the default grid is both slow and coarse
 _ERROR_FLOOR = 5e-6  # of R: what the search over p and the tabulated CDFs may leave
 
 
@@ -75,7 +80,7 @@ def _error_of_fine_optimum(task: Task) -> float:
 
 
 def optimum_ceiling(task: Task) -> Ceiling:
-    """What no policy passes on this task's link, whatever its feedback."""
+    """What no policy passes on this task's link, whatever its feedback, by the default grid."""
     full = full_view(task)
     reward = fine_optimum(full).long_run.reward(task.link.loss_penalty)
     return Ceiling(reward, _error_of_fine_optimum(full))
@@ -91,7 +96,7 @@ class _OnGrid(Solution):
         return self._optimum.long_run
 
     def _ceiling(self) -> Ceiling:
-        return optimum_ceiling(self._task)
+        return continuous_optimum(full_view(self._task))._ceiling()
 
     @property
     def states(self) -> Array:
@@ -106,14 +111,66 @@ class _OnGrid(Solution):
         return self._optimum.long_run.distribution.copy()
 
 
-class ContinuousOptimum(_OnGrid):
-    def __init__(self, task: Task) -> None:
+class DefaultGridOptimum(_OnGrid):
+    """`checked_error` is what a refined solve found the error to be at most."""
+
+    def __init__(self, task: Task, checked_error: float = 0.0) -> None:
         super().__init__(task, fine_optimum(full_view(task)))
         self.iterations += rough_optimum(full_view(task)).iterations
+        self._checked_error = checked_error
 
     @property
     def error(self) -> float:
-        return _error_of_fine_optimum(full_view(self._task))
+        return max(_error_of_fine_optimum(full_view(self._task)), self._checked_error)
+
+    def _ceiling(self) -> Ceiling:
+        return Ceiling(self.reward, self.error)
+
+
+class RefinedOptimum(_OnGrid):
+    _is_refined = True
+
+    def __init__(self, task: Task, found: Refined) -> None:
+        self._optimum, self._error = found.optimum, found.error
+        policy = LookaheadPolicy(task, found.plan, found.optimum)
+        Solution.__init__(self, task, policy, found.earned, found.optimum.iterations)
+
+    @property
+    def error(self) -> float:
+        return self._error
+
+    def _ceiling(self) -> Ceiling:
+        return Ceiling(self.reward, self.error)
+
+
+def continuous_optimum(task: Task, tolerance: float | None = None) -> Solution:
+    """The default grid's optimum where that meets the tolerance, and else a refined one."""
+    link, full = task.link, full_view(task)
+    if tolerance == math.inf or link.parts.channel.has_memory:
+        return DefaultGridOptimum(task)
+    if link.max_rounds > _MOST_ROUNDS_ON_A_GRID:
+        return RefinedOptimum(task, refined(full, tolerance))
+    plain = DefaultGridOptimum(task)
+    wanted = tolerance or default_tolerance(link, plain.reward)
+    moved = abs(plain.reward - rough_optimum(full).gain)
+    if moved <= wanted and _is_surely_within(plain, moved, wanted):
+        return plain
+    found = refined(full, tolerance)
+    checked = abs(found.earned.reward(link.loss_penalty) - plain.reward) + found.error
+    if max(checked, moved) <= wanted and plain.error <= wanted:
+        return DefaultGridOptimum(task, checked)
+    return RefinedOptimum(task, found)
+
+
+def _is_surely_within(plain: DefaultGridOptimum, moved: float, wanted: float) -> bool:
+    """The less gently a link rounds, the less the default grid's own estimate is trusted."""
+    link = plain._task.link
+    if rounds_gently(link, default_grid(link).cells):
+        # What the policy misses is then less than this, and need not be found until it is asked.
+        return 3 * moved + 10 * _ERROR_FLOOR * link.rate <= wanted or plain.error <= wanted
+    if has_atoms(link):  # two grids can miss the same share, which is just enough for some SNR
+        return link.rate - plain.reward <= plain.error <= wanted
+    return plain.error <= wanted / 2
 
 
 class GridOptimum(_OnGrid):
@@ -122,7 +179,7 @@ class GridOptimum(_OnGrid):
 
     @cached_property
     def error(self) -> float:
-        continuous = ContinuousOptimum(self._task)
+        continuous = continuous_optimum(self._task)
         return abs(self.reward - continuous.reward) + continuous.error
 
 
@@ -139,9 +196,12 @@ class QuantisedBaseline(_OnGrid):
         super().__init__(task, best_grouped_policy(model, groups.ravel(), start))
 
     def _score(self, policy: TabularPolicy, task: Task) -> LongRun:
-        return memoryless_long_run(policy, task)
+        run, self._error = memoryless_score(policy, task)
+        return run
 
     @cached_property
     def error(self) -> float:
+        if not self.loss_penalty:
+            return self._error
         rough = memoryless_long_run(self.policy, self._task, fineness=0.5)
-        return abs(self.reward - rough.reward(self.loss_penalty))
+        return max(abs(self.reward - rough.reward(self.loss_penalty)), self._error)

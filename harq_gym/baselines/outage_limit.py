@@ -20,15 +20,19 @@ from harq_gym.link.parameters import MAX_LOSS_PENALTY
 
 Solver = Callable[[Task], Solution]
 
+_FIRST_STEP, _MOST_STEPS = 0.1, 3  # of `_settle`, in log(1 + penalty)
+
 
 class OutageLimited(Solution):
-    def __init__(self, task: Task, max_outage: float, solver: Solver) -> None:
+    """The `quick` solver finds the penalty, and the `exact` one has the last word."""
+
+    def __init__(self, task: Task, max_outage: float, quick: Solver, exact: Solver) -> None:
         limit = checks.real("max_outage", max_outage, 0, 1)
         if task.link.loss_penalty:
             raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
-        self._best = best = _search(task, limit, solver)
+        self._best = best = _settle(task, limit, _search(task, limit, quick), exact)
         super().__init__(best._task, best.policy, best._long_run, best.iterations)
-        self.kind = best.kind
+        self.kind, self._is_refined = best.kind, best._is_refined
         self.reward = self.throughput  # the penalty is a means here, and the link charges none
         self._slack = max(1 - self.loss_penalty / _highest_useful_penalty(task, limit), 1e-12)
 
@@ -67,10 +71,7 @@ def _search(task: Task, limit: float, solver: Solver) -> Solution:
     highest = _highest_useful_penalty(task, limit)
     safest = solver(task.with_link(loss_penalty=highest))
     if safest.outage > limit:
-        raise InputError(
-            f"max_outage={limit:g} is out of reach: the lowest outage on this link is "
-            f"{_lowest_outage(task, safest, solver):.4g}"
-        )
+        raise _out_of_reach(limit, _lowest_outage(task, safest, solver))
 
     tried = {0.0: free, math.log1p(highest): safest}
 
@@ -83,6 +84,38 @@ def _search(task: Task, limit: float, solver: Solver) -> Solution:
     brentq(excess, *tried, xtol=5e-4 if task.feedback.shows_amis else 2e-2)
     within = [solution for solution in tried.values() if solution.outage <= limit]
     return max(within, key=lambda solution: solution.throughput)
+
+
+def _settle(task: Task, limit: float, rough: Solution, solver: Solver) -> Solution:
+    """Search again near the penalty of `rough`, in few steps, as each may be a refined solve."""
+    first = solver(rough._task)
+    if first.outage == rough.outage or (first.outage <= limit and not first.loss_penalty):
+        return first
+    highest = math.log1p(_highest_useful_penalty(task, limit))
+    near = math.log1p(first.loss_penalty)
+    tried = {near: first}
+
+    def excess(log_penalty: float) -> float:
+        if log_penalty not in tried:
+            tried[log_penalty] = solver(task.with_link(loss_penalty=math.expm1(log_penalty)))
+        return math.log((tried[log_penalty].outage + 1e-300) / (limit + 1e-300))
+
+    step = math.copysign(_FIRST_STEP, excess(near))
+    while (far := min(max(near + step, 0.0), highest)) != near:
+        if excess(near) * excess(far) <= 0:
+            brentq(excess, near, far, xtol=_FIRST_STEP / 20, maxiter=_MOST_STEPS, disp=False)
+            break
+        near, step = far, 4 * step
+    within = [solution for solution in tried.values() if solution.outage <= limit]
+    if not within:
+        raise _out_of_reach(limit, min(solution.outage for solution in tried.values()))
+    return max(within, key=lambda solution: solution.throughput)
+
+
+def _out_of_reach(limit: float, lowest: float) -> InputError:
+    return InputError(
+        f"max_outage={limit:g} is out of reach: the lowest outage on this link is {lowest:.4g}"
+    )
 
 
 def _lowest_outage(task: Task, solution: Solution, solver: Solver) -> float:

@@ -56,6 +56,8 @@ class Solution(ABC):
         kind: What these figures are. It prints as "optimal" only if they are the task's optimum.
     """
 
+    _is_refined = False
+
     def __init__(self, task: Task, policy: Baseline, long_run: LongRun, iterations: int) -> None:
         self._task, self._long_run = task, long_run
         self.kind = OPTIMUM if task.feedback.shows_state else BEST_KNOWN

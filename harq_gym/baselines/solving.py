@@ -1,22 +1,33 @@
 """`solve`: the best policy of any task."""
 
-from functools import lru_cache
+import math
+import warnings
+from functools import lru_cache, partial
 from typing import Any
 
+from harq_gym import checks
 from harq_gym.baselines.bracket import Bracket
 from harq_gym.baselines.moving import Averaged
-from harq_gym.baselines.multi_bit import ContinuousOptimum, GridOptimum, QuantisedBaseline
+from harq_gym.baselines.multi_bit import GridOptimum, QuantisedBaseline, continuous_optimum
 from harq_gym.baselines.outage_limit import OutageLimited
 from harq_gym.baselines.planner.solution import Planned
 from harq_gym.baselines.policy import Baseline
+from harq_gym.baselines.refining import default_tolerance
 from harq_gym.baselines.solution import Solution
+from harq_gym.checks import InputError
 from harq_gym.envs.task import Task
 from harq_gym.envs.unwrapping import task_of
 from harq_gym.exact.grid import Grid, checked_grid
 from harq_gym.waits import Progress
 
 
-def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None) -> Solution:
+def solve(
+    env: Any,
+    grid: Grid | None = None,
+    *,
+    max_outage: float | None = None,
+    tolerance: float | None = None,
+) -> Solution:
     """The policy with the highest long-run mean reward, by policy iteration.
 
     Args:
@@ -24,6 +35,8 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
         grid: By default the answer is that of the continuous link, to within its `error`. With a
             grid such as `PAPER_GRID` it is exactly that grid's.
         max_outage: Find the highest throughput whose outage is at most this.
+        tolerance: The largest `error` wanted, in bits per channel use: by default R / 4000. The
+            solver refines until it is met, or warns with what it reached. `math.inf` never refines.
 
     With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
     really earns, and an `upper_bound`. There a `grid` only sets the effort of the search.
@@ -36,10 +49,15 @@ def solve(env: Any, grid: Grid | None = None, *, max_outage: float | None = None
     model's prediction, and the policy is not proven best.
     """
     task, grid = task_of(env), checked_grid(grid)
+    tolerance = _checked_tolerance(tolerance, grid)
     with Progress("solving the link"):
-        if max_outage is not None:
-            return OutageLimited(task, max_outage, lambda task: _solve(task, grid))
-        return _solve(task, grid)
+        if max_outage is None:
+            best = _solve(task, grid, tolerance)
+        else:
+            quick, exact = (partial(_solve, grid=grid, tolerance=t) for t in (math.inf, tolerance))
+            best = OutageLimited(task, max_outage, quick, exact)
+        _warn_if_short(best, tolerance)
+    return best
 
 
 def optimal_policy(env: Any) -> Baseline:
@@ -47,14 +65,32 @@ def optimal_policy(env: Any) -> Baseline:
     return solve(env).policy
 
 
-def _solve(task: Task, grid: Grid | None) -> Solution:
+def _checked_tolerance(tolerance: Any, grid: Grid | None) -> float | None:
+    if tolerance is None:
+        return None
+    if grid is not None:
+        raise InputError("tolerance has the solver choose its grid, so leave out one of the two")
+    return checks.real("tolerance", tolerance, 1e-12, math.inf)
+
+
+def _warn_if_short(best: Solution, tolerance: float | None) -> None:
+    if tolerance is None and best._is_refined:
+        tolerance = default_tolerance(best._task.link, best._long_run.reward(best.loss_penalty))
+    if tolerance is not None and tolerance < math.inf and best.error > tolerance:
+        message = (
+            f"the solver reached an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def _solve(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
     if task.link.code is not None:
         return _planned(task, grid)
     if task.link.parts.mean.moves:
-        return _averaged(task, grid)
+        return _averaged(task, grid, None if tolerance == math.inf else tolerance)
     if not task.feedback.shows_state:
         return _best_known(task, grid)
-    return ContinuousOptimum(task) if grid is None else GridOptimum(task, grid)
+    return continuous_optimum(task, tolerance) if grid is None else GridOptimum(task, grid)
 
 
 _averaged = lru_cache(maxsize=16)(Averaged)

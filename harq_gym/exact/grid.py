@@ -15,6 +15,7 @@ from harq_gym.link.modes import JOINT_MODES
 from harq_gym.link.parameters import Link
 
 MOST_GIGABYTES = 8
+DEFAULT_TOLERANCE = 2.5e-4  # of R
 
 # Where edges and shares go.
 _CELLS_NEAR_LANDMARKS = 0.25  # the fraction of a graded grid's cells spent closing in on landmarks

@@ -11,11 +11,10 @@ has a mean of exactly zero on the true link, however rough the grid.
 
 import numpy as np
 
-from harq_gym._compiled import compiled
 from harq_gym._types import Array
+from harq_gym.exact.gains import gains
 from harq_gym.exact.hazard import survival
 from harq_gym.exact.states import BASE, LOST, PER_CHANNEL, PER_HEAD, PER_NEXT, Points, States
-from harq_gym.link.block import head_gain, next_gain
 from harq_gym.link.modes import DROP, ONE_PACKET
 
 
@@ -28,7 +27,7 @@ def rounding(
     # Three rows: the head, next if the head fails, and next if it decodes.
     rounds = states.counters[points.layer].T[[0, 1, 1]]
     before = np.array([points.I1, points.I2, points.I2])
-    after = before + _gains(mode, p, snr, states.link.parts.input.curve)
+    after = before + gains(mode, p, snr, states.link.parts.input.curve)
     sent = np.array([mode != DROP, mode != ONE_PACKET, mode != ONE_PACKET])
     cells, survived = states.cell(after), survival(states.link, rounds, before)
 
@@ -47,13 +46,3 @@ def rounding(
         return fails[0] * head_fails + (1 - fails[0]) * head_decodes
 
     return mean(states.survival[rounds + 1, cells]) - mean(survival(states.link, rounds + 1, after))
-
-
-@compiled
-def _gains(mode: Array, p: Array, snr: Array, curve: Array | None) -> Array:
-    gains = np.empty((3, len(mode)))
-    for lane in range(len(mode)):
-        gains[0, lane] = head_gain(mode[lane], p[lane], snr[lane], curve)
-        gains[1, lane] = next_gain(mode[lane], p[lane], snr[lane], False, curve)
-        gains[2, lane] = next_gain(mode[lane], p[lane], snr[lane], True, curve)
-    return gains

@@ -5,8 +5,8 @@ state b and per AMI cell of each pending packet (i for the head, j for next), in
 j). A controller with memory has several layers for the same counters, one per memory it can be in.
 """
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from harq_gym._types import Array
 from harq_gym.checks import InputError
 from harq_gym.exact.grid import Grid, cell_edges
 from harq_gym.exact.hazard import is_sharp, survival_table
+from harq_gym.link.channel import ChannelChain
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import Link
 from harq_gym.link.records import State
@@ -60,6 +61,22 @@ def all_counters(K: int) -> list[Counters]:
     return sorted([(0, 0), *((k1, k2) for k1 in range(K) for k2 in range(k1))], key=layer_order)
 
 
+def _reaching_one(chain: ChannelChain) -> ChannelChain:
+    """The kernels stop where a CDF is exactly 1, and a sum of weights may miss that."""
+    tops = [float(cdf(np.array([np.inf]))[0]) for cdf in chain.cdfs]
+    if all(top == 1 for top in tops):
+        return chain
+    if not np.allclose(tops, 1, rtol=0, atol=1e-6):
+        raise InputError(f"a fading law's cdf must rise to 1, but at infinity it is {min(tops):g}")
+    return chain._replace(
+        cdfs=[partial(_scaled, *each) for each in zip(chain.cdfs, tops, strict=True)]
+    )
+
+
+def _scaled(cdf: Callable[[Array], Array], top: float, snr: Array) -> Array:
+    return cdf(snr) / top
+
+
 class Points(NamedTuple):
     """States of the link that need not lie on the grid."""
 
@@ -81,6 +98,7 @@ class States:
             each take one action.
         levels: Those of a feedback quantiser, which the cells then respect.
         more_edges: AMIs at which to split the grid's cells.
+        nodes: AMIs for the states to stand on, from 0 to the top, in place of the grid's cells.
     """
 
     def __init__(
@@ -91,15 +109,19 @@ class States:
         following: Array | None = None,
         levels: int = 0,
         more_edges: Array | None = None,
+        nodes: Array | None = None,
     ) -> None:
         if link.parts.mean.moves:
             raise InputError("this needs one mean SNR, so leave out snr_spread_db and snr_trace")
         self.link = link
-        edges = cell_edges(link, grid, levels)
+        if nodes is None:
+            edges = cell_edges(link, grid, levels)
+        else:
+            edges = np.r_[0, (nodes[1:] + nodes[:-1]) / 2, link.parts.decoder.ami_limit]
         self.edges = edges = edges if more_edges is None else np.union1d(edges, more_edges)
-        self.channel = channel = link.parts.channel.as_chain(grid.channel_states)
+        self.channel = channel = _reaching_one(link.parts.channel.as_chain(grid.channel_states))
         self.cells, self.channels = len(edges) - 1, len(channel.edges) + 1
-        self.midpoints = (edges[1:] + edges[:-1]) / 2
+        self.midpoints = (edges[1:] + edges[:-1]) / 2 if nodes is None else nodes
         self.counters = np.array(counters or all_counters(link.max_rounds))
         self._following = following
 
@@ -172,6 +194,21 @@ class States:
         k1, I1, k2, I2 = state
         layer = self._layer_of[k1.astype(np.intp), k2.astype(np.intp)]
         return Points(layer, np.searchsorted(self.channel.edges, last_snr), I1, I2)
+
+    def corners(self, points: Points) -> tuple[Array, Array]:
+        """The four states around each point, and the weights that interpolate between them."""
+        nodes, amis = self.midpoints, np.array([points.I1, points.I2])
+        below = np.searchsorted(nodes[1:-1], amis)
+        up = np.clip((amis - nodes[below]) / (nodes[below + 1] - nodes[below]), 0, 1)
+        sides = self._sides[points.layer].T
+        i, j = np.minimum([below, below + 1], sides - 1).transpose(1, 0, 2)
+        of_head, of_next = np.array([1 - up, up]).transpose(1, 0, 2)
+        index = self.offsets[points.layer] + i[:, None] * sides[NEXT] + j
+        return index.reshape(4, -1), (of_head[:, None] * of_next).reshape(4, -1)
+
+    def interpolate(self, values: Array, points: Points) -> Array:
+        index, weights = self.corners(points)
+        return (values[index] * weights).sum(axis=0)
 
     def cell(self, ami: Array) -> Array:
         return np.searchsorted(self.edges[1:-1], ami)

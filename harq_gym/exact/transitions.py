@@ -20,6 +20,17 @@ class Transitions(NamedTuple):
     delivered: Array  # expected packets decoded in the block
     lost: Array
 
+    @classmethod
+    def of_rows(
+        cls, states: int, starts: Array, probabilities: Array, successors: Array, totals: Array
+    ) -> "Transitions":
+        used, matrix = starts[-1], sparse.csr_array((len(starts) - 1, states))
+        # Assigned, not passed: the constructor would copy what is the largest array of a solve.
+        matrix.data, matrix.indices = probabilities[:used], successors[:used]
+        matrix.indptr = starts.astype(np.int32)
+        matrix.has_sorted_indices = False
+        return cls(matrix, *totals)
+
     def rewards(self, R: float, loss_penalty: float) -> Array:
         return R * self.delivered - loss_penalty * self.lost
 
@@ -50,13 +61,7 @@ def transitions(states: States, points: Points, mode: Array, p: Array) -> Transi
             seen_at, starts, probabilities, successors, totals,
         )  # fmt: skip
 
-    used = starts[-1]
-    matrix = sparse.csr_array((count, states.size))
-    # Assigned, not passed: the constructor would copy what is the largest array of a solve.
-    matrix.data, matrix.indices = probabilities[:used], successors[:used]
-    matrix.indptr = starts.astype(np.int32)
-    matrix.has_sorted_indices = False
-    return Transitions(matrix, *totals)
+    return Transitions.of_rows(states.size, starts, probabilities, successors, totals)
 
 
 def action_values_at(

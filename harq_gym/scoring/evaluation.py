@@ -11,7 +11,7 @@ from harq_gym.baselines.lattice import mean_over
 from harq_gym.envs.task import Task
 from harq_gym.exact.grid import Grid, checked_grid
 from harq_gym.exact.long_run import LongRun
-from harq_gym.exact.memoryless import memoryless_long_run
+from harq_gym.exact.memoryless import memoryless_long_run, memoryless_score
 from harq_gym.exact.one_bit.unfolding import unfold
 from harq_gym.scoring.entrant import Entrant
 from harq_gym.scoring.probing import Nature, nature_of, own_randomness
@@ -100,6 +100,8 @@ def _solved(entrant: Entrant, nature: Nature, grid: Grid | None) -> Score | None
     try:
         if parts.mean.moves:
             fine, error = _over_the_spread(entrant.in_bare_spaces, task, grid)
+        elif task.feedback.shows_amis:
+            fine, error = memoryless_score(entrant.in_bare_spaces, task, grid)
         else:
             solve_chain = _chain(entrant.in_bare_spaces, task)
             fine = solve_chain(grid)

@@ -79,6 +79,12 @@ def _solve(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--max-outage", type=float, metavar="E", help="the best throughput with outage at most E"
     )
+    command.add_argument(
+        "--tolerance",
+        type=float,
+        metavar="X",
+        help="refine until the error is at most X (default: the rate / 4000)",
+    )
     flags.add_env_flags(command)
 
 

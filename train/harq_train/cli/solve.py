@@ -1,5 +1,6 @@
 """`harq-gym solve`."""
 
+import math
 from argparse import Namespace
 
 import harq_gym
@@ -16,7 +17,7 @@ def run(args: Namespace) -> Answer:
     task = Task.from_arguments(args.env or flags.MULTI_BIT, **flags.env_kwargs(args))
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
-        best = harq_gym.solve(task, grid, max_outage=args.max_outage)
+        best = harq_gym.solve(task, grid, max_outage=args.max_outage, tolerance=args.tolerance)
         conventional = {name: getattr(yardstick_of(task).conventional, name) for name in _FIGURES}
     with working("Bounding the error"):
         more = ("error", "iterations", "loss_penalty")
@@ -46,6 +47,7 @@ def run(args: Namespace) -> Answer:
     data = task_as_json(task) | {
         "grid": args.grid,
         "max_outage": args.max_outage,
+        "tolerance": None if args.tolerance == math.inf else args.tolerance,  # JSON has no infinity
         "conventional": conventional,
         "best": found | {"upper_bound": bound, "kind": best.kind.name},
         "ergodic_capacity": capacity,

@@ -256,3 +256,9 @@ def test_compare_never_recalls_an_answer_about_files_that_have_changed(
             normaliser.save(statistics)
             answers.add(throughput(cli("compare --json --allow-pickle", word, FLAGS)))
         assert len(answers) == 2
+
+
+def test_a_zoo_runs_time_limit_counts(cli, tmp_path, plain):
+    folder = zoo_folder(tmp_path, plain, {}, LINK | {"max_episode_steps": 1})
+    first_rounds_only = 4 * np.exp(-15 / 10**1.2)
+    assert throughput(cli("evaluate --json", folder)) == pytest.approx(first_rounds_only, abs=0.05)

@@ -8,7 +8,9 @@ from harq_gym.baselines.planner import measuring
 from harq_gym.baselines.planner.chances import AFTER, BEFORE, Chances, Trials, features_of
 from harq_gym.baselines.planner.layout import Layout
 from harq_gym.baselines.planner.model import Model
-from harq_gym.baselines.planner.plan import best_plan, long_run
+from harq_gym.baselines.planner.plan import best_plan, long_run, only
+from harq_gym.baselines.planner.play_off import play_off
+from harq_gym.baselines.planner.policy import PlannedPolicy
 from harq_gym.baselines.planner.solution import Planned
 from harq_gym.envs import Task
 
@@ -44,6 +46,28 @@ def test_the_planners_solver_agrees_with_the_exact_one(changes):
     exact = harq_gym.solve(soft, harq_gym.Grid(48, 24, channel_states=12))
     assert ours.reward(soft.loss_penalty) == pytest.approx(exact.reward, abs=0.004)
     assert ours.outage == pytest.approx(exact.outage, abs=0.004)
+
+
+def test_the_model_knows_which_acks_a_one_bit_policy_sees():
+    task = Task(harq_gym.Link(**CODED | {"snr_db": 8}), ONE_BIT)
+    layout = Layout(task)
+    model, layers = Model(task.link, layout, NormalThreshold()), layout.states[:, 0]
+    assert layout.counters.tolist().count([2, 0]) == 3
+    actions = np.array([[32, 26, 4, 30, 5, 28, 16]])[:, layers]
+    policy = PlannedPolicy(task, layout, only(actions, len(layout.asked)))
+    soft = gym.make(ONE_BIT, **IDEAL | {"snr_db": 8}, decoding_spread=0.25)
+    counted = harq_gym.simulate(policy, soft, use_regret=False)
+    assert long_run(model, actions).throughput == pytest.approx(counted.throughput, abs=0.005)
+
+
+def test_the_play_off_follows_the_count_where_the_model_is_wrong():
+    task = Task(harq_gym.Link(**CODED), ONE_BIT)
+    model = Model(task.link, Layout(task), NormalThreshold())
+    constants = [np.full(model.shape, action) for action in range(len(model.layout.asked))]
+    planned = max(constants, key=lambda actions: long_run(model, actions).throughput)
+    truth = planned + 3 + 2 * (model.layout.states[:, 0] == 1)
+    found = play_off(model, planned, 0.0, lambda actions: -np.abs(actions - truth).sum())
+    np.testing.assert_array_equal(found, truth)
 
 
 def test_the_fit_recovers_chances_that_depend_on_round_and_share():

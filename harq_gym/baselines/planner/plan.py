@@ -27,6 +27,9 @@ class Plan(NamedTuple):
     preference: Array  # for each action in each state: what a policy interpolates
     iterations: int
 
+    def taking(self, actions: Array) -> "Plan":
+        return self._replace(actions=actions, preference=only(actions, self.preference.shape[-1]))
+
 
 def best_plan(model: Model, loss_penalty: float, groups: Array | None, start: Plan | None) -> Plan:
     """`groups` labels the states, or is None if all are seen."""

@@ -1,6 +1,6 @@
 """The planner on other coded links: its prediction beside a count, and the best fixed share.
 
-python benchmarks/coded_links.py      # about six minutes on one core
+python benchmarks/coded_links.py      # about seven minutes on one core
 """
 
 import os

@@ -1,6 +1,6 @@
 """Our LDPC decoder beside Sionna's on the same words, and the speed of the whole environment.
 
-python benchmarks/ldpc_decoder.py      # about a minute and a half; needs the phy extra
+python benchmarks/ldpc_decoder.py      # about a minute; needs the phy extra
 
 One thread is timed by its CPU time. The figures for several need an otherwise idle machine.
 """

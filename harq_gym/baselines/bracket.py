@@ -25,11 +25,9 @@ class Bracket(Solution):
 
     def _ceiling(self) -> Ceiling:
         value, error = self._lowest_ceiling
-        # A coarse set of shares and its half can miss the best share alike, and so agree. The
-        # controller then shows by how much the grid falls short, at the least.
-        if value + error < self.reward:
-            error += self.reward - value
-        return Ceiling(value, error)
+        # Coarse sets of shares can all miss a narrow peak alike, and so agree. The controller then
+        # shows by how much they fall short, at the least.
+        return Ceiling(value, error + max(self.reward - value, 0.0))
 
     @cached_property
     def _lowest_ceiling(self) -> Ceiling:

@@ -24,6 +24,7 @@ from harq_gym.waits import Progress
 _MOST_ROUNDS = 12
 # The chance of a random action in each round: first over all shares, then over crowded ones.
 _SCOUTING, _REFINING = (1.0, 0.3, 0.2, 0.1), (1.0, 0.3, 0.2, 0.1, 0.05, 0.05)
+_EFFORTS = {2: Grid(112, 192), 3: Grid(36, 96)}  # by K; two pending packets make cells dear
 _JUDGED = 3  # of the last rounds' controllers
 _SINGLE_BELIEFS = 32
 _PAIR_BELIEFS = 72  # over all layers: the controller must stay small enough to evaluate exactly
@@ -91,7 +92,7 @@ def _search(
 ) -> tuple[list[Controller], Actions]:
     """Some good controllers, and a sample of the last one's actions."""
     link, K = task.link, task.link.max_rounds
-    effort = effort or Grid(round(28 * {2: 3.0, 3: 1.3}.get(K, shrinking(K))), 96)
+    effort = effort or _EFFORTS.get(K) or Grid(round(28 * shrinking(K)), 96)
     points = _SINGLE_BELIEFS, max(_PAIR_BELIEFS // max(pair_layers(K), 3), 3)
 
     def improved(

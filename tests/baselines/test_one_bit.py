@@ -80,6 +80,19 @@ def test_a_bound_on_few_shares_covers_the_controller_of_a_fine_search():
     assert rough.throughput + 1e-3 < fine.throughput < rough.upper_bound
 
 
+@pytest.mark.parametrize(
+    ("link", "released"),
+    [
+        ({"modulation": "16qam", "snr_db": 14}, 2.1682),
+        ({"fading": "rician", "fading_shape": 50, "snr_db": 10}, 2.9453),
+    ],
+)
+def test_a_link_that_runs_in_cycles_settles(link, released):
+    """Here a first block hardly ever decodes, so undamped values swing from block to block."""
+    best = solve(one_bit(max_rounds=2, **link), Grid(84, 96))
+    assert released < best.throughput < best.upper_bound < 1.006 * released
+
+
 def test_a_solution_comes_back_from_disk_with_nothing_solved(tmp_path, monkeypatch):
     def solved():
         for remembering in (solving._best_known, best_controller, one_bit_ceiling):

@@ -31,10 +31,10 @@ from harq_gym.exact.one_bit.moves import IDLE, HiddenModel, Move
 from harq_gym.exact.one_bit.products import BestOfProducts, Passage, passage
 from harq_gym.exact.states import Counters
 
-_STEP = 0.9  # damping, without which the values of a link that fails in cycles never settle
+_STEP = 0.8  # damping, without which the values of a link that fails in cycles never settle
 _TOLERANCE = 4e-5  # of R
 _TRAILING = 12  # tolerances: under SC the bound settles long before the gain catches up with it
-_MOST_SWEEPS, _USUAL_SWEEPS = 40, 16
+_MOST_SWEEPS, _USUAL_SWEEPS = 40, 18
 _STARTING_SWEEPS = 12  # of the informed bound, which the others start from
 _NEVER = 1e-20  # single precision loses the digits of a history that is any rarer
 
@@ -118,7 +118,7 @@ class _LateNews:
         self, start: dict[Counters, Array], most_sweeps: int, advance: Callable[[float], None]
     ) -> Bound:
         Q, left = self._carried_back(start.__getitem__), 1.0
-        bounds, tolerance = [np.inf], _TOLERANCE * self._model.link.rate
+        bounds, gains, tolerance = [np.inf], [], _TOLERANCE * self._model.link.rate
         for sweep in range(most_sweeps):
             new = {history: self._back_up(history, Q) for history in self._histories}
             gain = highest = float(new[History(IDLE)][0, 0])
@@ -129,12 +129,14 @@ class _LateNews:
                 highest = float(np.max(change.max(axis=0)[met] / chance[met], initial=highest))
                 Q[history] += _STEP * (change - gain * chance)
             bounds.append(min(bounds[-1], highest))
+            gains.append(gain)
             advance(done := left / max(_USUAL_SWEEPS - sweep, 3))
             left -= done
             # A start that is another bound's fixed point looks settled at first.
             if sweep > 5:
                 stalled = bounds[-3] - bounds[-1] < 2 * tolerance
-                if highest - gain < tolerance * (_TRAILING if stalled else 1):
+                # Of two sweeps, since a gain that swings is the highest change at each peak.
+                if highest - min(gains[-2:]) < tolerance * (_TRAILING if stalled else 1):
                     break
         advance(left)
         return Bound(bounds[-1], Q)

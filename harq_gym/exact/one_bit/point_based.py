@@ -22,6 +22,7 @@ from harq_gym.exact.one_bit.moves import IDLE, HiddenModel
 from harq_gym.exact.states import Counters
 
 _SWEEPS_PER_ROUND = 6
+_STEP = 0.8  # damping, without which the plans of a link that runs in cycles never settle
 _WALKERS = 48
 _FLOOR = 1e-7  # mixed into beliefs, so that ACKs that "cannot" come still lead to a sensible node
 
@@ -89,7 +90,9 @@ class PointBasedSearch:
                     following[takers, *move.acks] = best = worth[:, within, takers].argmax(axis=0)
                     later = self._plans[move.to].alphas[best]
                     alphas[takers] += (move.by_action[within] @ later.T).T
-        return Plans(alphas, action, following)
+        before = self._plans[layer].alphas
+        before = before[(self._beliefs[layer] @ before.T).argmax(axis=1)]
+        return Plans(before + _STEP * (alphas - before), action, following)
 
     def _choose_beliefs(self, exploration: float) -> None:
         met: dict[Counters, list[Array]] = {}

@@ -39,7 +39,8 @@ def solve(
             solver refines until it is met, or warns with what it reached. `math.inf` never refines.
 
     With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
-    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search.
+    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search, and
+    one-bit feedback takes no `tolerance`.
 
     Where the mean SNR moves, the result is the optimum for each mean, averaged. Its `kind` says
     whether that is the task's optimum, an upper bound or a reference. With the mean hidden, its
@@ -49,7 +50,7 @@ def solve(
     model's prediction, and the policy is not proven best.
     """
     task, grid = task_of(env), checked_grid(grid)
-    tolerance = _checked_tolerance(tolerance, grid)
+    tolerance = _checked_tolerance(tolerance, task, grid)
     with Progress("solving the link"):
         if max_outage is None:
             best = _solve(task, grid, tolerance)
@@ -65,9 +66,13 @@ def optimal_policy(env: Any) -> Baseline:
     return solve(env).policy
 
 
-def _checked_tolerance(tolerance: Any, grid: Grid | None) -> float | None:
+def _checked_tolerance(tolerance: Any, task: Task, grid: Grid | None) -> float | None:
     if tolerance is None:
         return None
+    if not task.feedback.shows_amis:
+        raise InputError(
+            "tolerance cannot narrow the one-bit bracket, so leave it out; grid sets the effort"
+        )
     if grid is not None:
         raise InputError("tolerance has the solver choose its grid, so leave out one of the two")
     return checks.real("tolerance", tolerance, 1e-12, math.inf)

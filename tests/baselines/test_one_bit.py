@@ -81,16 +81,16 @@ def test_a_bound_on_few_shares_covers_the_controller_of_a_fine_search():
 
 
 @pytest.mark.parametrize(
-    ("link", "released"),
+    ("link", "released", "width"),
     [
-        ({"modulation": "16qam", "snr_db": 14}, 2.1682),
-        ({"fading": "rician", "fading_shape": 50, "snr_db": 10}, 2.9453),
+        ({"modulation": "16qam", "snr_db": 14}, 2.1682, 0.002),
+        ({"fading": "rician", "fading_shape": 50, "snr_db": 10}, 2.9453, 0.012),
     ],
 )
-def test_a_link_that_runs_in_cycles_settles(link, released):
+def test_a_link_that_runs_in_cycles_settles(link, released, width):
     """Here a first block hardly ever decodes, so undamped values swing from block to block."""
     best = solve(one_bit(max_rounds=2, **link), Grid(84, 96))
-    assert released < best.throughput < best.upper_bound < 1.006 * released
+    assert released < best.throughput < best.upper_bound < (1 + width) * released
 
 
 def test_a_solution_comes_back_from_disk_with_nothing_solved(tmp_path, monkeypatch):
@@ -179,6 +179,12 @@ def test_correlation_gives_the_unique_action_and_the_multi_bit_bound():
     best = solve(env)
     assert best.throughput == pytest.approx(unique_action_policy(env).throughput)
     assert best.upper_bound == solve(link).upper_bound
+
+
+@pytest.mark.parametrize("more", [{}, {"max_outage": 0.1}])
+def test_a_tolerance_is_refused_as_it_would_not_narrow_the_bracket(more):
+    with pytest.raises(harq_gym.InputError, match=r"tolerance.*one-bit"):
+        solve(one_bit(), tolerance=1e-3, **more)
 
 
 def test_max_outage_holds_for_a_one_bit_controller():

@@ -3,12 +3,14 @@
 python benchmarks/model_based_laws.py [SNR_FILE]
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from fresh_process import UNCACHED
 
 from harq_agents import recipe
 from harq_gym.envs import MULTI_BIT, Task
@@ -36,6 +38,7 @@ def gaps_closed(link: dict[str, Any], blocks: int) -> list[Any]:
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     print("| Law | Blocks | Gap closed | 95% interval | Worst run |\n" + "| --- " * 5 + "|")
     with tempfile.TemporaryDirectory() as scratch:
         log = sys.argv[1] if sys.argv[1:] else write_log(Path(scratch, "log.txt"))

@@ -3,10 +3,12 @@
 python benchmarks/moving_snr.py
 """
 
+import os
 import tempfile
 from typing import Any
 
 import gymnasium as gym
+from fresh_process import UNCACHED
 
 import harq_agents
 import harq_gym
@@ -44,6 +46,7 @@ def gap_closed(env_id: str, name: str, link: dict[str, Any]) -> str:
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     print(f"| Feedback | SNR | Policy | {' | '.join(f'K={K}, {j.upper()}' for K, j in LINKS)} |")
     print("| --- " * (3 + len(LINKS)) + "|")
     for env_id, shown, name, links in ROWS:

@@ -3,11 +3,13 @@
 python benchmarks/untuned_links.py [AGENT ...]
 """
 
+import os
 import sys
 import tempfile
 from typing import Any
 
 import gymnasium as gym
+from fresh_process import UNCACHED
 
 import harq_agents
 import harq_gym
@@ -37,6 +39,7 @@ def gap_closed(agent: str, link: dict[str, Any]) -> str:
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     agents = [checks.choice("AGENT", name, harq_agents.AGENTS) for name in sys.argv[1:]] or AGENTS
     print(f"| Link | Optimum | {' | '.join(agents)} |\n" + "| --- " * (2 + len(agents)) + "|")
     for link in LINKS:

@@ -111,7 +111,7 @@ def write(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        _replace(partial, path)
+        rename(partial, path)
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror})") from None
     finally:
@@ -119,8 +119,8 @@ def write(path: Path, content: bytes) -> None:
             partial.unlink()
 
 
-def _replace(partial: Path, path: Path) -> None:
-    """Windows refuses while anyone reads the old file, as `load` or a virus scanner briefly do."""
+def rename(partial: Path, path: Path) -> None:
+    """Windows refuses while anyone reads either, as `load` or a virus scanner briefly do."""
     for pause in _RETRY_SECONDS:
         with suppress(PermissionError):
             partial.replace(path)
@@ -156,6 +156,11 @@ def remove_leftovers(folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def _is_empty_folder(path: Path) -> bool:
+    litter = {*path.glob(_PARTIAL), path / ".DS_Store"}  # macOS leaves that in any folder it shows
+    return path.is_dir() and litter.issuperset(path.iterdir())
+
+
 def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
     """Start a run folder where there is nothing, or an empty folder."""
     record = record | {"files": {name: digest(content) for name, content in files.items()}}
@@ -164,9 +169,7 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
     try:
         if (folder / RECORD).exists():
             raise InputError(f"{folder} already holds a run; resume it or choose another folder")
-        if folder.exists() and (
-            not folder.is_dir() or set(folder.iterdir()) - set(folder.glob(_PARTIAL))
-        ):
+        if folder.exists() and not _is_empty_folder(folder):
             raise InputError(f"{folder} exists and is not an empty folder; choose another")
         # A new folder appears whole. One that exists may be a mount or someone's working directory.
         target = folder if folder.exists() else staging
@@ -174,7 +177,7 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
         for name, content in files.items():
             write(target / name, content)
         if target is staging:
-            staging.rename(folder)
+            rename(staging, folder)
     except OSError as error:
         raise InputError(f"{folder} cannot be written ({error.strerror})") from None
     finally:

@@ -170,3 +170,9 @@ def test_an_agent_refuses_an_environment_that_only_looks_like_its_own():
         harq_gym.evaluate(agent, gym.make(agent.env_id, **agent.env_kwargs | {"joint": "ts"}))
     with pytest.raises(ValueError, match="made for env_id"):
         harq_gym.evaluate(agent, gym.make("MultiPacketHARQOneBit-v0", **agent.env_kwargs))
+
+
+def test_a_folder_that_macos_has_shown_is_still_empty(tmp_path):
+    (tmp_path / ".DS_Store").touch()
+    run_folder.slim_copy(FORMAT_1, tmp_path)
+    assert harq_agents.load(tmp_path).record["finished"]

@@ -143,3 +143,11 @@ def test_new_families_of_tasks_are_pooled_apart_and_reported(cli, out):
         ("SNR hidden", 1),
     ]
     assert "adaptive policy 2.9700; upper bound 3.0000" in (out / "report.html").read_text("utf-8")
+
+
+def test_a_spreadsheet_that_windows_holds_open_is_named(cli, out, monkeypatch):
+    def refused(source, target):
+        raise PermissionError
+
+    monkeypatch.setattr("harq_train.benchmark.store.rename", refused)
+    assert "cannot be replaced: close it" in cli(NOTHING_NEW, "--out", out).err

@@ -17,7 +17,7 @@ import torch
 import harq_agents
 from harq_train.benchmark import learners
 
-TASK = "k2-ts-10db"
+TASK, WINDOWS = "k2-ts-10db", sys.platform == "win32"
 BENCHMARK = f"benchmark --tasks {TASK} --agents ppo --set lanes=64"
 TINY, ENDLESS = f"{BENCHMARK} --steps 2048", f"{BENCHMARK} --steps 1e10"
 
@@ -43,7 +43,7 @@ def wait_for(condition):
 
 def training_process(*parents):
     for parent in parents:
-        for child in psutil.Process(parent.pid).children():
+        for child in psutil.Process(parent.pid).children(recursive=True):  # past a venv's launcher
             with suppress(psutil.Error):
                 if any('"agent"' in word for word in child.cmdline()):
                     return child
@@ -81,7 +81,8 @@ def test_a_killed_run_is_reported_and_does_not_stop_the_rest(local):
     out, code, messages = local
     results = json.loads((out / "results.json").read_text())
     assert code == 1
-    assert "seed 0: failed: its process was killed by signal 9" in messages
+    cause = "exited with code" if WINDOWS else "was killed by signal 9"
+    assert f"seed 0: failed: its process {cause}" in messages
     assert [failure["job"] for failure in results["failures"]] == [f"{TASK} ppo seed 0"]
     assert [run["seed"] for run in results["runs"]] == [1]
     assert not run_folder(out, 0).exists()
@@ -109,7 +110,7 @@ def test_a_killed_command_leaves_no_process_and_no_files(cli, with_references, t
         job = wait_for(lambda: training_process(command))
         assert "another benchmark is running" in cli(TINY, "--out", with_references).refusal
     wait_for(lambda: has_ended(job))
-    assert not list(tmp_path.glob("harq-gym-*"))
+    assert WINDOWS or not list(tmp_path.glob("harq-gym-*"))  # there a job cannot remove its own log
     assert not (with_references / "runs").exists()
 
 

@@ -173,3 +173,10 @@ def test_the_example_is_short_and_beats_conventional_harq():
     assert len(source.splitlines()) <= 40
     result = run_trial(example["learn"], MULTI_BIT, LINK, 10_000, seed=0)
     assert result["throughput"] > CONVENTIONAL + 0.7 * (OPTIMUM - CONVENTIONAL)
+
+
+def test_a_job_bypasses_the_disk_cache_and_leaves_standard_input_unblocked(cli, out, module):
+    seen = "os.environ['HARQ_GYM_CACHE'], sys.stdin.read()"
+    module("nosy", f"import os, sys\ndef learn(trial): raise KeyError({seen})")
+    words = f"benchmark --tasks {TASK} --agents nosy:learn --seeds 0 --budgets 100 10000 --out"
+    assert "KeyError: ('off', '')" in cli(words, out).err

@@ -4,6 +4,7 @@ import csv
 import os
 import subprocess
 import sys
+from signal import SIGTERM, raise_signal
 
 import pytest
 
@@ -189,3 +190,11 @@ def test_a_closed_pipe_ends_quietly(words):
     ended = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
     os.close(writing)
     assert (ended.stderr, ended.returncode) in {(b"", 0), (b"", 1)}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without a signal")
+def test_a_terminated_run_says_how_to_continue(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("harq_agents.training.train_leg", lambda *_: raise_signal(SIGTERM))
+    ended = cli("train --out", tmp_path)
+    assert ended.code == 143 and f"continue with: harq-gym train --resume {tmp_path}" in ended.err
+    assert (tmp_path / "checkpoint.zip").exists()

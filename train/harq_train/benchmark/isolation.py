@@ -17,9 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
-)
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+_ONE_THREAD["VECLIB_MAXIMUM_THREADS"] = "1"  # macOS's own BLAS
 # Stored solutions would tie a result to the machine's past, and progress would end the log.
 _SETTINGS = {"HARQ_GYM_CACHE": "off", "HARQ_GYM_PROGRESS": "off", "PYTHONIOENCODING": "utf-8"}
 _POLL_SECONDS = 0.1

@@ -18,6 +18,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from harq_agents.run_folder import rename
 from harq_gym import InputError
 from harq_train.benchmark.tasks import TASKS
 
@@ -42,6 +43,8 @@ class Store:
             lock.acquire(blocking=False)
         except Timeout:
             raise InputError(f"another benchmark is running in {self.root}") from None
+        except NotImplementedError:  # some clusters mount their disks without locks
+            pass
         try:
             shutil.rmtree(self._incoming, ignore_errors=True)
             self._incoming.mkdir()
@@ -66,11 +69,18 @@ class Store:
         for name, content in files.items():
             _write(draft / name, content)
         self.folder(job).parent.mkdir(parents=True, exist_ok=True)
-        draft.rename(self.folder(job))
+        rename(draft, self.folder(job))
 
     def publish(self, name: str, content: bytes) -> Path:
         _write(self._incoming / name, content)
-        return (self._incoming / name).replace(self.root / name)
+        try:
+            rename(self._incoming / name, self.root / name)
+        except PermissionError:  # on Windows, while a spreadsheet program has it open
+            raise InputError(
+                f"{self.root / name} cannot be replaced: close it and run the command again. "
+                "Finished runs are kept"
+            ) from None
+        return self.root / name
 
     def runs(self) -> list[dict[str, Any]]:
         return self._results("runs/*/*/seed-*/", _RUN_KEYS)

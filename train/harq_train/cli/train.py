@@ -1,6 +1,8 @@
 """`harq-gym train`."""
 
 import shlex
+import subprocess
+import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -39,14 +41,21 @@ def run(args: Namespace) -> Answer:
     except KeyboardInterrupt:
         if not (out / RECORD).exists():
             raise
-        command = shlex.join(["harq-gym", "train", "--resume", str(out)])
-        raise KeyboardInterrupt(f"interrupted; continue with: {command}") from None
+        raise KeyboardInterrupt(f"interrupted; {_how_to_continue(out)}") from None
+    except SystemExit:  # SIGTERM, once the checkpoint is saved
+        tell(f"harq-gym: terminated; {_how_to_continue(out)}")
+        raise
 
     record = agent.record
     tell(f"Trained {record['agent']}: {record['steps']:,} steps in {record['wall_seconds']:.0f} s")
     contender = from_agent(str(out), agent, {})
     card = scorecard(scored(shared_task([contender], {}), [contender]))
     return Answer(card.data | {"out": str(out), "run": record}, card.shown)
+
+
+def _how_to_continue(out: Path) -> str:
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return "continue with: " + join(["harq-gym", "train", "--resume", str(out)])
 
 
 def _folder(args: Namespace) -> Path:

@@ -21,7 +21,7 @@ from harq_agents.model_based.readings import read_blocks
 from harq_agents.rounds import LearnsInRounds
 from harq_gym import InputError, Link
 from harq_gym.envs import ARGUMENTS, MULTI_BIT, Task
-from harq_gym.link import SNR_DB_LIMITS
+from harq_gym.link import SNR_DB_LIMITS, Measured
 
 _RULES = ("rate", "max_rounds", "joint", "modulation", "decoding_spread", "loss_penalty", "actions")
 _ESTIMATED = ("snr_db", "fading", "fading_shape", "snr_file", "snr_column", "snr_unit")
@@ -68,7 +68,9 @@ class EstimatePolicy(BasePolicy):
         law = self.estimate.law()
         snr_db = np.clip(10 * math.log10(law.mean()), *SNR_DB_LIMITS)
         link = self.rules.link.replace(snr_db=snr_db).with_parts(fading=law)
-        return harq_gym.solve(replace(self.rules, link=link), grid).policy
+        # A smooth estimate gains nothing from a finer grid. One of few values has steps to find.
+        tolerance = None if grid or isinstance(law, Measured) else math.inf
+        return harq_gym.solve(replace(self.rules, link=link), grid, tolerance=tolerance).policy
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return torch.from_numpy(self.act(observation.numpy()))

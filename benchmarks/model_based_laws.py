@@ -20,7 +20,7 @@ from harq_train.benchmark.learners import built_in
 from harq_train.benchmark.tasks import SEEDS, SPEED_TASKS, TASKS
 from harq_train.benchmark.trial import run_trial
 
-BUDGETS = (500, 2000)
+BLOCKS = 2000
 
 
 def write_log(path: Path) -> Path:
@@ -30,10 +30,10 @@ def write_log(path: Path) -> Path:
     return path
 
 
-def gaps_closed(link: dict[str, Any], blocks: int) -> list[Any]:
+def gaps_closed(link: dict[str, Any]) -> list[Any]:
     learner = built_in("model-based", recipe("model-based", MULTI_BIT))
     yardstick = yardstick_of(Task.from_arguments(MULTI_BIT, **link))
-    trials = [run_trial(learner, MULTI_BIT, link, blocks, seed) for seed in SEEDS]
+    trials = [run_trial(learner, MULTI_BIT, link, BLOCKS, seed) for seed in SEEDS]
     return [yardstick.gap_closed(trial["throughput"]) for trial in trials]
 
 
@@ -47,8 +47,7 @@ if __name__ == "__main__":
             "`snr_file`": {"snr_file": log},
         }
         for name, law in laws.items():
-            for blocks in BUDGETS:
-                gaps = [gaps_closed(TASKS[task].env_kwargs | law, blocks) for task in SPEED_TASKS]
-                iqm, low, high = estimate(*gaps)
-                figures = f"{iqm:.1%} | {low:.1%} to {high:.1%} | {np.min(gaps):.1%}"
-                print(f"| {name} | {blocks:,} | {figures} |", flush=True)
+            gaps = [gaps_closed(TASKS[task].env_kwargs | law) for task in SPEED_TASKS]
+            iqm, low, high = estimate(*gaps)
+            figures = f"{iqm:.2%} | {low:.2%} to {high:.2%} | {np.min(gaps):.1%}"
+            print(f"| {name} | {BLOCKS:,} | {figures} |", flush=True)

@@ -16,14 +16,14 @@ from harq_gym.envs import MULTI_BIT, ONE_BIT, task_of
 from harq_gym.scoring import yardstick_of
 
 LINKS = [(2, "ts"), (2, "sc"), (4, "ts"), (4, "sc")]
-TWO_LINKS = [LINKS[0], LINKS[-1]]  # for the rows that cost the most and have no target
+ONE_LINK = LINKS[:1]  # for the rows that cost the most
 ROWS = [
     (MULTI_BIT, True, "hybrid-ppo", LINKS),
     (MULTI_BIT, False, "adaptive_policy", LINKS),
-    (MULTI_BIT, False, "recurrent-ppo", TWO_LINKS),
-    (ONE_BIT, True, "hybrid-ppo", TWO_LINKS),
-    (ONE_BIT, False, "adaptive_policy", TWO_LINKS),
-    (ONE_BIT, False, "recurrent-ppo", TWO_LINKS),
+    (MULTI_BIT, False, "recurrent-ppo", ONE_LINK),
+    (ONE_BIT, True, "hybrid-ppo", ONE_LINK),
+    (ONE_BIT, False, "adaptive_policy", ONE_LINK),
+    (ONE_BIT, False, "recurrent-ppo", ONE_LINK),
 ]
 
 

@@ -80,8 +80,10 @@ def _error_of_fine_optimum(task: Task) -> float:
 
 
 def optimum_ceiling(task: Task) -> Ceiling:
-    """What no policy passes on this task's link, whatever its feedback, by the default grid."""
+    """What no policy passes on this task's link, whatever its feedback."""
     full = full_view(task)
+    if has_atoms(task.link):  # where the default grid can fall short by more than its error
+        return continuous_optimum(full)._ceiling()
     reward = fine_optimum(full).long_run.reward(task.link.loss_penalty)
     return Ceiling(reward, _error_of_fine_optimum(full))
 

@@ -128,15 +128,17 @@ def _checked(task: Task, level: Level, moved: float, more_error: float, wanted: 
 def _first_level(task: Task, wanted: float) -> tuple[Level, float]:
     """With as few rounds as matter, as the work is their square; and what more might add."""
     link, K = task.link, task.link.max_rounds
-    nodes = first_nodes(link, _FIRST_NODES_PAIRED if K > 2 else _FIRST_NODES_ALONE)
+    # With too few rounds for any packet to decode, some more might seem to add nothing.
+    needed = 2 * link.parts.decoder.ami_limit / max(link.ergodic_capacity, 1e-9)
+    fewest = int(min(max(_FEWEST_ROUNDS, needed + 4), K))
+    count = _FIRST_NODES_PAIRED if K > 2 else _FIRST_NODES_ALONE
+    nodes = first_nodes(link, count, atoms=1 if fewest > 2 * _FEWEST_ROUNDS else None)
 
     def on(rounds: int) -> Level:
         with Progress(f"solving with {rounds} rounds"):
             return solve_level(task, Plan(nodes, _bins(len(nodes)), rounds), None, wanted / 50)
 
-    # With too few rounds for any packet to decode, twice as many might seem to add nothing.
-    needed = 2 * link.parts.decoder.ami_limit / max(link.ergodic_capacity, 1e-9)
-    level = on(int(min(max(_FEWEST_ROUNDS, needed + 4), K)))
+    level = on(fewest)
     while level.plan.rounds < K:
         longer = on(min(level.plan.rounds * 3 // 2, K))
         added = abs(longer.optimum.gain - level.optimum.gain)

@@ -16,11 +16,11 @@ _EVEN = 0.2  # the fraction of new nodes that go by width alone
 _POWER = 0.4  # of a gap's error: 1/3 is best for a bend, and 1/2 for a jump
 
 
-def first_nodes(link: Link, count: int) -> Array:
+def first_nodes(link: Link, count: int, atoms: int | None = None) -> Array:
     limit = link.parts.decoder.ami_limit
     nodes = cell_edges(link, Grid(count - 1, 1, graded=True))
     nodes[-1] = limit * (1 - _NARROWEST)
-    return _with_atoms(link, nodes, count // 2)
+    return _with_atoms(link, nodes, atoms or count // 2)
 
 
 def _with_atoms(link: Link, nodes: Array, most: int) -> Array:

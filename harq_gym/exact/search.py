@@ -24,6 +24,7 @@ _GOLDEN = 0.382
 _ROUNDING = 1.5e-7  # of p, by an action in single precision
 _BLUR = 1e-7  # of the AMI axis, by an observation in single precision
 _REACH = 0.25  # of the way to 0 or 1: how far the search goes beyond all that was tried
+_ALIKE = 1e-4  # of the way to 0 or 1: shares that differ only by rounding
 _TIE = 1e-9
 
 
@@ -183,6 +184,24 @@ def _trial(
 
 
 @inlined
+def _agreed(
+    point: int,
+    hints: Hints,
+    search: Search,
+    limit: float,
+    amis: tuple[float, float],
+    curve: Array | None,
+) -> float:
+    """The p of all the hints, if they have one mode and aim the head at one SNR. Else negative."""
+    mode, count, low, high = hints.mode[0, point], len(hints.p), 1.0, -1.0
+    first = AT_HEAD * count if mode >= TIME_SHARING else 0
+    for trial in range(first, first + count):
+        p = _trial(trial, point, hints, search, mode, limit, amis, curve)
+        low, high = min(low, p), max(high, p)
+    return high if low >= 0.0 and high - low <= _ALIKE * min(low, 1.0 - high) else -1.0
+
+
+@inlined
 def _bracket(tried: Array, count: int, best: float) -> tuple[float, float]:
     """The shares tried on either side of the `best`, but for those next to the same."""
     low, high, near = -1.0, 2.0, 1e-3 * min(best, 1.0 - best)
@@ -219,6 +238,11 @@ def _search(
         layer, amis = layers[point], (I1[point], I2[point])
         state = counters[layer, 0], I1[point], counters[layer, 1], I2[point]
         modes[point], shares[point], gained[point] = ONE_PACKET, 1.0, 0.0
+        if state[0] > 0 and len(search.mode) == 0:
+            agreed = _agreed(point, hints, search, limit, amis, curve)
+            if agreed >= 0.0:
+                modes[point], shares[point] = hints.mode[0, point], agreed
+                continue
         first = best = -np.inf
         for turn in range(4 if state[0] else 0):  # with nothing pending there is no choice
             mode = (hints.mode[0, point] + turn) % 4

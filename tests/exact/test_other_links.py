@@ -37,7 +37,8 @@ def link(request, whole_db_file):
 
 def test_the_environment_pays_what_the_solver_promises(link):
     best = solve(gym.make(MULTI_BIT, **link))
-    run = simulate(best.policy, Link(**link), 6_000_000, use_regret=False)
+    blocks = 2_000_000 if "snr_file" in link else 6_000_000  # a refined policy is slower to ask
+    run = simulate(best.policy, Link(**link), blocks, use_regret=False)
     assert best.error < 4e-3
     assert run.throughput == pytest.approx(best.throughput, abs=0.005)
     assert run.outage == pytest.approx(best.outage, rel=0.03)

@@ -14,7 +14,7 @@ CASES = [
         (f"`solve`, paper grid, K={K}", f"solve(Link(max_rounds={K}), PAPER_GRID)", "")
         for K in (4, 8, 16, 40)
     ),
-    *((f"`solve`, default, K={K}", f"solve(Link(max_rounds={K}))", "") for K in (2, 4, 8, 16)),
+    *((f"`solve`, default, K={K}", f"solve(Link(max_rounds={K}))", "") for K in (2, 4, 8, 16, 64)),
     *(
         (f"`solve`, K=4, {cells} cells, 30 shares", f"solve(Link(), Grid({cells}, 30))", "")
         for cells in (62, 155, 310)

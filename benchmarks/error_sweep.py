@@ -71,13 +71,15 @@ def finer(link: Link, best) -> tuple[float, float]:
     task, K, settled = Task(link), link.max_rounds, 1e-5 * link.rate
     if isinstance(best.policy, LookaheadPolicy):
         coarse = best._optimum
-        counts = [coarse.states.cells * (8 if K == 2 else 2)]
+        counts = [int(coarse.states.cells * (8 if K == 2 else 2 if K < 5 else 1.5))]
     else:
         coarse = solve_level(task, Plan(first_nodes(link, 24), 16, K), None, settled).optimum
         counts = [96, 1024] if K == 2 else [max(96 if K < 5 else 56, coarse.states.cells + 8)]
     for count in counts:
         nodes = refined_nodes(coarse.states, coarse.h, coarse.long_run.distribution, count)
-        level = solve_level(task, Plan(nodes, 256 if K == 2 else 48, K), coarse, 50 * settled)
+        level = solve_level(
+            task, Plan(nodes, 256 if K == 2 else 48 if K < 5 else 32, K), coarse, 50 * settled
+        )
         coarse = level.optimum
     real, _ = check_level(task, level, LookaheadPolicy(task, level.plan, coarse), best.error / 4)
     return real.reward, real.doubt

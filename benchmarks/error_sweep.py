@@ -94,10 +94,12 @@ def measured(link: Link, steps: int) -> dict:
     score = evaluate(best.policy, link)
     # Their errors are the throughput's. A lost packet costs its bits and the penalty.
     scale = 1 + link.loss_penalty / link.rate
+    # Without fading all 64 lanes are alike, and their spread misses the packets left at the end.
+    unfinished = 2 * link.rate * 64 / steps if link.fading == "none" else 0.0
     return row | {
         "refined": isinstance(best.policy, LookaheadPolicy),
         "finer": finer(link, best),
-        "count": (count.reward, 4 / 1.96 * count.error * scale),
+        "count": (count.reward, (4 / 1.96 * count.error + unfinished) * scale),
         "evaluate": (score.reward, score.error * scale),
     }
 

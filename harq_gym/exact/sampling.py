@@ -71,12 +71,19 @@ def earned(
     penalty: float,
 ) -> Earned:
     """Correct `modelled` until the `doubt` is met. `residuals` are of throughput and of losses."""
-    totals = np.zeros((2, _LANES))
+    totals, means = np.zeros((2, _LANES)), []
     for batches, visits in enumerate(_visits(policy, task, states), 1):
-        totals += residuals(visits).reshape(2, -1, _LANES).mean(axis=1)
+        batch = residuals(visits).reshape(2, -1, _LANES).mean(axis=1)
+        totals += batch
+        means.append(np.mean(batch[0] - penalty * batch[1]))
         throughputs, losses = totals / batches
-        reached = _doubt(throughputs - penalty * losses)
-        if batches >= _MOST_BATCHES or (batches >= _FEWEST_BATCHES and reached <= doubt):
+        reached, fewest = _doubt(throughputs - penalty * losses), _FEWEST_BATCHES
+        if states.sharp and not np.ptp(visits.snr):
+            # With nothing random all lanes go round one cycle, which may be longer than the run.
+            # They then agree with each other, and only time shows the doubt.
+            reached += 2 * np.ptp(np.cumsum(means - np.mean(means))) / batches
+            fewest = _MOST_BATCHES
+        if batches >= _MOST_BATCHES or (batches >= fewest and reached <= doubt):
             break
     reward = modelled.reward(penalty) + float(np.mean(throughputs - penalty * losses))
     return Earned(reward, reached, modelled.losses + losses.mean(), _doubt(losses), visits)

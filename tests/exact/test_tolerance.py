@@ -88,6 +88,13 @@ def test_evaluate_is_not_fooled_by_a_packet_that_just_misses():
     assert score.throughput == pytest.approx(4 / 3, abs=score.error + 1e-9) and score.error < 0.01
 
 
+def test_evaluate_allows_for_a_cycle_longer_than_its_sample():
+    link = Link(fading="none", snr_db=25.4, rate=10.6, max_rounds=3)
+    best = solve(link)
+    score = evaluate(best.policy, link)
+    assert abs(score.throughput - math.log2(1 + 10**2.54)) <= score.error + best.error < 3e-3
+
+
 def test_many_rounds_cost_no_more_than_those_that_matter():
     link = Link(max_rounds=64)
     best = solve(link)

@@ -14,6 +14,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from fresh_process import UNCACHED
@@ -34,8 +35,8 @@ ROUNDS, ROUND_CHANCES = (2, 3, 4, 6, 8), (0.4, 0.33, 0.21, 0.03, 0.03)
 def random_link(seed: int, number: int) -> dict:
     """Arguments of `Link`, with measured SNRs in `values`."""
     rng = np.random.default_rng([seed, number])
-    kind, rate = rng.choice(KINDS, p=KIND_CHANCES), round(2 ** rng.uniform(0, 3.6), 1)
-    link = {
+    kind, rate = rng.choice(KINDS, p=KIND_CHANCES), round(float(2 ** rng.uniform(0, 3.6)), 1)
+    link: dict = {
         "max_rounds": int(rng.choice(ROUNDS, p=ROUND_CHANCES)),
         "joint": str(rng.choice(["ts", "sc", "both"], p=[0.55, 0.38, 0.07])),
         "loss_penalty": round(rate * rng.uniform(0, 3), 1) if rng.random() < 0.15 else 0.0,
@@ -54,8 +55,8 @@ def random_link(seed: int, number: int) -> dict:
     if kind == "none" or (kind == "soft" and rng.random() < 0.2):
         link["fading"] = "none"
     # From a capacity that needs all the rounds to one that needs one.
-    bits = rate * rng.uniform(0.9 / link["max_rounds"], 1.25)
-    return link | {"rate": round(rate, 2), "snr_db": round(10 * np.log10(2**bits - 1), 1)}
+    capacity = rate * rng.uniform(0.9 / link["max_rounds"], 1.25)
+    return link | {"rate": round(rate, 2), "snr_db": round(10 * np.log10(2**capacity - 1), 1)}
 
 
 def built(arguments: dict, folder: str) -> Link:
@@ -66,7 +67,7 @@ def built(arguments: dict, folder: str) -> Link:
     return Link(**arguments)
 
 
-def finer(link: Link, best) -> tuple[float, float]:
+def finer(link: Link, best: Any) -> tuple[float, float]:
     """What a finer model's policy earns, and the doubt of that. The optimum is no lower."""
     task, K, settled = Task(link), link.max_rounds, 1e-5 * link.rate
     if isinstance(best.policy, LookaheadPolicy):
@@ -116,14 +117,12 @@ def report(rows: list[dict]) -> None:
         f"{len(rows)} links, {sum(row['refined'] for row in rows)} refined. "
         f"Seconds to solve: median {np.median(seconds):.1f}, most {max(seconds):.0f}."
     )
-    failures = {"error is above the tolerance": lambda row: row["error"] > tolerance(row)}
+    failures = {"is above the tolerance": [row for row in rows if row["error"] > tolerance(row)]}
     for name in CHECKS:
-        failures[f"error does not cover {name}"] = lambda row, name=name: (
-            distance(row, name) > row["error"]
-        )
-    for title, fails in failures.items():
-        print(f"{title}: {sum(map(fails, rows))}")
-        for row in filter(fails, rows):
+        failures[f"does not cover {name}"] = [r for r in rows if distance(r, name) > r["error"]]
+    for title, failed in failures.items():
+        print(f"error {title}: {len(failed)}")
+        for row in failed:
             link = {name: value for name, value in row["link"].items() if name != "values"}
             others = (f"{name} {row[name][0]:.6f} +/- {row[name][1]:.1e}" for name in CHECKS)
             print(f"  {row['number']} {link}, {len(set(row['link'].get('values', ())))} values")

@@ -16,7 +16,7 @@ from harq_gym.exact.bellman import Model
 from harq_gym.exact.policy_iteration import policy_iteration
 from harq_gym.exact.states import States
 
-LINKS = {
+LINKS: dict[str, dict] = {
     "R=12, SC, 30 dB": {"rate": 12, "joint": "sc", "snr_db": 30},
     "Rician, K-factor 50, 10 dB": {"fading": "rician", "fading_shape": 50, "snr_db": 10},
     "K=8, 2 dB": {"max_rounds": 8, "snr_db": 2},
@@ -45,14 +45,16 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "six.txt").write_text("3.5\n8\n12\n12\n15.25\n21\n")
         for name, arguments in LINKS.items():
-            link = Link(**arguments | ({"snr_file": path} if "snr_file" in arguments else {}))
+            if "snr_file" in arguments:
+                arguments["snr_file"] = path
+            link = Link(**arguments)
             start = time.process_time()
             best = solve(link)
             seconds = time.process_time() - start
             figures = solve(link, tolerance=math.inf), best, evaluate(best.policy, link)
             plain, refined, earned = (f"{each.throughput:.4f}" for each in figures)
-            cells = name, plain, refined, f"{best.error:.4f}", earned, f"{seconds:.0f}"
-            print(f"| {' | '.join(cells)} |", flush=True)
+            row = name, plain, refined, f"{best.error:.4f}", earned, f"{seconds:.0f}"
+            print(f"| {' | '.join(row)} |", flush=True)
 
     for cells in (48, 96):
         low, high = (rounded_optimum(Link(), cells, up) for up in (False, True))

@@ -149,7 +149,7 @@ def _first_level(task: Task, wanted: float) -> tuple[Level, float]:
 
 
 def _bins(nodes: int) -> int:
-    return int(max(min(nodes / 2, 5 * nodes**0.5), 12))
+    return int(max(min(nodes / 2, 5 * nodes**0.5), nodes / 4, 12))
 
 
 def _next_count(link: Link, plan: Plan, budget: float) -> int:

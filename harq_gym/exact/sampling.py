@@ -81,7 +81,7 @@ def earned(
         if states.sharp and not np.ptp(visits.snr):
             # With nothing random all lanes go round one cycle, which may be longer than the run.
             # They then agree with each other, and only time shows the doubt.
-            reached += 2 * np.ptp(np.cumsum(means - np.mean(means))) / batches
+            reached += 2 * np.ptp(np.cumsum(np.subtract(means, np.mean(means)))) / batches
             fewest = _MOST_BATCHES
         if batches >= _MOST_BATCHES or (batches >= fewest and reached <= doubt):
             break

@@ -70,7 +70,7 @@ class Interpolated:
     def transitions(self, points: Points, mode: Array, p: Array) -> Transitions:
         model, count, size = self._model(), len(p), self.states.size
         # Room for the most entries there can be. Pages that are never written cost no memory.
-        room = count * min(len(model[0].chances), 9 * self.states.cells)
+        room = count * min(len(model[0].chances), 9 * self.states.cells, size)
         chances, successors = np.empty(room), np.empty(room, np.int32)
         starts, totals = np.zeros(count + 1, np.int64), np.zeros((2, count))
         parts = np.full(size, -1), starts, chances, successors, totals

@@ -114,7 +114,7 @@ class _OnGrid(Solution):
 
 
 class DefaultGridOptimum(_OnGrid):
-    """`checked_error` is what a refined solve found the error to be at most."""
+    """`checked_error` stands in for the grid's own estimate, where that may be too small."""
 
     def __init__(self, task: Task, checked_error: float = 0.0) -> None:
         super().__init__(task, fine_optimum(full_view(task)))
@@ -155,8 +155,8 @@ def continuous_optimum(task: Task, tolerance: float | None = None) -> Solution:
     plain = DefaultGridOptimum(task)
     wanted = tolerance or default_tolerance(link, plain.reward)
     moved = abs(plain.reward - rough_optimum(full).gain)
-    if moved <= wanted and _is_surely_within(plain, moved, wanted):
-        return plain
+    if moved <= wanted and (trusted := _trusted(plain, moved, wanted)):
+        return trusted
     found = refined(full, tolerance)
     checked = abs(found.earned.reward(link.loss_penalty) - plain.reward) + found.error
     if max(checked, moved) <= wanted and plain.error <= wanted:
@@ -164,15 +164,16 @@ def continuous_optimum(task: Task, tolerance: float | None = None) -> Solution:
     return RefinedOptimum(task, found)
 
 
-def _is_surely_within(plain: DefaultGridOptimum, moved: float, wanted: float) -> bool:
+def _trusted(plain: DefaultGridOptimum, moved: float, wanted: float) -> Solution | None:
     """The less gently a link rounds, the less the default grid's own estimate is trusted."""
     link = plain._task.link
     if rounds_gently(link, default_grid(link).cells):
         # What the policy misses is then less than this, and need not be found until it is asked.
-        return 3 * moved + 10 * _ERROR_FLOOR * link.rate <= wanted or plain.error <= wanted
+        is_sure = 3 * moved + 10 * _ERROR_FLOOR * link.rate <= wanted
+        return plain if is_sure or plain.error <= wanted else None
     if has_atoms(link):  # two grids can miss the same share, which is just enough for some SNR
-        return link.rate - plain.reward <= plain.error <= wanted
-    return plain.error <= wanted / 2
+        return plain if link.rate - plain.reward <= plain.error <= wanted else None
+    return DefaultGridOptimum(plain._task, 2 * plain.error) if 2 * plain.error <= wanted else None
 
 
 class GridOptimum(_OnGrid):

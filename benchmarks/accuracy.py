@@ -1,10 +1,15 @@
 """The optimum on the paper's grid and by default, and the variance that regret saves."""
 
+import os
+
+from fresh_process import UNCACHED
+
 from harq_gym import PAPER_GRID, Link, conventional_policy, evaluate, simulate, solve
 
 CASES = [(4, 2, 10), (4, 2, 16), (4, 4, 16), (4, 8, 16), (8, 2, 28), (8, 4, 28)]
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     print("| R | K | dB | Mode | Conventional | Paper grid | Default | `error` |")
     print("| --- " * 8 + "|")
     for R, K, snr_db in CASES:

@@ -3,6 +3,7 @@
 python benchmarks/other_links.py docs/images/other-links.png
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from fresh_process import UNCACHED
 from matplotlib.axes import Axes
 
 import harq_agents
@@ -73,6 +75,7 @@ def draw_frontier(axes: Axes) -> None:
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     with styled():
         figure = new_figure(10, 4.2)
         left, right = figure.subplots(1, 2)

@@ -4,12 +4,15 @@ python benchmarks/ship_agents.py DIR
 """
 
 import argparse
+import os
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+from fresh_process import UNCACHED
 
 from harq_agents.run_folder import slim_copy
 from harq_train.benchmark.cells import cells, speed_groups, speed_tables
@@ -95,4 +98,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     main()

@@ -1,8 +1,13 @@
 """The optimum under a soft threshold, and what the sharp link's optimal policy earns there."""
 
+import os
+
+from fresh_process import UNCACHED
+
 from harq_gym import Link, conventional_policy, evaluate, optimal_policy, solve
 
 if __name__ == "__main__":
+    os.environ.update(UNCACHED)
     print("| K | Mode | Conventional | The sharp link's policy | Optimum | `error` |")
     print("| --- " * 6 + "|")
     for K in (2, 4):

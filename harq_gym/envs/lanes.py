@@ -20,6 +20,7 @@ from harq_gym.link.records import (
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32 = np.dtype(np.float32)
+_PADDING = 24  # unused lanes: rows a power of two apart would push each other out of the cache
 
 
 class Hidden(NamedTuple):
@@ -37,7 +38,7 @@ class Lanes:
         self.task, self.count = task, count
         parts, feedback = task.link.parts, task.feedback
         self.stream = SnrStream(parts.channel, rngs, count)
-        self._table = np.zeros((ROWS, count))
+        self._table = np.zeros((ROWS, count + _PADDING * (count > 1)))
         for row, value in zip(self.parameters, task.parameters, strict=True):
             row[:] = value
         self._memory = np.zeros((count, feedback.memory_size), np.float32)
@@ -71,12 +72,16 @@ class Lanes:
     @property
     def parameters(self) -> Parameters:
         """Writable, and they may differ from lane to lane."""
-        return as_parameters(self._table)
+        return as_parameters(self._table[:, : self.count])
+
+    @property
+    def _state(self) -> State:
+        return as_state(self._table[:, : self.count])
 
     def hidden(self) -> Hidden:
         gain = self.parameters.snr_gain
         means = self._mean.at(self._places).copy()
-        return Hidden(State(*np.array(as_state(self._table))), self.stream.last * gain, means)
+        return Hidden(State(*np.array(self._state)), self.stream.last * gain, means)
 
     def restart(self, mask: Array | None = None, places: Array | None = None) -> Array:
         """Begin an episode on the lanes in `mask`, or on all, and return their observations.
@@ -84,7 +89,7 @@ class Lanes:
         Their channels run on. `places`, one for each lane, fix the mean SNRs: see `Steady`.
         """
         mask = self._all if mask is None else mask
-        for values in (*as_state(self._table), self._memory):
+        for values in (*self._state, self._memory):
             values[mask] = 0
         self._mean.restart(self._places, mask, self._mean_rngs)
         if places is not None:
@@ -172,7 +177,7 @@ class Lanes:
             raise self.task.encoding.invalid()
         thresholds = named.head_threshold, named.next_threshold
         sending = self._all if resting is None else ~resting
-        self._receiver.judge(as_state(self._table), block, thresholds, self._promoted, sending)
+        self._receiver.judge(self._state, block, thresholds, self._promoted, sending)
 
     def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:
         if self._receiver:

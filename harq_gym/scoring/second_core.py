@@ -12,8 +12,9 @@ from harq_gym._compiled import awaits_compiling
 _TINY_SOLVE = """
 import gc
 gc.disable()
-from harq_gym import Grid, Link, solve
-solve(Link(max_rounds=3), Grid(4, 4))
+from harq_gym import Grid, Link, evaluate, solve
+link = Link(max_rounds=3)
+evaluate(solve(link, Grid(4, 4)).policy, link, Grid(48, 1))
 """
 
 

@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 
@@ -7,6 +8,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Every number is computed afresh, and a slow machine adds no lines to stderr.
 os.environ["HARQ_GYM_CACHE"] = os.environ["HARQ_GYM_PROGRESS"] = "off"
+
+# torch, Sionna and numba hold millions of objects, which need not be swept so often.
+gc.set_threshold(100_000)
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -7,7 +7,7 @@ from harq_train.cli import main
 
 
 def test_it_draws_every_figure_and_computes_the_reference_claims(tmp_path, capsys):
-    assert main(["paper", "--out", str(tmp_path), "--quick", "--jobs", "1", "--json"]) == 0
+    assert main(["paper", "--out", str(tmp_path), "--quick", "--jobs", "2", "--json"]) == 0
     answer = json.loads(capsys.readouterr().out)
     assert len(answer["figures"]) == 8
     for name in answer["figures"]:

@@ -15,7 +15,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from harq_gym import InputError
 
@@ -129,16 +129,23 @@ def rename(partial: Path, path: Path) -> None:
     partial.replace(path)
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep a second process from training the run. The system frees the lock however this ends."""
+def take_lock(folder: Path, refusal: str) -> BaseFileLock:
+    """The folder's lock, for the caller to release. The system frees it however a process ends."""
     lock = FileLock(folder / LOCK)
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        raise InputError(f"{folder} is being trained by another process") from None
+        raise InputError(refusal) from None
     except NotImplementedError:  # some clusters mount their disks without locks
         pass
+    return lock
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep a second process from training the run."""
+    try:
+        lock = take_lock(folder, f"{folder} is being trained by another process")
     except OSError as error:
         raise InputError(f"{folder} cannot be written ({error.strerror})") from None
     try:

@@ -16,9 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from harq_agents.run_folder import rename
+from harq_agents.run_folder import rename, take_lock
 from harq_gym import InputError
 from harq_train.benchmark.tasks import TASKS
 
@@ -36,15 +34,9 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Two commands would train the same runs. The system frees the lock however one ends."""
+        """Two commands would train the same runs."""
         self.root.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.root / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise InputError(f"another benchmark is running in {self.root}") from None
-        except NotImplementedError:  # some clusters mount their disks without locks
-            pass
+        lock = take_lock(self.root, f"another benchmark is running in {self.root}")
         try:
             shutil.rmtree(self._incoming, ignore_errors=True)
             self._incoming.mkdir()

@@ -9,7 +9,9 @@ Only the least reliable bit gets that. The rest get the box-plus of all, their o
 (the approximate min* rule of Jones, Valles, Smith and Villasenor, 2003), for a third of the work.
 
 Rows whose own parity was never received say nothing, and are skipped. Decoding stops when every
-check holds, when the checks have settled short of that, or after ITERATIONS.
+check holds, after ITERATIONS, or when it has stalled: in a whole iteration no check's message to
+its least reliable bit grew by more than STALL. That is asked of each check and not of their sum,
+since at high code rates the punctured bits are recovered a few at a time, each by a single check.
 """
 
 from typing import Any, NamedTuple
@@ -37,7 +39,7 @@ ITERATIONS = 20
 PER_NAT = 40  # makes the 0.078 in f a shift by 9 bits
 # A bit has at most 30 checks, so these two keep every sum within 16 bits.
 SUREST_LLR, _SUREST_MESSAGE = 200 * PER_NAT, 20 * PER_NAT
-_STALLED = 0.01  # a change in sureness that, twice running, ends the attempt; it costs 0.005 dB
+STALL = PER_NAT // 4  # benchmarks/ldpc_decoder.py measures what it costs in dB
 
 
 class Workspace(NamedTuple):
@@ -46,33 +48,36 @@ class Workspace(NamedTuple):
     beliefs: Array  # each column's LLRs, turned as the last row to touch it needed them
     turned: Array  # by how much
     messages: Array  # from each check along each edge
+    extrinsic: Array  # the magnitude of each check's message to its least reliable bit
     checks: Array  # the row in hand: see `_listen`
     sources: Array  # where each edge of the row in hand finds its beliefs
     rows: Array  # the rows in use
+    stall: int
 
 
-def new_workspace(code: Code) -> Workspace:
+def new_workspace(code: Code, stall: int = STALL) -> Workspace:
+    """With a negative `stall`, decoding never counts as stalled."""
     size, edges = padded(code.Z), len(code.column)
     turned, sources, rows = np.zeros((3, edges), np.int64)
-    messages, checks = aligned_zeros(edges * size), aligned_zeros(3 * size)
-    return Workspace(new_columns(code), turned, messages, checks, sources, rows)
+    messages, checks = aligned_zeros(edges * size), aligned_zeros(2 * size)
+    extrinsic = aligned_zeros((len(code.first_edge) - 1) * size)
+    return Workspace(new_columns(code), turned, messages, extrinsic, checks, sources, rows, stall)
 
 
 @compiled_in_place
 def decode(code: Code, llrs: Array, payload: Array, work: Workspace) -> int:
     """Guess the `payload` from a circular buffer's `llrs`. Returns the iterations it took."""
     rows = work.rows[: _load(code, llrs, work)]
-    iterations, before, still = 0, 0, 0
+    iterations = 0
     while iterations < ITERATIONS:
         iterations += 1
-        sureness = 0
+        growth = splat(0)
         for row in rows:
-            _listen(code, row, work)
-            sureness += _answer(code, row, work)
-        still = still + 1 if abs(sureness - before) <= _STALLED * before else 0
-        if still == 2 or _checks_hold(code, rows, work):
+            growth = maximum(growth, _listen(code, row, work))
+            _answer(code, row, work)
+        growing = total(where_less(splat(work.stall), growth, splat(1), splat(0)))
+        if not growing or _checks_hold(code, rows, work):
             break
-        before = sureness
 
     for column in range(code.systematic):
         start = column * column_stride(code.Z) + _offset(code, work, column, 0)
@@ -99,6 +104,8 @@ def _load(code: Code, llrs: Array, work: Workspace) -> int:
             used += 1
             for at in range(code.first_edge[row] * size, code.first_edge[row + 1] * size, WIDTH):
                 store(work.messages, at, splat(0))
+            for at in range(row * size, (row + 1) * size, WIDTH):
+                store(work.extrinsic, at, splat(0))
         start = column * column_stride(Z)
         for z in range(0, size, WIDTH):  # unsent bits, or else fillers
             store(work.beliefs, start + z, splat(0 if column < PUNCTURED_COLUMNS else SUREST_LLR))
@@ -135,12 +142,14 @@ def _box_plus(a: Any, b: Any) -> Any:
 
 
 @inlined
-def _listen(code: Code, row: int, work: Workspace) -> None:
+def _listen(code: Code, row: int, work: Workspace) -> Any:
     """Replace a row's messages by what its bits believe without them, and sum that up.
 
     For each check: the least magnitude, the box-plus of the others, and the product of the signs.
+    Returns the most that such a box-plus grew since the last iteration, as a vector.
     """
     size, (begin, end) = padded(code.Z), _find_sources(code, row, work)
+    growth = splat(0)
     for z in range(0, size, WIDTH):
         least = others = splat(_SUREST_MESSAGE)
         signs, at = splat(0), code.first_edge[row] * size + z
@@ -150,22 +159,22 @@ def _listen(code: Code, row: int, work: Workspace) -> None:
             others = _box_plus(others, maximum(least, magnitude(belief)))
             least, signs = minimum(least, magnitude(belief)), signs ^ belief
             at += size
+        growth = maximum(growth, others - load(work.extrinsic, row * size + z))
+        store(work.extrinsic, row * size + z, others)
         store(work.checks, z, least)
-        store(work.checks, size + z, others)
-        store(work.checks, 2 * size + z, signs)
+        store(work.checks, size + z, signs)
+    return growth
 
 
 @inlined
-def _answer(code: Code, row: int, work: Workspace) -> int:
-    """Send a row's new messages. Returns how sure its checks are, summed."""
+def _answer(code: Code, row: int, work: Workspace) -> None:
+    """Send a row's new messages."""
     Z, size, zero = code.Z, padded(code.Z), splat(0)
     begin, end = np.uintp(code.first_edge[row]), np.uintp(code.first_edge[row + 1])
-    sureness = zero
     for z in range(0, size, WIDTH):
-        least, others = load(work.checks, z), load(work.checks, size + z)
-        signs, at = load(work.checks, 2 * size + z), code.first_edge[row] * size + z
+        least, others = load(work.checks, z), load(work.extrinsic, row * size + z)
+        signs, at = load(work.checks, size + z), code.first_edge[row] * size + z
         everyone = _box_plus(least, others)
-        sureness = sureness + everyone
         for edge in range(begin, end):
             belief = load(work.messages, at)
             strength = where_less(least, magnitude(belief), everyone, others)
@@ -177,7 +186,6 @@ def _answer(code: Code, row: int, work: Workspace) -> int:
             at += size
     for edge in range(begin, end):
         work.turned[np.uintp(code.column[edge])] = code.shift[edge]
-    return total(sureness)
 
 
 @inlined

@@ -1,5 +1,7 @@
 """Our encoder, modem and decoder beside Sionna's own chain."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -8,10 +10,14 @@ from sionna.phy.mapping import Demapper, Mapper
 
 import harq_gym
 from harq_gym.phy import Ldpc
+from harq_gym.phy.code import build_code
 from harq_gym.phy.columns import new_columns
-from harq_gym.phy.decoder import PER_NAT
+from harq_gym.phy.decoder import PER_NAT, decode, new_workspace
 from harq_gym.phy.encoder import encode
+from harq_gym.phy.ldpc import base_graph_files
 from harq_gym.phy.qam import new_modem, transmit
+
+LIFTINGS = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)
 
 
 def encoded(code, payload):
@@ -88,3 +94,75 @@ def test_the_error_curve_is_within_0_15_db(modulation, bits_per_symbol, rate, sy
         return harq_gym.simulate(harq_gym.conventional_policy(link), link, steps=10_000).outage
 
     assert our_errors(snr_db + 0.15) < np.mean(wrong) < our_errors(snr_db - 0.15)
+
+
+def clean_words_decode(encoder, code, received, schedule="layered"):
+    """Whether Sionna's decoder, and ours, gets a noiseless word from each row's bits of the buffer.
+
+    Sionna's must know every payload bit: one that it guesses from an LLR of 0 does not count.
+    """
+    rng = np.random.default_rng(0)
+    payloads = rng.integers(2, size=(len(received), code.payload), dtype=np.uint8)
+    sent = encoder(torch.tensor(payloads, dtype=torch.float32)).numpy()
+    llrs = 20 * (1 - 2 * sent) * received
+    decoder = LDPC5GDecoder(encoder, cn_schedule=schedule, num_iter=20, hard_out=False)
+    theirs = (decoder(torch.tensor(-llrs)).numpy() * (2.0 * payloads - 1) > 1).all(axis=1)
+
+    soft, decoded = np.zeros((len(received), code.buffer), np.int16), np.zeros_like(payloads)
+    soft[:, : encoder.n], work = PER_NAT * llrs, new_workspace(code)
+    for word, bits in zip(soft, decoded, strict=True):
+        decode(code, word, bits, work)
+    return theirs, (decoded == payloads).all(axis=1)
+
+
+def payloads_lifted_by(Z, base_graph):
+    """The shortest and the longest: those with the most filler bits and with the fewest."""
+    bits = np.arange(12, 8449 if base_graph == 1 else 3841)
+    columns = np.select([base_graph == 1, bits > 640, bits > 560, bits > 192], [22, 10, 9, 8], 6)
+    return bits[np.take(LIFTINGS, np.searchsorted(LIFTINGS, bits / columns)) == Z][[0, -1]].tolist()
+
+
+@pytest.mark.filterwarnings("ignore:Effective coderate")
+@pytest.mark.parametrize(
+    ("base_graph", "Z"),
+    [
+        pytest.param(graph, Z, marks=() if (graph, Z) in {(1, 14), (2, 32)} else pytest.mark.slow)
+        for graph in (1, 2)
+        for Z in LIFTINGS
+    ],
+)
+def test_a_clean_word_decodes_wherever_sionnas_does(base_graph, Z):
+    """At the lowest code rate, and from the highest down to 0.85."""
+    for bits in payloads_lifted_by(Z, base_graph):
+        code = build_code(bits, base_graph, base_graph_files()[base_graph])
+        assert code.Z == Z
+        lowest = [min(bits * (3 if base_graph == 1 else 5), code.buffer)]
+        highest = np.unique(np.linspace(math.ceil(bits / 0.95), bits / 0.85, 24).astype(int))
+        # Sionna's layered schedule gets further in 20 iterations, but takes long over many rows.
+        for lengths, schedule in ((lowest, "flooding"), (highest, "layered")):
+            encoder = LDPC5GEncoder(bits, lengths[-1], bg=f"bg{base_graph}")
+            received = np.arange(encoder.n) < np.array(lengths)[:, None]
+            theirs, ours = clean_words_decode(encoder, code, received, schedule)
+            assert theirs.any()
+            assert ours[theirs].all()
+
+
+@pytest.mark.parametrize(
+    ("rate", "symbols", "bits_per_symbol"),
+    [
+        (5.4, 35, 6),
+        pytest.param(4, 264, 6, marks=pytest.mark.slow),
+        pytest.param(3, 200, 4, marks=pytest.mark.slow),  # base graph 1
+    ],
+)
+def test_clean_partial_blocks_decode_wherever_sionnas_do(rate, symbols, bits_per_symbol):
+    """Two runs of bits, the first from the start of the buffer, that are together barely enough."""
+    rng, part = np.random.default_rng(0), Ldpc(rate, symbols, bits_per_symbol)
+    encoder = LDPC5GEncoder(part.payload, 3 * part.payload, bg=f"bg{part.base_graph}")
+    total = part.payload * rng.uniform(1, 1.4, (60, 1))
+    first, at = total * rng.uniform(0.5, 1.5, (60, 1)).clip(max=1), np.arange(encoder.n)
+    start = rng.uniform(first, encoder.n - total + first)
+    received = (at < first) | ((start <= at) & (at < start + total - first))
+    theirs, ours = clean_words_decode(encoder, part.code, received)
+    assert theirs.any() and not theirs.all()
+    assert ours[theirs].all()

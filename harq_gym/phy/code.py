@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import inlined
 from harq_gym._types import Array
 
 PUNCTURED_COLUMNS, CORE_ROWS = 2, 4
+ITERATIONS = 20  # the most that decoding may take
 _LIFTING_SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # each of these times a power of two
 _LARGEST_LIFTING = 384
 
@@ -51,23 +51,9 @@ def build_code(payload: int, base_graph: int, table: Path) -> Code:
     return Code(payload, Z, systematic, buffer, first_edge, column.copy(), shifts[lifting_set] % Z)
 
 
+@cache
 def _edges(path: Path) -> Array:
     """One line per edge: its row, its column, and its shift in each lifting set."""
     table = np.genfromtxt(path, delimiter=";", skip_header=2, filling_values=0, dtype=np.int64)
     table[:, 0] = np.maximum.accumulate(table[:, 0])  # only a row's first edge names it
     return table
-
-
-@inlined
-def buffer_span(code: Code, column: int) -> tuple[int, int]:
-    """Where a column starts in the circular buffer, and how many of its bits are there."""
-    if column >= code.systematic:
-        return code.payload + (column - code.systematic - PUNCTURED_COLUMNS) * code.Z, code.Z
-    if column < PUNCTURED_COLUMNS:
-        return 0, 0
-    return (column - PUNCTURED_COLUMNS) * code.Z, payload_bits_in(code, column)
-
-
-@inlined
-def payload_bits_in(code: Code, column: int) -> int:
-    return min(max(code.payload - column * code.Z, 0), code.Z)

@@ -8,7 +8,7 @@ import numpy as np
 
 from harq_gym._compiled import inlined
 from harq_gym._types import Array
-from harq_gym.phy.code import Code
+from harq_gym.phy.code import PUNCTURED_COLUMNS, Code
 from harq_gym.phy.simd import WIDTH, load, store
 
 
@@ -29,6 +29,21 @@ def repeat(columns: Array, start: int, Z: int) -> None:
     step = min(Z, WIDTH)
     for offset in range(start, start + padded(Z), step):
         store(columns, offset + Z, load(columns, offset))
+
+
+@inlined
+def buffer_span(code: Code, column: int) -> tuple[int, int]:
+    """Where a column starts in the circular buffer, and how many of its bits are there."""
+    if column >= code.systematic:
+        return code.payload + (column - code.systematic - PUNCTURED_COLUMNS) * code.Z, code.Z
+    if column < PUNCTURED_COLUMNS:
+        return 0, 0
+    return (column - PUNCTURED_COLUMNS) * code.Z, payload_bits_in(code, column)
+
+
+@inlined
+def payload_bits_in(code: Code, column: int) -> int:
+    return min(max(code.payload - column * code.Z, 0), code.Z)
 
 
 def new_columns(code: Code) -> Array:

@@ -20,8 +20,16 @@ import numpy as np
 
 from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array
-from harq_gym.phy.code import CORE_ROWS, PUNCTURED_COLUMNS, Code, buffer_span, payload_bits_in
-from harq_gym.phy.columns import aligned_zeros, column_stride, new_columns, padded, repeat
+from harq_gym.phy.code import CORE_ROWS, ITERATIONS, PUNCTURED_COLUMNS, Code
+from harq_gym.phy.columns import (
+    aligned_zeros,
+    buffer_span,
+    column_stride,
+    new_columns,
+    padded,
+    payload_bits_in,
+    repeat,
+)
 from harq_gym.phy.simd import (
     WIDTH,
     excess,
@@ -35,7 +43,6 @@ from harq_gym.phy.simd import (
     where_less,
 )
 
-ITERATIONS = 20
 PER_NAT = 40  # makes the 0.078 in f a shift by 9 bits
 # A bit has at most 30 checks, so these two keep every sum within 16 bits.
 SUREST_LLR, _SUREST_MESSAGE = 200 * PER_NAT, 20 * PER_NAT

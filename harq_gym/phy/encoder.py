@@ -2,8 +2,8 @@
 
 from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array
-from harq_gym.phy.code import CORE_ROWS, Code, buffer_span, payload_bits_in
-from harq_gym.phy.columns import column_stride, padded, repeat
+from harq_gym.phy.code import CORE_ROWS, Code
+from harq_gym.phy.columns import buffer_span, column_stride, padded, payload_bits_in, repeat
 from harq_gym.phy.simd import WIDTH, load, splat, store
 
 

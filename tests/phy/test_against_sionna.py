@@ -15,6 +15,7 @@ from harq_gym.phy.columns import new_columns
 from harq_gym.phy.decoder import PER_NAT, decode, new_workspace
 from harq_gym.phy.encoder import encode
 from harq_gym.phy.ldpc import base_graph_files
+from harq_gym.phy.peeling import erased_payload_bits
 from harq_gym.phy.qam import new_modem, transmit
 
 LIFTINGS = sorted(a << j for a in (2, 3, 5, 7, 9, 11, 13, 15) for j in range(8) if a << j <= 384)
@@ -145,6 +146,7 @@ def test_a_clean_word_decodes_wherever_sionnas_does(base_graph, Z):
             theirs, ours = clean_words_decode(encoder, code, received, schedule)
             assert theirs.any()
             assert ours[theirs].all()
+            assert [not erased_payload_bits(code, int(n)) for n in lengths] == theirs.tolist()
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ and one more for each further row of the base graph. The circular buffer, which 
 is the codeword without its first two columns and without the fillers.
 """
 
+import zlib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -12,11 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from harq_gym._types import Array
+from harq_gym.checks import InputError
 
 PUNCTURED_COLUMNS, CORE_ROWS = 2, 4
 ITERATIONS = 20  # the most that decoding may take
 _LIFTING_SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # each of these times a power of two
 _LARGEST_LIFTING = 384
+KNOWN_SIONNA = "sionna-no-rt 2.2"
+# Of Tables 5.3.2-2 and 5.3.2-3 as read, since a file in another layout could read as another code.
+_CHECKSUMS = {1: 0xE357A398, 2: 0xD8297EA1}
 
 
 class Code(NamedTuple):
@@ -45,15 +51,20 @@ def build_code(payload: int, base_graph: int, table: Path) -> Code:
         for power in range(8)
         if payload / filled <= factor << power <= _LARGEST_LIFTING
     )
-    row, column, *shifts = _edges(table).T
+    row, column, *shifts = _edges(base_graph, table).T
     first_edge = np.searchsorted(row, np.arange(row[-1] + 2))
     buffer = payload + (int(row[-1]) + 1 - PUNCTURED_COLUMNS) * Z
     return Code(payload, Z, systematic, buffer, first_edge, column.copy(), shifts[lifting_set] % Z)
 
 
 @cache
-def _edges(path: Path) -> Array:
+def _edges(base_graph: int, path: Path) -> Array:
     """One line per edge: its row, its column, and its shift in each lifting set."""
-    table = np.genfromtxt(path, delimiter=";", skip_header=2, filling_values=0, dtype=np.int64)
-    table[:, 0] = np.maximum.accumulate(table[:, 0])  # only a row's first edge names it
-    return table
+    with suppress(ValueError, IndexError):
+        table = np.genfromtxt(path, delimiter=";", skip_header=2, filling_values=0, dtype=np.int64)
+        table[:, 0] = np.maximum.accumulate(table[:, 0])  # only a row's first edge names it
+        if zlib.crc32(table.astype("<i8").tobytes()) == _CHECKSUMS[base_graph]:
+            return table
+    raise InputError(
+        f"{path} does not read as base graph {base_graph} of TS 38.212: use {KNOWN_SIONNA}"
+    )

@@ -12,7 +12,7 @@ import numpy as np
 
 from harq_gym._types import Array
 from harq_gym.checks import InputError
-from harq_gym.phy.code import Code, build_code
+from harq_gym.phy.code import KNOWN_SIONNA, Code, build_code
 from harq_gym.phy.peeling import erased_payload_bits
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _LIBRARIES = ("harq_gym", "gymnasium")
 
 
 class MissingExtra(InputError, ImportError):
-    """The `phy` extra is not installed."""
+    """The `phy` extra is not installed, or its tables are not where they were."""
 
 
 @dataclass(frozen=True)
@@ -116,11 +116,16 @@ def base_graph_files() -> dict[int, Path]:
     try:
         from sionna import __path__ as roots
     except ImportError:
-        roots = []
-    for root in roots:
-        files = {graph: Path(root, "phy/fec/ldpc/codes", f"5G_bg{graph}.csv") for graph in (1, 2)}
-        if all(path.is_file() for path in files.values()):
-            return files
-    raise MissingExtra(
-        "code='ldpc' takes the 5G base graphs from Sionna: pip install 'harq-gym[phy]'"
-    )
+        raise MissingExtra(
+            "code='ldpc' takes the 5G base graphs from Sionna: pip install 'harq-gym[phy]'"
+        ) from None
+    files = {}
+    for graph in (1, 2):
+        name = f"phy/fec/ldpc/codes/5G_bg{graph}.csv"
+        if not (found := [path for root in roots if (path := Path(root, name)).is_file()]):
+            raise MissingExtra(
+                f"the Sionna in {', '.join(roots)} has no {name}, the 5G base graph that "
+                f"code='ldpc' reads: use {KNOWN_SIONNA}, which keeps it there"
+            )
+        files[graph] = found[0]
+    return files

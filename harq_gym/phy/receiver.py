@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from harq_gym._compiled import compiled_in_place, inlined
@@ -112,6 +113,8 @@ class BitReceiver:
         run_parts(send, parts)
 
     def _new_tools(self) -> Tools:
+        if numba.config.DISABLE_JIT:  # Python cannot run the vector instructions of `simd`
+            raise InputError("code='ldpc' needs numba's compiler: unset NUMBA_DISABLE_JIT")
         code, (symbols, bits_per_symbol, *_) = self._code, self._format
         return Tools(
             code=code,

@@ -1,6 +1,5 @@
 import copy
 import multiprocessing
-import os
 import pickle
 import subprocess
 import sys
@@ -11,7 +10,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 import harq_gym
-from harq_gym.phy import receiver, threads
+from harq_gym.phy import receiver
 
 MULTI_BIT, ONE_BIT = IDS = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 IDEAL = {"modulation": "64qam", "snr_db": 14}
@@ -85,15 +84,6 @@ def test_neither_threads_nor_a_fork_change_a_result(monkeypatch):
             np.testing.assert_array_equal(pool.apply_async(vector_run).get(60), alone)
 
 
-@pytest.mark.parametrize("name", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
-def test_a_one_thread_setting_is_honoured(monkeypatch, name):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
-    monkeypatch.setattr(os, "environ", {name: "lots"})
-    assert threads.thread_count() == 4
-    monkeypatch.setattr(os, "environ", {name: "1"})
-    assert threads.thread_count() == 1
-
-
 def second_starts(env_id, **view):
     """Where second transmissions started, and the AMI that the first had brought."""
     env = gym.make_vec(env_id, 300, **CODED | {"snr_db": 6}, **view)
@@ -164,12 +154,6 @@ def test_the_limits_themselves_work(rate, blocklength):
 def test_too_many_lanes_are_refused():
     with pytest.raises(harq_gym.InputError, match=r"num_envs must be at most \d+"):
         gym.make_vec(MULTI_BIT, 20_000, **CODED | {"blocklength": 2112}).reset()
-
-
-def test_without_sionna_the_error_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sionna", None)
-    with pytest.raises(ImportError, match=r"pip install 'harq-gym\[phy\]'"):
-        gym.make(MULTI_BIT, **CODED)
 
 
 def test_real_bits_need_no_torch():

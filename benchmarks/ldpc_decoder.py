@@ -21,7 +21,8 @@ from sionna.phy.mapping import Demapper, Mapper
 import harq_gym
 from harq_gym._types import Array
 from harq_gym.phy import Ldpc
-from harq_gym.phy.decoder import ITERATIONS, PER_NAT, SUREST_LLR, decode, new_workspace
+from harq_gym.phy.code import ITERATIONS
+from harq_gym.phy.decoder import MAX_LLR, PER_NAT, decode, new_workspace
 from harq_gym.phy.threads import run_parts, thread_count
 
 RATE, SYMBOLS, BITS_PER_SYMBOL = 4, 264, 6
@@ -40,25 +41,25 @@ def timed(work: Callable[[], Any], repeats: int = 1, threads: int = 1) -> tuple[
 
 
 @numba.njit(nogil=True)
-def decode_all(code: Any, soft: Array, guesses: Array, work: Any) -> None:
+def decode_all(code: Any, soft: Array, decoded: Array, work: Any) -> None:
     for word in range(len(soft)):
-        decode(code, soft[word], guesses[word], work)
+        decode(code, soft[word], decoded[word], work)
 
 
 def as_soft_buffers(llrs: torch.Tensor) -> Array:
     soft, ours = np.zeros((len(llrs), CODE.buffer), np.int16), -llrs[:, ENCODER.out_int_inv].numpy()
-    soft[:, : ENCODER.n] = np.rint(PER_NAT * ours).clip(-SUREST_LLR, SUREST_LLR)
+    soft[:, : ENCODER.n] = np.rint(PER_NAT * ours).clip(-MAX_LLR, MAX_LLR)
     return soft
 
 
-def our_guesses(soft: Array, threads: int) -> Array:
-    guesses = np.zeros((len(soft), CODE.payload), np.uint8)
-    parts = list(zip(np.array_split(soft, threads), np.array_split(guesses, threads), strict=True))
+def our_decoded(soft: Array, threads: int) -> Array:
+    decoded = np.zeros((len(soft), CODE.payload), np.uint8)
+    parts = list(zip(np.array_split(soft, threads), np.array_split(decoded, threads), strict=True))
     run_parts(lambda part: decode_all(CODE, *parts[part], new_workspace(CODE)), threads)
-    return guesses
+    return decoded
 
 
-def sionnas_guesses(decoder: Any, llrs: torch.Tensor, batch: int) -> Array:
+def sionnas_decoded(decoder: Any, llrs: torch.Tensor, batch: int) -> Array:
     return torch.cat([decoder(part) for part in llrs.split(batch)]).numpy()
 
 
@@ -73,8 +74,8 @@ def decoders() -> None:
         power, demapper = 10 ** (-snr_db / 10), Demapper("app", "qam", BITS_PER_SYMBOL)
         return demapper(sent + noise * (power / 2) ** 0.5, torch.tensor(power))
 
-    def errors(guesses: Array) -> float:
-        return float((guesses != payloads).any(axis=1).mean())
+    def errors(decoded: Array) -> float:
+        return float((decoded != payloads).any(axis=1).mean())
 
     llrs = llrs_at(SNR_DB)
     print(f"{WORDS} words at {SNR_DB} dB, at most {ITERATIONS} iterations\n")
@@ -83,17 +84,17 @@ def decoders() -> None:
     )
     print("| --- " * 5 + "|")
     for count in sorted({1, threads}, reverse=True):  # Sionna's meets the last
-        ours, guesses = timed(partial(our_guesses, as_soft_buffers(llrs), count), 20, count)
-        print(f"| Ours, threads: {count} | {errors(guesses):.3f} | {WORDS / ours:,.0f} | | |")
+        ours, decoded = timed(partial(our_decoded, as_soft_buffers(llrs), count), 20, count)
+        print(f"| Ours, threads: {count} | {errors(decoded):.3f} | {WORDS / ours:,.0f} | | |")
     for schedule in ("layered", "flooding"):
         decoder = LDPC5GDecoder(ENCODER, cn_schedule=schedule, num_iter=ITERATIONS)
         per_word = {b: timed(partial(decoder, llrs[:b]))[0] / b for b in SIONNAS_BATCHES}
         batch = min(per_word, key=per_word.__getitem__)
-        theirs, guesses = timed(partial(sionnas_guesses, decoder, llrs, batch))
-        target = errors(guesses)
+        theirs, decoded = timed(partial(sionnas_decoded, decoder, llrs, batch))
+        target = errors(decoded)
 
         def excess(snr_db: float, target: float = target) -> float:
-            return errors(our_guesses(as_soft_buffers(llrs_at(snr_db)), 1)) - target
+            return errors(our_decoded(as_soft_buffers(llrs_at(snr_db)), 1)) - target
 
         gap = brentq(excess, SNR_DB - 1, SNR_DB + 1, xtol=0.005) - SNR_DB
         cells = f"{target:.3f} | {WORDS / theirs:,.0f} | {theirs / ours:,.0f}x | {gap:.2f} dB"

@@ -18,24 +18,24 @@ LINK = harq_gym.Link(code="ldpc", modulation="64qam", snr_db=17)
 
 
 @inlined
-def standard(packet: Any, ami: float, symbols: int, form: Any, rule: Any) -> int:
+def standard(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
     turn = int(packet.last[0]) if packet.last[1] else 0
     packet.last[0], packet.last[1] = turn + 1, symbols
     return (0, 25, 43, 13)[turn % 4] * 112 - (64 if turn % 4 else 0)  # Z is 112, with 64 fillers
 
 
 @inlined
-def onward(packet: Any, ami: float, symbols: int, form: Any, rule: Any) -> int:
+def onward(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
     start = int(packet.last[0] + packet.last[1] * form.bits_per_symbol) if packet.last[1] else 0
     packet.last[0], packet.last[1] = start, symbols
-    return start % rule.buffer
+    return start % selector.buffer
 
 
 @inlined
-def restarting(packet: Any, ami: float, symbols: int, form: Any, rule: Any) -> int:
+def restarting(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
     if ami < 1.4:
         packet.last[1] = 0
-    return onward(packet, ami, symbols, form, rule)
+    return onward(packet, ami, symbols, form, selector)
 
 
 RULES = {

@@ -1,8 +1,9 @@
-"""The 5G NR LDPC code of one packet: base graph, lifting and fillers (3GPP TS 38.212, 5.3.2).
+"""The 5G NR LDPC code of one packet: base graph, lifting and filler bits (3GPP TS 38.212, 5.3.2).
 
-A codeword is a row of columns of Z bits: the payload, fillers (zeros), four columns of core parity,
-and one more for each further row of the base graph. The circular buffer, which is what can be sent,
-is the codeword without its first two columns and without the fillers.
+A codeword is a row of columns of Z bits: the payload (the standard's K' information bits), filler
+bits (zeros), four columns of core parity, and one of extension parity for each further row of the
+base graph. The circular buffer (5.4.2.1), which is what can be sent, is the codeword without its
+first two columns, which are punctured, and without the filler bits.
 """
 
 import zlib
@@ -18,8 +19,8 @@ from harq_gym.checks import InputError
 
 PUNCTURED_COLUMNS, CORE_ROWS = 2, 4
 ITERATIONS = 20  # the most that decoding may take
-_LIFTING_SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # each of these times a power of two
-_LARGEST_LIFTING = 384
+_LIFTING_SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # each times a power of two: Table 5.3.2-1
+_MAX_LIFTING = 384
 KNOWN_SIONNA = "sionna-no-rt 2.2"
 # Of Tables 5.3.2-2 and 5.3.2-3 as read, since a file in another layout could read as another code.
 _CHECKSUMS = {1: 0xE357A398, 2: 0xD8297EA1}
@@ -29,8 +30,8 @@ class Code(NamedTuple):
     """Check z of a row sums, over the row's edges, bit (z + shift) mod Z of the edge's column."""
 
     payload: int  # bits
-    Z: int
-    systematic: int  # columns of payload and fillers
+    Z: int  # the lifting size, Z_c
+    systematic: int  # columns of payload and filler bits
     buffer: int  # bits in the circular buffer
     first_edge: Array  # of each row, and one past the last
     column: Array  # of each edge, rising within a row
@@ -41,15 +42,15 @@ class Code(NamedTuple):
 def build_code(payload: int, base_graph: int, table: Path) -> Code:
     """`table` is the file that lists the base graph's edges."""
     if base_graph == 1:
-        systematic = filled = 22
+        systematic = K_b = 22
     else:
         systematic = 10
-        filled = 10 if payload > 640 else 9 if payload > 560 else 8 if payload > 192 else 6
+        K_b = 10 if payload > 640 else 9 if payload > 560 else 8 if payload > 192 else 6
     Z, lifting_set = min(
         (factor << power, index)
         for index, factor in enumerate(_LIFTING_SETS)
         for power in range(8)
-        if payload / filled <= factor << power <= _LARGEST_LIFTING
+        if payload / K_b <= factor << power <= _MAX_LIFTING
     )
     row, column, *shifts = _edges(base_graph, table).T
     first_edge = np.searchsorted(row, np.arange(row[-1] + 2))

@@ -1,7 +1,7 @@
 """A codeword's columns, laid out so that a cyclic shift is a plain load.
 
 Each column repeats with period Z over Z + padded(Z) entries, so a load from any offset below Z
-finds the column turned by that offset. Lanes past Z do the work of the first lanes over again.
+finds the column shifted by that offset. Entries past Z do the work of the first ones over again.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The LDPC encoder. Each row of the base graph gives one more column of parity."""
+"""The LDPC encoder (TS 38.212, 5.3.2). Each row of the base graph gives a column of parity."""
 
 from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array

@@ -1,4 +1,4 @@
-"""`Ldpc`: the decoder part of a link that sends real bits, and the limits of such a link."""
+"""`Ldpc`: the decoder part of a coded link, and the limits of such a link."""
 
 import inspect
 import math
@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from harq_gym.phy.receiver import BitReceiver
 
 CODE_RATE_LIMITS = (0.2, 0.95)  # of a first transmission
-FEWEST_PAYLOAD_BITS = 40
-MOST_PAYLOAD_BITS = {1: 8448, 2: 3840}  # in one code block of each base graph
+MIN_PAYLOAD_BITS = 40
+MAX_PAYLOAD_BITS = {1: 8448, 2: 3840}  # in one code block of each base graph
 _AMI_LIMIT = 1.5  # of R; few packets are still pending there
 _LIBRARIES = ("harq_gym", "gymnasium")
 
@@ -47,12 +47,12 @@ class Ldpc:
                 f"{self.bits_per_symbol} bits a symbol (code rates of {CODE_RATE_LIMITS[0]} to "
                 f"{CODE_RATE_LIMITS[1]}), got {self.rate:g}"
             )
-        most = MOST_PAYLOAD_BITS[2 if self.rate <= self.bits_per_symbol / 4 else 1]
-        if not FEWEST_PAYLOAD_BITS <= self.payload <= most:
-            shortest = math.floor((FEWEST_PAYLOAD_BITS - 1 + 1e-6) / self.rate) + 1
+        most = MAX_PAYLOAD_BITS[2 if self.rate <= self.bits_per_symbol / 4 else 1]
+        if not MIN_PAYLOAD_BITS <= self.payload <= most:
+            shortest = math.floor((MIN_PAYLOAD_BITS - 1 + 1e-6) / self.rate) + 1
             raise InputError(
                 f"blocklength must be from {shortest} to {int((most + 1e-6) / self.rate)} at "
-                f"rate={self.rate:g}, for packets of {FEWEST_PAYLOAD_BITS} to {most} bits; got "
+                f"rate={self.rate:g}, for packets of {MIN_PAYLOAD_BITS} to {most} bits; got "
                 f"{self.blocklength}"
             )
         base_graph_files()  # or say at once what to install
@@ -63,7 +63,7 @@ class Ldpc:
 
     @property
     def base_graph(self) -> int:
-        """The standard's choice (7.2.2)."""
+        """The base graph selection of TS 38.212 (7.2.2)."""
         bits, code_rate = self.payload, self.rate / self.bits_per_symbol
         return 2 if bits <= 292 or (bits <= 3824 and code_rate <= 0.67) or code_rate <= 0.25 else 1
 

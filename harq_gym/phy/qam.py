@@ -4,9 +4,10 @@ Square QAM is a PAM on each axis, and the receiver knows the gain, so S symbols 
 
     y = sqrt(snr) x + noise,    noise ~ Normal(0, 1/2).
 
-The interleaver of TS 38.212 (5.4.2.2) writes the bits by rows and reads a symbol from each column.
-So the first 2 S bits choose the signs, the best protected level; the next 2 S the level below; and
-so on. Within a level the first S go in phase and the others in quadrature.
+Rate matching (TS 38.212, 5.4.2) selects bits from the circular buffer, from k0 = `start` on. Its
+interleaver writes them by rows and reads a symbol from each column. So the first 2 S bits choose
+the signs, the best protected bit level; the next 2 S the level below; and so on. Within a level
+the first S go in phase and the others in quadrature.
 """
 
 import math
@@ -17,7 +18,7 @@ import numpy as np
 
 from harq_gym._compiled import compiled_in_place, inlined
 from harq_gym._types import Array
-from harq_gym.phy.decoder import PER_NAT, SUREST_LLR
+from harq_gym.phy.decoder import MAX_LLR, PER_NAT
 from harq_gym.phy.float32 import f32, gaussian, log
 
 
@@ -78,7 +79,7 @@ def transmit(
         target, llrs = soft[(start + done) % len(soft) :], modem.llrs[done : size * levels]
         for index in range(min(len(target), len(llrs))):
             summed = np.int16(target[index] + llrs[index])
-            target[index] = min(max(summed, np.int16(-SUREST_LLR)), np.int16(SUREST_LLR))
+            target[index] = min(max(summed, np.int16(-MAX_LLR)), np.int16(MAX_LLR))
         done += len(target)
 
 

@@ -17,10 +17,17 @@ from harq_gym.phy.decoder import Workspace, decode, new_workspace
 from harq_gym.phy.encoder import encode
 from harq_gym.phy.qam import Modem, new_modem, transmit
 from harq_gym.phy.randomness import advanced, draw_bits, draw_normals
-from harq_gym.phy.redundancy import STRETCHES, Rule, assumed_load, choose_start, new_rule, record
+from harq_gym.phy.redundancy import (
+    SEGMENTS,
+    Selector,
+    assumed_nmi,
+    choose_start,
+    new_selector,
+    record,
+)
 from harq_gym.phy.threads import run_parts, thread_count
 
-MOST_GIGABYTES = 2
+MAX_GIGABYTES = 2
 _PAYLOAD_PER_THREAD = 12_000  # bits; less is done before another thread has woken
 
 
@@ -36,25 +43,25 @@ class Packets(NamedTuple):
 
     payload: Array
     buffer: Array  # the circular buffer's bits
-    soft: Array  # and the receiver's LLRs of them
-    missing: Array  # the redundancy rule's account
-    last: Array  # the transmission not yet in that account: start, symbols, AMI bounds before it
+    soft: Array  # the soft buffer: the receiver's LLRs of them
+    missing: Array  # information, in each segment of the buffer: see `redundancy`
+    last: Array  # the transmission not yet counted there: k0, symbols, AMI bounds before it
 
 
-class Tools(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's tables and scratch."""
 
     code: Code
     work: Workspace
     modem: Modem
-    rule: Rule
+    selector: Selector
     noise: Array
-    guess: Array
+    decoded: Array
 
 
-def most_lanes(code: Code) -> int:
-    per_packet = code.payload + 3 * code.buffer + 4 * STRETCHES + 32
-    return int(MOST_GIGABYTES * 1e9 / (2 * per_packet))
+def max_lanes(code: Code) -> int:
+    per_packet = code.payload + 3 * code.buffer + 4 * SEGMENTS + 32
+    return int(MAX_GIGABYTES * 1e9 / (2 * per_packet))
 
 
 class BitReceiver:
@@ -63,10 +70,10 @@ class BitReceiver:
     def __init__(
         self, code: Code, form: Format, rngs: Sequence[np.random.Generator], lanes: int
     ) -> None:
-        if lanes > most_lanes(code):
+        if lanes > max_lanes(code):
             raise InputError(
-                f"num_envs must be at most {most_lanes(code)} for packets of {code.payload} bits, "
-                f"whose buffers then fill {MOST_GIGABYTES} GB; got {lanes}"
+                f"num_envs must be at most {max_lanes(code)} for packets of {code.payload} bits, "
+                f"whose buffers then fill {MAX_GIGABYTES} GB; got {lanes}"
             )
         self._code, self._format = code, form
         self._counters = np.concatenate(
@@ -77,16 +84,16 @@ class BitReceiver:
             payload=np.zeros((lanes, 2, code.payload), np.uint8),
             buffer=np.zeros((lanes, 2, code.buffer), np.uint8),
             soft=np.zeros((lanes, 2, code.buffer), np.int16),
-            missing=np.zeros((lanes, 2, STRETCHES), np.float32),
+            missing=np.zeros((lanes, 2, SEGMENTS), np.float32),
             last=np.zeros((lanes, 2, 4)),
         )
-        self._tools: list[Tools] = []
+        self._tools: list[Scratch] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tools": []}  # scratch, for as many threads as there were here
 
     def report_amis(self, levels: int) -> None:
-        """Let the redundancy rule know each AMI to one of so many even levels; 0 is exactly."""
+        """Let the choice of k0 use each AMI to one of so many even levels; 0 is exactly."""
         self._format = self._format._replace(ami_levels=levels)
 
     def judge(
@@ -100,7 +107,7 @@ class BitReceiver:
         lanes = len(self._counters)
         if not self._tools:
             worthwhile = max(lanes * self._code.payload // _PAYLOAD_PER_THREAD, 1)
-            self._tools = [self._new_tools() for _ in range(min(thread_count(), worthwhile))]
+            self._tools = [self._new_scratch() for _ in range(min(thread_count(), worthwhile))]
         self._head_slot ^= promoted
         parts = len(self._tools)
 
@@ -112,22 +119,22 @@ class BitReceiver:
 
         run_parts(send, parts)
 
-    def _new_tools(self) -> Tools:
+    def _new_scratch(self) -> Scratch:
         if numba.config.DISABLE_JIT:  # Python cannot run the vector instructions of `simd`
             raise InputError("code='ldpc' needs numba's compiler: unset NUMBA_DISABLE_JIT")
         code, (symbols, bits_per_symbol, *_) = self._code, self._format
-        return Tools(
+        return Scratch(
             code=code,
             work=new_workspace(code),
             modem=new_modem(bits_per_symbol, symbols),
-            rule=new_rule(code, bits_per_symbol),
+            selector=new_selector(code, bits_per_symbol),
             noise=np.zeros(2 * symbols, np.float32),
-            guess=np.zeros(code.payload, np.uint8),
+            decoded=np.zeros(code.payload, np.uint8),
         )
 
 
 @inlined
-def _reported(ami: float, form: Format) -> tuple[float, float]:
+def _ami_bounds(ami: float, form: Format) -> tuple[float, float]:
     """The bounds that the feedback puts on a pending packet's AMI."""
     if not form.ami_levels:
         return (ami, ami) if ami < form.ami_limit else (form.ami_limit, math.inf)
@@ -137,37 +144,37 @@ def _reported(ami: float, form: Format) -> tuple[float, float]:
 
 
 @inlined
-def _begin(packet: Packets, counter: int, tools: Tools) -> None:
+def _new_packet(packet: Packets, counter: int, scratch: Scratch) -> None:
     draw_bits(counter, packet.payload)
-    encode(tools.code, packet.payload, packet.buffer, tools.work.beliefs)
+    encode(scratch.code, packet.payload, packet.buffer, scratch.work.posteriors)
     for index in range(len(packet.soft)):
         packet.soft[index] = 0
-    for index in range(STRETCHES):
+    for index in range(SEGMENTS):
         packet.missing[index] = 1
     packet.last[1] = 0
 
 
 @inlined
-def _next_start(packet: Packets, ami: float, symbols: int, form: Format, rule: Rule) -> int:
+def _next_start(packet: Packets, ami: float, symbols: int, form: Format, selector: Selector) -> int:
     last, start, low, high = packet.last, 0, 0.0, 0.0
     if last[1]:
-        low, high = _reported(ami, form)
+        low, high = _ami_bounds(ami, form)
         sent = last[1] * form.bits_per_symbol
-        most, assumed = sent / form.blocklength, assumed_load(len(packet.payload), sent)
-        load = min(max(assumed, (low - last[3]) / most), (high - last[2]) / most)
-        record(rule, packet.missing, int(last[0]), int(last[1]), load)
-        start = choose_start(rule, packet.missing, symbols)
+        most, assumed = sent / form.blocklength, assumed_nmi(len(packet.payload), sent)
+        nmi = min(max(assumed, (low - last[3]) / most), (high - last[2]) / most)
+        record(selector, packet.missing, int(last[0]), int(last[1]), nmi)
+        start = choose_start(selector, packet.missing, symbols)
     last[0], last[1], last[2], last[3] = start, symbols, low, high
     return start
 
 
 @compiled_in_place
-def _gets_through(packet: Packets, start: int, snr: float, noise: Array, tools: Tools) -> bool:
-    transmit(packet.buffer, start, snr, noise, packet.soft, tools.modem)
-    decode(tools.code, packet.soft, tools.guess, tools.work)
+def _decodes(packet: Packets, start: int, snr: float, noise: Array, scratch: Scratch) -> bool:
+    transmit(packet.buffer, start, snr, noise, packet.soft, scratch.modem)
+    decode(scratch.code, packet.soft, scratch.decoded, scratch.work)
     wrong = np.uint8(0)
-    for index in range(len(tools.guess)):
-        wrong = np.uint8(wrong | tools.guess[index] ^ packet.payload[index])
+    for index in range(len(scratch.decoded)):
+        wrong = np.uint8(wrong | scratch.decoded[index] ^ packet.payload[index])
     return not wrong
 
 
@@ -175,7 +182,7 @@ def _send_blocks(
     first_lane: int,
     end_lane: int,
     form: Format,
-    tools: Tools,
+    scratch: Scratch,
     packets: Packets,
     head_slot: Array,
     counters: Array,
@@ -189,9 +196,9 @@ def _send_blocks(
         if not sending[lane]:
             continue
         # A block uses up the same numbers whatever is sent, and at most one packet is new in it.
-        draw_normals(counters[lane], tools.noise)
+        draw_normals(counters[lane], scratch.noise)
         for_payload = advanced(counters[lane], n)
-        counters[lane] = advanced(for_payload, tools.code.payload)
+        counters[lane] = advanced(for_payload, scratch.code.payload)
 
         head_symbols = round(n * block.p[lane])
         block.p[lane] = head_symbols / n
@@ -199,15 +206,15 @@ def _send_blocks(
             at = lane, head_slot[lane] ^ place
             packet = Packets(payloads[at], buffers[at], softs[at], missings[at], lasts[at])
             if place == 0:
-                k, ami, noise = state.k1[lane], state.I1[lane], tools.noise[: 2 * head_symbols]
+                k, ami, noise = state.k1[lane], state.I1[lane], scratch.noise[: 2 * head_symbols]
             else:
-                k, ami, noise = state.k2[lane], state.I2[lane], tools.noise[2 * head_symbols :]
+                k, ami, noise = state.k2[lane], state.I2[lane], scratch.noise[2 * head_symbols :]
             if k == 0 and (place == 0 or block.mode[lane] != ONE_PACKET):
-                _begin(packet, for_payload, tools)
+                _new_packet(packet, for_payload, scratch)
             thresholds[place][lane] = math.inf
             if len(noise):
-                start = _next_start(packet, ami, len(noise) // 2, form, tools.rule)
-                if _gets_through(packet, start, block.snr[lane], noise, tools):
+                start = _next_start(packet, ami, len(noise) // 2, form, scratch.selector)
+                if _decodes(packet, start, block.snr[lane], noise, scratch):
                     thresholds[place][lane] = -math.inf
 
 

@@ -1,15 +1,17 @@
-"""The redundancy version: where in its circular buffer a packet's next transmission starts.
+"""The redundancy version: k0, where in its circular buffer a packet's next transmission starts.
 
-The transmitter keeps an account of how much of each stretch of the buffer the receiver is still
-`missing`, from 1 for bits never sent to 0 for bits that arrived clean. A first transmission starts
-at 0, as the standard's does. A later one starts at the stretch that maximises
+This is incremental redundancy with a free k0, where TS 38.212 (5.4.2.1) offers four. For each
+segment of the buffer the transmitter estimates the information per bit that the receiver is still
+`missing`, from 1 for bits never sent to 0 for bits that arrived without noise. A first transmission
+starts at 0, as the standard's does. A later one starts at the segment that maximises
 
-    the sum, over the bits it would send, of   worth * missing^2 * what a bit of that level carries.
+    the sum, over the bits it would send, of   weight * missing^2 * the bit level's information.
 
 So it goes on round the buffer after a fair block, and goes back over what a deep fade took.
 
-A transmission's *load* is the AMI that it added, over the most it could have. Where the feedback
-leaves that open, the account takes the value nearest to `assumed_load` that the feedback allows.
+A transmission's normalised mutual information (NMI) is the accumulated mutual information (AMI)
+that it added, over the most it could have. Where the feedback leaves that open, the estimate takes
+the value nearest to `assumed_nmi` that the feedback allows.
 """
 
 from functools import cache
@@ -22,28 +24,28 @@ from harq_gym._types import Array
 from harq_gym.phy.code import CORE_ROWS, PUNCTURED_COLUMNS, Code
 from harq_gym.phy.qam import pam_points
 
-STRETCHES = 200
-_USUAL_LOAD = 0.7
-_EXTENSION_WORTH = (0.6, 0.42)  # from its start to its end; payload and core parity are worth 1
-_LOAD_STEPS = 32
+SEGMENTS = 200
+_TYPICAL_NMI = 0.7
+_EXTENSION_WEIGHT = (0.6, 0.42)  # from its start to its end; payload and core parity weigh 1
+_NMI_STEPS = 32
 
 
-class Rule(NamedTuple):
-    """The rule's tables for one code and constellation, and one thread's scratch."""
+class Selector(NamedTuple):
+    """The tables that choose k0 for one code and constellation, and one thread's scratch."""
 
     buffer: int  # bits
-    worth: Array  # of each stretch
-    carried: Array  # by one bit of each level, at even steps of the load
-    running: Array
+    weight: Array  # of each segment
+    information: Array  # in one bit of each level, at even steps of the NMI
+    cumulative: Array
     scores: Array
 
 
-def new_rule(code: Code, bits_per_symbol: int) -> Rule:
-    middles = (np.arange(STRETCHES) + 0.5) * code.buffer / STRETCHES
+def new_selector(code: Code, bits_per_symbol: int) -> Selector:
+    middles = (np.arange(SEGMENTS) + 0.5) * code.buffer / SEGMENTS
     extension = code.payload + (CORE_ROWS - PUNCTURED_COLUMNS) * code.Z
-    worth = np.interp(middles, [extension, code.buffer], _EXTENSION_WORTH, left=1.0)
-    carried = level_information(bits_per_symbol)
-    return Rule(code.buffer, worth, carried, np.zeros(2 * STRETCHES + 1), np.zeros(STRETCHES))
+    weight = np.interp(middles, [extension, code.buffer], _EXTENSION_WEIGHT, left=1.0)
+    cumulative, scores = np.zeros(2 * SEGMENTS + 1), np.zeros(SEGMENTS)
+    return Selector(code.buffer, weight, level_information(bits_per_symbol), cumulative, scores)
 
 
 @cache
@@ -61,54 +63,55 @@ def level_information(bits_per_symbol: int) -> Array:
         return np.log2(posterior / same.mean()).mean(axis=1) @ weight / np.sqrt(np.pi)
 
     bits = labels >> np.arange(levels)[::-1, None] & 1
-    load, steps = information(np.eye(len(points))) / levels, np.linspace(0, 1, _LOAD_STEPS + 1)
-    return np.array([np.interp(steps, load, information(bit[:, None] == bit)) for bit in bits])
+    nmi, steps = information(np.eye(len(points))) / levels, np.linspace(0, 1, _NMI_STEPS + 1)
+    return np.array([np.interp(steps, nmi, information(bit[:, None] == bit)) for bit in bits])
 
 
 @inlined
-def assumed_load(payload: int, sent: int) -> float:
+def assumed_nmi(payload: int, sent: int) -> float:
     """Of `sent` bits that failed. They brought under about 1.1 payloads, so say half of that."""
-    return min(_USUAL_LOAD, 0.55 * payload / sent)
+    return min(_TYPICAL_NMI, 0.55 * payload / sent)
 
 
 @inlined
-def _carried(rule: Rule, level: int, load: float) -> float:
-    if not 0 <= level < len(rule.carried):
+def _information(selector: Selector, level: int, nmi: float) -> float:
+    if not 0 <= level < len(selector.information):
         return 0.0
-    position = min(max(load, 0.0), 1.0) * _LOAD_STEPS
-    row, below = rule.carried[level], min(int(position), _LOAD_STEPS - 1)
+    position = min(max(nmi, 0.0), 1.0) * _NMI_STEPS
+    row, below = selector.information[level], min(int(position), _NMI_STEPS - 1)
     return row[below] + (position - below) * (row[below + 1] - row[below])
 
 
 @compiled_in_place
-def record(rule: Rule, missing: Array, start: int, symbols: int, load: float) -> None:
-    """Enter a transmission from bit `start` in the account."""
-    per_bit = STRETCHES / rule.buffer
-    for level in range(len(rule.carried)):
+def record(selector: Selector, missing: Array, start: int, symbols: int, nmi: float) -> None:
+    """Take a transmission from bit `start` off what is `missing`."""
+    per_bit = SEGMENTS / selector.buffer
+    for level in range(len(selector.information)):
         low = (start + 2 * symbols * level) * per_bit
-        high, carried = low + 2 * symbols * per_bit, _carried(rule, level, load)
+        high, information = low + 2 * symbols * per_bit, _information(selector, level, nmi)
         for index in range(int(low), int(high) + 1):
-            missing[index % STRETCHES] *= 1 - carried * (min(high, index + 1) - max(low, index))
+            missing[index % SEGMENTS] *= 1 - information * (min(high, index + 1) - max(low, index))
 
 
 @compiled_in_place
-def choose_start(rule: Rule, missing: Array, symbols: int) -> int:
-    """The bit at which a retransmission of so many symbols starts."""
-    running, scores, so_far = rule.running, rule.scores, 0.0
-    for index in range(STRETCHES):
-        so_far += rule.worth[index] * missing[index] * missing[index]
-        running[index + 1], scores[index] = so_far, 0.0
-    for index in range(STRETCHES):
-        running[STRETCHES + index + 1] = so_far + running[index + 1]
-    # Each level sends a run of bits, whose sum is the difference of `running` between its two ends.
-    for end in range(len(rule.carried) + 1):
-        step = _carried(rule, end - 1, _USUAL_LOAD) - _carried(rule, end, _USUAL_LOAD)
-        whole, part = divmod(end * 2 * symbols * STRETCHES / rule.buffer, 1.0)
-        sums = running[int(whole) % STRETCHES :]
-        for index in range(STRETCHES):
+def choose_start(selector: Selector, missing: Array, symbols: int) -> int:
+    """k0 for a retransmission of so many symbols."""
+    cumulative, scores, so_far = selector.cumulative, selector.scores, 0.0
+    for index in range(SEGMENTS):
+        so_far += selector.weight[index] * missing[index] * missing[index]
+        cumulative[index + 1], scores[index] = so_far, 0.0
+    for index in range(SEGMENTS):
+        cumulative[SEGMENTS + index + 1] = so_far + cumulative[index + 1]
+    # Each level sends a run of bits, whose sum is the difference of `cumulative` at its two ends.
+    for end in range(len(selector.information) + 1):
+        step = _information(selector, end - 1, _TYPICAL_NMI)
+        step -= _information(selector, end, _TYPICAL_NMI)
+        whole, part = divmod(end * 2 * symbols * SEGMENTS / selector.buffer, 1.0)
+        sums = cumulative[int(whole) % SEGMENTS :]
+        for index in range(SEGMENTS):
             scores[index] += step * (sums[index] + part * (sums[index + 1] - sums[index]))
     best = 0
-    for index in range(STRETCHES):
+    for index in range(SEGMENTS):
         if scores[index] > scores[best] + 1e-9:  # rounding must not break a tie
             best = index
-    return best * rule.buffer // STRETCHES
+    return best * selector.buffer // SEGMENTS

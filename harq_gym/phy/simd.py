@@ -2,7 +2,7 @@
 
 numba widens all integer arithmetic to 64 bits, and its loop vectoriser wastes short loops. These
 are LLVM's generic vector operations, which it lowers to whatever the processor has: one AVX-512
-instruction, two of AVX2, four of NEON or SSE2. `+ - * ^ | >>` work lane by lane, and wrap.
+instruction, two of AVX2, four of NEON or SSE2. `+ - * ^ | >>` work element by element, and wrap.
 """
 
 import operator
@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 32
-_LANE = ir.IntType(16)
-_VECTOR = ir.VectorType(_LANE, WIDTH)
+_ELEMENT = ir.IntType(16)
+_VECTOR = ir.VectorType(_ELEMENT, WIDTH)
 
 
 class _VectorType(types.Type):
@@ -47,7 +47,7 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-def _holds_lanes(array: Any) -> bool:
+def _holds_int16(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.int16 and array.layout == "C"
 
 
@@ -58,7 +58,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=2)
 
-    return (_vector(array, types.intp), emit) if _holds_lanes(array) else None
+    return (_vector(array, types.intp), emit) if _holds_int16(array) else None
 
 
 @intrinsic
@@ -69,16 +69,16 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=2)
         return context.get_dummy_value()
 
-    return (types.none(array, types.intp, _vector), emit) if _holds_lanes(array) else None
+    return (types.none(array, types.intp, _vector), emit) if _holds_int16(array) else None
 
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """`number` in every lane."""
+    """`number` in every element."""
 
     def emit(builder: Any, value: Any) -> Any:
         index = ir.IntType(32)
-        first = builder.insert_element(_VECTOR(None), builder.trunc(value, _LANE), index(0))
+        first = builder.insert_element(_VECTOR(None), builder.trunc(value, _ELEMENT), index(0))
         return builder.shuffle_vector(first, first, ir.VectorType(index, WIDTH)(None))
 
     return _operation(_vector, (types.intp,), emit)
@@ -94,7 +94,7 @@ def magnitude(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` in the lanes where a < b, and `otherwise` in the rest."""
+    """`then` in the elements where a < b, and `otherwise` in the rest."""
 
     def emit(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.icmp_signed("<", a, b), then, otherwise)
@@ -103,8 +103,8 @@ def where_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, which does not wrap."""
+def reduce_add(_: Any, vector: Any) -> Any:
+    """The sum of the elements, which does not wrap."""
 
     def emit(builder: Any, value: Any) -> Any:
         wide = builder.sext(value, ir.VectorType(ir.IntType(32), WIDTH))
@@ -122,7 +122,7 @@ def _llvm_binary(name: str) -> Any:
 
 
 minimum, maximum = _llvm_binary("smin"), _llvm_binary("smax")
-excess = _llvm_binary("usub.sat")  # max(a - b, 0), for a and b that are not negative
+saturating_sub = _llvm_binary("usub.sat")  # max(a - b, 0), for a and b that are not negative
 
 
 def _define_operator(function: Any, instruction: str) -> None:

@@ -73,7 +73,10 @@ def test_the_soft_buffer_gets_sionnas_exact_llrs(bits_per_symbol, snr, version):
 
 @pytest.mark.parametrize(
     ("modulation", "bits_per_symbol", "rate", "symbols", "snr_db"),
-    [("64qam", 6, 4, 64, 13.8), ("16qam", 4, 3.2, 100, 11.3)],  # base graphs 2 and 1
+    [  # base graphs 2 and 1
+        ("64qam", 6, 4, 64, 13.8),
+        pytest.param("16qam", 4, 3.2, 100, 11.3, marks=pytest.mark.slow),
+    ],
 )
 def test_the_error_curve_is_within_0_15_db(modulation, bits_per_symbol, rate, symbols, snr_db):
     rng, bits, noise_power = np.random.default_rng(1), round(rate * symbols), 10 ** (-snr_db / 10)

@@ -110,11 +110,16 @@ def test_soft_buffers_combine():
     assert score.throughput == pytest.approx(2, abs=0.01)  # a few packets need a third block
 
 
-def test_the_ideal_optimum_and_a_plain_function_run_on_real_bits():
+@pytest.mark.slow
+def test_the_ideal_optimum_runs_on_real_bits():
     ideal, coded = (harq_gym.Link(**kind, max_rounds=2) for kind in (IDEAL, CODED))
     solution = harq_gym.solve(ideal, harq_gym.PAPER_GRID)
     real = harq_gym.simulate(solution.policy, coded, 5000)
     assert 0.4 * solution.throughput < real.throughput < 0.9 * solution.throughput
+
+
+def test_a_plain_function_runs_on_real_bits():
+    coded = harq_gym.Link(**CODED, max_rounds=2)
     plain = harq_gym.simulate(lambda obs: np.zeros(1), coded, 1000)
     half = harq_gym.simulate(harq_gym.fixed_policy(coded, "ts", 0.5), coded, 1000)
     assert plain.throughput == half.throughput

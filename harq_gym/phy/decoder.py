@@ -47,7 +47,7 @@ from harq_gym.phy.simd import (
 PER_NAT = 40  # makes the 0.078 in f a shift by 9 bits
 # A bit has at most 30 checks, so these two keep every sum within 16 bits.
 MAX_LLR, _MAX_MESSAGE = 200 * PER_NAT, 20 * PER_NAT
-STALL = PER_NAT // 4  # benchmarks/ldpc_decoder.py measures what it costs in dB
+STALL = PER_NAT // 4  # costs about 0.01 dB on the shortest codes: see benchmarks/ldpc_decoder.py
 
 
 class Workspace(NamedTuple):

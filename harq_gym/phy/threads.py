@@ -71,9 +71,11 @@ class _Pool:
     @staticmethod
     def _run(job: Callable[[], None], future: Future[None]) -> None:
         try:
-            future.set_result(job())
+            job()
         except BaseException as error:
             future.set_exception(error)
+        else:
+            future.set_result(None)
 
 
 @cache

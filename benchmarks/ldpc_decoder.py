@@ -1,6 +1,6 @@
-"""Our LDPC decoder beside Sionna's on the same words, and the speed of the whole environment.
+"""Our LDPC decoder beside Sionna's, what its stall rule costs, and the environment's speed.
 
-python benchmarks/ldpc_decoder.py      # about a minute; needs the phy extra
+python benchmarks/ldpc_decoder.py      # about five minutes; needs the phy extra
 
 One thread is timed by its CPU time. The figures for several need an otherwise idle machine.
 """
@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import gymnasium as gym
 import numba
@@ -20,9 +21,12 @@ from sionna.phy.mapping import Demapper, Mapper
 
 import harq_gym
 from harq_gym._types import Array
-from harq_gym.phy import Ldpc
+from harq_gym.phy import Ldpc, receiver
 from harq_gym.phy.code import ITERATIONS
-from harq_gym.phy.decoder import MAX_LLR, PER_NAT, decode, new_workspace
+from harq_gym.phy.columns import new_columns
+from harq_gym.phy.decoder import MAX_LLR, PER_NAT, STALL, decode, new_workspace
+from harq_gym.phy.encoder import encode
+from harq_gym.phy.qam import new_modem, transmit
 from harq_gym.phy.threads import run_parts, thread_count
 
 RATE, SYMBOLS, BITS_PER_SYMBOL = 4, 264, 6
@@ -30,6 +34,12 @@ SNR_DB = 13.8  # where a tenth of the words fail
 WORDS, SIONNAS_BATCHES = 512, (16, 64)
 CODE = Ldpc(RATE, SYMBOLS, BITS_PER_SYMBOL).code
 ENCODER = LDPC5GEncoder(CODE.payload, SYMBOLS * BITS_PER_SYMBOL, BITS_PER_SYMBOL)
+# Rate, symbols and bits a symbol: the link above, then short and long codes at both extremes.
+STALL_LINKS = [
+    (RATE, SYMBOLS, BITS_PER_SYMBOL), (0.4, 100, 2), (3, 24, 6), (1.85, 100, 2), (0.4, 2500, 2),
+    (7.4, 1000, 8),
+]  # fmt: skip
+STALL_STEP_DB = 0.05
 
 
 def timed(work: Callable[[], Any], repeats: int = 1, threads: int = 1) -> tuple[float, Any]:
@@ -101,6 +111,63 @@ def decoders() -> None:
         print(f"| Sionna's, {schedule} | {cells} |", flush=True)
 
 
+def block_error_rate(part: Ldpc, words: int, stall: int, snr_db: float) -> float:
+    """Of first transmissions. Every call has the same payloads and noise."""
+    rng, code, errors = np.random.default_rng(0), part.code, 0
+    work, modem = new_workspace(code, stall), new_modem(part.bits_per_symbol, part.blocklength)
+    buffer, decoded = np.zeros(code.buffer, np.uint8), np.zeros(code.payload, np.uint8)
+    columns = new_columns(code)
+    for _ in range(words):
+        payload, soft = (
+            rng.integers(2, size=code.payload, dtype=np.uint8),
+            np.zeros(code.buffer, np.int16),
+        )
+        noise = rng.standard_normal(2 * part.blocklength, np.float32)
+        encode(code, payload, buffer, columns)
+        transmit(buffer, 0, 10 ** (snr_db / 10), noise, soft, modem)
+        decode(code, soft, decoded, work)
+        errors += not np.array_equal(decoded, payload)
+    return errors / words
+
+
+def throughput(part: Ldpc, blocks: int, stall: int, snr_db: float) -> float:
+    """At p = 0.4 under Rayleigh fading, so with partial blocks and soft combining."""
+    modulation = "qpsk" if part.bits_per_symbol == 2 else f"{2**part.bits_per_symbol}qam"
+    link = harq_gym.Link(
+        code="ldpc", modulation=modulation, rate=part.rate, blocklength=part.blocklength,
+        snr_db=snr_db,
+    )  # fmt: skip
+    with patch.object(receiver, "new_workspace", partial(new_workspace, stall=stall)):
+        return harq_gym.simulate(harq_gym.fixed_policy(link, "ts", 0.4), link, blocks).throughput
+
+
+def snr_db_for(part: Ldpc, words: int, target: float) -> float:
+    shannon_db = 10 * np.log10(2**part.rate - 1)
+    errors = partial(block_error_rate, part, words, -1)
+    return brentq(lambda db: errors(db) - target, shannon_db, shannon_db + 7, xtol=0.02)
+
+
+def stall_cost_db(figure: Callable[[int, float], float], snr_db: float) -> float:
+    """What the rule does to a figure, over that figure's slope without the rule."""
+    stalling, patient = figure(STALL, snr_db), figure(-1, snr_db)
+    weaker = figure(-1, snr_db - STALL_STEP_DB)
+    return STALL_STEP_DB * np.log(stalling / patient) / np.log(weaker / patient) + 0.0  # never -0.0
+
+
+def stall_rule() -> None:
+    print("\nWhat the stall rule costs, in dB\n")
+    print("| Payload bits | Code rate | Words | At 10% BLER | At 1% BLER | HARQ under fading |")
+    print("| --- " * 6 + "|")
+    for part in (Ldpc(*link) for link in STALL_LINKS):
+        words = 40_000 if part.payload < 300 else 10_000
+        snrs_db = [snr_db_for(part, words // 10, target) for target in (0.1, 0.01)]
+        costs = [stall_cost_db(partial(block_error_rate, part, words), db) for db in snrs_db]
+        costs.append(stall_cost_db(partial(throughput, part, 3 * words), snrs_db[0]))
+        cells = " | ".join(f"{cost:.3f}" for cost in costs)
+        code_rate = part.rate / part.bits_per_symbol
+        print(f"| {part.payload} | {code_rate:.2f} | {words:,} | {cells} |", flush=True)
+
+
 def environments() -> None:
     print(f"\nThreads: {thread_count()}\n\n| Lanes | Blocks a second, at p = 0.4 |\n| --- | --- |")
     link: dict[str, Any] = {"code": "ldpc", "modulation": "64qam", "snr_db": 17}
@@ -124,4 +191,5 @@ def environments() -> None:
 
 if __name__ == "__main__":
     decoders()
+    stall_rule()
     environments()

@@ -44,8 +44,8 @@ def bare_layout(lines: list[str], delimiters: str, column: str | None) -> Layout
     widest = min(len(row) for _, row in rows(plain[start:], delimiter))
     layout = Layout(delimiter, start, 0, [name], widest)
     if len(titles) > 1 and re.fullmatch(r"\S+ -?[0-9]+", name) and naming.mentions_snr(titles[-2]):
-        doubt = f"{name[:40]!r} on line {plain.index(titles[-1]) + 1} is skipped as a title"
-        return layout._replace(names=[titles[-2]], doubts=(doubt,))
+        note = f"{name[:40]!r} on line {plain.index(titles[-1]) + 1} is skipped as a title"
+        return layout._replace(names=[titles[-2]], notes=(note,))
     return _with_zero_header(layout, values, column) if values[0] == "0" and not titles else layout
 
 
@@ -79,16 +79,16 @@ def _with_zero_header(layout: Layout, values: list[str], column: str | None) -> 
     if all("." in value for value in others) and (
         len(others) >= _SURELY_NOT_WHOLE or any(value.endswith(".0") for value in others)
     ):
-        doubt = f"{place} is skipped as the header that pandas writes; if it is an SNR, write 0.0"
-        return below._replace(doubts=(doubt,))
+        note = f"{place} is skipped as the header that pandas writes; if it is an SNR, write 0.0"
+        return below._replace(notes=(note,))
     is_sweep = all(map(str.isdecimal, others)) and others == sorted(others, key=int)
     if is_sweep or "0" in others:
         return layout
-    doubt = (
+    note = (
         f"{place} is read as an SNR, but may be the header that pandas writes; pass snr_column=0 "
         "if it is, or put 'SNR' above it if not"
     )
-    return layout._replace(doubts=(doubt,))
+    return layout._replace(notes=(note,))
 
 
 def _may_be_two_columns(name: str, values: list[str]) -> bool:

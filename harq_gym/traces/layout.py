@@ -40,11 +40,11 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
     loose = None if column else _by_name(lines, delimiters, _loose_matches)
     if loose and not _may_be_title(loose, lines):
         if _fits(loose, lines):
-            return _doubting_times(_unrivalled(loose, column), lines)
+            return _noting_rising_column(_unrivalled(loose, column), lines)
         named = named or loose
     if shaped := layout_by_shape(lines, declared[1] if declared else None, column):
         shaped = _with_units_row(shaped, lines)
-        return shaped if column else _doubting_times(shaped, lines)
+        return shaped if column else _noting_rising_column(shaped, lines)
     if named and _is_one_name(named, lines):
         return bare_layout(lines, delimiters, None)
     if named:  # Reading it names the line that does not fit.
@@ -167,7 +167,7 @@ def _may_be_title(layout: Layout, lines: list[str]) -> bool:
     return counts_rows(body) or (is_prose and all(is_number(",".join(row)) for row in body))
 
 
-def _doubting_times(layout: Layout, lines: list[str]) -> Layout:
+def _noting_rising_column(layout: Layout, lines: list[str]) -> Layout:
     """Under a title that passes for a header, the first column is likely to be the time."""
     if layout.snr_index or naming.stated_unit(layout.names[0] + " " + layout.unit):
         return layout
@@ -175,11 +175,11 @@ def _doubting_times(layout: Layout, lines: list[str]) -> Layout:
     values = [float(cell) for cell in cells if cell.isascii() and is_number(cell)]
     if len(values) < 4 or any(a >= b for a, b in pairwise(values)):
         return layout
-    doubt = (
+    note = (
         f"the column {layout.names[0]!r} only rises, as times do; check that line "
         f"{layout.header_lines} is a header and not a title, and confirm it with snr_column"
     )
-    return layout._replace(doubts=(*layout.doubts, doubt))
+    return layout._replace(notes=(*layout.notes, note))
 
 
 def _check_for_row_numbers(below: list[str]) -> None:

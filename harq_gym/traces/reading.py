@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     noun: str = "index"  # What `places` counts.
     places: NDArray[np.uint32] | None = None  # None where a value's place is its index.
     skipped_rows: tuple[tuple[int, str], ...] = ()  # The line and text of each that is not data.
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     grouped: str | None = None  # A cell, with its place, whose comma may set thousands apart.
 
     def where(self, indices: NDArray[np.intp]) -> str:

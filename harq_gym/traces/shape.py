@@ -110,11 +110,11 @@ def _by_position(table: _Table, lines: list[str], index: int) -> Layout | None:
         return None
     if table.may_be_decimals and any(is_filled(line) for line in lines if "," not in line):
         return None  # A whole number or a single name shows that the commas are decimal.
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     if index == 0 and counts_rows(table.body):
-        doubts = ("column 0 counts the rows; if it is no SNR, set snr_column to another",)
+        notes = ("column 0 counts the rows; if it is no SNR, set snr_column to another",)
     names = [""] * table.width
-    return Layout(table.delimiter, table.start, index, names, table.width, doubts=doubts)
+    return Layout(table.delimiter, table.start, index, names, table.width, notes=notes)
 
 
 def _has_header(table: _Table, lines: list[str]) -> bool:
@@ -130,7 +130,7 @@ def _with_numbers_for_names(table: _Table, column: str | None) -> Layout | None:
     """By a first row such as ",0" or "0,1,2", which pandas writes for columns without names."""
     first, *others = table.body
     counting = [str(number) for number in range(table.width)]
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
     if first != ["", *counting[:-1]] or not all(row[0] for row in others):
         position = naming.position(column)
         if position is None or column not in first:
@@ -144,17 +144,17 @@ def _with_numbers_for_names(table: _Table, column: str | None) -> Layout | None:
         if position < table.width:
             if first != counting and not has_own_word:
                 return None
-            doubts = (
+            notes = (
                 f"line {table.start + 1} is read as the header; if it is data, add a header row",
             )
     if (index := naming.choose(first, column)) is None:
         return None
-    return Layout(table.delimiter, table.start + 1, index, first, table.width, doubts=doubts)
+    return Layout(table.delimiter, table.start + 1, index, first, table.width, notes=notes)
 
 
 def _with_header(table: _Table, lines: list[str], column: str | None) -> Layout | None:
     for line in _header_lines(table, lines):
-        names, doubts = _names(table, lines, line)
+        names, notes = _names(table, lines, line)
         if not names:
             continue
         index = naming.choose(names, column)
@@ -164,12 +164,12 @@ def _with_header(table: _Table, lines: list[str], column: str | None) -> Layout 
             return None
         if index == 0 and column is None and counts_rows(table.body):
             return None
-        return Layout(table.delimiter, line, index, names, table.width, doubts=doubts)
+        return Layout(table.delimiter, line, index, names, table.width, notes=notes)
     return None
 
 
 def _names(table: _Table, lines: list[str], line: int) -> tuple[list[str], tuple[str, ...]]:
-    """A name for each column, if this line has them, and any doubt about it."""
+    """A name for each column, if this line has them, and any note about it."""
     header = lines[line - 1]
     ways = list(_ways_to_split(naming.bare(header.strip(" ")), table))
     for names in ways:
@@ -178,11 +178,11 @@ def _names(table: _Table, lines: list[str], line: int) -> tuple[list[str], tuple
     quoted = lines[table.start].startswith('"')
     for names in ways:
         if len(names) == table.width - 1 and _has_row_labels(table, header, quoted):
-            doubt = (
+            note = (
                 f"the header on line {line} is one cell short, so the first column is taken for "
                 "row numbers; name every column if it is not"
             )
-            return ["", *names], () if quoted else (doubt,)
+            return ["", *names], () if quoted else (note,)
     return [], ()
 
 

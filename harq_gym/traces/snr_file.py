@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from harq_gym.checks import InputError, choice
 from harq_gym.traces.formats import read_column
+from harq_gym.traces.outliers import outliers
 from harq_gym.traces.reading import Reading, some
-from harq_gym.traces.suspects import suspects
 from harq_gym.traces.units import UNITS, in_decibels
 from harq_gym.waits import Progress
 
@@ -61,7 +61,7 @@ def _read(
     try:
         with Progress(f"reading {Path(path).name}"):
             reading = _without_no_reading(read_column(Path(path).expanduser(), name))
-        snrs, unit_doubts = in_decibels(reading, unit)
+        snrs, unit_notes = in_decibels(reading, unit)
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{source}: cannot be read ({cause}); check the path") from None
@@ -77,8 +77,8 @@ def _read(
     series += 0.0  # turns -0.0 into 0.0
     levels, counts = np.unique(series, return_counts=True)
     counts = counts.astype(np.int64, copy=False)
-    notes = [*_skipped(reading, missing), *reading.doubts, *unit_doubts]
-    if notes := notes + suspects(reading, snrs, levels, counts):
+    notes = [*_skipped(reading, missing), *reading.notes, *unit_notes]
+    if notes := notes + outliers(reading, snrs, levels, counts):
         warnings.warn(f"{source}: {'. Also, '.join(notes)}", stacklevel=3)
     return series, MeasuredSnrs(levels, counts, missing.size + len(reading.skipped_rows))
 

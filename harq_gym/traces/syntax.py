@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     names: list[str]  # One for each column, empty where it has none.
     widest_row: int  # More than there are names where the rows end in a delimiter.
     unit: str = ""  # From a row of units under the header.
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def is_number(cell: str) -> bool:

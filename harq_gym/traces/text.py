@@ -9,9 +9,9 @@ import numpy as np
 
 from harq_gym.checks import InputError
 from harq_gym.traces import names as naming
-from harq_gym.traces.asides import Asides
 from harq_gym.traces.cells import snr_cells, split_lines
 from harq_gym.traces.layout import find_layout
+from harq_gym.traces.non_data_rows import NonDataRows
 from harq_gym.traces.numbers import Numbers
 from harq_gym.traces.reading import NOT_TEXT, Reading, check_rows
 from harq_gym.traces.single_row import read_single_row
@@ -29,23 +29,23 @@ def read_text(chunks: Iterator[str], column: str | None) -> Reading:
 def _read_table(head: list[str], rest: Iterator[str], column: str | None) -> Reading:
     layout = find_layout(head, column)
     body = head[layout.header_lines :]
-    asides, numbers = Asides(layout, body), Numbers("on line")
+    non_data, numbers = NonDataRows(layout, body), Numbers("on line")
     line, rows, values, places = layout.header_lines + 1, 0, [], []
     for text, following in pairwise(chain(["\n".join(body)], rest, [""])):
         newlines = text.count("\n")
         if not following:
-            text = asides.without_footer(text, line)
+            text = non_data.without_footer(text, line)
         elif text and not text.endswith("\n"):
             raise InputError(f"line {line + newlines} is far too long; put one value on a line")
         lines = split_lines(text)
-        if (data := asides.without_remarks(text, lines, line)) is not text:
+        if (data := non_data.without_remarks(text, lines, line)) is not text:
             lines = split_lines(data)
         cells = snr_cells(data, lines, line, layout)
         values.append(numbers.read(cells))
         places.append(cells.lines.astype(np.uint32))
         line += newlines
         rows += len(cells.lines)
-        check_rows(rows + len(asides.skipped))
+        check_rows(rows + len(non_data.skipped))
     reading = Reading(
         np.concatenate(values),
         f"{naming.bare(layout.names[layout.snr_index])} {layout.unit}".strip(),
@@ -53,8 +53,8 @@ def _read_table(head: list[str], rest: Iterator[str], column: str | None) -> Rea
         tuple(_titles(head[: layout.header_lines], layout)),
         "line",
         np.concatenate(places),
-        tuple(sorted(asides.skipped)),
-        layout.doubts,
+        tuple(sorted(non_data.skipped)),
+        layout.notes,
         numbers.may_group_thousands,
     )
     return _without_unlabelled_total(reading, data, layout)

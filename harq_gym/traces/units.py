@@ -16,15 +16,15 @@ _FEWEST_TO_JUDGE = 50
 
 
 def in_decibels(reading: Reading, asked: str | None) -> tuple[NDArray[np.float64], list[str]]:
-    """The values, NaN where missing, and any doubts about them. `asked` is `snr_unit`."""
+    """The values, NaN where missing, and any notes about them. `asked` is `snr_unit`."""
     if naming.is_something_else(reading.name):
         raise InputError(
             f"{reading.name[:60]!r} is not an SNR in dB or as a linear ratio; pass a file or "
             "snr_column that is, or correct the name"
         )
-    unit, doubts = _unit(reading, asked)
+    unit, notes = _unit(reading, asked)
     if unit == "linear":
-        return _from_linear(reading, doubts)
+        return _from_linear(reading, notes)
     outside = np.flatnonzero((reading.values < -MAX_ABS_DB) | (reading.values > MAX_ABS_DB))
     if outside.size:
         may_be_linear = unit is None and not (reading.values < 0).any()
@@ -33,12 +33,12 @@ def in_decibels(reading: Reading, asked: str | None) -> tuple[NDArray[np.float64
             f"{reading.quote(outside)} is outside -{MAX_ABS_DB} to {MAX_ABS_DB} dB; {fix}, "
             "delete any row of totals, and write NaN where there is no reading"
         )
-    if unit is None and not doubts and _looks_linear(reading.values):
-        doubts.append(
+    if unit is None and not notes and _looks_linear(reading.values):
+        notes.append(
             "the values are read as dB, but they crowd just above 0 as linear SNRs do; "
             "pass snr_unit='linear' or 'db'"
         )
-    return reading.values, doubts
+    return reading.values, notes
 
 
 def _unit(reading: Reading, asked: str | None) -> tuple[str | None, list[str]]:
@@ -57,12 +57,12 @@ def _unit(reading: Reading, asked: str | None) -> tuple[str | None, list[str]]:
         return asked, []
     if hint and not (reading.values < 0).any():
         return "linear", [f"the values are read as linear, since {hint}; snr_unit settles it"]
-    if cause := hint or _cause_for_doubt(reading):
+    if cause := hint or _hint_of_other_unit(reading):
         return None, [f"the values are read as dB, although {cause}; snr_unit settles it"]
     return None, []
 
 
-def _cause_for_doubt(reading: Reading) -> str | None:
+def _hint_of_other_unit(reading: Reading) -> str | None:
     for text in (reading.name, *reading.titles):
         if naming.mentions_linear(text) or text.endswith(("[-]", "(-)")):
             return f"the file says {text[:60]!r}"
@@ -83,7 +83,7 @@ def _sign_of_linear(reading: Reading) -> str | None:
     return None
 
 
-def _from_linear(reading: Reading, doubts: list[str]) -> tuple[NDArray[np.float64], list[str]]:
+def _from_linear(reading: Reading, notes: list[str]) -> tuple[NDArray[np.float64], list[str]]:
     values, highest = reading.values, 10.0 ** (MAX_ABS_DB / 10)
     if (outside := np.flatnonzero((values < 0) | (values > highest))).size:
         raise InputError(
@@ -91,13 +91,13 @@ def _from_linear(reading: Reading, doubts: list[str]) -> tuple[NDArray[np.float6
             "check the unit, and write NaN where there is no reading"
         )
     if reading.grouped:
-        doubts.append(f"{reading.grouped} is read with a decimal comma, not as thousands")
+        notes.append(f"{reading.grouped} is read with a decimal comma, not as thousands")
     if (faint := np.flatnonzero(values < 1 / highest)).size:
-        doubts.append(
+        notes.append(
             f"a linear SNR of 0, or nearly, is read as -{MAX_ABS_DB} dB {reading.where(faint)}; "
             "write NaN if there is no reading"
         )
-    return 10 * np.log10(np.maximum(values, 1 / highest)), doubts
+    return 10 * np.log10(np.maximum(values, 1 / highest)), notes
 
 
 def _looks_linear(values: NDArray[np.float64]) -> bool:

@@ -81,7 +81,7 @@ def test_named_arrays_are_chosen_and_converted_by_their_names(series, save):
 
 
 @pytest.mark.parametrize("save", NAMED)
-def test_named_arrays_in_doubt_are_refused(series, save):
+def test_ambiguous_named_arrays_are_refused(series, save):
     for content, column, message in [
         (save(a=SNRS, b=SNRS), None, r"\['a', 'b'\]"),
         (save(a=SNRS), "b", r"snr_column='b'.*\['a'\]"),

@@ -156,7 +156,7 @@ def test_a_low_marker_is_named(series):
     assert "-99 on line 3 is far below" in series("SNR\n10\n-99\n12\n")[1]
 
 
-def test_honest_fading_is_not_suspected(series):
+def test_honest_fading_has_no_outliers(series):
     rng = np.random.default_rng(0)
     for size in [30, 300, 3000] * 10:
         assert series(column("SNR", 10 * np.log10(rng.exponential(30, size))))[1] == ""

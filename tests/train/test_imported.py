@@ -155,7 +155,7 @@ def test_statistics_beside_a_zip_are_used(cli, tmp_path, normalised, name):
     assert row["throughput"] == pytest.approx(harq_gym.evaluate(normalised, vector()).throughput)
 
 
-def test_missing_doubtful_and_stray_statistics_are_refused(cli, tmp_path, plain, normalised):
+def test_missing_ambiguous_and_stray_statistics_are_refused(cli, tmp_path, plain, normalised):
     off_policy = SAC("MlpPolicy", VecNormalize(vector()), buffer_size=50, seed=0).learn(20)
     path = tmp_path / "model.zip"
     for model in (normalised, off_policy):
@@ -247,7 +247,7 @@ def test_what_a_zoo_folder_cannot_honour_is_named(cli, tmp_path, plain, config, 
     assert cause in cli("evaluate", zoo_folder(tmp_path, plain, config), flag).refusal
 
 
-def test_compare_never_recalls_an_answer_about_files_that_have_changed(
+def test_compare_never_reuses_an_answer_about_files_that_have_changed(
     cli, tmp_path, monkeypatch, normalised
 ):
     monkeypatch.setenv("HARQ_GYM_CACHE", str(tmp_path / "cache"))

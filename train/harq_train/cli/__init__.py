@@ -84,9 +84,9 @@ def _answer(args: Namespace) -> Answer:
 
     if args.command != "compare":
         return run(args)
-    from harq_train.cli.recall import recalled
+    from harq_train.cli.answer_cache import cached_answer
 
-    return recalled(args, run)
+    return cached_answer(args, run)
 
 
 def _is_closed_pipe(error: Exception) -> bool:

@@ -21,7 +21,7 @@ _LIBRARIES = ("stable-baselines3", "torch")  # beyond those that every entry dep
 _BUILT_IN_LAWS = (None, *BUILT_IN_LAWS)
 
 
-def recalled(args: Namespace, run: Callable[[Namespace], Answer]) -> Answer:
+def cached_answer(args: Namespace, run: Callable[[Namespace], Answer]) -> Answer:
     """`run(args)`. It is kept only if it reads nothing but finished runs, and writes nothing."""
     policies = [_identity(word) for word in args.policies]
     files_named = args.out or args.snr_file or args.snr_trace

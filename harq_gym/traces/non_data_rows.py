@@ -29,7 +29,7 @@ _QUARTILES = ("25%", "50%", "75%")  # pandas' describe() lists them above "max".
 _MAX_FOOTER_LINES = 40
 
 
-class Asides:
+class NonDataRows:
     """Empties such lines, so that the others keep their numbers, and lists what it skipped."""
 
     def __init__(self, layout: Layout, body: list[str]) -> None:

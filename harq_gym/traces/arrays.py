@@ -5,7 +5,8 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -42,18 +43,25 @@ def read_npy(file: IO[bytes], column: str | None, name: str = "") -> Reading:
     return _from_array(array, column, name)
 
 
-def read_npz(archive: zipfile.ZipFile, column: str | None) -> Reading:
-    members = archive.infolist()
-    names = [member.filename.removesuffix(".npy") for member in members]
+def read_npz(archive: zipfile.ZipFile, column: str | None, in_order: bool) -> Reading:
+    members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+
+    def read(name: str, column: str | None = None) -> Reading:
+        check_bytes(members[name].file_size, unpacked=True)
+        with archive.open(members[name]) as file:
+            return read_npy(file, column, name)
+
     # A header takes 128 bytes, and one number 8.
-    name, column = _choose_array(names, [member.file_size <= 136 for member in members], column)
-    member = members[names.index(name)]
-    check_bytes(member.file_size, unpacked=True)
-    with archive.open(member) as file:
-        return read_npy(file, column, name)
+    scalar = [member.file_size <= 136 for member in members.values()]
+    reading = read(*_choose_array(list(members), scalar, column))
+    if "unit" in members and members["unit"].file_size <= 256:  # as a run folder states it
+        with archive.open(members["unit"]) as file, suppress(ValueError):
+            if naming.is_unit(unit := str(np.lib.format.read_array(file, allow_pickle=False))):
+                reading = reading._replace(name=f"{reading.name} {unit}")
+    return _with_others(reading, list(members), in_order, lambda name: read(name).values)
 
 
-def read_mat(file: IO[bytes], column: str | None) -> Reading:
+def read_mat(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
     from scipy.io import loadmat
 
     try:
@@ -71,10 +79,11 @@ def read_mat(file: IO[bytes], column: str | None) -> Reading:
         )
     name, column = _choose_array(list(arrays), [a.size == 1 for a in arrays.values()], column)
     _check_array(arrays[name].shape, arrays[name].dtype, column)
-    return _from_array(arrays[name], column, name)
+    reading = _from_array(arrays[name], column, name)
+    return _with_others(reading, list(arrays), in_order, lambda name: arrays[name].real.ravel())
 
 
-def read_parquet(file: IO[bytes], column: str | None) -> Reading:
+def read_parquet(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -98,9 +107,27 @@ def read_parquet(file: IO[bytes], column: str | None) -> Reading:
         check_bytes(size, unpacked=True)
         cells = table.read([name], use_threads=False).column(names[:index].count(name))
         values = cells.cast(pa.float64(), safe=False).to_numpy()
+        flat = [each.name for each in table.schema_arrow if not pa.types.is_nested(each.type)]
+        return _with_others(
+            Reading(values, name, tuple(names)), flat, in_order,
+            lambda name: table.read([name], use_threads=False).column(0),
+        )  # fmt: skip
     except (pa.ArrowException, OSError, UnicodeError):
         raise InputError("the Parquet file is damaged or cut short; save it again") from None
-    return Reading(values, name, tuple(names))
+
+
+def _with_others(
+    reading: Reading, names: list[str], in_order: bool, read: Callable[[str], Any]
+) -> Reading:
+    """With those of the `telling_columns` that have a value for each SNR."""
+    fields, others = [name.rpartition(".")[2] for name in names], []
+    for index in naming.telling_columns(fields, in_order):
+        with suppress(InputError):  # They only serve a warning.
+            if names[index] != reading.name and len(cells := read(names[index])) == len(
+                reading.values
+            ):
+                others.append((fields[index], cells))
+    return reading._replace(others=tuple(others))
 
 
 def _choose_array(

@@ -14,6 +14,7 @@ from harq_gym.traces.syntax import BLANK, SPACES, Layout, one_word_per_cell, row
 class Cells(NamedTuple):
     texts: Any  # An Arrow array of strings.
     lines: NDArray[np.int64]
+    others: tuple[Any, ...] = ()  # The same rows' texts in other columns.
 
 
 def split_lines(text: str) -> Any:
@@ -23,15 +24,16 @@ def split_lines(text: str) -> Any:
     return pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
 
 
-def snr_cells(text: str, lines: Any, first_line: int, layout: Layout) -> Cells:
+def snr_cells(text: str, lines: Any, first_line: int, layout: Layout, others: list[int]) -> Cells:
     """The SNR cell of every row that is not blank. `lines` is `split_lines(text)`."""
+    wanted = [layout.snr_index, *others]
     if layout.delimiter == SPACES:
-        return _spaced_cells(text, first_line, layout)
-    regular = _regular_cells(text, lines, first_line, layout)
-    return regular or _irregular_cells(text, first_line, layout)
+        return _spaced_cells(text, first_line, layout, wanted)
+    regular = _regular_cells(text, lines, first_line, layout, wanted)
+    return regular or _irregular_cells(text, first_line, layout, wanted)
 
 
-def _spaced_cells(text: str, first_line: int, layout: Layout) -> Cells:
+def _spaced_cells(text: str, first_line: int, layout: Layout, wanted: list[int]) -> Cells:
     """Spaces do not show which cell a short row lacks, so every row has to be whole."""
     import pyarrow.compute as pc
 
@@ -45,10 +47,13 @@ def _spaced_cells(text: str, first_line: int, layout: Layout) -> Cells:
             f"line {numbers[index]} has {widths[index]} cells, not {len(layout.names)}; write NaN "
             "for an empty cell, and quote cells that hold spaces"
         )
-    return Cells(pc.list_element(words, layout.snr_index), numbers)
+    snrs, *others = (pc.list_element(words, index) for index in wanted)
+    return Cells(snrs, numbers, tuple(others))
 
 
-def _regular_cells(text: str, lines: Any, first_line: int, layout: Layout) -> Cells | None:
+def _regular_cells(
+    text: str, lines: Any, first_line: int, layout: Layout, wanted: list[int]
+) -> Cells | None:
     """The fast way, for one row to a line and all of one width; otherwise None."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -58,10 +63,10 @@ def _regular_cells(text: str, lines: Any, first_line: int, layout: Layout) -> Ce
     offsets = np.flatnonzero(filled.to_numpy(zero_copy_only=False))
     first_row = [lines[offset].as_py() for offset in offsets[:1]]
     width = next((len(row) for _, row in rows(first_row, layout.delimiter)), 0)
-    if not layout.snr_index < width <= layout.widest_row:
+    if not max(wanted) < width <= layout.widest_row:
         return None
     names = [str(index) for index in range(width)]
-    kept = dict.fromkeys([names[layout.snr_index], *names[len(layout.names) :]], pa.string())
+    kept = dict.fromkeys([*map(str, wanted), *names[len(layout.names) :]], pa.string())
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(text.encode()),
@@ -71,20 +76,23 @@ def _regular_cells(text: str, lines: Any, first_line: int, layout: Layout) -> Ce
         )
     except pa.ArrowInvalid:
         return None
-    overflows = any(pc.any(pc.not_equal(extra, "")).as_py() for extra in table.columns[1:])
+    extras = table.columns[len(wanted) :]
+    overflows = any(pc.any(pc.not_equal(extra, "")).as_py() for extra in extras)
     if overflows or table.num_rows != len(lines):
         return None
-    return Cells(table.column(0).filter(filled), first_line + offsets)
+    snrs, *others = (table[str(index)].filter(filled).combine_chunks() for index in wanted)
+    return Cells(snrs, first_line + offsets, tuple(others))
 
 
-def _irregular_cells(text: str, first_line: int, layout: Layout) -> Cells:
+def _irregular_cells(text: str, first_line: int, layout: Layout, wanted: list[int]) -> Cells:
     """The slow way, for ragged rows and for cells that span lines, which Arrow cannot place."""
     import pyarrow as pa
 
     reader = csv.reader(
         io.StringIO(text), delimiter=layout.delimiter, skipinitialspace=True, strict=True
     )
-    cells, lines, line = [], [], first_line
+    columns: dict[int, list[str]] = {index: [] for index in wanted}
+    plain, lines, line = text.split("\n"), [], first_line
     try:
         for row in reader:
             if "".join(row).strip(BLANK):
@@ -93,9 +101,18 @@ def _irregular_cells(text: str, first_line: int, layout: Layout) -> Cells:
                         f"line {line} has {len(row)} cells, not {len(layout.names)}; name every "
                         f"column, and quote cells that hold {layout.delimiter!r}"
                     )
-                cells.append(row[layout.snr_index] if layout.snr_index < len(row) else "")
+                spanned = plain[line - first_line : reader.line_num]
+                if len(spanned) > 1 and sum(_is_row(each, layout) for each in spanned) > 1:
+                    raise csv.Error  # Two stray quotes would hide the rows between them.
+                for index, cells in columns.items():
+                    cells.append(row[index] if index < len(row) else "")
                 lines.append(line)
             line = first_line + reader.line_num
     except csv.Error:
         raise InputError(f"line {line} has an unmatched quote; close or remove it") from None
-    return Cells(pa.array(cells, pa.string()), np.array(lines, dtype=np.int64))
+    snrs, *others = (pa.array(cells, pa.string()) for cells in columns.values())
+    return Cells(snrs, np.array(lines, dtype=np.int64), tuple(others))
+
+
+def _is_row(line: str, layout: Layout) -> bool:
+    return layout.is_row(line.replace('"', ""))

@@ -53,7 +53,8 @@ class _Unpacked(io.RawIOBase):
         return len(data)
 
 
-def read_column(path: Path, column: str | None) -> Reading:
+def read_column(path: Path, column: str | None, in_order: bool) -> Reading:
+    """`in_order` says that the rows will be played in turn, so that their times matter."""
     size = path.stat().st_size
     if not path.is_file():
         kind = "a directory" if path.is_dir() else "a pipe or a device"
@@ -64,18 +65,20 @@ def read_column(path: Path, column: str | None) -> Reading:
         for magic, unpack in _COMPRESSIONS.items():
             if re.match(magic, start):
                 with unpack(file) as stream:
-                    return _read_stream(io.BufferedReader(_Unpacked(stream), 1 << 16), column)
+                    return _read_stream(
+                        io.BufferedReader(_Unpacked(stream), 1 << 16), column, in_order
+                    )
         if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _read_zip(file, column)
+            return _read_zip(file, column, in_order)
         if start.startswith(b"PAR1\x15"):
-            return read_parquet(file, column)
+            return read_parquet(file, column, in_order)
         if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
             raise InputError(
                 "it is a MAT-file of version 7.3, or other HDF5; save it with '-v7', or as CSV"
             )
         if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return read_mat(file, column)
-        return _read_stream(file, column)
+            return read_mat(file, column, in_order)
+        return _read_stream(file, column, in_order)
 
 
 def _start(file: IO[bytes]) -> bytes:
@@ -84,24 +87,24 @@ def _start(file: IO[bytes]) -> bytes:
     return start
 
 
-def _read_stream(file: IO[bytes], column: str | None) -> Reading:
+def _read_stream(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
     """The formats that are read from first byte to last, and so may be compressed."""
     start = _start(file)
     if start.startswith(np.lib.format.MAGIC_PREFIX):
         return read_npy(file, column)
     with closing(chunks(file, start)) as pieces:
-        return read_text(pieces, column)
+        return read_text(pieces, column, in_order)
 
 
-def _read_zip(file: IO[bytes], column: str | None) -> Reading:
+def _read_zip(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
     try:
         with zipfile.ZipFile(file) as archive:
             if all(name.endswith(".npy") for name in archive.namelist()):
-                return read_npz(archive, column)
+                return read_npz(archive, column, in_order)
             names = [n for n in archive.namelist() if not re.search("^__MACOSX/|/$", n)]
             if len(names) != 1 or names[0].endswith(".xml"):
                 raise InputError(NOT_TEXT)
             with archive.open(names[0]) as stream:
-                return _read_stream(io.BufferedReader(_Unpacked(stream), 1 << 16), column)
+                return _read_stream(io.BufferedReader(_Unpacked(stream), 1 << 16), column, in_order)
     except (zipfile.BadZipFile, zlib.error, EOFError):
         raise InputError("the archive is damaged or cut short; save it again") from None

@@ -31,6 +31,17 @@ _OTHER_QUANTITY = re.compile(
     r"|^(t|time|time ?stamp|index|distance|speed|latitude|longitude|rnti|imsi|cell ?id)"
     r"( (s|ms|us|ns|sec|m|km))?$"
 )
+_SOURCE = re.compile(
+    r"((serving|phys|physical|nr|lte|tx|rx|src|source|end) ?)*"
+    r"((c ?)?rnti|imsi|imei|supi|ue|user|device|dev|node|station|sta|mac|link|cell|pci|nci|eci|cid"
+    r"|[eg] ?(nb|node ?b)|bs|sector|gateway|gw|bssid|direction|dl ul|ul dl)"
+    r" ?(id|identity|index|idx|name|number|no|eui|addr|address)?"
+)
+_TIME = re.compile(
+    r"((sim|simulation|elapsed|rel|relative|unix|epoch|utc|gps|local|log|system|sample|rx) ?)?"
+    r"(t|ts|time|time ?stamp|date ?time|date|epoch|elapsed|seconds|millis|zeit)"
+    r"( (in )?(s|sec|secs|seconds|ms|us|μs|ns|utc|unix|epoch))?"
+)
 _PROSE = re.compile(
     r"\b(vs|versus|over|of|for|per|at|the|from|and|by|log|trace|test|results|measured"
     r"|measurements|samples|values)\b"
@@ -66,6 +77,17 @@ def is_unit(cell: str) -> bool:
 def is_index(name: str) -> bool:
     """What pandas, R and MATLAB call a column of row labels."""
     return re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__|index|Row", bare(name)) is not None
+
+
+def is_time(name: str) -> bool:
+    return _TIME.fullmatch(_words(name)) is not None
+
+
+def telling_columns(names: Sequence[str], in_order: bool) -> list[int]:
+    """Those that say whose SNR a row holds, and where the order counts, one that says when."""
+    sources = [index for index, name in enumerate(names) if _SOURCE.fullmatch(_words(name))]
+    times = [index for index, name in enumerate(names) if in_order and is_time(name)]
+    return sources + sorted(times, key=lambda index: _words(names[index]) == "date")[:1]
 
 
 def stated_unit(name: str) -> str | None:

@@ -17,6 +17,7 @@ from harq_gym.traces.syntax import (
     is_number,
     is_number_or_missing,
     split,
+    without_comments,
 )
 
 _TOTAL = r"(grand |sub ?-?)?totals?|sum|summe|gesamt(ergebnis)?|totale|totaal|somme|suma"
@@ -39,13 +40,31 @@ class NonDataRows:
         filled = [line for line in body[:200] if is_filled(line)]
         firsts = [self._cells(line)[0] for line in filled if not is_comment(line)]
         # Rows may be labelled "#1", "#2", and then there are no others.
-        self._has_comments = bool(firsts) or not any(map(self._is_row, filled))
+        self._has_comments = bool(firsts) or not any(map(layout.is_row, filled))
         unlabelled = [first for first in firsts if not _is_label(first)]
         self._starts_with_numbers = 2 * sum(map(is_meant_as_value, unlabelled)) > len(unlabelled)
         # Among words, "max" or "mean" may well be a category.
         label = _LABEL if self._starts_with_numbers else _TOTAL if unlabelled else "$."
         ends = r"[:= \t]" if layout.delimiter == SPACES else ":"
         self._summary = rf'({label})"? *($|[,;|\t]|{ends})'
+
+    def note_rows_above(self, head: list[str], column: str | None) -> None:
+        """List what was passed over on the way to the first row, and yet may be a measurement."""
+        layout = self._layout
+        # "Route,7" is a title, unless the table's own rows look like that.
+        rows_are_pairs = any(
+            map(self._is_pair, filter(layout.is_row, head[layout.header_lines :][:20]))
+        )
+        for number, line in enumerate(without_comments(head[: layout.header_lines]), 1):
+            words = re.findall(r'[^\s,;|"]+', line)
+            is_named = (
+                layout.names[layout.snr_index] in (column, "0") and "".join(words).isdecimal()
+            )
+            if self._cells(line) == layout.names and (layout.notes or is_named):
+                continue  # Numbers serve as names, as was asked for or has been said.
+            is_row = layout.is_row(line) and (rows_are_pairs or not self._is_pair(line))
+            if is_row or 2 * sum(map(is_number, words)) > len(words):
+                self.skipped.append((number, line))
 
     def without_footer(self, text: str, first_line: int) -> str:
         """`text` is the end of the file."""
@@ -90,9 +109,10 @@ class NonDataRows:
     def _cells(self, line: str) -> list[str]:
         return split(line, self._layout.delimiter) or [""]
 
-    def _is_row(self, line: str) -> bool:
-        cells, layout = self._cells(line), self._layout
-        return len(cells) == len(layout.names) and is_number(cells[layout.snr_index])
+    def _is_pair(self, line: str) -> bool:
+        """Whether a row is a word and a number."""
+        cells = self._cells(line)
+        return len(cells) == 2 and any(cell and not re.search("[0-9]", cell) for cell in cells)
 
     def _is_remark(self, line: str, number: int) -> bool:
         if not is_comment(line):
@@ -103,7 +123,7 @@ class NonDataRows:
             self.skipped.append((number, line))
         elif not self._has_comments:
             return False
-        elif self._is_row(naming.bare(line)):
+        elif self._layout.is_row(naming.bare(line)):
             self.skipped.append((number, line))
         else:
             self._check_repeated_header(self._cells(naming.bare(line)), number)
@@ -135,7 +155,7 @@ class NonDataRows:
         if is_number_or_missing(first) or is_meant_as_value(first):
             return bool(re.match(rf"{_LABEL}\W", first, re.IGNORECASE))
         if self._starts_with_numbers:
-            return not (self._is_row(line) and re.search("[0-9]", first))
+            return not (layout.is_row(line) and re.search("[0-9]", first))
         return len(layout.names) > 1 and not any(cells[1:]) and " " in first
 
 

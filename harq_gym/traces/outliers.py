@@ -13,6 +13,7 @@ _MARKER_GAP_DB = 30
 _MARKER_DB = 60  # Loggers write 99, -99 and the like for no reading.
 _FEW = 0.02
 _MANY_VALUES = 30
+_FEWEST_CONSTANT = 8  # Fewer readings in whole dB may well agree.
 
 
 def outliers(
@@ -42,6 +43,11 @@ def outliers(
         notes.append(
             f"{reading.values[lows[0]]:.15g} {reading.where(lows)} is far below every other value; "
             "write NaN for what is no reading"
+        )
+    if levels.size == 1 and counts[0] >= _FEWEST_CONSTANT:
+        notes.append(
+            f"every value is the same, {levels[0]:g} dB, as in a constant column that a logger "
+            "never filled; check that these are the SNRs"
         )
     if _ends_in_sum(reading.values):
         last = np.array([reading.values.size - 1])

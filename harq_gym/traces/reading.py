@@ -1,6 +1,6 @@
 """What every format's reader returns, and the limits that each keeps to."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,11 @@ from harq_gym.checks import InputError
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 50_000_000
 NOT_TEXT = "it is a workbook, an archive or other binary data; save the SNRs as CSV or .npy"
+AS_AN_ARRAY = "you can read and filter the values yourself, and pass them as an array in Python"
 
 _MAX_NAMED = 5
+# Android's CellInfo.UNAVAILABLE, and what it becomes in single precision.
+_NO_READING = (2**31 - 1, 2**31)
 
 
 class Reading(NamedTuple):
@@ -26,6 +29,13 @@ class Reading(NamedTuple):
     skipped_rows: tuple[tuple[int, str], ...] = ()  # The line and text of each that is not data.
     notes: tuple[str, ...] = ()
     grouped: str | None = None  # A cell, with its place, whose comma may set thousands apart.
+    others: tuple[tuple[str, Any], ...] = ()  # The name and cells of each of `telling_columns`.
+
+    def without_no_reading(self) -> "Reading":
+        unavailable = np.isin(self.values, _NO_READING)
+        if not unavailable.any():
+            return self
+        return self._replace(values=np.where(unavailable, np.nan, self.values))
 
     def where(self, indices: NDArray[np.intp]) -> str:
         """Such as "on lines 3, 8"."""

@@ -36,6 +36,11 @@ class Layout(NamedTuple):
     unit: str = ""  # From a row of units under the header.
     notes: tuple[str, ...] = ()
 
+    def is_row(self, line: str) -> bool:
+        """Whether a line has a cell for each column, and a number for the SNR."""
+        cells = split(line, self.delimiter)
+        return len(cells) == len(self.names) and is_number(cells[self.snr_index])
+
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell.strip(PADDING + ";")) is not None

@@ -211,7 +211,7 @@ def test_random_tables_give_their_snrs_and_the_line_of_their_total(series, monke
     for _ in range(150):
         snrs = rng.normal(10, 4, rng.integers(5, 120)).round(rng.integers(3)).tolist()
         delimiter = str(rng.choice([",", ";", "\t", " ", "   "]))
-        names = ["time", *rng.permutation(["rnti", "cqi", "rsrp"])[: rng.integers(4)]]
+        names = ["time", *rng.permutation(["prb", "cqi", "rsrp"])[: rng.integers(4)]]
         index = rng.integers(1, len(names) + 1)
         names.insert(index, rng.choice(["SNR", "sinr", "dl_snr", "SINR(dB)"]))
         lines = ["# run 7, seed 2"] * rng.integers(3)

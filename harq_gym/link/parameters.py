@@ -4,6 +4,8 @@ import dataclasses
 import hashlib
 import math
 import os
+import warnings
+from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -22,6 +24,7 @@ from harq_gym.link.modes import JOINT_MODES
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
     from harq_gym.link.parts import Parts
+    from harq_gym.traces.snr_file import Source
 
 DEFAULT_SNR_DB = 16.0
 SNR_DB_LIMITS = (-40.0, 70.0)
@@ -30,7 +33,27 @@ MAX_LOSS_PENALTY = 1e9
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 _HOW_TO_READ = {"snr_column", "snr_unit"}
-_SOURCES = {"fading", "fading_shape", "snr_file", "snr_trace", *_HOW_TO_READ}
+_MEASUREMENTS = {"snr_file", "snr_trace"}
+_READING = _MEASUREMENTS | _HOW_TO_READ
+
+# What `Link.replace` does not carry over. Choosing an argument takes the place of these,
+_TAKES_THE_PLACE_OF = {
+    "snr_file": {"fading", "snr_trace", "snr_spread_db"},
+    "snr_trace": {"snr_file", "snr_spread_db"},
+    "fading": {"snr_file"},
+    "snr_spread_db": {"snr_trace"},
+    "code": {"decoding_spread"},
+    "decoding_spread": {"code"},
+}
+# and an argument goes when one that it describes changes. Each comes after those it describes.
+_DESCRIBES = {
+    "snr_column": _MEASUREMENTS,
+    "snr_unit": {*_MEASUREMENTS, "snr_column"},
+    "trace_hold": {"snr_trace"},
+    "fading_shape": {"fading"},
+    "correlation": {"fading", "snr_file"},
+    "blocklength": {"code"},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,11 +67,12 @@ class Link:
         joint: How two packets may share a block: "ts" (time), "sc" (power) or "both".
         fading: "rayleigh", "nakagami", "rician", "none", or a name given to `register_fading`.
         fading_shape: Nakagami's m, or the linear Rician K-factor.
-        snr_file: A file of measured SNRs to draw from, in place of `fading`.
+        snr_file: Measured SNRs to draw from, in place of `fading`: a file, or an array, list or
+            pandas Series, of which the link keeps a copy.
         snr_column: The column of that file or of `snr_trace`, where its name does not give it away.
         snr_unit: "db" or "linear", where its header does not say.
         snr_spread_db: Each episode's mean SNR is uniform on `snr_db` plus or minus this.
-        snr_trace: A file of SNRs that the mean follows in order, with `fading` on top.
+        snr_trace: SNRs, given in the same ways, that the mean follows in order, under `fading`.
         trace_hold: The blocks for which each of its values holds.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
         code: "ldpc" sends real bits in the 5G NR LDPC code. It needs a QAM and time sharing.
@@ -64,11 +88,11 @@ class Link:
     joint: str = "ts"
     fading: str = "rayleigh"
     fading_shape: float | None = None
-    snr_file: str | None = None
+    snr_file: "Source | None" = None
     snr_column: str | int | None = None
     snr_unit: str | None = None
     snr_spread_db: float = 0.0
-    snr_trace: str | None = None
+    snr_trace: "Source | None" = None
     trace_hold: int = 1
     modulation: str = "gaussian"
     code: str | None = None
@@ -87,21 +111,44 @@ class Link:
     def __post_init__(self) -> None:
         self._check_each_argument()
         self._check_combinations()
-        self._read_sources()
+        self._read_measurements()
+        self._choose_law()
         self._settle_snr_db()
 
     def replace(self, **changes: Any) -> "Link":
-        """This link with some arguments changed. A file is read again only if it must be."""
+        """This link with some arguments changed. A file is read again only if it must be.
+
+        What a change takes the place of, and what only described the old value, goes back to its
+        default, with a warning. So a new file is read as it is, at its own mean.
+        """
         if unknown := changes.keys() - set(LINK_ARGUMENTS):
             raise TypeError(f"Link got an unexpected keyword argument {min(unknown)!r}")
-        if "code" in changes and changes["code"] is None:
-            changes.setdefault("blocklength", None)
-        link = self._copy_with(**changes)
+        changed = {name for name in changes if _differs(changes[name], getattr(self, name))}
+        chosen = {name for name in changed if _differs(changes[name], _DEFAULTS[name])}
+        if "fading" in changes and self.snr_file is not None:  # whose fading is only a default
+            chosen.add("fading")
+        lost = self._outdated_by(changed, chosen, changes)
+        link = self._copy_with(**changes, **{name: _DEFAULTS[name] for name in lost})
         link._check_each_argument()
         link._check_combinations()
-        if changes.keys() & _SOURCES:
-            link._read_sources()
+
+        touched = changes.keys() | lost
+        if touched & _READING:
+            link._read_measurements()
+        if touched & _READING and link._is_measured and "snr_db" not in changes:
+            if not self._is_measured or self.snr_db == self._own_mean_db():
+                link._set(snr_db=None)
+            elif changed & _READING:  # the shift was meant for other values
+                link._set(snr_db=None)
+                lost.add("snr_db")
+        if touched & {"fading", "fading_shape", "snr_file"}:
+            link._choose_law()
         link._settle_snr_db()
+        if lost and chosen:
+            old = ", ".join(f"{name}={getattr(self, name)!r}" for name in sorted(lost))
+            warnings.warn(
+                f"not carried over to the new {' and '.join(sorted(chosen))}: {old}", stacklevel=2
+            )
         return link
 
     def with_parts(self, **parts: Any) -> "Link":
@@ -208,6 +255,19 @@ class Link:
         link._set(**changes)
         return link
 
+    def _outdated_by(self, changed: set[str], chosen: set[str], given: Container[str]) -> set[str]:
+        """`chosen` are those of the `changed` arguments that were not merely switched off."""
+
+        def is_left_over(name: str) -> bool:
+            return name not in given and _differs(getattr(self, name), _DEFAULTS[name])
+
+        rivals = (rival for name in chosen for rival in _TAKES_THE_PLACE_OF.get(name, ()))
+        outdated = set(filter(is_left_over, rivals))
+        for name, described in _DESCRIBES.items():
+            if described & (changed | outdated) and is_left_over(name):
+                outdated.add(name)
+        return outdated
+
     def _check_each_argument(self) -> None:
         if self.snr_db is not None:
             self._set(snr_db=checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
@@ -219,10 +279,9 @@ class Link:
             symbols = DEFAULT_BLOCKLENGTH if self.blocklength is None else self.blocklength
             self._set(code=checks.choice("code", self.code, CODES))
             self._set(blocklength=checks.integer("blocklength", symbols, 1, 10**6))
-        for name in ("snr_file", "snr_trace"):
-            if not isinstance(path := getattr(self, name), str | os.PathLike | None):
-                raise InputError(f"{name} must be a path, got {path!r}")
-            self._set(**{name: path and os.fspath(path)})
+        for name in _MEASUREMENTS:
+            if isinstance(path := getattr(self, name), os.PathLike):
+                self._set(**{name: os.fspath(path)})
         self._set(
             rate=checks.real("rate", self.rate, *RATE_LIMITS),
             max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
@@ -271,29 +330,45 @@ class Link:
             raise InputError(f"modulation must be one of {names} with code={self.code!r}")
         self._coded_decoder()  # which knows its own limits
 
-    def _read_sources(self) -> None:
-        self._set(_law=LAWS[self.fading](self.fading_shape), _trace_db=None)
-        self._set(_measurements_digest="")
-        if self.snr_file is not None:
-            from harq_gym.traces import read_snr_file
+    @property
+    def _is_measured(self) -> bool:
+        return self.snr_file is not None or self.snr_trace is not None
 
+    def _read_measurements(self) -> None:
+        self._set(_trace_db=None, _measurements_digest="")
+        if not self._is_measured:
+            return
+        from harq_gym.traces import in_memory, read_snr_file, read_snr_series
+
+        if self.snr_file is not None:
             values, counts, _ = read_snr_file(self.snr_file, self.snr_column, self.snr_unit)
             self._set(_law=Measured(values, counts), _measurements_digest=_digest(values, counts))
         elif self.snr_trace is not None:
-            from harq_gym.traces import read_snr_series
-
             values = read_snr_series(self.snr_trace, self.snr_column, self.snr_unit, "snr_trace")
             self._set(_trace_db=values, _measurements_digest=_digest(values))
             self._set(_trace_mean_db=_decibels(float(np.mean(10 ** (values / 10)))))
+        for name in _MEASUREMENTS:
+            if not isinstance(given := getattr(self, name), str | None):
+                held, unit = in_memory.as_held(given, name)
+                self._set(**{name: held}, snr_unit=self.snr_unit or unit)
+
+    def _choose_law(self) -> None:
+        if self.snr_file is None:
+            self._set(_law=LAWS[self.fading](self.fading_shape))
+
+    def _own_mean_db(self) -> float:
+        """Of the measurements, before `snr_db` shifts them."""
+        return self._trace_mean_db if self.snr_file is None else _decibels(self._law.mean())
 
     def _settle_snr_db(self) -> None:
-        if self.snr_db is None:
-            source, mean_db = "snr_db", DEFAULT_SNR_DB
-            if self.snr_file is not None:
-                source, mean_db = "the mean SNR of snr_file, in dB,", _decibels(self._law.mean())
-            elif self.snr_trace is not None:
-                source, mean_db = "the mean SNR of snr_trace, in dB,", self._trace_mean_db
-            self._set(snr_db=checks.real(source, mean_db, *SNR_DB_LIMITS))
+        if self.snr_db is None and self._is_measured:
+            name = "snr_trace" if self.snr_file is None else "snr_file"
+            mean_db = checks.real(
+                f"the mean SNR of {name}, in dB,", self._own_mean_db(), *SNR_DB_LIMITS
+            )
+            self._set(snr_db=mean_db)
+        elif self.snr_db is None:
+            self._set(snr_db=DEFAULT_SNR_DB)
         low, high = SNR_DB_LIMITS
         if not low + self.snr_spread_db <= self.snr_db <= high - self.snr_spread_db:
             raise InputError(
@@ -306,8 +381,16 @@ def _decibels(power: float) -> float:
     return 10 * math.log10(power)
 
 
+def _differs(one: Any, other: Any) -> bool:
+    """Either may be an array, and `one` may not have been checked yet."""
+    if one is None or other is None:
+        return one is not other
+    return not np.array_equal(os.fspath(one) if isinstance(one, os.PathLike) else one, other)
+
+
 def _digest(*arrays: Array) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-LINK_ARGUMENTS = tuple(item.name for item in dataclasses.fields(Link) if item.init)
+_DEFAULTS = {item.name: item.default for item in dataclasses.fields(Link) if item.init}
+LINK_ARGUMENTS = tuple(_DEFAULTS)

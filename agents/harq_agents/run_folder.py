@@ -6,8 +6,11 @@ import json
 import os
 import platform
 import shutil
+import sys
+import tempfile
 import time
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -22,6 +25,7 @@ from harq_gym import InputError
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
 FILE_ARGUMENTS = ("snr_file", "snr_trace")  # a link has at most one, which SNRS then holds
+HOW_TO_READ = ("snr_column", "snr_unit")  # SNRS holds what they gave, so a run keeps neither
 LOCK = ".lock"
 WEIGHTS = "policy.pth"  # inside SB3's zip
 _PARTIAL = ".*.partial"  # a write that is under way, or was cut short
@@ -132,13 +136,32 @@ def rename(partial: Path, path: Path) -> None:
 def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     """The folder's lock, for the caller to release. The system frees it however a process ends."""
     lock = FileLock(folder / LOCK)
+    if cause := _why_no_locks(folder):
+        # A marker file is no substitute: after a kill, no other host can tell that it is stale.
+        warnings.warn(
+            f"{folder} cannot be locked, as its disk has no file locks ({cause}); "
+            "make sure that no other process writes to it",
+            stacklevel=2,
+        )
+        return lock
     try:
         lock.acquire(blocking=False)
     except Timeout:
         raise InputError(refusal) from None
-    except NotImplementedError:  # some clusters mount their disks without locks
-        pass
     return lock
+
+
+def _why_no_locks(folder: Path) -> str | None:
+    """Lustre may answer ENOSYS, NFS ENOLCK and others otherwise, so any failure counts."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            try:
+                fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                return None if isinstance(error, BlockingIOError) else str(error)
+    return None
 
 
 @contextmanager

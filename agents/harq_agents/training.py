@@ -94,11 +94,15 @@ def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], 
         for name, value in task.describe(*arguments).items()
     }
     for name in stored.keys() & run_folder.FILE_ARGUMENTS:
-        how = stored.pop("snr_column", None), stored.pop("snr_unit", None)
+        stored = {key: stored[key] for key in stored if key not in run_folder.HOW_TO_READ}
         with warnings.catch_warnings(action="ignore"):  # the link has just reported missing values
-            values_db = read_snr_series(stored[name], *how, name)
+            values_db = read_snr_series(
+                stored[name], task.link.snr_column, task.link.snr_unit, name
+            )
         samples = io.BytesIO()
-        np.savez_compressed(samples, snr=np.sort(values_db) if name == "snr_file" else values_db)
+        # With its unit stated, the file cannot be converted a second time.
+        snrs = np.sort(values_db) if name == "snr_file" else values_db
+        np.savez_compressed(samples, snr=snrs, unit="dB")
         return stored | {name: SNRS}, {SNRS: samples.getvalue()}
     return stored, {}
 

@@ -6,6 +6,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import checkpoint, run_folder
+from harq_agents.interface import interface_of
 from harq_agents.models import build_model
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
@@ -27,9 +28,7 @@ class Agent:
         self.env_id: str = record["env_id"]
         self.env_kwargs = env_kwargs
         self.observation_space, self.action_space = model.observation_space, model.action_space
-        self._made_for = task_of(model.env).describe(
-            "env_id", "actions", "joint", "history", "show_snr"
-        )
+        self._made_for = interface_of(task_of(model.env))
 
     def predict(
         self,

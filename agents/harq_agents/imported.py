@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib import import_module
@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 import yaml
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 
+from harq_agents.interface import interface_of
 from harq_agents.sb3_zip import Sb3Zip, reading, require_pickle
 from harq_gym import checks
 from harq_gym.checks import InputError
 from harq_gym.envs import MULTI_BIT, ONE_BIT, Actor, Task, task_of
+from harq_gym.link import Array
 
 Wrap = Callable[[Any], Any]
 _LANES = 20  # share the cost of each call to a vector's wrappers
@@ -82,7 +85,26 @@ def from_zip(path: Path, task: Task, allow_pickle: bool) -> ImportedPolicy:
         if replace(task, actions=actions).encoding.space() == stored.policy.action_space:
             task = replace(task, actions=actions)
     normaliser = _normaliser(stored, stored.normaliser_beside(), allow_pickle)
+    shapes = {each.observation_space.shape for each in (stored.policy, normaliser) if each}
+    if shapes == {(task.observation_size,)}:  # any other is refused when it is scored
+        for sign in _signs_against(task, stored.last_observations(normaliser)):
+            warnings.warn(f"{path} saw observations in training that {sign}", stacklevel=2)
     return ImportedPolicy(stored, Wrapping(normaliser=normaliser), task.describe("actions"))
+
+
+def _signs_against(task: Task, obs: Array) -> Iterator[str]:
+    """Every observation starts k1/K, k2/K, and goes on with two AMIs or two ACKs."""
+    rounds, feedback = obs[:, :2] * task.link.max_rounds, obs[:, 2:4]
+    if (obs < 0).any():  # a wrapper has been at them
+        return
+    # An AMI is 0 just when nothing is pending, and is hardly ever a whole number otherwise.
+    are_acks = np.isin(feedback, (0, 1)).all()
+    if task.feedback.shows_amis and are_acks and obs[:, :4].any():
+        yield f"hold ACKs, but it is scored with {task.feedback.label}; add --one-bit"
+    if not task.feedback.shows_amis and not are_acks:
+        yield f"hold AMIs, but it is scored with {task.feedback.label}; leave out --one-bit"
+    if not np.allclose(rounds, rounds.round(), atol=1e-3):
+        yield f"do not fit max_rounds={task.link.max_rounds}; --max-rounds gives its own"
 
 
 def from_zoo(
@@ -117,8 +139,7 @@ def from_zoo(
             f"{path.name} gets the run's last normalisation, since the Zoo keeps no other",
             stacklevel=2,
         )
-    made_for = task.describe("env_id", "actions", "joint", "history", "show_snr")
-    return ImportedPolicy(stored, wrapping, made_for), env_id, env_kwargs
+    return ImportedPolicy(stored, wrapping, interface_of(task)), env_id, env_kwargs
 
 
 def _normaliser(stored: Sb3Zip, path: Path | None, allow_pickle: bool) -> VecNormalize | None:

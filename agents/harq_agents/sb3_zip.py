@@ -21,8 +21,10 @@ import numpy as np
 import torch
 from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.vec_env import VecNormalize
 
 from harq_gym.checks import InputError
+from harq_gym.link import Array
 
 _PICKLE = ":serialized:"
 _NEEDED = ("policy_class", "observation_space", "action_space", "policy_kwargs")
@@ -63,18 +65,32 @@ class Sb3Zip:
 
     def saw_normalised_observations(self) -> bool | None:
         """As told by the last observation of training, if it tells."""
-        last, space = self._data.get("_last_obs"), self.policy.observation_space
-        if last is None:
+        space = self.policy.observation_space
+        if self._data.get("_last_obs") is None:
             return None
         if self._data.get("_last_original_obs") is None:  # only a VecNormalize is sure to set it
             return False
         if not isinstance(space, spaces.Box):
             return None
-        raw = max(_constants(last, bytes | bytearray), key=len, default=b"")
-        if not raw or len(raw) % space.low.nbytes:
-            return None
-        obs = np.frombuffer(raw, space.dtype).reshape(-1, *space.shape)
-        return bool(np.any((obs < space.low - 1e-3) | (obs > space.high + 1e-3))) or None
+        obs, low, high = self._observations("_last_obs"), space.low.ravel(), space.high.ravel()
+        return bool(np.any((obs < low - 1e-3) | (obs > high + 1e-3))) or None
+
+    def last_observations(self, normaliser: VecNormalize | None) -> Array:
+        """Those that the zip keeps from training, one to a row, as the environment gave them."""
+        last = self._observations("_last_obs")
+        if normaliser:
+            last = np.round(np.asarray(normaliser.unnormalize_obs(last)), 5)
+            last = last[(last == 0).any(axis=1)]  # statistics of another moment give no 0 back
+        return np.concatenate([self._observations("_last_original_obs"), last])
+
+    def _observations(self, name: str) -> Array:
+        entry, space = self._data.get(name), self.policy.observation_space
+        if not isinstance(space, spaces.Box):
+            return np.empty((0, spaces.flatdim(space)))
+        raw = max(_constants(entry, bytes | bytearray), key=len, default=b"") if entry else b""
+        if len(raw) % space.low.nbytes:
+            raw = b""
+        return np.frombuffer(raw, space.dtype).reshape(-1, space.low.size)
 
     def normaliser_beside(self) -> Path | None:
         """The one named after this zip, as a checkpoint's is, or else the one that no zip owns."""

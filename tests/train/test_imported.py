@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import sys
+import warnings
 from collections import OrderedDict
 
 import gymnasium as gym
@@ -17,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 import harq_agents
 import harq_gym
 from harq_agents.sb3_zip import Sb3Zip
+from harq_train.cli.policies import line_up
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 LINK, FLAGS = {"max_rounds": 2, "snr_db": 12}, "--max-rounds 2 --snr-db 12"
@@ -271,3 +273,38 @@ def test_a_zoo_runs_time_limit_counts(cli, tmp_path, plain):
     folder = zoo_folder(tmp_path, plain, {}, LINK | {"max_episode_steps": 1})
     first_rounds_only = 4 * np.exp(-15 / 10**1.2)
     assert throughput(cli("evaluate --json", folder)) == pytest.approx(first_rounds_only, abs=0.05)
+
+
+@pytest.mark.parametrize("command", ["evaluate", "compare", "sweep"])
+def test_what_was_assumed_of_a_zip_is_said(cli, tmp_path, plain, command):
+    plain.save(path := tmp_path / "model.zip")
+    assert "taken to be for multi-bit feedback" in cli(command, path, FLAGS).err
+    assert cli(command, path, FLAGS, "--env", MULTI_BIT).err == ""
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, VecNormalize], ids=["bare", "normalised"])
+@pytest.mark.parametrize(
+    ("own", "other", "advice"),
+    [(ONE_BIT, MULTI_BIT, "add --one-bit"), (MULTI_BIT, ONE_BIT, "leave out --one-bit")],
+)
+def test_a_zips_last_observation_gives_its_feedback_away(tmp_path, wrap, own, other, advice):
+    env = wrap(harq_agents.make_vec_env(own, 32, seed=0, **LINK))
+    PPO("MlpPolicy", env, n_steps=2, n_epochs=1).learn(1).save(path := tmp_path / "model.zip")
+    if isinstance(env, VecNormalize):
+        env.save(tmp_path / "vecnormalize.pkl")
+    with warnings.catch_warnings(action="error"):
+        line_up([str(path)], own, LINK, allow_pickle=True)
+    with pytest.warns(UserWarning, match=advice):
+        line_up([str(path)], other, LINK, allow_pickle=True)
+    with pytest.warns(UserWarning, match="do not fit max_rounds=3"):
+        line_up([str(path)], own, {"max_rounds": 3}, allow_pickle=True)
+
+
+@pytest.mark.filterwarnings("ignore:not carried over")
+def test_a_zoo_runs_way_of_reading_its_file_is_not_put_on_another(cli, tmp_path, plain):
+    np.savetxt(new := tmp_path / "new.txt", [2, 4, 5, 6, 8])
+    link = {"max_rounds": 2, "snr_file": [10, 30, 100, 20], "snr_unit": "linear"}
+    folder = zoo_folder(tmp_path / "run", plain, {}, link)
+    for flags, mean in [([], 16.02), (["--snr-unit linear"], 16.02), (["--snr-file", new], 5.45)]:
+        snr_db = cli("evaluate --json", folder, *flags).data["env_kwargs"]["snr_db"]
+        assert snr_db == pytest.approx(mean, abs=0.01)

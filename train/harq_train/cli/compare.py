@@ -14,6 +14,7 @@ from harq_train.cli.policies import (
     line_up,
     line_up_beside_baselines,
     shipped_folder,
+    tell_remarks,
 )
 from harq_train.cli.scorecard import scorecard
 from harq_train.cli.terminal import Answer, working
@@ -31,6 +32,7 @@ def run(args: Namespace) -> Answer:
         args.out.mkdir(parents=True, exist_ok=True)  # fail now, not after the solves
     with working("Comparing"):
         comparison = harq_gym.compare(by_name(contenders), task, best_rate=args.best_rate)
+    tell_remarks(contenders)
     card, notes, paths = scorecard(comparison), [], []
     if not args.policies and not contenders:
         notes.append("No agent is shipped for this link; `harq-gym train` makes one.")

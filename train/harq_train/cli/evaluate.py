@@ -6,7 +6,7 @@ from functools import partial
 import harq_gym
 from harq_gym.scoring import compiling_ahead
 from harq_train.cli import flags
-from harq_train.cli.policies import line_up
+from harq_train.cli.policies import line_up, tell_remarks
 from harq_train.cli.scorecard import scorecard, scored
 from harq_train.cli.terminal import Answer, working
 
@@ -23,4 +23,6 @@ def run(args: Namespace) -> Answer:
             [args.policy], args.env, flags.env_kwargs(args), allow_pickle=args.allow_pickle
         )
     scorer = partial(harq_gym.simulate, **sampling) if args.simulate else harq_gym.evaluate
-    return scorecard(scored(task, contenders, scorer))
+    comparison = scored(task, contenders, scorer)
+    tell_remarks(contenders)
+    return scorecard(comparison)

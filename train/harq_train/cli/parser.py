@@ -24,8 +24,9 @@ a POLICY is one of:
   shipped, shipped:TASK  the trained agent included for a benchmark task
   module:function        your own, from one observation to one action
 
-The link is that of the runs, except where flags say otherwise. A plain zip
-does not record its environment: give that by flags, --one-bit included."""
+The link is that of the runs, except where flags say otherwise; a file that
+you name is read as it is, at its own mean. A plain zip does not record its
+environment: give that by flags, --one-bit included."""
 
 
 class _Parser(argparse.ArgumentParser):

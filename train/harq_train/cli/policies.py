@@ -1,6 +1,7 @@
 """From the POLICY words of a command line to policies, each with the task that it acts in."""
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import harq_gym
+from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym.checks import InputError
 from harq_gym.envs import Task
+from harq_gym.link import LINK_ARGUMENTS
 from harq_train.benchmark.tasks import TASKS
 from harq_train.cli.flags import MULTI_BIT, flag
 from harq_train.cli.terminal import tell
@@ -27,12 +30,6 @@ _BASELINES = {
     "ideal-link": "ideal_link_policy",
 }
 _INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
-# A new fading law replaces all of the old one, and so does a new way for the mean to move.
-_REPLACING = (
-    ({"fading", "snr_file"}, {"fading", "fading_shape", "snr_file"}),
-    ({"snr_spread_db", "snr_file"}, {"snr_trace", "trace_hold"}),
-    ({"snr_trace"}, {"snr_spread_db", "snr_file"}),
-)
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class Contender:
     task: Task
     agent: str | None = None  # the learner, if it was trained
     curve: Sequence[dict[str, Any]] = ()
+    remark: str | None = None  # what had to be assumed about it
 
 
 def line_up(
@@ -68,7 +66,8 @@ def line_up(
         task = shared_task(on_links, given)
     else:
         task = Task.from_arguments(env_id or MULTI_BIT, **given)
-    runs |= {word: _from_zip(word, path, task, allow_pickle) for word, path in zips.items()}
+    for word, path in zips.items():
+        runs[word] = _from_zip(word, path, task, allow_pickle, is_assumed=env_id is None)
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -82,6 +81,13 @@ def line_up_beside_baselines(
 
 def by_name(contenders: Sequence[Contender]) -> dict[str, Any]:
     return {each.name: each.policy for each in contenders}
+
+
+def tell_remarks(contenders: Sequence[Contender]) -> None:
+    """Once there is an answer, so that a refusal stays one line."""
+    for each in contenders:
+        if each.remark:
+            tell(each.remark)
 
 
 def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> Task:
@@ -162,28 +168,44 @@ def _from_zoo(
         raise InputError(f"{name} has no final {model.name}; name one of its zips ({others})")
     policy, own_id, env_kwargs = from_zoo(model, settings, allow_pickle)
     _check_env_id(name, own_id, env_id)
-    return Contender(name, policy, _as_changed(own_id, env_kwargs, given))
+    return Contender(name, policy, _as_changed(Task.from_arguments(own_id, **env_kwargs), given))
 
 
-def _from_zip(name: str, path: Path, task: Task, allow_pickle: bool) -> Contender:
+def _from_zip(name: str, path: Path, task: Task, allow_pickle: bool, is_assumed: bool) -> Contender:
     from harq_agents.imported import from_zip
 
-    return Contender(name, from_zip(path, task, allow_pickle), task)
+    remark = (
+        f"{name} does not record its environment, so it was taken to be for {task.feedback.label}; "
+        "--one-bit or --env says which"
+    )
+    policy = from_zip(path, task, allow_pickle)
+    return Contender(name, policy, task, remark=remark if is_assumed else None)
 
 
-def _as_changed(env_id: str, own: dict[str, Any], given: dict[str, Any]) -> Task:
-    changes = {key: value for key, value in given.items() if key not in _INTERFACE}
-    for chosen_by, replaced in _REPLACING:
-        if changes.keys() & chosen_by:
-            own = {key: own[key] for key in own.keys() - replaced}
-    return Task.from_arguments(env_id, **own | changes)
+def _as_changed(home: Task, given: dict[str, Any]) -> Task:
+    """`Link.replace` decides which of the stored arguments a flag leaves standing."""
+    link = {name: given[name] for name in given.keys() & LINK_ARGUMENTS}
+    view = {name: given[name] for name in given.keys() - link.keys() - _INTERFACE.keys()}
+    return replace(home, link=home.link.replace(**link), **view)
+
+
+def for_run_folder(name: str, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """`given`, without flags on how to read a file that the run has read once and for all."""
+    spent = sorted(given.keys() & HOW_TO_READ)
+    if not spent or given.keys() & FILE_ARGUMENTS or not stored.keys() & FILE_ARGUMENTS:
+        return given
+    warnings.warn(
+        f"{name} holds its SNRs in dB, as they were read for training, and they are used without "
+        f"{' and '.join(map(flag, spent))}; name the file to read it anew",
+        stacklevel=2,
+    )
+    return {key: value for key, value in given.items() if key not in spent}
 
 
 def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     """`agent` on the link that it was trained on, as changed by the flags in `given`."""
-    home = task = Task.from_arguments(agent.env_id, **agent.env_kwargs)
-    if given.keys() - _INTERFACE.keys():
-        task = _as_changed(agent.env_id, agent.env_kwargs, given)
+    home = Task.from_arguments(agent.env_id, **agent.env_kwargs)
+    task = _as_changed(home, for_run_folder(name, agent.env_kwargs, given))
     if not agent.record["finished"]:
         tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
     # A learning curve says nothing about another link.

@@ -8,7 +8,7 @@ from pathlib import Path
 import harq_gym
 from harq_gym.scoring import Sweep, compiling_ahead
 from harq_train.cli import flags
-from harq_train.cli.policies import by_name, line_up_beside_baselines
+from harq_train.cli.policies import by_name, line_up_beside_baselines, tell_remarks
 from harq_train.cli.scorecard import shown, task_as_json
 from harq_train.cli.terminal import Answer, working
 
@@ -30,6 +30,7 @@ def run(args: Namespace) -> Answer:
         path.parent.mkdir(parents=True, exist_ok=True)  # fail now, not after the solves
     with working("Sweeping"):
         sweep = harq_gym.sweep(by_name(contenders), task, snrs, best_rate=args.best_rate)
+    tell_remarks(contenders)
 
     text, figures = _as_csv(sweep), []
     if args.out:

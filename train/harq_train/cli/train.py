@@ -3,6 +3,7 @@
 import shlex
 import subprocess
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import harq_agents
-from harq_agents.run_folder import FILE_ARGUMENTS, RECORD, SNRS, read_record
+from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ, RECORD, SNRS, read_record
 from harq_gym.checks import InputError
 from harq_gym.envs import Task
+from harq_gym.link import Link
 from harq_train.cli import flags
-from harq_train.cli.policies import from_agent, shared_task
+from harq_train.cli.policies import for_run_folder, from_agent, shared_task
 from harq_train.cli.scorecard import scorecard, scored
 from harq_train.cli.terminal import Answer, progress_bar, tell
 
@@ -72,21 +74,33 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     record = read_record(out)
     measured = {name: str(out / SNRS) for name in FILE_ARGUMENTS if name in record["env_kwargs"]}
     task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
-    given = flags.env_kwargs(args)
+    given = for_run_folder(str(out), record["env_kwargs"], flags.env_kwargs(args))
     asked: dict[str, Any] = {"agent": args.agent, "env": args.env, "seed": args.seed}
-    asked |= {
-        name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, "snr_column", "snr_unit"}
-    }
+    if given.keys() & FILE_ARGUMENTS:
+        _check_same_snrs(out, task.link, given)
+        given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
-    for name, value in (asked | flags.overrides(args)).items():
+    for name, value in (asked | given | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):
             raise InputError(
                 f"{out} was started with {name}={stored.get(name)}, "
                 f"so it cannot resume with {name}={value}"
             )
-    for name in (given.keys() & FILE_ARGUMENTS) - measured.keys():
-        flag = flags.flag(name)
-        raise InputError(f"{out} was started without {flag}, so it cannot resume with one")
+
+
+def _check_same_snrs(out: Path, stored: Link, given: dict[str, Any]) -> None:
+    how = {name: given[name] for name in given.keys() & HOW_TO_READ}
+    for name in given.keys() & FILE_ARGUMENTS:
+        flag, path = flags.flag(name), given[name]
+        if getattr(stored, name) is None:
+            raise InputError(f"{out} was started without {flag}, so it cannot resume with one")
+        if not Path(path).expanduser().exists():  # as on another node; the run needs no more of it
+            warnings.warn(f"{path} is not there, so {out} resumes on its own copy", stacklevel=2)
+        elif Link(**{name: path}, **how).identity[name] != stored.identity[name]:
+            raise InputError(
+                f"{out} was started on other SNRs than {flag} {path} now gives, so it cannot "
+                "resume with it; leave it out, or repeat the first --snr-column and --snr-unit"
+            )
 
 
 @contextmanager

@@ -34,7 +34,12 @@ class Layout(NamedTuple):
     names: list[str]  # One for each column, empty where it has none.
     widest_row: int  # More than there are names where the rows end in a delimiter.
     unit: str = ""  # From a row of units under the header.
-    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def is_row(self, line: str) -> bool:
+        """Whether a line has a cell for each column, and a number for the SNR."""
+        cells = split(line, self.delimiter)
+        return len(cells) == len(self.names) and is_number(cells[self.snr_index])
 
 
 def is_number(cell: str) -> bool:

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test
+.PHONY: demo test test-all types quick-tests
 
 demo: .venv/.installed
 	$(BIN)/harq-gym train --agent ppo --out $(DEMO)
@@ -11,8 +12,21 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) -j2 types quick-tests
+	touch .venv/.tested
+
+types:
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+
+quick-tests:
+	$(PYTEST) -m "not slow"
+
+# Straight after `make test`, only the slow tests are left to run.
+test-all: .venv/.tested
+	$(PYTEST) -m slow
+
+.venv/.tested: $(shell git ls-files 2> /dev/null)
+	$(MAKE) test
 
 # torch goes in first and pinned, so that no other package's range picks the build.
 .venv/.installed: pyproject.toml constraints.txt

@@ -20,24 +20,24 @@ import numpy as np
 from fresh_process import UNCACHED
 
 from harq_gym import Link, evaluate, simulate, solve
-from harq_gym.baselines.lookahead import LookaheadPolicy
 from harq_gym.envs.task import Task
-from harq_gym.exact.grid import DEFAULT_TOLERANCE
-from harq_gym.exact.nodes import first_nodes, refined_nodes
-from harq_gym.exact.refinement import Plan, check_level, solve_level
+from harq_gym.mdp.grid import DEFAULT_TOLERANCE
+from harq_gym.mdp.nodes import first_nodes
+from harq_gym.mdp.search import solve_interpolated
+from harq_gym.solvers.refinement import Acting, Refined, measure, model_on, next_level
 
 CHECKS = ("finer", "count", "evaluate")
 KINDS = ("rayleigh", "rician", "nakagami", "qam", "soft", "few values", "whole dB", "none")
-KIND_CHANCES = (0.2, 0.17, 0.08, 0.23, 0.12, 0.1, 0.05, 0.05)
-ROUNDS, ROUND_CHANCES = (2, 3, 4, 6, 8), (0.4, 0.33, 0.21, 0.03, 0.03)
+KIND_WEIGHTS = (0.2, 0.17, 0.08, 0.23, 0.12, 0.1, 0.05, 0.05)
+ROUNDS, ROUND_WEIGHTS = (2, 3, 4, 6, 8), (0.4, 0.33, 0.21, 0.03, 0.03)
 
 
 def random_link(seed: int, number: int) -> dict:
     """Arguments of `Link`, with measured SNRs in `values`."""
     rng = np.random.default_rng([seed, number])
-    kind, rate = rng.choice(KINDS, p=KIND_CHANCES), round(float(2 ** rng.uniform(0, 3.6)), 1)
+    kind, rate = rng.choice(KINDS, p=KIND_WEIGHTS), round(float(2 ** rng.uniform(0, 3.6)), 1)
     link: dict = {
-        "max_rounds": int(rng.choice(ROUNDS, p=ROUND_CHANCES)),
+        "max_rounds": int(rng.choice(ROUNDS, p=ROUND_WEIGHTS)),
         "joint": str(rng.choice(["ts", "sc", "both"], p=[0.55, 0.38, 0.07])),
         "loss_penalty": round(rate * rng.uniform(0, 3), 1) if rng.random() < 0.15 else 0.0,
     }
@@ -68,22 +68,18 @@ def built(arguments: dict, folder: str) -> Link:
 
 
 def finer(link: Link, best: Any) -> tuple[float, float]:
-    """What a finer model's policy earns, and the doubt of that. The optimum is no lower."""
+    """What a finer model's policy earns, and the half-width of that. The optimum is no lower."""
     task, K, settled = Task(link), link.max_rounds, 1e-5 * link.rate
-    if isinstance(best.policy, LookaheadPolicy):
-        coarse = best._optimum
-        counts = [int(coarse.states.cells * (8 if K == 2 else 2 if K < 5 else 1.5))]
+    if best.method == "corrected":
+        level = best._optimum
+        counts = [int(level.model.states.cells * (8 if K == 2 else 2 if K < 5 else 1.5))]
     else:
-        coarse = solve_level(task, Plan(first_nodes(link, 24), 16, K), None, settled).optimum
-        counts = [96, 1024] if K == 2 else [max(96 if K < 5 else 56, coarse.states.cells + 8)]
+        level = solve_interpolated(model_on(link, first_nodes(link, 24), K), None, None, settled)
+        counts = [96, 1024] if K == 2 else [max(96 if K < 5 else 56, level.model.states.cells + 8)]
     for count in counts:
-        nodes = refined_nodes(coarse.states, coarse.h, coarse.long_run.distribution, count)
-        level = solve_level(
-            task, Plan(nodes, 256 if K == 2 else 48 if K < 5 else 32, K), coarse, 50 * settled
-        )
-        coarse = level.optimum
-    real, _ = check_level(task, level, LookaheadPolicy(task, level.plan, coarse), best.error / 4)
-    return real.reward, real.doubt
+        level = next_level(task, level, count, 50 * settled)
+    real, _ = measure(task, Refined.unchecked(task, level, Acting(0)), best.error / 4)
+    return real.run.reward(link.loss_penalty), real.half_width
 
 
 def measured(link: Link, steps: int) -> dict:
@@ -98,7 +94,7 @@ def measured(link: Link, steps: int) -> dict:
     # Without fading all 64 lanes are alike, and their spread misses the packets left at the end.
     unfinished = 2 * link.rate * 64 / steps if link.fading == "none" else 0.0
     return row | {
-        "refined": isinstance(best.policy, LookaheadPolicy),
+        "refined": best.method == "corrected",
         "finer": finer(link, best),
         "count": (count.reward, (4 / 1.96 * count.error + unfinished) * scale),
         "evaluate": (score.reward, score.error * scale),

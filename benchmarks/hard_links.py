@@ -10,11 +10,14 @@ import numpy as np
 from fresh_process import UNCACHED
 
 from harq_gym import Grid, Link, evaluate, solve
-from harq_gym.baselines.multi_bit import actions_on
 from harq_gym.envs.task import Task
-from harq_gym.exact.bellman import Model
-from harq_gym.exact.policy_iteration import policy_iteration
-from harq_gym.exact.states import States
+from harq_gym.link import HEAD_ALONE
+from harq_gym.mdp.bellman import Bellman
+from harq_gym.mdp.cell_model import CellModel
+from harq_gym.mdp.grid import cell_edges
+from harq_gym.mdp.model import actions_on
+from harq_gym.mdp.policy_iteration import policy_iteration
+from harq_gym.mdp.states import States
 
 LINKS: dict[str, dict] = {
     "R=12, SC, 30 dB": {"rate": 12, "joint": "sc", "snr_db": 30},
@@ -31,9 +34,10 @@ LINKS: dict[str, dict] = {
 
 def rounded_optimum(link: Link, cells: int, up: bool) -> float:
     grid = Grid(cells, 48, graded=True)
-    states = States(link, grid)
-    states.midpoints = states.edges[1:] if up else np.nextafter(states.edges[:-1], np.inf)
-    return policy_iteration(Model(states, actions_on(Task(link), grid)), 0.0).gain
+    edges = cell_edges(link, grid)
+    model = CellModel(States(link, edges, edges[1:] if up else np.nextafter(edges[:-1], np.inf)))
+    improve = Bellman(model, actions_on(Task(link), grid)).improve
+    return policy_iteration(model, improve, HEAD_ALONE.repeated(model.states.size)).gain
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Demapper, Mapper
 
 import harq_gym
-from harq_gym._types import Array
+from harq_gym._runtime.types import Array
 from harq_gym.phy import Ldpc, receiver
 from harq_gym.phy.code import ITERATIONS
 from harq_gym.phy.columns import new_columns

@@ -14,7 +14,7 @@ from fresh_process import UNCACHED
 
 from harq_agents import recipe
 from harq_gym.envs import MULTI_BIT, Task
-from harq_gym.scoring import yardstick_of
+from harq_gym.scoring import reference_for
 from harq_train.benchmark.intervals import estimate
 from harq_train.benchmark.learners import built_in
 from harq_train.benchmark.tasks import SEEDS, SPEED_TASKS, TASKS
@@ -32,9 +32,9 @@ def write_log(path: Path) -> Path:
 
 def gaps_closed(link: dict[str, Any]) -> list[Any]:
     learner = built_in("model-based", recipe("model-based", MULTI_BIT))
-    yardstick = yardstick_of(Task.from_arguments(MULTI_BIT, **link))
+    reference = reference_for(Task.from_arguments(MULTI_BIT, **link))
     trials = [run_trial(learner, MULTI_BIT, link, BLOCKS, seed) for seed in SEEDS]
-    return [yardstick.gap_closed(trial["throughput"]) for trial in trials]
+    return [reference.gap_closed(trial["throughput"]) for trial in trials]
 
 
 if __name__ == "__main__":

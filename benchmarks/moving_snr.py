@@ -12,8 +12,9 @@ from fresh_process import UNCACHED
 
 import harq_agents
 import harq_gym
-from harq_gym.envs import MULTI_BIT, ONE_BIT, task_of
-from harq_gym.scoring import yardstick_of
+from harq_gym.envs import MULTI_BIT, ONE_BIT
+from harq_gym.interop import task_of
+from harq_gym.scoring import reference_for
 
 LINKS = [(2, "ts"), (2, "sc"), (4, "ts"), (4, "sc")]
 ONE_LINK = LINKS[:1]  # for the rows that cost the most
@@ -40,8 +41,8 @@ def gap_closed(env_id: str, name: str, link: dict[str, Any]) -> str:
         score = harq_gym.evaluate(policy, env)
     else:
         score = harq_gym.simulate(policy, env, steps=500_000, seed=0)
-    yardstick = yardstick_of(task_of(env))
-    gap = yardstick.top.throughput - yardstick.conventional.throughput
+    reference = reference_for(task_of(env))
+    gap = reference.top.throughput - reference.conventional.throughput
     return f"{score.gap_closed:.1%} ± {100 * score.error / gap:.1f}"
 
 

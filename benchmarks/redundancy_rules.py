@@ -11,7 +11,7 @@ import numba
 from fresh_process import UNCACHED
 
 import harq_gym
-from harq_gym._compiled import inlined
+from harq_gym._runtime.compiling import inlined
 from harq_gym.phy import receiver
 
 LINK = harq_gym.Link(code="ldpc", modulation="64qam", snr_db=17)

@@ -13,7 +13,7 @@ from fresh_process import UNCACHED
 
 import harq_agents
 import harq_gym
-from harq_gym import checks
+from harq_gym._runtime import checks
 from harq_gym.envs import MULTI_BIT
 
 AGENTS = ["hybrid-ppo", "fitted-q", "model-based"]

@@ -5,29 +5,28 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as _gym
 
+from harq_gym import _compat  # noqa: F401  (makes old module paths importable)
 from harq_gym import phy as _phy  # noqa: F401  (enters its code among those a Link can name)
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 
 if TYPE_CHECKING:
-    from harq_gym.baselines.adaptive import adaptive_policy
-    from harq_gym.baselines.belief_filter import BeliefFilter
-    from harq_gym.baselines.belief_mdp import belief_mdp_policy
-    from harq_gym.baselines.export import export_mdp
-    from harq_gym.baselines.fixed import conventional_policy, fixed_policy
-    from harq_gym.baselines.ideal_link import ideal_link_policy
-    from harq_gym.baselines.solution import Solution
-    from harq_gym.baselines.solving import optimal_policy, solve
-    from harq_gym.baselines.unique_action import unique_action_policy
-    from harq_gym.exact.grid import PAPER_GRID, Grid
     from harq_gym.link.fading import register_fading
     from harq_gym.link.parameters import Link
+    from harq_gym.mdp.export import export_mdp
+    from harq_gym.mdp.grid import PAPER_GRID, Grid
+    from harq_gym.policies.fixed import conventional_policy, fixed_policy
+    from harq_gym.pomdp.belief_filter import BeliefFilter
     from harq_gym.scoring.comparison import compare
-    from harq_gym.scoring.evaluation import evaluate
     from harq_gym.scoring.regrets import RecordRegret
-    from harq_gym.scoring.score import Score
-    from harq_gym.scoring.simulation import simulate
+    from harq_gym.scoring.score import Score, evaluate, simulate
     from harq_gym.scoring.snr_needed import snr_needed
     from harq_gym.scoring.sweeping import sweep
+    from harq_gym.solvers.belief_mdp import belief_mdp_policy
+    from harq_gym.solvers.ideal_link import ideal_link_policy
+    from harq_gym.solvers.snr_policies import adaptive_policy
+    from harq_gym.solvers.solution import Solution
+    from harq_gym.solvers.solving import optimal_policy, solve
+    from harq_gym.solvers.unique_action import unique_action_policy
 
 __version__ = "0.1.0"
 
@@ -59,25 +58,23 @@ __all__ = [
 
 # Loaded on first use, so that registering the environments costs no numba or scipy import.
 _HOMES = {
-    "baselines.adaptive": ("adaptive_policy",),
-    "baselines.belief_filter": ("BeliefFilter",),
-    "baselines.fixed": ("conventional_policy", "fixed_policy"),
-    "baselines.ideal_link": ("ideal_link_policy",),
-    "baselines.export": ("export_mdp",),
-    "baselines.belief_mdp": ("belief_mdp_policy",),
-    "baselines.unique_action": ("unique_action_policy",),
-    "baselines.solution": ("Solution",),
-    "baselines.solving": ("optimal_policy", "solve"),
-    "exact.grid": ("PAPER_GRID", "Grid"),
     "link.fading": ("register_fading",),
     "link.parameters": ("Link",),
+    "mdp.export": ("export_mdp",),
+    "mdp.grid": ("PAPER_GRID", "Grid"),
+    "policies.fixed": ("conventional_policy", "fixed_policy"),
+    "pomdp.belief_filter": ("BeliefFilter",),
     "scoring.comparison": ("compare",),
-    "scoring.sweeping": ("sweep",),
-    "scoring.evaluation": ("evaluate",),
-    "scoring.score": ("Score",),
     "scoring.regrets": ("RecordRegret",),
-    "scoring.simulation": ("simulate",),
+    "scoring.score": ("Score", "evaluate", "simulate"),
     "scoring.snr_needed": ("snr_needed",),
+    "scoring.sweeping": ("sweep",),
+    "solvers.belief_mdp": ("belief_mdp_policy",),
+    "solvers.ideal_link": ("ideal_link_policy",),
+    "solvers.snr_policies": ("adaptive_policy",),
+    "solvers.solution": ("Solution",),
+    "solvers.solving": ("optimal_policy", "solve"),
+    "solvers.unique_action": ("unique_action_policy",),
 }
 
 

@@ -2,6 +2,8 @@ import gc
 import os
 import signal
 
+import pytest
+
 # Tests run one process per core, so more threads would only fight.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,3 +16,11 @@ gc.set_threshold(100_000)
 
 # A shell starts background jobs with Ctrl-C ignored, and some tests press it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("slow_except")
+        if quick and item.callspec.id not in quick.args:
+            item.add_marker("slow")

@@ -18,6 +18,14 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+@pytest.mark.slow_except(
+    "benchmark.md",
+    "command-line.md",
+    "environments.md",
+    "real-bits.md",
+    "run-folders.md",
+    "snr-files.md",
+)
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -39,6 +47,7 @@ def test_links_and_pictures_exist_and_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if (PAGES[0], page.resolve()) not in linked] == []
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_its_agent_learns(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_text(encoding="utf-8"))["cells"]

@@ -11,7 +11,7 @@ import harq_gym
 from harq_gym.scoring import second_core
 
 KERNEL = """
-from harq_gym._compiled import compiled
+from harq_gym._runtime.compiling import compiled
 from harq_gym.passed_on import (
     FACTOR,
 )
@@ -25,10 +25,11 @@ def scale(x):
 @pytest.fixture
 def start(tmp_path):
     package = tmp_path / "harq_gym"
-    package.mkdir()
-    shutil.copy(Path(harq_gym.__file__).with_name("_compiled.py"), package)
+    (runtime := package / "_runtime").mkdir(parents=True)
+    shutil.copy(Path(harq_gym.__file__).with_name("_runtime") / "compiling.py", runtime)
+    (runtime / "__init__.py").touch()
     (package / "__init__.py").touch()
-    (package / "waits.py").write_text("from contextlib import nullcontext as Progress")
+    (runtime / "progress.py").write_text("from contextlib import nullcontext as Progress")
     (package / "constants.py").write_text("FACTOR = 2")
     (package / "passed_on.py").write_text("from harq_gym.constants import FACTOR")
     (package / "kernel.py").write_text(KERNEL)
@@ -41,6 +42,7 @@ def start(tmp_path):
     return start
 
 
+@pytest.mark.slow
 def test_a_kernel_is_kept_until_a_constant_two_imports_away_changes(start, tmp_path):
     def run():
         return start("print(scale(5), len(scale.stats.cache_hits))").communicate()[0].split()
@@ -53,6 +55,7 @@ def test_a_kernel_is_kept_until_a_constant_two_imports_away_changes(start, tmp_p
     assert run() == ["15", "0"]
 
 
+@pytest.mark.slow
 def test_processes_that_save_at_the_same_moment_each_keep_their_own_form(start):
     """Both wait just before they write, as they would if they had started together."""
     wait = (
@@ -69,6 +72,7 @@ def test_processes_that_save_at_the_same_moment_each_keep_their_own_form(start):
     assert start(check).communicate()[0].split() == ["2", "2.5", "2"]
 
 
+@pytest.mark.slow
 def test_a_process_waits_for_a_kernel_that_another_is_compiling(start):
     hold = (
         "import os; replace = os.replace\n"
@@ -77,7 +81,8 @@ def test_a_process_waits_for_a_kernel_that_another_is_compiling(start):
     )
     # The second says when it finds the lock taken, which is the first time that it sleeps.
     tell = (
-        "import time; from harq_gym._compiled import awaits_compiling as cold; nap = time.sleep\n"
+        "from harq_gym._runtime.compiling import awaits_compiling as cold\n"
+        "import time; nap = time.sleep\n"
         "def told(s): time.sleep = nap; print(cold('harq_gym'), flush=True)\n"
         "time.sleep = told\n"
     )
@@ -89,10 +94,11 @@ def test_a_process_waits_for_a_kernel_that_another_is_compiling(start):
     assert [waited, *second.communicate()[0].split()] == ["True\n", "2", "1", "False"]
 
 
+@pytest.mark.slow
 def test_on_first_use_a_second_process_solves_a_tiny_link_and_is_then_stopped(monkeypatch):
     started, popen = [], subprocess.Popen
     monkeypatch.setattr(second_core, "awaits_compiling", lambda _: True)
-    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr(second_core, "usable_cores", lambda: 2)
     monkeypatch.setattr(
         subprocess, "Popen", lambda *a, **k: started.append(popen(*a, **k)) or started[-1]
     )

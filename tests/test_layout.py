@@ -1,6 +1,7 @@
 """Imports run downward only, and never in a circle."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
@@ -8,18 +9,18 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PACKAGES = {"harq_gym": ROOT, "harq_agents": ROOT / "agents", "harq_train": ROOT / "train"}
 LOWEST_FIRST = [
-    "harq_gym._types",
-    "harq_gym.waits",
-    "harq_gym._",
-    "harq_gym.checks",
+    "harq_gym._runtime",
     "harq_gym.traces",
     "harq_gym.link",
     "harq_gym.phy",
     "harq_gym.envs",
-    "harq_gym.exact",
-    "harq_gym.baselines",
-    "harq_gym.scoring",
+    "harq_gym.interop",
+    "harq_gym.mdp",
+    "harq_gym.pomdp",
+    "harq_gym.policies",
+    "harq_gym.solvers",
     "harq_gym.plots",
+    "harq_gym.scoring",
     "harq_gym",
     "harq_agents",
     "harq_train.benchmark",
@@ -27,14 +28,23 @@ LOWEST_FIRST = [
     "harq_train.cli",
     "harq_train",
 ]
+# These import by a name that they work out: the top of a package on first use, or a user's module.
+IMPORTING_BY_NAME = {
+    "harq_gym", "harq_gym._compat", "harq_gym._compat.names", "harq_agents",
+    "harq_agents.imported", "harq_agents.sb3_zip",
+}  # fmt: skip
 
 
-def import_graph():
-    paths = {
+def sources():
+    return {
         ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__"): path
         for package, root in PACKAGES.items()
         for path in (root / package).rglob("*.py")
     }
+
+
+def import_graph():
+    paths = sources()
     graph = {module: set() for module in paths}
     for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -59,6 +69,16 @@ def test_imports_run_downward():
     assert [(a, b) for a in graph for b in graph[a] if level(b) > level(a)] == []
 
 
+def test_no_import_hides_in_a_string():
+    texts = {module: path.read_text(encoding="utf-8") for module, path in sources().items()}
+    by_name = {
+        module for module, text in texts.items() if re.search("import_module|__import__", text)
+    }
+    assert {
+        module for module in by_name if not module.startswith("harq_train")
+    } == IMPORTING_BY_NAME
+
+
 def test_there_is_no_import_cycle():
     graph = import_graph()
     assert len(list(TopologicalSorter(graph).static_order())) == len(graph)
@@ -72,7 +92,7 @@ def test_the_upper_packages_use_only_what_the_core_exports():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("harq_gym"):
                 module = import_module(node.module)
-                offered = [*getattr(module, "__all__", ()), "checks", "plots", "waits"]
+                offered = [*getattr(module, "__all__", ()), "plots"]
                 offences += [(path.name, a.name) for a in node.names if a.name not in offered]
             elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
                 offences += [(path.name, node.attr)] * (node.attr in private)

@@ -11,7 +11,7 @@ from harq_agents.models import build_model
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
 from harq_gym import InputError
-from harq_gym.envs import task_of
+from harq_gym.interop import task_of
 from harq_gym.link import Array
 
 

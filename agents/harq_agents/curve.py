@@ -5,9 +5,9 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from harq_gym import checks
-from harq_gym.envs import task_of
-from harq_gym.scoring import quick_score
+from harq_gym._runtime import checks
+from harq_gym.interop import task_of
+from harq_gym.scoring import quick_estimate
 
 
 class ExactScoreCallback(BaseCallback):
@@ -48,7 +48,7 @@ class ExactScoreCallback(BaseCallback):
 
     def _add_point(self) -> None:
         wall, cpu = time.perf_counter(), time.process_time()
-        score, steps = quick_score(self.model, self._env), self.model.num_timesteps
+        score, steps = quick_estimate(self.model, self._env), self.model.num_timesteps
         figures = {name: float(getattr(score, name)) for name in ("throughput", "outage", "reward")}
         self.curve.append({"steps": steps, **figures, "exact": score.exact})
         for name, value in figures.items():

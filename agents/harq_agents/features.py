@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
-from harq_gym import checks
+from harq_gym._runtime import checks
 from harq_gym.envs import Task
 from harq_gym.link import SNR_DB_LIMITS
 

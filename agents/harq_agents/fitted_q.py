@@ -142,8 +142,8 @@ class FittedQ(LearnsInRounds):
         temperature = first * (last / first) ** min(self.num_timesteps / recipe["steps"], 1)
         logits = policy(policy.features(torch.from_numpy(obs))) / temperature
         logits[:, :_PLAIN_MODES] += math.log(_SHARES / 4)  # or the many shares would crowd them out
-        chances = logits.softmax(1).lerp(torch.tensor(1 / logits.shape[1]), recipe["epsilon"])
-        chosen = torch.multinomial(chances, 1)[:, 0]
+        probabilities = logits.softmax(1).lerp(torch.tensor(1 / logits.shape[1]), recipe["epsilon"])
+        chosen = torch.multinomial(probabilities, 1)[:, 0]
         places = policy.places[chosen] + _SPACING * (torch.rand(len(obs)) - 0.5)
         return policy.encode(
             policy.options[chosen] * torch.from_numpy(obs[:, 0] > 0), places

@@ -16,9 +16,10 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack,
 
 from harq_agents.interface import interface_of
 from harq_agents.sb3_zip import Sb3Zip, reading, require_pickle
-from harq_gym import checks
-from harq_gym.checks import InputError
-from harq_gym.envs import MULTI_BIT, ONE_BIT, Actor, Task, task_of
+from harq_gym import InputError
+from harq_gym._runtime import checks
+from harq_gym.envs import MULTI_BIT, ONE_BIT, Task
+from harq_gym.interop import Actor, task_of
 from harq_gym.link import Array
 
 Wrap = Callable[[Any], Any]

@@ -13,6 +13,7 @@ from stable_baselines3.common.logger import Logger
 
 from harq_agents.models import Anneal, Recipe, build_model
 from harq_agents.process import isolated, seed_generators
+from harq_agents.rewards import CentredReward
 from harq_agents.vec_env import NativeVecEnv
 
 
@@ -31,11 +32,13 @@ def train_leg(
 
 
 def train_in_memory(agent: str, recipe: Recipe, envs: VectorEnv, seed: int) -> BaseAlgorithm:
-    """The model that `train` would end with. `envs` have no time limit, and wrappers only watch."""
+    """As `train`, on no blocks but those of `envs`, which have no time limit. Wrappers watch."""
     with isolated():
         adapter = NativeVecEnv(envs.unwrapped)
         model = build_model(agent, recipe, adapter, seed)
         adapter.native = envs  # the steps pass the caller's wrappers
+        if isinstance(model.env, CentredReward):
+            model.env.may_sample = False
         model.set_logger(Logger(None, []))
         while model.num_timesteps < recipe["steps"]:
             train_leg(model, recipe, seed)

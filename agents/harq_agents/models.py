@@ -22,7 +22,7 @@ from harq_agents.late_adam import LateAdam
 from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
 from harq_agents.rewards import CentredReward
 from harq_agents.rounds import LearnsInRounds
-from harq_gym.envs import task_of
+from harq_gym.interop import task_of
 from harq_gym.link import SNR_DB_LIMITS
 
 Recipe = dict[str, Any]

@@ -70,7 +70,7 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
     """The hyperparameters of `agent` on `env_id`, as flat JSON values, with `overrides` applied."""
     # Here, so that listing AGENTS does not import Gymnasium.
     from harq_agents.memory import check_memory
-    from harq_gym import checks
+    from harq_gym._runtime import checks
 
     table = _TABLES[checks.choice("agent", agent, AGENTS)]
     feedback = FEEDBACK[checked_env_id(env_id)]
@@ -123,7 +123,7 @@ def for_budget(values: Mapping[str, Any], blocks: int) -> dict[str, Any]:
 
 def checked_env_id(env_id: Any) -> str:
     """`env_id` without Gymnasium's `module:` prefix, which would import any module it named."""
-    from harq_gym import checks
+    from harq_gym._runtime import checks
 
     name = env_id.removeprefix("harq_gym:") if isinstance(env_id, str) else None
     if name is None or name not in FEEDBACK:

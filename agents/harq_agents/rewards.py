@@ -7,12 +7,13 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from harq_gym.envs import Lanes, Task, task_of
-from harq_gym.link import ONE_PACKET, SNR_DB_LIMITS
+from harq_gym.envs import Lanes, Task
+from harq_gym.interop import task_of
+from harq_gym.link import HEAD_ALONE, SNR_DB_LIMITS
 
 _PROBE_LANES, _PROBE_BLOCKS = 256, 200
 _PROBE_MEANS = 12
-_PROBE_BLOCKS_OF_REAL_BITS = 12  # each is a decoding on every lane
+_CODED_PROBE_BLOCKS = 12  # each is a decoding on every lane
 
 
 class CentredReward(VecEnvWrapper):
@@ -21,12 +22,18 @@ class CentredReward(VecEnvWrapper):
     The task never ends, so a shift that no action moves changes no policy's rank; it keeps values
     near zero on any link. Unlike a running mean it has no state to save, and never dates a replay
     buffer. Where the mean SNR moves, each lane's shift is that of its present mean.
+
+    That mean is sampled on lanes of its own. Where every block counts against a budget, clear
+    `may_sample`: the shift is then the mean of the run's own first rewards.
     """
+
+    may_sample = True
 
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
         self._probed = task = task_of(venv)
         self._unit = task.link.rate + task.link.loss_penalty
+        self._total, self._count = 0.0, 0
         self._hidden = venv.get_attr("unwrapped", 0)[0].hidden
 
     @cached_property
@@ -43,6 +50,11 @@ class CentredReward(VecEnvWrapper):
         return self.venv.reset()
 
     def step_wait(self) -> VecEnvStepReturn:
+        if not self.may_sample:
+            obs, rewards, dones, infos = self.venv.step_wait()
+            if self._count < _PROBE_LANES * _PROBE_BLOCKS:
+                self._total, self._count = self._total + rewards.sum(), self._count + len(rewards)
+            return obs, (rewards - self._total / self._count) / self._unit, dones, infos
         means, centres = self._centres
         centre: Any = centres[0]
         if len(means) > 1:
@@ -54,6 +66,6 @@ class CentredReward(VecEnvWrapper):
 def _sampled_conventional_reward(task: Task) -> float:
     lanes = Lanes(task, [np.random.default_rng(0)], _PROBE_LANES)
     lanes.restart()
-    actions = task.encoding.encode(np.full(_PROBE_LANES, ONE_PACKET), np.ones(_PROBE_LANES))
-    blocks = _PROBE_BLOCKS if task.link.code is None else _PROBE_BLOCKS_OF_REAL_BITS
+    actions = task.encoding.encode(HEAD_ALONE.repeated(_PROBE_LANES))
+    blocks = _PROBE_BLOCKS if task.link.code is None else _CODED_PROBE_BLOCKS
     return float(np.mean([lanes.step(actions)[1] for _ in range(blocks)]))

@@ -23,7 +23,7 @@ from gymnasium import spaces
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.vec_env import VecNormalize
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.link import Array
 
 _PICKLE = ":serialized:"

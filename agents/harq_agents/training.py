@@ -20,7 +20,8 @@ from harq_agents.legs import train_leg
 from harq_agents.model_based.learner import rules_of
 from harq_agents.process import deferred_stop, isolated
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
-from harq_gym import InputError, checks
+from harq_gym import InputError
+from harq_gym._runtime import checks
 from harq_gym.envs import Task
 from harq_gym.traces import read_snr_series
 

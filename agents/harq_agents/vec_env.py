@@ -12,7 +12,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from harq_agents.recipes import checked_env_id
-from harq_gym import InputError, checks
+from harq_gym import InputError
+from harq_gym._runtime import checks
 from harq_gym.envs import MAX_LANES
 from harq_gym.link import Array
 

@@ -3,22 +3,9 @@
 The names here are this subpackage's interface.
 """
 
-from harq_gym.envs.acting import Actor
 from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.task import ARGUMENTS, Task
-from harq_gym.envs.unwrapping import stack_of, task_of
 from harq_gym.envs.vector import MAX_LANES
 
-__all__ = [
-    "ARGUMENTS",
-    "MAX_LANES",
-    "MULTI_BIT",
-    "ONE_BIT",
-    "Actor",
-    "Hidden",
-    "Lanes",
-    "Task",
-    "stack_of",
-    "task_of",
-]
+__all__ = ["ARGUMENTS", "MAX_LANES", "MULTI_BIT", "ONE_BIT", "Hidden", "Lanes", "Task"]

@@ -1,7 +1,4 @@
-"""The three action encodings, each a map between an action and (mode, p).
-
-p is the head packet's share of the block: 1 in 1P, 0 in a drop, and between them in a joint mode.
-"""
+"""The three action encodings, each a map between a space's members and `Action`s."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from harq_gym._compiled import CompiledWhenBusy, inlined
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError
+from harq_gym._runtime.compiling import CompiledWhenBusy, inlined
+from harq_gym.link.action import Action
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
 
 ENCODINGS = ("share", "scores", "discrete")
@@ -175,15 +172,20 @@ class Encoding:
         wanted = "be a whole number, not a fraction or" if self.kind == DISCRETE else "not hold"
         return InputError(f"action must {wanted} NaN")
 
-    def decode(self, actions: Any, lanes: int) -> tuple[Array, Array]:
+    def decode(self, actions: Any, lanes: int) -> Action:
         mode, p = np.empty(lanes, np.int64), np.empty(lanes)
         values = self.as_array(actions, (lanes,)).reshape(-1)
         if not _DECODERS[self.kind].call(values, self.menu, mode, p):
             raise self.invalid()
-        return mode, p
+        return Action(mode, p)
 
-    def encode(self, mode: Array, p: Array) -> Array:
-        """The nearest actions to (mode, p), where p is read only in a joint mode."""
+    def nearest(self, action: Action) -> Action:
+        """The batch of actions that the environment applies when it is asked for these."""
+        return self.decode(self.encode(action), action.size)
+
+    def encode(self, action: Action) -> Array:
+        """The members of the space that are nearest to a batch. p is read only in a joint mode."""
+        mode, p = action
         options = [ONE_PACKET, DROP, *self.joint_modes]
         option_of_mode = np.zeros(len(MODE_NAMES), np.int64)
         option_of_mode[options] = range(len(options))

@@ -3,16 +3,17 @@
 import sys
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.task import ARGUMENTS, Task
+from harq_gym.link.action import Action
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 
@@ -23,7 +24,7 @@ NOTHING_SENT = {
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
 
 
-class ActsOnTask:
+class ActsOnTask(Stored):
     """Each argument can be read as an attribute, and none can be changed."""
 
     _task: Task
@@ -37,19 +38,30 @@ class ActsOnTask:
     def link(self) -> Link:
         return self._task.link
 
+    @property
+    def spec(self) -> EnvSpec | None:
+        return vars(self).get("spec")
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        """`gym.make` sets it. An array or a Series of SNRs becomes the list that JSON can hold."""
+        for name, value in self._task.describe("snr_file", "snr_trace").items() if spec else ():
+            if spec and isinstance(value, tuple):
+                held = {name: list(value), "snr_unit": self.link.snr_unit}
+                spec = replace(spec, kwargs=spec.kwargs | held)
+        vars(self)["spec"] = spec
+
     def encode(self, mode: str | int, p: float | None = None) -> Any:
         """The action for `mode` ("1p", "drop", "ts", "sc" or its number) and the head's share p.
 
         With `actions="discrete"`, p goes to the nearest share on offer.
         """
-        number, share = self._task.checked_choice(mode, p)
-        return self._task.encoding.encode(np.array([number]), np.array([share]))[0]
+        return self._task.encoding.encode(self._task.checked_action(mode, p).repeated(1))[0]
 
-    def decode(self, action: Any) -> tuple[int, float]:
+    def decode(self, action: Any) -> Action:
         """The (mode, p) that one action asks for, numbered as in `info`."""
         encoding = self._task.encoding
-        mode, p = encoding.decode(encoding.as_array(action, ())[None], 1)
-        return int(mode[0]), float(p[0])
+        return encoding.decode(encoding.as_array(action, ())[None], 1).item()
 
     def hidden(self) -> Hidden:
         """The truth about each lane, for scoring."""

@@ -1,4 +1,4 @@
-"""What the transmitter is told, and so what it observes.
+"""The feedback that the transmitter gets, and so what it observes.
 
 Every observation starts k1/K, k2/K, and goes on with one entry for the head and one for next. That
 order is released, and is not the order of a `State`: this file alone converts between the two.
@@ -11,10 +11,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from harq_gym import checks
-from harq_gym._compiled import inlined
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, checks
+from harq_gym._runtime.compiling import inlined
 from harq_gym.link.parameters import Link
 from harq_gym.link.records import Block, Parameters, State
 
@@ -23,6 +21,7 @@ MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 ROUNDS_OF_HEAD, ROUNDS_OF_NEXT, OF_HEAD, OF_NEXT = range(4)
 CURRENT = 4  # entries before the last SNR or the history
 PER_PAST_BLOCK = 4  # (mode + 1) / 4, p, ack_head, ack_next; all zero before the first block
+_SATURATED = 2.0**-25  # what single precision cannot tell from 0 beside 1
 _LEVELS, _AMI_LIMIT, _MEAN_SNR = range(3)  # the `options` of `Amis`
 
 #: Compiled into the step: (options, parameters, state, block, memory, obs), after the block.
@@ -35,6 +34,7 @@ class Feedback(ABC):
 
     link: Link
 
+    name: ClassVar[str]
     env_id: ClassVar[str]
     #: The observation is a function of the state, so a policy can be asked about each state.
     shows_amis: ClassVar[bool]
@@ -42,8 +42,8 @@ class Feedback(ABC):
     shows_state: ClassVar[bool]
 
     @property
-    @abstractmethod
-    def label(self) -> str: ...
+    def label(self) -> str:
+        return f"{self.name} feedback"
 
     @property
     @abstractmethod
@@ -65,16 +65,19 @@ class Feedback(ABC):
 
     @property
     def levels(self) -> int:
-        """Levels of the AMI quantiser, or 0 without one."""
-        return 0
+        """Levels to which it quantises a pending AMI: 1 tells nothing, and 0 stands for exact."""
+        return 0 if self.shows_amis else 1
 
     @abstractmethod
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         """Fill in, over zeros, what lanes with no past observe in `state`, as after a reset."""
 
     def counters(self, obs: Array) -> Array:
-        """k1 and k2, one row per observation."""
-        return np.rint(obs[:, [ROUNDS_OF_HEAD, ROUNDS_OF_NEXT]] * self.link.max_rounds).astype(int)
+        """k1 and k2, one row per observation. Those that no link shows become the nearest valid."""
+        K = self.link.max_rounds
+        k1, k2 = np.rint(obs[:, [ROUNDS_OF_HEAD, ROUNDS_OF_NEXT]].T * K).astype(int)
+        k1 = np.minimum(k1, K - 1)
+        return np.column_stack([k1, np.minimum(k2, np.maximum(k1 - 1, 0))])
 
 
 # Compiled code shows one lane at a time. NumPy shows them all at once, with a slice for `lane`.
@@ -105,7 +108,7 @@ def _show_levels(
 
 @inlined
 def _last_snr_shown(snr: Any, mean_snr: Any) -> Any:
-    """Its Rayleigh quantile."""
+    """Its Rayleigh quantile at the link's `snr_db`. A lane's own mean may be a secret."""
     return -np.expm1(-snr / mean_snr)
 
 
@@ -122,20 +125,15 @@ def _observe_amis(
             _show_levels(options, parameters, state, lane, obs)
     if mean_snr:
         for lane in range(len(obs)):
-            lanes_mean = mean_snr * parameters.snr_gain[lane]
-            obs[lane, CURRENT] = _last_snr_shown(block.snr[lane], lanes_mean)
+            obs[lane, CURRENT] = _last_snr_shown(block.snr[lane], mean_snr)
 
 
 @dataclass(frozen=True)
 class Amis(Feedback):
     """Both AMIs over R; and on a channel with memory, the last block's SNR."""
 
-    env_id = MULTI_BIT
+    name, env_id = "multi-bit", MULTI_BIT
     shows_amis = shows_state = True
-
-    @property
-    def label(self) -> str:
-        return "multi-bit feedback"
 
     @property
     def observer(self) -> Observer:
@@ -165,11 +163,12 @@ class Amis(Feedback):
         """The state and the last SNR, as far as the observations tell."""
         channel, seen = self.link.parts.channel, obs.T.astype(np.float64)
         k1, k2 = rounds = self.counters(obs).T
-        I1, I2 = seen[[OF_HEAD, OF_NEXT]] * self.link.rate * (rounds > 0)
+        R = np.full(len(obs), self.link.rate)
+        I1, I2 = seen[[OF_HEAD, OF_NEXT]] * R * (rounds > 0)
         last_snr = np.zeros(len(obs))
         if channel.has_memory:
-            last_snr = -channel.scale * np.log(np.maximum(1 - seen[CURRENT], 1e-300))
-        return State(k1, I1, k2, I2), last_snr
+            last_snr = -channel.scale * np.log(np.maximum(1 - seen[CURRENT], _SATURATED))
+        return State(k1, I1, R, k2, I2, R), last_snr
 
 
 @dataclass(frozen=True)
@@ -178,7 +177,7 @@ class QuantisedAmis(Amis):
 
     bits: int
 
-    shows_state = False
+    name, shows_state = "quantised", False
 
     @property
     def label(self) -> str:
@@ -212,12 +211,8 @@ class Acks(Feedback):
 
     history: int
 
-    env_id = ONE_BIT
+    name, env_id = "one-bit", ONE_BIT
     shows_amis = shows_state = False
-
-    @property
-    def label(self) -> str:
-        return "one-bit feedback"
 
     @property
     def observer(self) -> Observer:
@@ -238,8 +233,9 @@ class Acks(Feedback):
         """What one lane observes after `block`, which is pushed onto its `past`."""
         numbers: Any = {"per_round": [1 / self.link.max_rounds]}
         parameters = Parameters(**dict.fromkeys(Parameters._fields) | numbers)
-        k1, k2 = np.array(counters)[:, None]
-        _observe_acks(np.empty(0), parameters, State(k1, 0 * k1, k2, 0 * k2), block, past, obs)
+        numbers = {"k1": [counters[0]], "k2": [counters[1]]}
+        state = State(**dict.fromkeys(State._fields) | numbers)
+        _observe_acks(np.empty(0), parameters, state, block, past, obs)
 
     def acks(self, obs: Array) -> Array:
         """ack_head and ack_next, one row per observation."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import CompiledWhenBusy, compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import CompiledWhenBusy, compiled_in_place, inlined
 from harq_gym.envs.actions import Menu, decode_lanes
 from harq_gym.envs.feedback import Observer
 from harq_gym.link.block import fill, send
@@ -50,7 +50,7 @@ class Kernels(NamedTuple):
     Each fills `obs`, and gives False first, with the state untouched, if an action is invalid.
     """
 
-    many_lanes: CompiledWhenBusy  # with `actions` None, the block has been through `choose`
+    many_lanes: CompiledWhenBusy  # with `actions` None, a receiver has judged the block
     one_lane: CompiledWhenBusy  # also gives the `Block`, as Python scalars
 
 
@@ -68,7 +68,10 @@ def kernels_for(observe: Observer) -> Kernels:
             if not _choose(settings, table, snrs[cursor], actions, block):
                 return False
         named, now = as_parameters(table), as_state(table)
-        send(named, curve, now, block, shared.menu.last_joint == SUPERPOSITION)
+        thresholds = now.R1, now.R2
+        if actions is None:
+            thresholds = named.head_threshold, named.next_threshold
+        send(named, curve, now, thresholds, block, shared.menu.last_joint == SUPERPOSITION)
         observe(shared.feedback_options, named, now, block, memory, obs)
         return True
 
@@ -80,7 +83,8 @@ def kernels_for(observe: Observer) -> Kernels:
         valid = _choose(settings, table, snrs[cursor], action, block)
         if valid:
             named, now, row = as_parameters(table), as_state(table), obs.reshape(1, -1)
-            send(named, curve, now, block, shared.menu.last_joint == SUPERPOSITION)
+            may_superpose = shared.menu.last_joint == SUPERPOSITION
+            send(named, curve, now, (now.R1, now.R2), block, may_superpose)
             observe(shared.feedback_options, named, now, block, memory, row)
         return (
             valid, float(block.snr[0]), int(block.mode[0]), float(block.p[0]),

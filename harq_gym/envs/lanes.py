@@ -1,14 +1,16 @@
 """`Lanes`: many copies of a task that run until they are restarted, with no time limit."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array, Record, Stored
 from harq_gym.envs.kernel import Settings, choose, kernels_for
 from harq_gym.envs.outputs import fresh_outputs
 from harq_gym.envs.task import Task
+from harq_gym.link.decoder import receiver_of
 from harq_gym.link.records import (
     ROWS,
     Block,
@@ -16,6 +18,7 @@ from harq_gym.link.records import (
     State,
     as_parameters,
     as_state,
+    idle_state,
 )
 from harq_gym.link.stream import SnrStream
 
@@ -30,18 +33,29 @@ class Hidden(NamedTuple):
     last_snr: Array  # as it would have been at the lane's present mean
     mean_snr_db: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["Hidden"]) -> "Hidden":
+        states, last_snr, means = zip(*parts, strict=True)
+        return cls(State(*np.hstack(states)), np.hstack(last_snr), np.hstack(means))
 
-class Lanes:
+    def take(self, lanes: Any) -> "Hidden":
+        state = State(*(field[lanes] for field in self.state))
+        return Hidden(state, self.last_snr[lanes], self.mean_snr_db[lanes])
+
+
+class Lanes(Stored):
     """`rngs` hold one generator for all lanes, or one for each. `restart` comes before `step`."""
 
     def __init__(self, task: Task, rngs: Sequence[np.random.Generator], count: int) -> None:
         self.task, self.count = task, count
         parts, feedback = task.link.parts, task.feedback
         self.stream = SnrStream(parts.channel, rngs, count)
+        self._memory = np.zeros((count, feedback.memory_size), np.float32)
         self._table = np.zeros((ROWS, count + _PADDING * (count > 1)))
         for row, value in zip(self.parameters, task.parameters, strict=True):
             row[:] = value
-        self._memory = np.zeros((count, feedback.memory_size), np.float32)
+        self._idle = idle_state(task.parameters)
+        self._empty(slice(None))
         self._settings = Settings(task.encoding.menu, np.array(feedback.options)).packed()
         self._curve = parts.input.curve
         self._many_lanes, self._one_lane = kernels_for(feedback.observer)
@@ -51,23 +65,47 @@ class Lanes:
         self._all = np.ones(count, bool)
 
         # Streams of their own, so that one seed gives the same fading whatever else is drawn.
-        self._mean_rngs, own_rngs = _Children(rngs, 0), _Children(rngs, 1)
-        self._mean, self._receiver = parts.mean, parts.decoder.receiver(own_rngs, count)
+        self._mean_rngs, self._receiver_rngs = _Children(rngs, 0), _Children(rngs, 1)
+        self._mean = parts.mean
+        self._receiver = receiver_of(parts.decoder, self._receiver_rngs, count)
         if report_amis := getattr(self._receiver, "report_amis", None):
             # The choice of what to send again may rest only on what this feedback tells.
-            report_amis(feedback.levels if feedback.shows_amis else 1)
-        self._places = np.tile(self._mean.first_places(count // len(rngs)), len(rngs))
+            report_amis(feedback.levels)
+        self._places = self._mean.first_places(count, self._mean_rngs)
         self._promoted = np.zeros(count, bool)
         self._is_plain = not (self._receiver or self._mean.moves_each_block or task.show_snr)
         self._follow_mean()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(["_many_lanes", "_one_lane", "_outputs"])  # made anew
+    def _arrays(self) -> dict[str, Array]:
+        """All that steps write to, beside the stream and the generators."""
+        receiver: dict[str, Array] = getattr(self._receiver, "arrays", dict)()
+        own = {"memory": self._memory, "places": self._places, "promoted": self._promoted}
+        return self.parameters._asdict() | self._state._asdict() | own | receiver
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._many_lanes, self._one_lane = kernels_for(self.task.feedback.observer)
-        self._outputs = fresh_outputs(self.count, self.task.observation_size)
+    def _record(self) -> Record:
+        return {
+            "task": self.task,
+            "count": self.count,
+            "stream": self.stream.record(),
+            "arrays": self._arrays(),
+            "mean_rngs": self._mean_rngs._made,
+            "receiver_rngs": self._receiver_rngs._made,
+            "own_receiver": None if hasattr(self._receiver, "arrays") else self._receiver,
+        }
+
+    def _restore(self, record: Record) -> None:
+        # With copies, since setting up draws numbers.
+        Lanes.__init__(self, record["task"], deepcopy(record["stream"]["rngs"]), record["count"])
+        self.stream.restore(record["stream"])
+        self._mean_rngs._made, self._receiver_rngs._made = (
+            record["mean_rngs"],
+            record["receiver_rngs"],
+        )
+        self._receiver = record["own_receiver"] or self._receiver
+        arrays = self._arrays()
+        for name, values in record["arrays"].items():
+            arrays[name][...] = values
+        self._follow_mean()
 
     @property
     def parameters(self) -> Parameters:
@@ -89,16 +127,18 @@ class Lanes:
         Their channels run on. `places`, one for each lane, fix the mean SNRs: see `Steady`.
         """
         mask = self._all if mask is None else mask
-        for values in (*self._state, self._memory):
-            values[mask] = 0
+        self._empty(mask)
         self._mean.restart(self._places, mask, self._mean_rngs)
         if places is not None:
             self._places[mask] = places[mask]
         self._follow_mean()
-        last_snr, means = self.stream.last[mask], self._mean.at(self._places)[mask]
-        return self.task.observe(
-            State(*np.zeros((len(State._fields), len(means)))), last_snr, means
-        )
+        last_snr = (self.stream.last * self.parameters.snr_gain)[mask]
+        return self.task.observe(self._idle, last_snr, self._mean.at(self._places)[mask])
+
+    def _empty(self, lanes: Any) -> None:
+        k1, I1, R1, k2, I2, R2 = self._state
+        k1[lanes] = I1[lanes] = k2[lanes] = I2[lanes] = self._memory[lanes] = 0
+        R1[lanes] = R2[lanes] = self.parameters.rate[lanes]
 
     def step(
         self, actions: Any, resting: Array | None = None

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harq_gym import checks
-from harq_gym._types import Array
+from harq_gym._runtime import Array, Stored, checks
 from harq_gym.envs.lanes import Hidden
 from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, SUPERPOSITION, is_joint
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
@@ -52,9 +51,10 @@ class _Packet(NamedTuple):
     number: int
     rounds: int
     ami: float
+    rate: float
 
 
-class Recorder:
+class Recorder(Stored):
     """Remembers the last few blocks of one lane or of many, and draws them on request."""
 
     def __init__(self, render_mode: str, link: Link) -> None:
@@ -83,10 +83,10 @@ class Recorder:
             return value[lane] if np.ndim(value) else value
 
         blocks = [_Block(*map(pick, block)) for block in self._blocks]
-        k1, I1, k2, I2 = (values[lane] for values in hidden.state)
+        k1, I1, R1, k2, I2, R2 = (values[lane] for values in hidden.state)
         packets = [
-            _Packet("head", pick(self._head), int(k1), I1),
-            _Packet("next", pick(self._next), int(k2), I2),
+            _Packet("head", pick(self._head), int(k1), I1, R1),
+            _Packet("next", pick(self._next), int(k2), I2, R2),
         ]
         link = self._link.steady_at(np.clip(hidden.mean_snr_db[lane], *SNR_DB_LIMITS))
         return (_text if self._as_text else _image)(link, blocks, packets)
@@ -97,7 +97,7 @@ def _title(link: Link) -> str:
 
 
 def _progress(link: Link, packet: _Packet) -> str:
-    needed = f"{link.rate:g}" if _along_bar(link, link.rate) == 1 else f"~{link.rate:g}"
+    needed = f"{packet.rate:g}" if _along_bar(link, packet.rate) == 1 else f"~{packet.rate:g}"
     return f"AMI {packet.ami:.2f} of {needed}, {packet.rounds} of {link.max_rounds} rounds"
 
 
@@ -117,7 +117,7 @@ def _text(link: Link, blocks: list[_Block], packets: list[_Packet]) -> str:
     for packet in packets:
         name = f"{packet.role} #{packet.number}"
         filled = bar(_along_bar(link, packet.ami), "=", " ")
-        if (rate_at := 1 + round(20 * _along_bar(link, link.rate))) <= 20:
+        if (rate_at := 1 + round(20 * _along_bar(link, packet.rate))) <= 20:
             filled = filled[:rate_at] + "|" + filled[rate_at + 1 :]
         lines.append(f"{name:<17} {filled} {_progress(link, packet)}")
     return "\n".join(lines) + "\n"
@@ -162,7 +162,8 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
         pen.rectangle((start, y, end, y + 28), _FAINT)
         fill(start, y, start + (end - start) * _along_bar(link, packet.ami), y + 28, packet.number)
         pen.text((end + 14, y + 14), _progress(link, packet), _INK, large, anchor="lm")
-    rate_at = round(start + (end - start) * _along_bar(link, link.rate))
-    pen.line((rate_at, 270, rate_at, 354), _INK, 2)
-    pen.text((rate_at, 268), "R", _INK, large, anchor="md")
+        rate_at = round(start + (end - start) * _along_bar(link, packet.rate))
+        pen.line((rate_at, y - 6, rate_at, y + 34 + 4 * (not row)), _INK, 2)
+        if not row:
+            pen.text((rate_at, y - 8), "R", _INK, large, anchor="md")
     return np.array(image)

@@ -1,19 +1,17 @@
 """The two Gymnasium environments."""
 
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array
 from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
 from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
-from harq_gym.envs.wrappers import layers_of
 
 _FLOAT32 = np.dtype(np.float32)
 
@@ -37,8 +35,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     ## Observations
 
     k1/K, k2/K, I1/R, I2/R: the rounds used and the accumulated mutual information of head and next.
-    With `correlation`, also the last block's SNR, as 1 - exp(-snr / mean). With `show_snr`, a last
-    entry holds the present mean SNR, as (snr_db + 40) / 110.
+    With `correlation`, also the last block's SNR, as 1 - exp(-snr / mean) with the mean
+    of `snr_db`. With `show_snr`, a last entry holds the present mean SNR, as (snr_db + 40) / 110.
 
     ## Reward
 
@@ -106,18 +104,9 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
             self._recorder.add(result[-1])
         return result
 
-    def run_on_outermost(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """For a vector's worker to call: `function` on this lane with all its wrappers.
-
-        Workers offer no way to reach those, but hold them as they call. An error, which would end
-        the worker, is returned as text.
-        """
-        held = [each for each in sys._getframe(1).f_locals.values() if isinstance(each, gym.Env)]
-        ours = [env for env in held if env.unwrapped is self]
-        try:
-            return function(max(ours, key=lambda env: len(layers_of(env)[0])), *arguments)
-        except Exception as error:
-            return str(error)
+    def run_here(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """For a vector's worker to call: `function` of this environment, in the worker."""
+        return function(self, *arguments)
 
     def render(self) -> Any:
         if self._recorder is None:

@@ -1,6 +1,6 @@
 """`Task`: a link together with what the agent sees and how it acts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -8,28 +8,27 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.envs.actions import ENCODINGS, Encoding
-from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT, Feedback, choose_feedback
+from harq_gym.envs.feedback import MULTI_BIT, Feedback, choose_feedback
+from harq_gym.link.action import Action
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import LINK_ARGUMENTS, SNR_DB_LIMITS, Link
-from harq_gym.link.records import Parameters, State
-
-_VIEW_ARGUMENTS = ("actions", "history", "feedback_bits", "show_snr")
-#: All that `gym.make` takes for a task.
-ARGUMENTS = LINK_ARGUMENTS + _VIEW_ARGUMENTS
+from harq_gym.link.records import Parameters, State, idle_state
 
 
 @dataclass(frozen=True)
-class Task:
+class Task(Stored):
+    """Its public fields after `env_id` are arguments of `gym.make`, as are those of its link."""
+
     link: Link
     env_id: str = MULTI_BIT
     actions: str = "share"
     history: int = 0
     feedback_bits: int | None = None
     show_snr: bool = False
+    # The `snr_db` of the task that `steady_at` made this one from, by which the last SNR is shown.
+    _nominal_snr_db: float | None = None
 
     def __post_init__(self) -> None:
         bits = self.feedback_bits
@@ -41,10 +40,11 @@ class Task:
         )
         self.feedback  # noqa: B018  (refuses what does not go with this environment)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("one_bit", False):  # in a policy that release 0.1 pickled
-            state["env_id"] = ONE_BIT
-        vars(self).update(state)
+    def _record(self) -> Record:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def _restore(self, record: Record) -> None:
+        Task.__init__(self, **record)
 
     @classmethod
     def from_arguments(cls, env_id: str, /, **arguments: Any) -> "Task":
@@ -63,8 +63,18 @@ class Task:
         return replace(self, link=self.link.replace(**changes))
 
     def steady_at(self, snr_db: float) -> "Task":
-        """This task with a mean SNR that stays at `snr_db`."""
-        return replace(self, link=self.link.steady_at(snr_db))
+        """This task while its mean SNR stays at `snr_db`. Observations mean what they do here."""
+        nominal = self.link.snr_db if self._nominal_snr_db is None else self._nominal_snr_db
+        return replace(self, link=self.link.steady_at(snr_db), _nominal_snr_db=nominal)
+
+    def with_full_state(self) -> "Task":
+        """The same link and the same choices, with the state in full view."""
+        return Task(self.link, actions="discrete" if self.actions == "discrete" else "share")
+
+    @property
+    def view(self) -> dict[str, Any]:
+        """All that fixes this task beside its link."""
+        return self.describe("env_id", *_VIEW_ARGUMENTS)
 
     def describe(self, *names: str) -> dict[str, Any]:
         """The named arguments, whether of the task or of its link."""
@@ -78,7 +88,9 @@ class Task:
 
     @cached_property
     def feedback(self) -> Feedback:
-        return choose_feedback(self.link, self.env_id, self.history, self.feedback_bits)
+        link, nominal = self.link, self._nominal_snr_db
+        shown_at = link if nominal is None else link.steady_at(nominal)
+        return choose_feedback(shown_at, self.env_id, self.history, self.feedback_bits)
 
     @cached_property
     def observation_size(self) -> int:
@@ -99,7 +111,7 @@ class Task:
         return Parameters(**{name: np.array([value], float) for name, value in numbers.items()})
 
     def observe(self, state: State, last_snr: Array, mean_snr_db: Array | None = None) -> Array:
-        """What lanes with no past observe in `state`. `last_snr` is at the link's own mean."""
+        """What lanes with no past observe in `state`."""
         obs = np.zeros((len(last_snr), self.observation_size), np.float32)
         self.feedback.observe(self.parameters, state, last_snr, obs)
         if self.show_snr:
@@ -108,7 +120,7 @@ class Task:
 
     def first_observation(self) -> Array:
         """A batch of one: nothing is pending, and nothing has been sent."""
-        return self.observe(State(*np.zeros((len(State._fields), 1))), np.zeros(1))
+        return self.observe(idle_state(self.parameters), np.zeros(1))
 
     @staticmethod
     def shown_mean(snr_db: Any) -> Array:
@@ -122,8 +134,8 @@ class Task:
         low, high = SNR_DB_LIMITS
         return low + (high - low) * obs[:, -1].astype(np.float64)
 
-    def checked_choice(self, mode: Any, p: Any) -> tuple[int, float]:
-        """A user's (mode, p) as a mode number and the head's share."""
+    def checked_action(self, mode: Any, p: Any) -> Action:
+        """From a user's mode, by name or number, and the head's share."""
         allowed = (ONE_PACKET, DROP, *self.encoding.joint_modes)
         number = mode
         if isinstance(mode, str) and mode.lower() in MODE_NAMES:
@@ -134,9 +146,14 @@ class Task:
                 f"mode must be one of {options} with joint={self.link.joint!r}, got {mode!r}"
             )
         if number in (ONE_PACKET, DROP):
-            return int(number), float(number == ONE_PACKET)
+            return Action(int(number), float(number == ONE_PACKET))
         if not 0 < checks.real("p", p, 0, 1) < 1:
             raise InputError(
                 f"p must lie strictly between 0 and 1 (or use 'drop' or '1p'), got {p}"
             )
-        return int(number), float(p)
+        return Action(int(number), float(p))
+
+
+_VIEW_ARGUMENTS = tuple(field.name for field in fields(Task)[2:] if field.name[0] != "_")
+#: All that `gym.make` takes for a task.
+ARGUMENTS = LINK_ARGUMENTS + _VIEW_ARGUMENTS

@@ -10,14 +10,13 @@ from gymnasium.utils.seeding import np_random
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, checks
 from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
 from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
-from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
+from harq_gym.link.records import State
 
 MAX_LANES = 2**20
 _NO_LIMIT = sys.maxsize // 2
@@ -175,7 +174,14 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
             final_info = {key: values * truncated for key, values in info.items()}
             info.update(final_obs=final_obs, _final_obs=truncated.copy())
             info.update(final_info=final_info, _final_info=truncated.copy())
+            state, last_snr, means = self.hidden().take(truncated)
+            self._at_truncation = np.array([*state, last_snr, means])
             self._restart(truncated, obs)
+
+    def hidden_at_truncation(self) -> Hidden:
+        """The truth about the lanes that a same-step autoreset last emptied, just before it did."""
+        *state, last_snr, means = self._at_truncation
+        return Hidden(State(*state), last_snr, means)
 
     def render(self) -> Any:
         if self._recorder is None or self._lanes is None:

@@ -3,7 +3,8 @@
 The names here are this subpackage's interface. Importing them loads no numba.
 """
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym.link.action import HEAD_ALONE, Action
 from harq_gym.link.fading import BUILT_IN_LAWS, Law, Measured
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION, TIME_SHARING, is_joint
 from harq_gym.link.parameters import LINK_ARGUMENTS, RATE_LIMITS, SNR_DB_LIMITS, Link
@@ -11,6 +12,7 @@ from harq_gym.link.parameters import LINK_ARGUMENTS, RATE_LIMITS, SNR_DB_LIMITS,
 __all__ = [
     "BUILT_IN_LAWS",
     "DROP",
+    "HEAD_ALONE",
     "LINK_ARGUMENTS",
     "MODE_NAMES",
     "ONE_PACKET",
@@ -18,6 +20,7 @@ __all__ = [
     "SNR_DB_LIMITS",
     "SUPERPOSITION",
     "TIME_SHARING",
+    "Action",
     "Array",
     "Law",
     "Link",

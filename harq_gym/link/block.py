@@ -1,22 +1,32 @@
-"""The rules of one block. Both the single and the vector environment run them.
+"""The rules of one block, forward: from an SNR to an outcome. Everything that simulates runs them.
 
-The state is (k1, I1, k2, I2): the rounds used and the accumulated mutual information (AMI) of the
-head packet and of the next one. Either k1 > k2, or all is zero and nothing is pending. The head has
-the share p of the block: 1 in 1P, 0 in a drop. With C(x) = log2(1 + x), a block adds to the AMIs
+The state holds the rounds used k, the accumulated mutual information (AMI) I and the rate R of the
+head packet and of the next one. Either k1 > k2, or both are zero and nothing is pending. The head
+has the share p of the block: 1 in 1P, 0 in a drop. With C(x) = log2(1 + x), and incremental
+redundancy, a block adds to the AMIs
 
     time sharing     head   p C(snr)
                      next   (1-p) C(snr)
     superposition    head   C(p snr / (1 + (1-p) snr))
-                     next   C((1-p) snr) if the head decodes, else C((1-p) snr / (1 + p snr))
+                     next   C((1-p) snr / (1 + p snr)), or C((1-p) snr) if the head decodes and is
+                            removed by successive interference cancellation (SIC)
 
-and a packet decodes when its AMI passes its threshold, which on the paper's link is R.
+A packet decodes when its AMI passes its threshold, which on the paper's link is its rate, and then
+delivers that rate. `harq_gym.link.inverse` has the same rules from the other end.
 """
 
-from harq_gym._compiled import inlined
-from harq_gym._types import Array
+from typing import Any
+
+import numpy as np
+
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled, inlined
+from harq_gym.link.action import Action
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION, TIME_SHARING
 from harq_gym.link.modulation import capacity
 from harq_gym.link.records import Block, Parameters, State
+
+Packet = tuple[float, float, float]  # k, I, R
 
 
 @inlined
@@ -26,32 +36,49 @@ def head_gain(mode: int, p: float, snr: float, curve: Array | None) -> float:
 
 
 @inlined
-def next_gain(mode: int, p: float, snr: float, head_decoded: bool, curve: Array | None) -> float:
+def next_gain(mode: int, p: float, snr: float, after_sic: bool, curve: Array | None) -> float:
     time, power, interference = (1.0, 1.0 - p, p) if mode == SUPERPOSITION else (1.0 - p, 1.0, 0.0)
-    if head_decoded:  # the receiver subtracts it from the signal
+    if after_sic:
         interference = 0.0
     return time * capacity(power * snr / (1.0 + interference * snr), curve)
 
 
+@compiled
+def gains(action: Action, snr: Array, curve: Array | None) -> Array:
+    """For callers outside compiled code, three rows: the head's, next's before SIC, and after."""
+    rows = np.empty((3, len(snr)))
+    for index in range(len(snr)):
+        sent = action.mode[index], action.p[index], snr[index]
+        rows[0, index] = head_gain(*sent, curve)
+        rows[1, index] = next_gain(*sent, False, curve)
+        rows[2, index] = next_gain(*sent, True, curve)
+    return rows
+
+
+@inlined
+def delivered_bits(R1: Any, R2: Any, ack_head: Any, ack_next: Any) -> Any:
+    return R1 * ack_head + R2 * ack_next
+
+
 @inlined
 def settle(
-    state: tuple[float, float, float, float], mode: int, ack_head: bool, ack_next: bool, K: float
-) -> tuple[tuple[float, float, float, float], bool]:
-    """End a block whose gains are in `state`: the new state, and whether the head is lost."""
-    k1, I1, k2, I2 = state
-    k1, k2 = k1 + 1.0, k2 if mode == ONE_PACKET else k2 + 1.0
+    head: Packet, next_: Packet, new: Packet, mode: int, ack_head: bool, ack_next: bool, K: float
+) -> tuple[Packet, Packet, bool]:
+    """End a block whose gains the packets hold: the head and next after it, and if one is lost."""
+    head = head[0] + 1.0, head[1], head[2]
+    next_ = next_[0] if mode == ONE_PACKET else next_[0] + 1.0, next_[1], next_[2]
     # Only the head can expire, since k2 < k1.
-    lost = (not ack_head) & ((k1 == K) | (mode == DROP))
+    lost = (not ack_head) & ((head[0] == K) | (mode == DROP))
     if ack_next:
-        k2, I2 = 0.0, 0.0
+        next_ = new
     if ack_head | lost:
-        k1, I1, k2, I2 = k2, I2, 0.0, 0.0
-    return (k1, I1, k2, I2), lost
+        head, next_ = next_, new
+    return head, next_, lost
 
 
 @inlined
 def fill(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -> None:
-    """Complete a `block` that holds each lane's chosen mode and p, up to the moment it is sent."""
+    """Complete a `block` that holds each lane's chosen action, up to the moment it is sent."""
     snr, mode, p = block.snr, block.mode, block.p
     for lane in range(len(snr)):
         snr[lane] = drawn_snr[lane] * parameters.snr_gain[lane]
@@ -62,34 +89,41 @@ def fill(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -
 
 @inlined
 def send(
-    parameters: Parameters, curve: Array | None, state: State, block: Block, may_superpose: bool
+    parameters: Parameters,
+    curve: Array | None,
+    state: State,
+    thresholds: tuple[Array, Array],
+    block: Block,
+    may_superpose: bool,
 ) -> None:
     """Advance `state` by a filled `block`, and write its ACKs, losses and rewards."""
-    k1, I1, k2, I2 = state
+    k1, I1, R1, k2, I2, R2 = state
     snr, mode, p = block.snr, block.mode, block.p
+    head_threshold, next_threshold = thresholds
     # Short loops, rather than one long one, let the processor work on many lanes at once.
     if may_superpose:
         for lane in range(len(snr)):
             I1[lane] += head_gain(mode[lane], p[lane], snr[lane], curve)
         for lane in range(len(snr)):
-            head_decoded = I1[lane] > parameters.head_threshold[lane]
-            I2[lane] += next_gain(mode[lane], p[lane], snr[lane], head_decoded, curve)
+            after_sic = I1[lane] > head_threshold[lane]
+            I2[lane] += next_gain(mode[lane], p[lane], snr[lane], after_sic, curve)
     else:  # 1P and a drop are time sharing with p = 1 and 0, and both gains share one logarithm
         for lane in range(len(snr)):
             share, now = p[lane], snr[lane]
             I1[lane] += head_gain(TIME_SHARING, share, now, curve)
             I2[lane] += next_gain(TIME_SHARING, share, now, True, curve)
     for lane in range(len(snr)):
-        block.ack_head[lane] = I1[lane] > parameters.head_threshold[lane]
-        block.ack_next[lane] = I2[lane] > parameters.next_threshold[lane]
+        block.ack_head[lane] = I1[lane] > head_threshold[lane]
+        block.ack_next[lane] = I2[lane] > next_threshold[lane]
     for lane in range(len(snr)):
-        before, acks = (k1[lane], I1[lane], k2[lane], I2[lane]), _acks(block, lane)
-        after, block.lost[lane] = settle(before, mode[lane], *acks, parameters.max_rounds[lane])
-        k1[lane], I1[lane], k2[lane], I2[lane] = after
+        block.reward[lane] = delivered_bits(R1[lane], R2[lane], *_acks(block, lane))
     for lane in range(len(snr)):
-        (ack_head, ack_next), R = _acks(block, lane), parameters.rate[lane]
-        penalty = parameters.loss_penalty[lane] * block.lost[lane]
-        block.reward[lane] = R * ack_head + R * ack_next - penalty
+        head, next_ = (k1[lane], I1[lane], R1[lane]), (k2[lane], I2[lane], R2[lane])
+        new, K = (0.0, 0.0, parameters.rate[lane]), parameters.max_rounds[lane]
+        head, next_, block.lost[lane] = settle(head, next_, new, mode[lane], *_acks(block, lane), K)
+        (k1[lane], I1[lane], R1[lane]), (k2[lane], I2[lane], R2[lane]) = head, next_
+    for lane in range(len(snr)):
+        block.reward[lane] -= parameters.loss_penalty[lane] * block.lost[lane]
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array
 from harq_gym.link.fading import Law, Rayleigh
 
 

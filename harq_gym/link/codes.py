@@ -9,4 +9,5 @@ if TYPE_CHECKING:
 DEFAULT_BLOCKLENGTH = 264
 
 #: From the rate, the blocklength and the bits per symbol, to the decoder part or an `InputError`.
+#: If the part has a `caveat`, making the link warns with it.
 CODES: dict[str, Callable[[float, int, int], "Decoder"]] = {}

@@ -6,18 +6,22 @@ from typing import Protocol
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place
 from harq_gym.link.modes import DROP, ONE_PACKET
 from harq_gym.link.records import Block, State
 
 # Observations and grids need a top. One threshold in 3.5 million would lie above this one.
 _SPREADS_TO_LIMIT = 5
+_BISECTIONS = 48
 _DRAWN_AHEAD = 256  # thresholds from a lane's own generator, which costs a Python call each time
 
 
 class Receiver(Protocol):
-    """What a decoder hides of the pending packets, on each lane."""
+    """What a decoder hides of the pending packets, on each lane.
+
+    One that has `arrays()`, which names all that it writes to, is pickled as those alone.
+    """
 
     def judge(
         self,
@@ -49,10 +53,13 @@ class Decoder(Protocol):
         """The top of the AMI axis, in the observation and on the solver's grid."""
 
     def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> Receiver | None:
-        """Simulator: None if every threshold is R. `rngs` hold one for all lanes, or one each."""
+        """Simulator: None if every threshold is R. `rngs` hold one for all lanes, or one each.
+
+        A decoder without this method is simulated from its `survival`.
+        """
 
     def survival(self, rounds: int, ami: Array) -> Array:
-        """Solver: the chance that `rounds` transmissions, 1 or more, have not decoded a packet.
+        """Solver: the probability that `rounds` transmissions, 1 or more, have all failed.
 
         It never rises with `ami`. Above `ami_limit` the solver takes it to be 0.
         """
@@ -100,6 +107,64 @@ class Soft:
             return np.where(ami > self.ami_limit, 0.0, ndtr((self.rate - ami) / self.spread))
 
 
+def receiver_of(
+    decoder: Decoder, rngs: Sequence[np.random.Generator], lanes: int
+) -> Receiver | None:
+    if hasattr(decoder, "receiver"):
+        return decoder.receiver(rngs, lanes)
+    return _FromSurvival(decoder, rngs)
+
+
+class _FromSurvival:
+    """A packet that has failed at (k, I) gets the threshold T with S(k + 1, T) = u S(k, I)."""
+
+    def __init__(self, decoder: Decoder, rngs: Sequence[np.random.Generator]) -> None:
+        self._decoder, self._rngs = decoder, rngs
+
+    def judge(
+        self,
+        state: State,
+        block: Block,
+        thresholds: tuple[Array, Array],
+        promoted: Array,
+        sending: Array,
+    ) -> None:
+        uniforms = np.zeros((2, len(sending)))
+        if len(self._rngs) < len(sending):
+            self._rngs[0].random(out=uniforms)
+        else:
+            for lane in np.flatnonzero(sending).tolist():
+                uniforms[:, lane] = self._rngs[lane].random(2)
+        rounds, amis = np.array([state.k1, state.k2], int), np.array([state.I1, state.I2])
+        wanted = uniforms * survival_at(self._decoder, rounds, amis)
+        found = ami_for_survival(self._decoder, rounds + 1, wanted, amis - 1e-12)
+        thresholds[0][:] = np.where(block.mode == DROP, np.inf, found[0])
+        thresholds[1][:] = np.where(block.mode == ONE_PACKET, np.inf, found[1])
+
+    def arrays(self) -> dict[str, Array]:
+        return {}
+
+
+def survival_at(decoder: Decoder, rounds: Array, ami: Array) -> Array:
+    """S(rounds, ami), element by element, with S(0, .) = 1."""
+    rounds, ami = np.broadcast_arrays(rounds, ami)
+    survived = np.ones(ami.shape)
+    for k in np.unique(rounds[rounds > 0]).tolist():
+        chosen = rounds == k
+        survived[chosen] = decoder.survival(int(k), ami[chosen])
+    return survived
+
+
+def ami_for_survival(decoder: Decoder, rounds: Array, survival: Array, lowest: Array) -> Array:
+    """The least AMI from `lowest` up at which S(rounds, .) has fallen to `survival`."""
+    low, high = np.broadcast_arrays(lowest, np.full(survival.shape, decoder.ami_limit))
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        enough = survival_at(decoder, rounds, np.maximum(middle, 0)) <= survival
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return high
+
+
 class _HiddenThresholds:
     """At most one packet starts in a block, so each block draws one threshold, needed or not.
 
@@ -132,6 +197,9 @@ class _HiddenThresholds:
             self._coming, self._used, self._pending,
             state.k1, state.k2, block.mode, promoted, sending, *thresholds,
         )  # fmt: skip
+
+    def arrays(self) -> dict[str, Array]:
+        return {"pending": self._pending, "coming": self._coming, "used": self._used}
 
     def _draw(self, rng: int, count: int) -> Array:
         decoder = self._decoder

@@ -5,9 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, checks
 
 _MAX_SHAPE = 100.0
 
@@ -46,6 +44,10 @@ class Tabulated:
         if law.cdf(np.array([-1e-300]))[0] > 0:
             raise InputError("a fading law describes a power, so it cannot take negative values")
         self._table: tuple[Array, Array] | None = None
+
+    @property
+    def law(self) -> Law:
+        return self._law
 
     def cdf(self, x: Array) -> Array:
         if self._table is None:

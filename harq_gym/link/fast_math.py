@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from harq_gym._compiled import compiled, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled, inlined
 
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _MANTISSA_BITS = 52

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array
 
 _SPREAD_VALUES = 2000  # midpoints that stand for the uniform distribution
 _TRACE_DECIMALS = 2
@@ -27,8 +27,8 @@ class Steady:
     def __init__(self, snr_db: float) -> None:
         self.snr_db = snr_db
 
-    def first_places(self, lanes: int) -> Array:
-        """Simulator: where lanes that share a seed start."""
+    def first_places(self, lanes: int, rngs: Sequence[np.random.Generator]) -> Array:
+        """Simulator: where lanes start after a seed. `rngs` hold one for all, or one each."""
         return np.full(lanes, self.snr_db)
 
     def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
@@ -80,13 +80,21 @@ class Trace(Steady):
 
     moves = moves_each_block = True
 
-    def __init__(self, snr_db: float, values_db: Array, shift_db: float, hold: int) -> None:
+    def __init__(
+        self, snr_db: float, values_db: Array, shift_db: float, hold: int, random_start: bool
+    ) -> None:
         super().__init__(snr_db)
+        self._random_start = random_start
         self._values_db, self._shift_db, self._hold = values_db, shift_db, hold
         self.typical_step_db = float(np.sqrt(np.mean(np.diff(values_db, append=values_db[0]) ** 2)))
 
-    def first_places(self, lanes: int) -> Array:
-        return np.arange(lanes) * len(self._values_db) // lanes * self._hold
+    def first_places(self, lanes: int, rngs: Sequence[np.random.Generator]) -> Array:
+        """Lanes that share a generator are evenly spaced round the trace."""
+        sharing, starts = lanes // len(rngs), np.zeros(len(rngs), np.int64)
+        if self._random_start:
+            starts = self.places_at(np.array([rngs[index].random() for index in range(len(rngs))]))
+        apart = np.arange(sharing) * len(self._values_db) // sharing * self._hold
+        return np.add.outer(starts, apart).ravel()
 
     def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
         """The trace runs on, as the channel does."""

@@ -10,8 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from harq_gym._compiled import compiled, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled, inlined
 from harq_gym.link.fast_math import exp2, log2
 
 POINTS_PER_BIT = 64

@@ -5,19 +5,17 @@ import hashlib
 import math
 import os
 import warnings
-from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from harq_gym import checks
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.link.channel import Channel, GaussMarkov, Independent
 from harq_gym.link.codes import CODES, DEFAULT_BLOCKLENGTH
-from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured
+from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
+from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Tabulated
 from harq_gym.link.mean_snr import Spread, Steady, Trace
 from harq_gym.link.modes import JOINT_MODES
 
@@ -32,32 +30,12 @@ RATE_LIMITS = (0.01, 16.0)
 MAX_LOSS_PENALTY = 1e9
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
-_HOW_TO_READ = {"snr_column", "snr_unit"}
-_MEASUREMENTS = {"snr_file", "snr_trace"}
-_READING = _MEASUREMENTS | _HOW_TO_READ
-
-# What `Link.replace` does not carry over. Choosing an argument takes the place of these,
-_TAKES_THE_PLACE_OF = {
-    "snr_file": {"fading", "snr_trace", "snr_spread_db"},
-    "snr_trace": {"snr_file", "snr_spread_db"},
-    "fading": {"snr_file"},
-    "snr_spread_db": {"snr_trace"},
-    "code": {"decoding_spread"},
-    "decoding_spread": {"code"},
-}
-# and an argument goes when one that it describes changes. Each comes after those it describes.
-_DESCRIBES = {
-    "snr_column": _MEASUREMENTS,
-    "snr_unit": {*_MEASUREMENTS, "snr_column"},
-    "trace_hold": {"snr_trace"},
-    "fading_shape": {"fading"},
-    "correlation": {"fading", "snr_file"},
-    "blocklength": {"code"},
-}
+_READING = MEASUREMENTS | HOW_TO_READ
+_CODING = {"code", "rate", "blocklength", "modulation"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link:
+class Link(Stored):
     """A block-fading link with multi-packet HARQ. `gym.make` takes the same arguments.
 
     Args:
@@ -74,6 +52,7 @@ class Link:
         snr_spread_db: Each episode's mean SNR is uniform on `snr_db` plus or minus this.
         snr_trace: SNRs, given in the same ways, that the mean follows in order, under `fading`.
         trace_hold: The blocks for which each of its values holds.
+        trace_start: Where a seeded reset starts it: at its "first" value, or at a "random" block.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
         code: "ldpc" sends real bits in the 5G NR LDPC code. It needs a QAM and time sharing.
         blocklength: The QAM symbols in a block, with a `code`. By default 264.
@@ -94,6 +73,7 @@ class Link:
     snr_spread_db: float = 0.0
     snr_trace: "Source | None" = None
     trace_hold: int = 1
+    trace_start: str = "first"
     modulation: str = "gaussian"
     code: str | None = None
     blocklength: int | None = None
@@ -114,6 +94,7 @@ class Link:
         self._read_measurements()
         self._choose_law()
         self._settle_snr_db()
+        self._warn_about_code(stacklevel=4)
 
     def replace(self, **changes: Any) -> "Link":
         """This link with some arguments changed. A file is read again only if it must be.
@@ -127,7 +108,11 @@ class Link:
         chosen = {name for name in changed if _differs(changes[name], _DEFAULTS[name])}
         if "fading" in changes and self.snr_file is not None:  # whose fading is only a default
             chosen.add("fading")
-        lost = self._outdated_by(changed, chosen, changes)
+        lost = outdated_by(
+            changed,
+            chosen,
+            lambda name: name not in changes and _differs(getattr(self, name), _DEFAULTS[name]),
+        )
         link = self._copy_with(**changes, **{name: _DEFAULTS[name] for name in lost})
         link._check_each_argument()
         link._check_combinations()
@@ -136,7 +121,7 @@ class Link:
         if touched & _READING:
             link._read_measurements()
         if touched & _READING and link._is_measured and "snr_db" not in changes:
-            if not self._is_measured or self.snr_db == self._own_mean_db():
+            if self.snr_db == (self._own_mean_db() if self._is_measured else DEFAULT_SNR_DB):
                 link._set(snr_db=None)
             elif changed & _READING:  # the shift was meant for other values
                 link._set(snr_db=None)
@@ -144,6 +129,8 @@ class Link:
         if touched & {"fading", "fading_shape", "snr_file"}:
             link._choose_law()
         link._settle_snr_db()
+        if changed & _CODING:
+            link._warn_about_code(stacklevel=3)
         if lost and chosen:
             old = ", ".join(f"{name}={getattr(self, name)!r}" for name in sorted(lost))
             warnings.warn(
@@ -166,7 +153,8 @@ class Link:
         """This link with a mean SNR that stays at `snr_db`."""
         link = self._copy_with(snr_spread_db=0.0)
         if self.snr_trace is not None:
-            link._set(snr_trace=None, trace_hold=1, snr_column=None, snr_unit=None)
+            link._set(snr_trace=None, trace_hold=1, trace_start="first")
+            link._set(snr_column=None, snr_unit=None)
             link._set(_trace_db=None, _measurements_digest="")
         return link.replace(snr_db=snr_db)
 
@@ -186,9 +174,14 @@ class Link:
         )
 
     @property
+    def max_rate(self) -> float:
+        """The most that a packet carries. It bounds the throughput, and scales every tolerance."""
+        return self.rate
+
+    @property
     def identity(self) -> dict[str, Any]:
         """The arguments, with a file known by its values. Equal for links that behave alike."""
-        known = {name: getattr(self, name) for name in LINK_ARGUMENTS if name not in _HOW_TO_READ}
+        known = {name: getattr(self, name) for name in LINK_ARGUMENTS if name not in HOW_TO_READ}
         files = [name for name in ("snr_file", "snr_trace") if known[name] is not None]
         return known | dict.fromkeys(files, self._measurements_digest[:12])
 
@@ -229,7 +222,8 @@ class Link:
     def _choose_mean(self) -> Steady:
         if self._trace_db is not None:
             shift_db = self.snr_db - self._trace_mean_db
-            return Trace(self.snr_db, self._trace_db, shift_db, self.trace_hold)
+            at_random = self.trace_start == "random"
+            return Trace(self.snr_db, self._trace_db, shift_db, self.trace_hold, at_random)
         if self.snr_spread_db:
             return Spread(self.snr_db, self.snr_spread_db)
         return Steady(self.snr_db)
@@ -255,18 +249,9 @@ class Link:
         link._set(**changes)
         return link
 
-    def _outdated_by(self, changed: set[str], chosen: set[str], given: Container[str]) -> set[str]:
-        """`chosen` are those of the `changed` arguments that were not merely switched off."""
-
-        def is_left_over(name: str) -> bool:
-            return name not in given and _differs(getattr(self, name), _DEFAULTS[name])
-
-        rivals = (rival for name in chosen for rival in _TAKES_THE_PLACE_OF.get(name, ()))
-        outdated = set(filter(is_left_over, rivals))
-        for name, described in _DESCRIBES.items():
-            if described & (changed | outdated) and is_left_over(name):
-                outdated.add(name)
-        return outdated
+    def _warn_about_code(self, stacklevel: int) -> None:
+        if self.code and (caveat := getattr(self._coded_decoder(), "caveat", None)):
+            warnings.warn(caveat, stacklevel=stacklevel)
 
     def _check_each_argument(self) -> None:
         if self.snr_db is not None:
@@ -279,7 +264,7 @@ class Link:
             symbols = DEFAULT_BLOCKLENGTH if self.blocklength is None else self.blocklength
             self._set(code=checks.choice("code", self.code, CODES))
             self._set(blocklength=checks.integer("blocklength", symbols, 1, 10**6))
-        for name in _MEASUREMENTS:
+        for name in MEASUREMENTS:
             if isinstance(path := getattr(self, name), os.PathLike):
                 self._set(**{name: os.fspath(path)})
         self._set(
@@ -289,6 +274,7 @@ class Link:
             fading=checks.choice("fading", self.fading, LAWS),
             snr_spread_db=checks.real("snr_spread_db", self.snr_spread_db, 0, 55),
             trace_hold=checks.integer("trace_hold", self.trace_hold, 1, 10**9),
+            trace_start=checks.choice("trace_start", self.trace_start, ("first", "random")),
             modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
             correlation=checks.real("correlation", self.correlation, 0, 0.99),
             decoding_spread=checks.real("decoding_spread", self.decoding_spread, 0, 4),
@@ -306,9 +292,10 @@ class Link:
             raise InputError("snr_file is itself the fading law: leave out fading and fading_shape")
         if traced and (measured or self.snr_spread_db):
             raise InputError("snr_trace cannot go with snr_file or snr_spread_db: leave one out")
-        if self.trace_hold != 1 and not traced:
-            raise InputError("trace_hold says how long snr_trace's values hold, so it needs that")
-        for name in sorted(_HOW_TO_READ):
+        for name in ("trace_hold", "trace_start"):
+            if getattr(self, name) != _DEFAULTS[name] and not traced:
+                raise InputError(f"{name} says how snr_trace is played, so it needs that")
+        for name in sorted(HOW_TO_READ):
             if getattr(self, name) is not None and not (measured or traced):
                 raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
         self._check_code()
@@ -338,19 +325,54 @@ class Link:
         self._set(_trace_db=None, _measurements_digest="")
         if not self._is_measured:
             return
-        from harq_gym.traces import in_memory, read_snr_file, read_snr_series
+        from harq_gym.traces import read_snr_file, read_snr_series
 
         if self.snr_file is not None:
-            values, counts, _ = read_snr_file(self.snr_file, self.snr_column, self.snr_unit)
-            self._set(_law=Measured(values, counts), _measurements_digest=_digest(values, counts))
+            self._hold_measured(*read_snr_file(self.snr_file, self.snr_column, self.snr_unit)[:2])
         elif self.snr_trace is not None:
             values = read_snr_series(self.snr_trace, self.snr_column, self.snr_unit, "snr_trace")
-            self._set(_trace_db=values, _measurements_digest=_digest(values))
-            self._set(_trace_mean_db=_decibels(float(np.mean(10 ** (values / 10)))))
-        for name in _MEASUREMENTS:
+            self._hold_trace(values)
+        self._hold_arrays()
+
+    def _hold_arrays(self) -> None:
+        for name in MEASUREMENTS:
             if not isinstance(given := getattr(self, name), str | None):
-                held, unit = in_memory.as_held(given, name)
+                from harq_gym.traces.in_memory import as_held
+
+                held, unit = as_held(given, name)
                 self._set(**{name: held}, snr_unit=self.snr_unit or unit)
+
+    def _hold_measured(self, values_db: Array, counts: Array) -> None:
+        self._set(_law=Measured(values_db, counts), _measurements_digest=_digest(values_db, counts))
+
+    def _hold_trace(self, values_db: Array) -> None:
+        self._set(_trace_db=values_db, _measurements_digest=_digest(values_db))
+        self._set(_trace_mean_db=_decibels(float(np.mean(10 ** (values_db / 10)))))
+
+    def _record(self) -> Record:
+        """With the SNRs themselves, so that no file is read again, and a registered law."""
+        law: Any = self._law
+        arguments = {name: getattr(self, name) for name in LINK_ARGUMENTS}
+        arrays = {name: np.array(v) for name, v in arguments.items() if isinstance(v, tuple)}
+        return {
+            "arguments": arguments | arrays,
+            "measured": None if self.snr_file is None else (law.values_db, law.counts),
+            "trace_db": self._trace_db,
+            "own_law": None if self.fading in BUILT_IN_LAWS else law.law,
+            "handed_in": self._handed_in,
+        }
+
+    def _restore(self, record: Record) -> None:
+        self._set(**_DEFAULTS | record["arguments"], _handed_in=record["handed_in"])
+        self._hold_arrays()
+        if record["trace_db"] is not None:
+            self._hold_trace(record["trace_db"])
+        if record["measured"]:
+            self._hold_measured(*record["measured"])
+        elif record["own_law"] is not None:
+            self._set(_law=Tabulated(record["own_law"]))
+        else:
+            self._choose_law()
 
     def _choose_law(self) -> None:
         if self.snr_file is None:

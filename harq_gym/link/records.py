@@ -6,28 +6,35 @@ The functions here put the names back on, and are the only code that knows a row
 
 from typing import NamedTuple
 
-from harq_gym._compiled import inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import inlined
+
+__all__ = ["Block", "Counts", "Parameters", "State"]
 
 
 class Parameters(NamedTuple):
-    rate: Array
+    rate: Array  # of a new packet
     max_rounds: Array
     loss_penalty: Array
     snr_gain: Array  # the lane's mean SNR over the link's
-    head_threshold: Array  # the AMI above which that packet decodes
+    head_threshold: Array  # the AMI above which that packet decodes, where a receiver sets it
     next_threshold: Array
-    per_round: Array  # 1 / K and 1 / R, kept because a division is slow
+    per_round: Array  # the observation's 1 / K and 1 / R, kept because a division is slow
     per_bit: Array
 
 
 class State(NamedTuple):
-    """Rounds used and AMI of the head packet and the next. Either k1 > k2, or all is zero."""
+    """Rounds used, AMI and rate of the head packet and of the next.
+
+    Either k1 > k2, or both are zero. A packet that has not been sent has k = 0 and I = 0.
+    """
 
     k1: Array
     I1: Array
+    R1: Array
     k2: Array
     I2: Array
+    R2: Array
 
 
 class Block(NamedTuple):
@@ -42,8 +49,24 @@ class Block(NamedTuple):
     reward: Array
 
 
+class Counts(NamedTuple):
+    """What blocks bring, or are expected to."""
+
+    bits: Array  # delivered, per channel use
+    delivered: Array  # packets
+    lost: Array
+
+    def reward(self, loss_penalty: float) -> Array:
+        return self.bits - loss_penalty * self.lost
+
+
 #: Of the one table that holds its `Parameters`, its `State` and a `Block`.
 ROWS = len(Parameters._fields) + len(State._fields) + len(Block._fields)
+
+
+def idle_state(parameters: Parameters) -> State:
+    new = 0 * parameters.rate, 0 * parameters.rate, parameters.rate
+    return State(*new, *new)
 
 
 @inlined
@@ -55,12 +78,12 @@ def as_parameters(table: Array) -> Parameters:
 
 @inlined
 def as_state(table: Array) -> State:
-    return State(table[8], table[9], table[10], table[11])
+    return State(table[8], table[9], table[10], table[11], table[12], table[13])
 
 
 @inlined
 def as_block_of_floats(table: Array) -> Block:
-    return Block(table[12], table[13], table[14], table[15], table[16], table[17], table[18])
+    return Block(table[14], table[15], table[16], table[17], table[18], table[19], table[20])
 
 
 @inlined

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array, Record
 from harq_gym.link.channel import Channel
 
 _BATCH = 2**13  # SNRs drawn at once: more would leave the cache, and cost fresh pages each time
 _BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
+_RECORDED = ("rngs", "rows", "cursor", "blocks", "_before_rows", "_memories", "_put_off")
 
 
 class SnrStream:
@@ -32,6 +33,12 @@ class SnrStream:
     def last(self) -> Array:
         """The SNRs of the block most recently sent."""
         return self.rows[self.cursor - 1] if self.cursor else self._before_rows
+
+    def record(self) -> Record:
+        return {name.lstrip("_"): getattr(self, name) for name in _RECORDED}
+
+    def restore(self, record: Record) -> None:
+        vars(self).update({name: record[name.lstrip("_")] for name in _RECORDED})
 
     def advance(self) -> None:
         self.cursor += 1

@@ -10,8 +10,8 @@ Importing this registers `code="ldpc"`, and loads neither numba nor Sionna.
 """
 
 from harq_gym.link.codes import CODES
-from harq_gym.phy.ldpc import Ldpc, ldpc_for_link
+from harq_gym.phy.ldpc import Ldpc
 
-CODES["ldpc"] = ldpc_for_link
+CODES["ldpc"] = Ldpc
 
 __all__ = ["Ldpc"]

@@ -14,8 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError
 
 PUNCTURED_COLUMNS, CORE_ROWS = 2, 4
 ITERATIONS = 20  # the most that decoding may take

@@ -6,8 +6,8 @@ finds the column shifted by that offset. Entries past Z do the work of the first
 
 import numpy as np
 
-from harq_gym._compiled import inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import inlined
 from harq_gym.phy.code import PUNCTURED_COLUMNS, Code
 from harq_gym.phy.simd import WIDTH, load, store
 

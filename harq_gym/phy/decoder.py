@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.phy.code import CORE_ROWS, ITERATIONS, PUNCTURED_COLUMNS, Code
 from harq_gym.phy.columns import (
     aligned_zeros,

@@ -1,7 +1,7 @@
 """The LDPC encoder (TS 38.212, 5.3.2). Each row of the base graph gives a column of parity."""
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.phy.code import CORE_ROWS, Code
 from harq_gym.phy.columns import buffer_span, column_stride, padded, payload_bits_in, repeat
 from harq_gym.phy.simd import WIDTH, load, splat, store

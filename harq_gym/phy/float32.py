@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym._compiled import inlined
+from harq_gym._runtime.compiling import inlined
 
 f32: Any = np.float32
 _LOG2_E = f32(1 / math.log(2))

@@ -1,8 +1,6 @@
 """`Ldpc`: the decoder part of a coded link, and the limits of such a link."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError
 from harq_gym.phy.code import KNOWN_SIONNA, Code, build_code
 from harq_gym.phy.peeling import erased_payload_bits
 
@@ -22,7 +19,6 @@ CODE_RATE_LIMITS = (0.2, 0.95)  # of a first transmission
 MIN_PAYLOAD_BITS = 40
 MAX_PAYLOAD_BITS = {1: 8448, 2: 3840}  # in one code block of each base graph
 _AMI_LIMIT = 1.5  # of R; few packets are still pending there
-_LIBRARIES = ("harq_gym", "gymnasium")
 
 
 class MissingExtra(InputError, ImportError):
@@ -75,6 +71,18 @@ class Ldpc:
     def code(self) -> Code:
         return build_code(self.payload, self.base_graph, base_graph_files()[self.base_graph])
 
+    @property
+    def caveat(self) -> str | None:
+        sent = self.blocklength * self.bits_per_symbol
+        if not (erased := erased_payload_bits(self.code, sent)):
+            return None
+        return (
+            f"code='ldpc' with rate={self.rate:g} and blocklength={self.blocklength} cannot decode "
+            f"in one round at any SNR: {sent} coded bits leave {erased} of the {self.payload} "
+            "payload bits unknown, so nearly every packet needs a retransmission. Lower the rate, "
+            "or use a longer block"
+        )
+
     def survival(self, rounds: int, ami: Array) -> Array:
         raise InputError("code='ldpc' has no exact model: use solve, evaluate or simulate")
 
@@ -83,32 +91,6 @@ class Ldpc:
 
         form = Format(self.blocklength, self.bits_per_symbol, self.ami_limit)
         return BitReceiver(self.code, form, rngs, lanes)
-
-
-def ldpc_for_link(rate: float, blocklength: int, bits_per_symbol: int) -> Ldpc:
-    """The entry in `CODES`: an `Ldpc`, with a warning if one round can never be enough."""
-    part, sent = Ldpc(rate, blocklength, bits_per_symbol), blocklength * bits_per_symbol
-    if erased := erased_payload_bits(part.code, sent):
-        callers = _library_callers()
-        if "parts" not in callers:  # `Link.parts` asks again, for a link that is made already
-            warnings.warn(
-                f"code='ldpc' with rate={rate:g} and blocklength={blocklength} cannot decode in "
-                f"one round at any SNR: {sent} coded bits leave {erased} of the {part.payload} "
-                "payload bits unknown, so nearly every packet needs a retransmission. Lower the "
-                "rate, or use a longer block",
-                stacklevel=len(callers) + 1,
-            )
-    return part
-
-
-def _library_callers() -> list[str]:
-    """The functions from the one that asks up to the user's own code, which a warning names."""
-    here, names = inspect.currentframe(), []
-    frame = here.f_back if here else None
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        names.append(frame.f_code.co_name)
-        frame = frame.f_back
-    return names
 
 
 def base_graph_files() -> dict[int, Path]:

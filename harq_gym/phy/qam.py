@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.phy.decoder import MAX_LLR, PER_NAT
 from harq_gym.phy.float32 import f32, gaussian, log
 

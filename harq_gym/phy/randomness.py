@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.phy.float32 import f32, log, sine
 
 u64 = np.uint64

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.records import Block, State
 from harq_gym.phy.code import Code
@@ -89,8 +88,8 @@ class BitReceiver:
         )
         self._tools: list[Scratch] = []
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_tools": []}  # scratch, for as many threads as there were here
+    def arrays(self) -> dict[str, Array]:
+        return {"counters": self._counters, "head_slot": self._head_slot, **self._packets._asdict()}
 
     def report_amis(self, levels: int) -> None:
         """Let the choice of k0 use each AMI to one of so many even levels; 0 is exactly."""

@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._compiled import compiled_in_place, inlined
-from harq_gym._types import Array
+from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled_in_place, inlined
 from harq_gym.phy.code import CORE_ROWS, PUNCTURED_COLUMNS, Code
 from harq_gym.phy.qam import pam_points
 

@@ -1,20 +1,13 @@
-"""Every picture of a comparison or a sweep. Importing this imports matplotlib.
+"""Every picture of a comparison or a sweep, from plain data. Importing this imports matplotlib.
 
 The names here are this subpackage's interface.
 """
 
 from harq_gym.plots import style
 from harq_gym.plots.curve_frame import frame_curves
-from harq_gym.plots.drawing import MOST_POLICIES, comparison_figures, draw_comparison
 from harq_gym.plots.learning import learning_curves
 from harq_gym.plots.sweeps import draw_sweep
 
-__all__ = [
-    "MOST_POLICIES",
-    "comparison_figures",
-    "draw_comparison",
-    "draw_sweep",
-    "frame_curves",
-    "learning_curves",
-    "style",
-]
+MOST_POLICIES = len(style.COLOURS)
+
+__all__ = ["MOST_POLICIES", "draw_sweep", "frame_curves", "learning_curves", "style"]

@@ -7,13 +7,16 @@ from matplotlib.figure import Figure
 
 from harq_gym.plots import style
 from harq_gym.plots.curve_frame import frame_curves
-from harq_gym.scoring.comparison import Comparison
-from harq_gym.scoring.wording import headline
 
 
-def learning_curves(comparison: Comparison, curves: Mapping[str, Sequence[Any]]) -> Figure:
-    """`curves` hold the points of `ExactScoreCallback` by name. A policy without any has none."""
-    conventional, *_, best = comparison.rows
+def learning_curves(
+    rows: Sequence[Mapping[str, Any]],
+    curves: Mapping[str, Sequence[Any]],
+    title: str,
+    is_penalised: bool,
+) -> Figure:
+    """`rows` are a comparison's, and `curves` the points of `ExactScoreCallback` by name."""
+    conventional, *_, best = rows
     levels = {"conventional": conventional["reward"]}
     if conventional["gap_closed"] is not None:
         levels[best["kind"]] = best["reward"]
@@ -26,9 +29,8 @@ def learning_curves(comparison: Comparison, curves: Mapping[str, Sequence[Any]])
                 axes.plot(steps, rewards, label=label, **style.series(index, markers=True))
         frame_curves(axes, levels, min(curve[-1]["reward"] for curve in curves.values() if curve))
         axes.set_xlim(left=0)
-        earned = "mean reward" if comparison.task.link.loss_penalty else "throughput"
+        earned = "mean reward" if is_penalised else "throughput"
         axes.set_ylabel(f"{earned} (bits per channel use)")
         figure.legend(loc="outside lower center", ncols=2)
-        title = style.title(headline(comparison.task))
-        figure.suptitle(f"The policy's long-run score during training\n{title}")
+        figure.suptitle(f"The policy's long-run score during training\n{style.title(title)}")
     return figure

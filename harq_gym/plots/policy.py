@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
-from harq_gym._types import Array
+from harq_gym._runtime import Array
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION
 from harq_gym.plots import style
 from harq_gym.plots.state_maps import StateMap, panel_title, panels
@@ -43,7 +43,7 @@ def one_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
     )
     looks = [_BEST_LINE, *(style.series(i) | {"linewidth": 2} for i in range(len(others)))]
     for layer, (curves, modes) in zip(layers, axes.T, strict=True):
-        density, ami = best.density(best.visits, layer), best.states.midpoints
+        density, ami = best.density(best.visits, layer), best.states.nodes
         top = np.quantile(density, 0.97) or 1.0
         curves.fill_between(ami, np.minimum(0.3 * density / top, 1), color=_VISITS_FILL, lw=0)
         for row, (each, look) in enumerate(zip(maps, looks, strict=True)):
@@ -82,7 +82,7 @@ def two_pending(best: StateMap, others: Sequence[StateMap], title: str) -> Figur
     figure = style.new_figure(max(1.6 + 2.8 * len(layers), 6.6), 1.3 + 2.8 * len(maps))
     axes = figure.subplots(len(maps), len(layers), sharex=True, sharey=True, squeeze=False)
     colours = matplotlib.colormaps["viridis"].with_extremes(under="black", over="#F4F4F4")
-    edges, ami = best.states.edges, best.states.midpoints
+    edges, ami = best.states.edges, best.states.nodes
     either = best.states.link.joint == "both"
     for each, row in zip(maps, axes, strict=True):
         for layer, panel in zip(layers, row, strict=True):
@@ -115,6 +115,6 @@ def _outline_visits(panel: Axes, each: StateMap, layer: int) -> None:
         return
     densest = np.argsort(-density, axis=None)
     held = np.searchsorted(np.cumsum(mass.flat[densest]), 0.95 * mass.sum())
-    inside, ami = density >= density.flat[densest[held]], each.states.midpoints
+    inside, ami = density >= density.flat[densest[held]], each.states.nodes
     if not inside.all():
         panel.contour(ami, ami, inside.T, [0.5], colors=style.VERMILION, linewidths=1.2)

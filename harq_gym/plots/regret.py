@@ -31,7 +31,7 @@ def _curves(part: SubFigure, maps: Sequence[StateMap], layers: list[int]) -> Non
     for layer, panel in zip(layers, axes, strict=True):
         for index, each in enumerate(maps):
             label = f"{style.literal(each.name)}: {each.cost.sum():.2g} bits lost in all states"
-            ami, density = each.states.midpoints, each.density(each.cost, layer)
+            ami, density = each.states.nodes, each.density(each.cost, layer)
             panel.plot(ami, density, label=label, **style.series(index))
             panel.fill_between(ami, density, color=style.series(index)["color"], alpha=0.12, lw=0)
         panel.set(title=panel_title(each.states, layer), xlabel=HEAD_AMI)

@@ -11,18 +11,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from harq_gym._types import Array
-from harq_gym.envs.lanes import Hidden
-from harq_gym.envs.task import Task
+from harq_gym._runtime import Array
 from harq_gym.plots import style
 from harq_gym.plots.policy import SHARE, SHARE_TICKS
-from harq_gym.scoring.entrant import Entrant
-from harq_gym.scoring.probing import nature_of
-from harq_gym.scoring.regrets import regret
-from harq_gym.scoring.rollouts import Log
-from harq_gym.scoring.simulation import plan_for, rollouts
 
-_BLOCKS = 100_000
 _MOST_COUNTERS = 10
 _SHARE_BINS = 40
 _HATCHES = ("", "//", "..", "xx", "\\\\")
@@ -36,20 +28,6 @@ class Sample(NamedTuple):
     k2: Array
     p: Array
     regret: Array
-
-    @classmethod
-    def of(cls, name: str, entrant: Entrant, task: Task) -> "Sample":
-        """`task` is the one whose full-view optimum the regret is measured from."""
-        nature, logs = nature_of(entrant), []
-        plan = plan_for(entrant, nature, _BLOCKS)
-        for rollout in rollouts(entrant, nature, plan, np.random.default_rng(0)):
-            if plan.start_up:
-                rollout.count(plan.start_up)
-            logs.append(rollout.run(plan.blocks))
-        log, costs = Log(*map(np.concatenate, zip(*logs, strict=True))), np.empty(0)
-        if task.link.parts.decoder.is_solvable:
-            costs = regret(task, Hidden(log.state, log.last_snr, log.mean_snr_db), log.mode, log.p)
-        return cls(name, log.k1, log.k2, log.p, costs)
 
     def at(self, counters: tuple[int, int]) -> Array:
         return (self.k1 == counters[0]) & (self.k2 == counters[1])

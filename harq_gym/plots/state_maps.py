@@ -4,15 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harq_gym._types import Array
-from harq_gym.envs.lanes import Hidden
-from harq_gym.envs.task import Task
-from harq_gym.exact.grid import default_grid
-from harq_gym.exact.long_run import long_run
-from harq_gym.exact.memoryless import tabulate
-from harq_gym.exact.states import States
-from harq_gym.scoring.entrant import Entrant
-from harq_gym.scoring.regrets import regret
+from harq_gym._runtime import Array
+from harq_gym.link.action import Action
+from harq_gym.mdp.states import States
 
 _MOST_PANELS = 3
 
@@ -23,24 +17,14 @@ class StateMap:
 
     name: str
     states: States
-    mode: Array
-    p: Array
+    actions: Action
     visits: Array
     cost: Array
 
-    @classmethod
-    def of(cls, name: str, entrant: Entrant, task: Task, states: States) -> "StateMap":
-        """`task` is the one whose optimum the regret is measured from."""
-        _, mode, p = tabulate(entrant.in_bare_spaces, entrant.task, states)
-        visits = long_run(states, mode, p).distribution
-        hidden = Hidden(*states.link_state(), np.full(states.size, task.link.snr_db))
-        cost = visits * regret(task, hidden, mode, p)
-        return cls(name, states, mode, p, visits, cost)
-
-    def action(self, layer: int) -> tuple[Array, Array]:
-        """Mode and p by AMI cell; under correlation, after a block of median SNR."""
+    def action(self, layer: int) -> Action:
+        """By AMI cell; under correlation, after a block of median SNR."""
         median = int(np.searchsorted(np.cumsum(self.states.channel.weights), 0.5))
-        return self._cells(self.mode, layer)[median], self._cells(self.p, layer)[median]
+        return self.actions.take(self._cells(np.arange(self.states.size), layer)[median])
 
     def mass(self, values: Array, layer: int) -> Array:
         """`visits` or `cost` by AMI cell, whatever the last SNR."""
@@ -54,10 +38,6 @@ class StateMap:
     def _cells(self, values: Array, layer: int) -> Array:
         cells = values[self.states.span(layer)].reshape(self.states.shape(layer))
         return cells if self.states.counters[layer, 1] else cells[..., 0]
-
-
-def states_of(task: Task) -> States:
-    return States(task.link, default_grid(task.link), levels=task.feedback.levels)
 
 
 def panels(states: States, weights: Array, pending: int) -> list[int]:

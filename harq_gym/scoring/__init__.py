@@ -3,25 +3,25 @@
 The names here are this subpackage's interface, beside those that `harq_gym` exports.
 """
 
-from harq_gym.scoring.comparison import Comparison, blaming, entrant_for
-from harq_gym.scoring.evaluation import quick_score
-from harq_gym.scoring.regrets import regret
+from harq_gym.scoring.comparison import Comparison, blaming
+from harq_gym.scoring.evaluation import quick_estimate
+from harq_gym.scoring.reference import Reference, reference_for
+from harq_gym.scoring.regrets import pending_value, regret
 from harq_gym.scoring.second_core import compiling_ahead
 from harq_gym.scoring.sweeping import Sweep
 from harq_gym.scoring.tables import Table
 from harq_gym.scoring.wording import headline
-from harq_gym.scoring.yardstick import Yardstick, yardstick_of
 
 __all__ = [
     "Comparison",
+    "Reference",
     "Sweep",
     "Table",
-    "Yardstick",
     "blaming",
     "compiling_ahead",
-    "entrant_for",
     "headline",
-    "quick_score",
+    "pending_value",
+    "quick_estimate",
+    "reference_for",
     "regret",
-    "yardstick_of",
 ]

@@ -10,15 +10,15 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from harq_gym.baselines.fixed import conventional_policy
-from harq_gym.baselines.solving import solve
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError, Progress
 from harq_gym.envs.task import Task
-from harq_gym.exact.grid import Grid, default_grid, scaled
 from harq_gym.link.parameters import RATE_LIMITS
-from harq_gym.scoring.evaluation import evaluate
-from harq_gym.scoring.yardstick import Yardstick
-from harq_gym.waits import Progress
+from harq_gym.mdp.grid import Grid, default_grid, scaled
+from harq_gym.policies.fixed import conventional_policy
+from harq_gym.scoring.reference import Reference
+from harq_gym.scoring.score import evaluate
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.solving import solve
 
 _STEP = 1.04  # between scanned rates: the peaks of a nearly constant channel are narrow
 _SLOW_STEP = 1.12
@@ -30,8 +30,8 @@ Reward = Callable[[float], float]
 
 
 @lru_cache(maxsize=64)
-def yardstick_at_best_rates(task: Task) -> Yardstick:
-    if not task.link.parts.decoder.is_solvable:
+def reference_at_best_rates(task: Task) -> Reference:
+    if not method_for(task).has_values:
         raise InputError("best_rate would measure a new code for each rate: leave it or code out")
 
     def conventional(cells: int) -> Reward:
@@ -56,7 +56,7 @@ def yardstick_at_best_rates(task: Task) -> Yardstick:
     )
     # The optimum can do all that conventional HARQ can, whatever the search has missed.
     rate = max(rate, plain_rate, key=lambda each: solve(task.with_link(rate=each)).reward)
-    return Yardstick(task.with_link(rate=rate), task.link.replace(rate=plain_rate))
+    return Reference(task.with_link(rate=rate), task.link.replace(rate=plain_rate))
 
 
 def _best_rate(task: Task, coarse: Reward, fine: Reward, step: float) -> float:

@@ -2,29 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from harq_gym import checks
-from harq_gym.checks import InputError
-from harq_gym.envs.unwrapping import Stack, stack_of
-from harq_gym.exact.grid import Grid, checked_grid
+from harq_gym._runtime import InputError, Progress, checks
+from harq_gym.interop.adapter import PolicyAdapter, adapter_for
+from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.link.parameters import RATE_LIMITS
-from harq_gym.scoring.best_rate import yardstick_at_best_rates
-from harq_gym.scoring.entrant import Entrant
-from harq_gym.scoring.evaluation import evaluate
-from harq_gym.scoring.score import Score
+from harq_gym.mdp.grid import Grid, checked_grid
+from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
+from harq_gym.scoring.best_rate import reference_at_best_rates
+from harq_gym.scoring.estimate import Estimate
+from harq_gym.scoring.reference import Reference, reference_for
+from harq_gym.scoring.score import evaluate
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
-from harq_gym.scoring.yardstick import Yardstick, yardstick_of
-from harq_gym.waits import Progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 CONVENTIONAL, OPTIMAL = "conventional", "optimal"
-_FIGURES = ("throughput", "outage", "reward", "error", "exact", "interval", "steps")
+_PICTURES = ("policy", "policy-two-pending", "regret")
+_FIGURES = ("throughput", "outage", "reward", "error", "exact", "method", "interval", "steps")
 
 
 def compare(
@@ -35,7 +33,7 @@ def compare(
     deterministic: bool = True,
     best_rate: bool = False,
 ) -> "Comparison":
-    """Score each of `policies`, a dictionary by name, as `evaluate` does.
+    """Estimate each of `policies`, a dictionary by name, as `evaluate` does.
 
     An agent from a run folder keeps its own `actions` and `history`. All rows share the optimum of
     `env`.
@@ -45,45 +43,35 @@ def compare(
             that of `env`.
     """
     stack = stack_of(env)
-    entrants = entrants_of(policies, stack, deterministic)
+    adapters = adapters_of(policies, stack, deterministic)
     with Progress("comparing"):
-        return compared(entrants, stack, grid, best_rate, with_db_lost=not best_rate)
+        return compared(adapters, stack, grid, best_rate, with_db_lost=not best_rate)
 
 
-def entrants_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, Entrant]:
+def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise InputError(
             f"policies must be a dictionary by name, such as {{'mine': model}}, got {policies!r}"
         )
-    entrants = {}
+    adapters = {}
     for name, policy in policies.items():
         if name in (CONVENTIONAL, OPTIMAL):
             raise InputError(f"policies cannot hold the name {name!r}: that row is always added")
         with blaming(name):
-            entrants[name] = entrant_for(policy, stack, deterministic)
-    return entrants
-
-
-def entrant_for(policy: Any, stack: Stack, deterministic: bool = True) -> Entrant:
-    """On the stack's link, but with the `actions` and `history` that the policy was made for."""
-    made_for, task = getattr(policy, "_made_for", {}), stack.task
-    if made_for.get("env_id", task.env_id) == task.env_id:
-        task = replace(
-            task, **{key: made_for[key] for key in ("actions", "history") if key in made_for}
-        )
-    return Entrant(policy, stack.on(task), deterministic)
+            adapters[name] = adapter_for(policy, stack, deterministic)
+    return adapters
 
 
 def compared(
-    entrants: dict[str, Entrant], stack: Stack, grid: Grid | None, best_rate: bool,
+    adapters: dict[str, PolicyAdapter], stack: Stack, grid: Grid | None, best_rate: bool,
     with_db_lost: bool,
 ) -> "Comparison":  # fmt: skip
     grid, scores = checked_grid(grid), {}
-    find = yardstick_at_best_rates if checks.flag("best_rate", best_rate) else yardstick_of
-    for name, each in entrants.items():
+    find = reference_at_best_rates if checks.flag("best_rate", best_rate) else reference_for
+    for name, each in adapters.items():
         with blaming(name):
             scores[name] = evaluate(each.policy, each.stack, grid, deterministic=each.deterministic)
-    return Comparison(stack, find(stack.task), entrants, scores, with_db_lost, best_rate)
+    return Comparison(stack, find(stack.task), adapters, scores, with_db_lost, best_rate)
 
 
 @contextmanager
@@ -106,44 +94,55 @@ class Comparison(Shown):
     def __init__(
         self,
         stack: Stack,
-        yardstick: Yardstick,
-        entrants: dict[str, Entrant],
-        scores: dict[str, Score],
+        reference: Reference,
+        adapters: dict[str, PolicyAdapter],
+        scores: Mapping[str, Estimate],
         with_db_lost: bool = False,
         best_rate: bool = False,
     ) -> None:
-        self.task, self.yardstick, self.entrants = stack.task, yardstick, entrants
+        self.task, self.reference, self.adapters = stack.task, reference, adapters
         self.best_rate = best_rate
         rate = stack.task.link.rate
         self.rows: list[Row] = [
-            self._row(CONVENTIONAL, yardstick.conventional, yardstick.conventional_link.rate),
+            self._row(CONVENTIONAL, reference.conventional, reference.conventional_link.rate),
             *(self._row(name, score, rate) for name, score in scores.items()),
-            *([] if yardstick.lacks_best else [self._best_row()]),
+            *([] if reference.lacks_best else [self._best_row()]),
         ]
-        if with_db_lost and yardstick.tells_db_lost:
+        if with_db_lost and reference.tells_db_lost:
             for row in self.rows:
-                row["db_lost"] = yardstick.db_lost(row["reward"])
+                row["db_lost"] = reference.db_lost(row["reward"])
 
     def plot(self, kind: str = "policy") -> "Figure":
         """A matplotlib figure: "policy", "regret", or for K above 2 "policy-two-pending"."""
-        return import_module("harq_gym.plots").draw_comparison(self, kind)
+        figures = self.figures(self.adapters, checks.choice("kind", kind, _PICTURES))
+        if kind not in figures:
+            offer = " and ".join(map(repr, figures)) or "none, since K=1 leaves no choice"
+            raise InputError(f"kind={kind!r} does not suit this comparison, which has {offer}")
+        return figures[kind]
 
-    def _row(self, name: str, score: Score, rate: float) -> Row:
+    def figures(self, adapters: Mapping[str, PolicyAdapter], only: str | None = None) -> Any:
+        """Each kind that suits this comparison, of these policies under these names."""
+        from harq_gym.scoring.pictures import draw  # here, since it loads matplotlib
+
+        if self.best_rate:
+            raise InputError("pictures show one link, so compare without best_rate to draw them")
+        return draw(self.reference, adapters, only)
+
+    def _row(self, name: str, score: Estimate, rate: float) -> Row:
         figures = {key: getattr(score, key) for key in _FIGURES}
-        gap_closed = self.yardstick.gap_closed(score.reward)
+        gap_closed = self.reference.gap_closed(score.reward)
         return {"policy": name, **figures, "gap_closed": gap_closed, "rate": rate}
 
     def _best_row(self) -> Row:
-        best, top = self.yardstick.best, self.yardstick.top
-        if isinstance(top, Score):
+        best, top = self.reference.best, self.reference.top
+        if isinstance(top, Estimate):
             row = self._row(OPTIMAL, top, 0) | {"predicted": best.throughput}
         else:
-            exact = Score(
-                best.throughput, best.outage, best.reward, best.error, None, None, self.task
-            )
-            row = self._row(OPTIMAL, exact, 0)
+            figures = best.throughput, best.outage, best.reward, best.error
+            solved = Estimate(*figures, None, None, self.task, method=best.method)
+            row = self._row(OPTIMAL, solved, 0)
         return row | {
-            "rate": self.yardstick.task.link.rate,
+            "rate": self.reference.task.link.rate,
             "kind": best.kind.name,
             "upper_bound": best.upper_bound if best.kind.is_bracket else None,
         }
@@ -177,16 +176,20 @@ class Comparison(Shown):
             names = ", ".join(dict(labelled(simulated)))
             error = max(row["error"] for row in simulated)
             yield f"Simulated, with 95% intervals of up to +/- {error:.1g}: {names}."
-        if errors := [row["error"] for row in rows if row["exact"]]:
-            subject = "The other scores are" if simulated else "Scores are"
+        if corrected := [row for row in rows if row["method"] == CORRECTED]:
+            names = ", ".join(dict(labelled(corrected)))
+            error = max(row["error"] for row in corrected)
+            yield f"Solved and corrected by a sample, with errors up to {error:.0e}: {names}."
+        if errors := [row["error"] for row in rows if row["method"] == SOLVED]:
+            subject = "The other scores are" if simulated or corrected else "Scores are"
             yield (
                 f"{subject} exact (no sampling), "
                 f"with discretisation errors up to {max(errors):.0e}."
             )
-        if self.yardstick.lacks_best:
-            yield f"There is no best policy here, and no gap to close: {self.yardstick.lacks_best}."
+        if self.reference.lacks_best:
+            yield f"There is no best policy here, and no gap to close: {self.reference.lacks_best}."
             return
-        if (kind := self.yardstick.best.kind).note:
+        if (kind := self.reference.best.kind).note:
             yield kind.note
         if "predicted" in rows[-1] and len(rows) == len(self.rows):
             yield f"Its model predicts a throughput of {rows[-1]['predicted']:.4f}."
@@ -195,7 +198,7 @@ class Comparison(Shown):
                 "Gap closed is undefined where conventional HARQ is within the solver's error of "
                 "the best."
             )
-        if any(entrant.has_short_episodes for entrant in self.entrants.values()):
+        if any(adapter.has_short_episodes for adapter in self.adapters.values()):
             yield "Short episodes cost your policies packets; the two baselines have no time limit."
         if self.best_rate:
             yield "Conventional HARQ and the optimum each have their own best R."
@@ -206,7 +209,7 @@ class Comparison(Shown):
             earned = "reward" if self.task.link.loss_penalty else "throughput"
             yield f"dB lost: how much less SNR the optimum{seeing} needs for that {earned}."
             if any(row["db_lost"] is None for row in rows):
-                yield "It is undefined where the optimum hardly changes with the SNR."
+                yield "It is undefined where the optimum hardly changes with the SNR, or jumps."
 
 
 def labelled(rows: Sequence[Row]) -> list[tuple[str, Row]]:

@@ -6,6 +6,7 @@ with Q integrated at the real state and share. Its long-run mean is the optimum 
 mean reward. Where the mean SNR moves, Q is that of a transmitter which knows the present mean.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -13,60 +14,76 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from harq_gym._types import Array
-from harq_gym.baselines.lattice import nearest_node, optimum_at
-from harq_gym.baselines.multi_bit import fine_optimum, full_view
-from harq_gym.baselines.tabular import TabularPolicy
-from harq_gym.checks import InputError
+from harq_gym._runtime import Array, InputError
 from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
-from harq_gym.envs.unwrapping import task_of
-from harq_gym.exact.policy_iteration import Optimum
-from harq_gym.exact.transitions import action_values_at
-from harq_gym.link.records import State
+from harq_gym.interop.unwrapping import task_of
+from harq_gym.link.action import HEAD_ALONE, Action
+from harq_gym.mdp.policy_iteration import Optimum
+from harq_gym.mdp.states import Points
+from harq_gym.policies.tabular import TabularPolicy
+from harq_gym.solvers.full_state import full_state_optimum
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.on_cells import fine_optimum
+from harq_gym.solvers.snr_grid import nearest_node, optimum_at
 
 
-def regret(task: Task, hidden: Hidden, mode: Array, p: Array) -> Array:
-    """Each lane's regret, for the mode and share that were applied after `hidden`."""
-    state, last_snr, means = hidden
-    task = full_view(task)
-    if not task.link.parts.mean.moves and np.all(means == task.link.snr_db):
-        return _regret(fine_optimum(task), task.actions, state, last_snr, mode, p)
-    nodes, regrets = nearest_node(means), np.empty(len(mode))
-    last_snr = last_snr * 10 ** ((nodes - means) / 10)
-    for node in np.unique(nodes).tolist():
-        at, best = nodes == node, optimum_at(task, node)
-        some = State(*(column[at] for column in state))
-        regrets[at] = _regret(best, task.actions, some, last_snr[at], mode[at], p[at])
+def regret(task: Task, hidden: Hidden, action: Action) -> Array:
+    """Each lane's regret, for the action that was applied after `hidden`."""
+    regrets = np.empty(action.size)
+    for lanes, points, best, policy in _by_mean(task, hidden):
+        twice = points.take(np.tile(np.arange(len(points.layer)), 2))
+        both = Action.joined([policy.at(points), action.take(lanes)])
+        optimal, taken = best.model.values_of(both, twice, best.h).reshape(2, -1)
+        # An action can be a hair better than the policy's own: then it is the optimal one.
+        regrets[lanes] = np.maximum(optimal - taken, 0.0)
     return regrets
 
 
+def pending_value(task: Task, hidden: Hidden) -> Array:
+    """What each lane's pending packets are worth to the optimum, which a reset throws away."""
+    values = np.empty(len(hidden.last_snr))
+    for lanes, points, best, _ in _by_mean(task, hidden):
+        idle = Points(0 * points.layer, points.last_snr, 0 * points.I1, 0 * points.I2)
+        values[lanes] = best.model.read(best.h, points) - best.model.read(best.h, idle)
+    return values
+
+
+def _by_mean(task: Task, hidden: Hidden) -> Iterator[tuple[Any, Points, Optimum[Any], Any]]:
+    """For each mean SNR: its lanes, where they are, and the optimum that `solve` takes there."""
+    task, means = task.with_full_state(), hidden.mean_snr_db
+    if not task.link.parts.mean.moves and np.all(means == task.link.snr_db):
+        best, policy = _steady_optimum(task)
+        yield slice(None), best.model.states.locate(*hidden[:2]), best, policy
+        return
+    nodes = nearest_node(means)
+    for node in np.unique(nodes).tolist():
+        lanes, best = nodes == node, optimum_at(task, node)
+        state, last_snr, mean = hidden.take(lanes)
+        points = best.model.states.locate(state, last_snr * 10 ** ((node - mean) / 10))
+        yield lanes, points, best, _policy_of(best, task.actions)
+
+
+@lru_cache(maxsize=16)
+def _steady_optimum(task: Task) -> tuple[Optimum[Any], Any]:
+    solution = full_state_optimum(task)
+    assert solution._optimum
+    if solution._optimum.model.states.rounds == task.link.max_rounds:
+        return solution._optimum, solution.policy
+    # It left out rounds that add nothing to the optimum, but another policy may use them.
+    return fine_optimum(task), _policy_of(fine_optimum(task), task.actions)
+
+
 @lru_cache(maxsize=256)
-def _optimal_policy(best: Optimum, actions: str) -> TabularPolicy:
-    return TabularPolicy(Task(best.states.link, actions=actions), best.states, best.mode, best.p)
-
-
-def _regret(
-    best: Optimum, actions: str, state: State, last_snr: Array, mode: Array, p: Array
-) -> Array:
-    points, count = best.states.locate(state, last_snr), len(mode)
-    best_mode, best_p = _optimal_policy(best, actions)._choose(points)
-    optimal, taken = action_values_at(
-        best.states,
-        points.take(np.tile(np.arange(count), 2)),
-        np.concatenate([best_mode, mode]),
-        np.concatenate([best_p, p]),
-        best.h,
-        best.states.link.loss_penalty,
-    ).reshape(2, count)
-    # Within a cell an action can be a hair better than the cell's own: then it is the optimal one.
-    return np.maximum(optimal - taken, 0.0)
+def _policy_of(best: Optimum[Any], actions: str) -> TabularPolicy:
+    states = best.model.states
+    return TabularPolicy(Task(states.link, actions=actions), states, best.action)
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Adds `info["regret"]` to each step of a single or native vector environment.
 
-    Observations and rewards are untouched. With limited feedback or a hidden mean SNR the yardstick
+    Observations and rewards are untouched. With limited feedback or a hidden mean SNR the reference
     is still a transmitter that sees all, so no policy there reaches zero.
     """
 
@@ -86,8 +103,8 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         inner: Any = self.unwrapped
         hidden = inner.hidden()
         *result, info = self.env.step(action)
-        mode, p = np.array([info["mode"]]), np.array([info["p"]])
-        return *result, {**info, "regret": float(regret(inner.task, hidden, mode, p)[0])}
+        value = regret(inner.task, hidden, Action.of(info).repeated(1))
+        return *result, {**info, "regret": float(value[0])}
 
 
 class _RecordVectorRegret(VectorWrapper):
@@ -105,12 +122,12 @@ class _RecordVectorRegret(VectorWrapper):
         hidden = inner.hidden()
         *result, info = self.env.step(actions)
         sent = info["_mode"].copy()  # not so where the step only reset the lane
-        values = regret(inner.task, hidden, info["mode"], np.where(sent, info["p"], 1.0)) * sent
+        values = regret(inner.task, hidden, Action.of(info).where(~sent, HEAD_ALONE)) * sent
         return *result, {**info, "regret": values, "_regret": sent}
 
 
 def _check_native(env: Any) -> None:
-    if not task_of(env).link.parts.decoder.is_solvable:
+    if not method_for(task_of(env)).has_values:
         raise InputError("regret needs the link's true optimum, and on real bits none is known")
     if not hasattr(getattr(env, "unwrapped", None), "hidden"):
         raise InputError(

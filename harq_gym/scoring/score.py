@@ -1,17 +1,25 @@
-"""`Score`: what `evaluate` and `simulate` return."""
+"""`evaluate` and `simulate`, and the `Score` that they return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
+from typing import Any
 
-from harq_gym.baselines.planner.solution import planner_needs
-from harq_gym.baselines.solution import OPTIMUM
-from harq_gym.baselines.solving import solve
-from harq_gym.envs.task import Task
+from harq_gym._runtime import checks
+from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.probing import kind_of, own_randomness
+from harq_gym.mdp.grid import Grid, checked_grid
+from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
+from harq_gym.scoring.estimate import Estimate
+from harq_gym.scoring.evaluation import estimate
+from harq_gym.scoring.reference import reference_for
+from harq_gym.scoring.simulation import schedule_for, simulated
+from harq_gym.solvers.solution import OPTIMUM
+
+_HOW = {SOLVED: "exact", CORRECTED: "solved, and corrected by a sample"}
 
 
 @dataclass(frozen=True)
-class Score:
+class Score(Estimate):
     """A policy's long-run performance.
 
     Attributes:
@@ -23,22 +31,9 @@ class Score:
         steps: If simulated, the blocks counted; else None.
         plain_throughput: If simulated, the plain count, which owes nothing to the solver.
         plain_error: Half the width of that count's 95% interval.
+        method: "solved": by a linear solve, with no sampling. "corrected": by that and a seeded
+            sample of real states, which `error` covers. "simulated": by a rollout.
     """
-
-    throughput: float
-    outage: float
-    reward: float
-    error: float
-    interval: tuple[float, float] | None
-    steps: int | None
-    _task: Task = field(repr=False)
-    plain_throughput: float | None = None
-    plain_error: float | None = None
-
-    @property
-    def exact(self) -> bool:
-        """True if nothing was sampled."""
-        return self.interval is None
 
     @cached_property
     def gap_closed(self) -> float | None:
@@ -48,21 +43,72 @@ class Score:
         the optimum is not known, the `kind` of `solve`'s answer says what stands in for it, and the
         figure may pass 1.
         """
-        # By name, because the yardstick is itself made of scores.
-        yardstick = import_module("harq_gym.scoring.yardstick").yardstick_of(self._task)
-        return yardstick.gap_closed(self.reward)
+        return reference_for(self._task).gap_closed(self.reward)
 
     def __str__(self) -> str:
-        how = "exact" if self.exact else f"95% interval, simulated over {self.steps:,} blocks"
+        how = _HOW.get(self.method) or f"95% interval, simulated over {self.steps:,} blocks"
+        reference = reference_for(self._task)
         gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
         if self.gap_closed is not None:
             gap = f"{self.gap_closed:.1%}"
-        if needs := planner_needs(self._task.link):
-            gap = f"undefined: {needs}"
-        elif (best := solve(self._task)).kind != OPTIMUM:
+        if reference.lacks_best:
+            gap = f"undefined: {reference.lacks_best}"
+        elif (best := reference.best).kind != OPTIMUM:
             bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
             gap += f" (to {best.kind.description}{bound})"
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
             f"outage {self.outage:.3g}, gap closed {gap}"
         )
+
+
+def evaluate(
+    policy: Any, env: Any, grid: Grid | None = None, *, deterministic: bool = True
+) -> Score:
+    """The throughput and outage that `policy` earns through `env`, wrappers included.
+
+    `policy` has Stable-Baselines3's `predict`, or maps one observation to one action, as a function
+    or a torch module does. It is asked what it does in every state of a fine grid, and the
+    resulting chain is solved. A coarse `grid` gives a quick look.
+
+    That covers every memoryless policy on the AMIs, and every one-bit policy with few enough
+    distinct memories. One that samples, or that acts through a wrapper with a memory, is simulated
+    with seed 0: `score.exact` is then False, and `score.interval` is set.
+
+    Args:
+        deterministic: Passed to the policy's `predict`.
+    """
+    return Score(**vars(estimate(PolicyAdapter(policy, env, deterministic), checked_grid(grid))))
+
+
+def simulate(
+    policy: Any,
+    env: Any,
+    steps: int = 1_000_000,
+    seed: int | None = 0,
+    *,
+    use_regret: bool = True,
+    deterministic: bool = True,
+) -> Score:
+    """Roll `policy` out for at least `steps` blocks, through copies of `env` and its wrappers.
+
+    It takes the policies and environments that `evaluate` takes, and leaves them untouched.
+
+    Args:
+        seed: The same seed and `steps` give the same channel to every memoryless policy that
+            needs no wrapper rolled out.
+        use_regret: Subtract the optimum's TD error from each block, as a control variate, which
+            leaves the regret of its action. The mean is the same and the interval much narrower,
+            for about a microsecond a block. The plain count is kept too, and takes over, with a
+            warning, if the two disagree. It has no effect where the solver's probabilities are
+            approximate, as under `correlation`.
+        deterministic: Passed to the policy's `predict`.
+    """
+    adapter = PolicyAdapter(policy, env, deterministic)
+    steps = checks.integer("steps", steps, 1, 10**12)
+    seed = None if seed is None else checks.integer("seed", seed, 0, 2**128)
+    use_regret = checks.flag("use_regret", use_regret)
+    with own_randomness(seed):
+        kind = kind_of(adapter)
+        found = simulated(adapter, kind, schedule_for(adapter, kind, steps), seed, use_regret)
+    return Score(**vars(found))

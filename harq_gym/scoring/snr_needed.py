@@ -6,17 +6,15 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from harq_gym import checks
-from harq_gym.baselines.fixed import conventional_policy
-from harq_gym.baselines.solving import solve
-from harq_gym.baselines.unique_action import unique_action_policy
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
-from harq_gym.envs.unwrapping import Stack, stack_of
-from harq_gym.exact.grid import Grid
+from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.link.parameters import SNR_DB_LIMITS
-from harq_gym.scoring.evaluation import evaluate
-from harq_gym.waits import Progress
+from harq_gym.mdp.grid import Grid
+from harq_gym.policies.fixed import conventional_policy
+from harq_gym.scoring.score import evaluate
+from harq_gym.solvers.solving import solve
+from harq_gym.solvers.unique_action import unique_action_policy
 
 _SCHEMES: dict[str, Callable[[Task, Grid | None], float]] = {
     "optimal": lambda task, grid: solve(task, grid).throughput,
@@ -40,11 +38,9 @@ def snr_needed(
     stack = stack_of(env)
     task = stack.task
     named = isinstance(policy, str) and checks.choice("policy", policy, _SCHEMES)
-    ceiling = 32.0 if named == "ergodic" else task.link.rate
-    if not 0 < checks.real("throughput", throughput, 0, ceiling) < ceiling:
-        raise InputError(
-            f"throughput must lie strictly between 0 and {ceiling:g}, got {throughput}"
-        )
+    most = 32.0 if named == "ergodic" else task.link.max_rate
+    if not 0 < checks.real("throughput", throughput, 0, most) < most:
+        raise InputError(f"throughput must lie strictly between 0 and {most:g}, got {throughput}")
 
     with Progress("finding the SNR"):
         return _search(stack, throughput, policy, named, grid)

@@ -1,19 +1,17 @@
 """`sweep`: a comparison at each of several SNRs."""
 
 from collections.abc import Iterable, Mapping
-from importlib import import_module
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from harq_gym.baselines.ideal_link import IdealLinkPolicy
-from harq_gym.checks import InputError
-from harq_gym.envs.unwrapping import Stack, stack_of
-from harq_gym.exact.grid import Grid
-from harq_gym.scoring.comparison import Comparison, compared, entrants_of, labelled
-from harq_gym.scoring.entrant import Entrant
+from harq_gym._runtime import InputError, Progress
+from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.unwrapping import Stack, stack_of
+from harq_gym.mdp.grid import Grid
+from harq_gym.scoring.comparison import Comparison, adapters_of, compared, labelled
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
-from harq_gym.waits import Progress
+from harq_gym.solvers.ideal_link import IdealLinkPolicy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,18 +45,20 @@ def sweep(
     with Progress("sweeping", len(points)) as progress:
         return Sweep(
             [
-                compared(_entrants_at(policies, at, deterministic), at, grid, best_rate, False)
+                compared(_adapters_at(policies, at, deterministic), at, grid, best_rate, False)
                 for at in progress.each(points)
             ]
         )
 
 
-def _entrants_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, Entrant]:
-    entrants = entrants_of(policies, stack, deterministic)
-    for name, entrant in entrants.items():
-        if isinstance(entrant.policy, IdealLinkPolicy):
-            entrants[name] = Entrant(IdealLinkPolicy(entrant.task), entrant.stack, deterministic)
-    return entrants
+def _adapters_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
+    adapters = adapters_of(policies, stack, deterministic)
+    for name, adapter in adapters.items():
+        if isinstance(adapter.policy, IdealLinkPolicy):
+            adapters[name] = PolicyAdapter(
+                IdealLinkPolicy(adapter.task), adapter.stack, deterministic
+            )
+    return adapters
 
 
 class Sweep(Shown):
@@ -79,7 +79,9 @@ class Sweep(Shown):
 
     def plot(self, kind: str = "throughput") -> "Figure":
         """A matplotlib figure of "throughput" or "outage" against the SNR."""
-        return import_module("harq_gym.plots").draw_sweep(self, kind)
+        from harq_gym.plots import draw_sweep  # here, since it loads matplotlib
+
+        return draw_sweep(self.rows, kind, self.title, self.first.best_rate)
 
     @property
     def title(self) -> str:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from harq_gym._runtime import Stored
 from harq_gym.scoring.wording import bits, decibels, percent, probability
 
 Row = dict[str, Any]
@@ -63,7 +64,7 @@ class Table(NamedTuple):
         )
 
 
-class Shown(ABC):
+class Shown(Stored, ABC):
     """A result that prints, and shows in a notebook, as its `table`."""
 
     @abstractmethod

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.reading import Reading, check_bytes, check_rows
 

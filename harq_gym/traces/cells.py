@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces.syntax import BLANK, SPACES, Layout, one_word_per_cell, rows
 
 

@@ -13,7 +13,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces.arrays import read_mat, read_npy, read_npz, read_parquet
 from harq_gym.traces.decoding import chunks
 from harq_gym.traces.reading import NOT_TEXT, Reading, check_bytes

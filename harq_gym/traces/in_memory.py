@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.reading import Reading, check_rows
 

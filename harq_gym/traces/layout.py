@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable
 from itertools import pairwise
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.bare_column import bare_layout, column_error
 from harq_gym.traces.shape import counts_rows, layout_by_shape

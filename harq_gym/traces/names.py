@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 
 _PLAIN_SNR = re.compile(r"snr([\s_,/-]*[(\[\uff08]?\s*db\s*[)\]\uff09]?)?", re.IGNORECASE)
 _UNIT_ALONE = re.compile(r"[(\[]?\s*(in )?(db[mw]?|lin|linear|ratio|m?w)\s*[)\]]?", re.IGNORECASE)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces.cells import Cells
 from harq_gym.traces.syntax import DASHES, MISSING_MARKS, NUMBER, PADDING
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 
 MAX_BYTES = 4_000_000_000
 MAX_ROWS = 50_000_000

@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.bare_column import name_above
 from harq_gym.traces.cells import Cells, split_lines

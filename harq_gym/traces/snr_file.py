@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from harq_gym.checks import InputError, choice
+from harq_gym._runtime import InputError, Progress
+from harq_gym._runtime.checks import choice
 from harq_gym.traces.formats import read_column
 from harq_gym.traces.in_memory import read_values
 from harq_gym.traces.other_columns import notes_on_other_columns
 from harq_gym.traces.outliers import outliers
 from harq_gym.traces.reading import AS_AN_ARRAY, Reading, some
 from harq_gym.traces.units import UNITS, in_decibels
-from harq_gym.waits import Progress
 
 Source = str | os.PathLike[str] | ArrayLike
 

@@ -7,7 +7,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.cells import snr_cells, split_lines
 from harq_gym.traces.layout import find_layout

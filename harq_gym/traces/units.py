@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from harq_gym.checks import InputError
+from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.reading import Reading
 

@@ -7,6 +7,7 @@ import harq_gym
 from harq_agents import ExactScoreCallback, make_vec_env
 
 
+@pytest.mark.slow
 def test_a_users_script_gets_a_curve_that_ends_on_the_exact_score():
     env = make_vec_env("MultiPacketHARQ-v0", 16, max_rounds=2, loss_penalty=2)
     model = PPO("MlpPolicy", env, n_steps=16, n_epochs=1, seed=0)
@@ -18,6 +19,7 @@ def test_a_users_script_gets_a_curve_that_ends_on_the_exact_score():
     assert callback.curve[-1] == pytest.approx({"steps": 1280, "exact": True} | figures, abs=5e-3)
 
 
+@pytest.mark.slow_except("hybrid-ppo", "dqn")
 @pytest.mark.parametrize("agent", ["hybrid-ppo", "dqn", "recurrent-ppo"])
 def test_scoring_changes_nothing_that_is_learned(agent, tmp_path, train_small, same_weights):
     plain = train_small(tmp_path / "plain", agent)
@@ -43,6 +45,7 @@ def test_bad_arguments_are_refused_by_name():
         ExactScoreCallback(gym.make("CartPole-v1"))
 
 
+@pytest.mark.slow
 def test_a_simulated_point_agrees_with_a_long_simulation(tmp_path, train_small):
     agent = train_small(tmp_path, env_kwargs={"loss_penalty": 2}, one_bit=True, curve_points=1)
     env = gym.make(agent.env_id, **agent.env_kwargs)

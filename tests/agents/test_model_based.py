@@ -70,6 +70,7 @@ def test_on_repeated_values_the_estimate_is_scipy_s_kaplan_meier():
         np.testing.assert_allclose(law.cdf(at), peer.evaluate(at), atol=1e-4)
 
 
+@pytest.mark.slow_except("link0")
 @pytest.mark.parametrize(
     "link",
     [

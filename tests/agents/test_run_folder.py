@@ -64,6 +64,7 @@ print("torch._dynamo" in sys.modules)
 """
 
 
+@pytest.mark.slow
 def test_loading_and_acting_need_no_kernel_and_no_torch_compiler(tmp_path, train_small):
     networks = [name for name in harq_agents.AGENTS if name != "model-based"]
     for name in networks:
@@ -72,6 +73,7 @@ def test_loading_and_acting_need_no_kernel_and_no_torch_compiler(tmp_path, train
     assert subprocess.check_output(command, cwd=tmp_path, text=True).split() == ["[]", "False"]
 
 
+@pytest.mark.slow
 def test_a_loaded_model_can_learn_on(same_weights):
     model = harq_agents.load(FORMAT_1).model
     model.learn(1)

@@ -13,6 +13,7 @@ import harq_agents
 import harq_gym
 from harq_agents import run_folder, training
 from harq_agents.legs import train_in_memory
+from harq_agents.rewards import CentredReward
 
 MULTI_BIT = "MultiPacketHARQ-v0"
 
@@ -33,6 +34,7 @@ def terminal_signals():
     signal.signal(signal.SIGINT, previous)
 
 
+@pytest.mark.slow_except("ppo", "dqn", "hybrid-ppo")
 @pytest.mark.usefixtures("terminal_signals")
 @pytest.mark.parametrize("agent", harq_agents.AGENTS)
 def test_ctrl_c_and_resume_end_with_the_weights_of_an_unbroken_run(
@@ -54,6 +56,7 @@ def test_ctrl_c_and_resume_end_with_the_weights_of_an_unbroken_run(
     assert {path.name for path in (tmp_path / "broken").iterdir()} == {"model.zip", "run.json"}
 
 
+@pytest.mark.slow
 def test_a_kill_between_any_two_writes_leaves_a_run_that_resumes(
     tmp_path, train_small, same_weights, monkeypatch
 ):
@@ -78,6 +81,7 @@ def test_a_kill_between_any_two_writes_leaves_a_run_that_resumes(
         assert resumed.record["curve"] == whole.record["curve"]
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_weights_in_any_process(tmp_path, train_small, same_weights):
     here = train_small(tmp_path / "here")
     code = (
@@ -106,6 +110,14 @@ def test_training_uses_one_thread_and_leaves_the_process_as_it_was(tmp_path, tra
         torch.set_num_threads(threads)
 
 
+@pytest.mark.slow_except(
+    "hybrid-ppo-False-env_kwargs0",
+    "hybrid-ppo-False-env_kwargs1",
+    "hybrid-ppo-False-env_kwargs2",
+    "hybrid-ppo-True-env_kwargs3",
+    "ppo-False-env_kwargs4",
+    "model-based-False-env_kwargs10",
+)
 @pytest.mark.parametrize(
     ("agent", "one_bit", "env_kwargs"),
     [
@@ -176,6 +188,7 @@ def test_nothing_is_overwritten(tmp_path, train_small):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
 
 
+@pytest.mark.slow
 def test_a_run_on_measured_snrs_opens_after_everything_has_moved(tmp_path, train_small):
     table = tmp_path / "drive.csv"
     table.write_text("time,level\n" + "".join(f"{t},{t * t % 23}\n" for t in range(200)))
@@ -206,7 +219,10 @@ def test_a_run_keeps_its_trace_in_order(tmp_path, train_small):
     assert snrs == pytest.approx([100, 100, 1, 1, 10, 10, 1000, 1000])
 
 
-def test_training_in_memory_gives_the_weights_of_a_run(tmp_path, train_small, same_weights):
+def test_training_in_memory_gives_the_weights_of_a_run_with_the_same_shift(
+    tmp_path, train_small, same_weights, monkeypatch
+):
+    monkeypatch.setattr(CentredReward, "may_sample", False)
     run = train_small(tmp_path, "dqn")
     envs = gym.make_vec(run.env_id, 16, max_episode_steps=-1, **run.env_kwargs)
     assert same_weights(run.model, train_in_memory("dqn", run.record["recipe"], envs, seed=1))

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv, VecFrameStack, VecNo
 
 import harq_gym
 from harq_agents import make_vec_env
-from harq_gym.envs import task_of
+from harq_gym.interop import task_of
 
 ENV_ID = "MultiPacketHARQ-v0"
 
@@ -139,6 +139,7 @@ def test_bad_arguments_are_refused_by_name():
         make_vec_env(ENV_ID, 2).set_attr("snr_db", 3)
 
 
+@pytest.mark.slow
 def test_sb3s_own_subprocesses_see_the_same_channels_under_spawn():
     env = SubprocVecEnv([partial(gym.make, f"harq_gym:{ENV_ID}")] * 2, start_method="spawn")
     try:

@@ -10,8 +10,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import harq_gym
 from harq_agents import make_vec_env
-from harq_gym.envs import stack_of
 from harq_gym.envs.single import MultiPacketHARQEnv, MultiPacketHARQOneBitEnv
+from harq_gym.interop import stack_of
 
 MULTI_BIT, ONE_BIT = IDS = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 

@@ -23,6 +23,13 @@ def assert_same_info(ours, theirs):
             assert all(np.array_equal(a, b) for a, b in zip(ours[key], values, strict=True)), key
 
 
+@pytest.mark.slow_except(
+    "MultiPacketHARQ-v0-arguments0-AutoresetMode.NEXT_STEP",
+    "MultiPacketHARQ-v0-arguments1-AutoresetMode.NEXT_STEP",
+    "MultiPacketHARQOneBit-v0-arguments2-AutoresetMode.NEXT_STEP",
+    "MultiPacketHARQOneBit-v0-arguments2-AutoresetMode.SAME_STEP",
+    "MultiPacketHARQOneBit-v0-arguments3-AutoresetMode.NEXT_STEP",
+)
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
     ("env_id", "arguments"),
@@ -131,6 +138,7 @@ def test_each_lane_renders_as_its_single_environment_would():
     assert vector.render()[1] == single.render()
 
 
+@pytest.mark.slow
 def test_spawned_workers_find_the_environment():
     env = gym.make_vec(f"harq_gym:{MULTI_BIT}", 2, "async", {"context": "spawn"})
     native = gym.make_vec(MULTI_BIT, 2)

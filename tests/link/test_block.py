@@ -33,6 +33,7 @@ def send(queue, mode, p, snr, R, K):
     return head[1] > R, following[1] > R, int(lost)
 
 
+@pytest.mark.slow_except("0", "1", "2", "3", "10", "11")
 @pytest.mark.parametrize("seed", range(12))
 def test_random_links_follow_the_rules_and_conserve_packets(seed):
     rng = np.random.default_rng(seed)

@@ -24,8 +24,9 @@ def files(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("stored", "changes", "kept", "named"),
     [
-        ({"snr_db": 12}, NEW_FILE, {}, ""),
-        ({"snr_db": 12}, {"snr_trace": [2, 4]}, {}, ""),
+        ({}, NEW_FILE, {}, ""),
+        ({"snr_db": 12}, NEW_FILE, {}, "snr_db"),
+        ({"snr_db": 12}, {"snr_trace": [2, 4]}, {}, "snr_db"),
         ({"snr_db": 12}, NEW_FILE | {"snr_db": 12}, {}, ""),
         (FILE, NEW_FILE, {}, "snr_column snr_unit"),
         (FILE | {"snr_db": 20}, NEW_FILE, {}, "snr_column snr_db snr_unit"),

@@ -71,11 +71,12 @@ def test_the_soft_buffer_gets_sionnas_exact_llrs(bits_per_symbol, snr, version):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modulation", "bits_per_symbol", "rate", "symbols", "snr_db"),
     [  # base graphs 2 and 1
         ("64qam", 6, 4, 64, 13.8),
-        pytest.param("16qam", 4, 3.2, 100, 11.3, marks=pytest.mark.slow),
+        ("16qam", 4, 3.2, 100, 11.3),
     ],
 )
 def test_the_error_curve_is_within_0_15_db(modulation, bits_per_symbol, rate, symbols, snr_db):
@@ -130,7 +131,7 @@ def payloads_lifted_by(Z, base_graph):
 @pytest.mark.parametrize(
     ("base_graph", "Z"),
     [
-        pytest.param(graph, Z, marks=() if (graph, Z) in {(1, 14), (2, 32)} else pytest.mark.slow)
+        pytest.param(graph, Z, marks=() if (graph, Z) == (1, 14) else pytest.mark.slow)
         for graph in (1, 2)
         for Z in LIFTINGS
     ],

@@ -161,6 +161,7 @@ def test_too_many_lanes_are_refused():
         gym.make_vec(MULTI_BIT, 20_000, **CODED | {"blocklength": 2112}).reset()
 
 
+@pytest.mark.slow
 def test_real_bits_need_no_torch():
     program = (
         f"import sys, gymnasium; env = gymnasium.make('harq_gym:{MULTI_BIT}', **{CODED});"

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import harq_gym
-from harq_gym.baselines.planner import measuring
-from harq_gym.scoring import evaluation, yardstick
+from harq_gym.scoring import evaluation, reference
+from harq_gym.solvers.planner import measuring
 from harq_train.cli import main
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
@@ -19,8 +19,8 @@ def short_counts(monkeypatch):
     monkeypatch.setattr(measuring, "BLOCKS", 3000)
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
     yield
-    yardstick.yardstick_of.cache_clear()
-    yardstick._conventional.cache_clear()
+    reference.reference_for.cache_clear()
+    reference._conventional.cache_clear()
 
 
 @pytest.fixture
@@ -54,6 +54,7 @@ def test_a_spread_earns_the_mean_of_its_steady_links():
     assert spread.throughput < score(16_000, snr_db=15).throughput - 0.1
 
 
+@pytest.mark.slow_except("max_rounds")
 @pytest.mark.parametrize("name", ["snr_spread_db", "snr_trace", "max_rounds"])
 def test_a_link_that_cannot_be_planned_is_still_scored(name, trace, capsys, tmp_path):
     link = CODED | {name: {"snr_spread_db": 3, "snr_trace": trace, "max_rounds": 17}[name]}
@@ -76,6 +77,7 @@ def test_a_comparison_without_a_planner_is_drawn():
     assert table.plot("policy").axes
 
 
+@pytest.mark.slow
 def test_a_sweep_finds_the_ideal_links_optimum_at_each_snr(capsys):
     swept = json.loads(run(capsys, "sweep ideal-link --json", **CODED | {"snr_db": 4}))["rows"][1]
     link = harq_gym.Link(**CODED | {"snr_db": 4})
@@ -86,6 +88,7 @@ def test_a_sweep_finds_the_ideal_links_optimum_at_each_snr(capsys):
     assert swept["throughput"] != harq_gym.evaluate(at_12, link).throughput
 
 
+@pytest.mark.slow
 def test_the_ideal_links_optimum_loses_to_a_soft_thresholds_own():
     link = harq_gym.Link(**IDEAL, decoding_spread=0.3)
     score = harq_gym.evaluate(harq_gym.ideal_link_policy(link), link)

@@ -41,6 +41,7 @@ def python(program, *arguments, **settings):
     return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_a_vector_environment_runs_in_a_thread_that_outlives_the_main_one():
     both, alone = python(OUTLIVING, "both"), python(OUTLIVING, "alone")
     assert "Error" not in both.stderr + alone.stderr

@@ -10,11 +10,11 @@ from scipy import optimize, special
 
 import harq_gym
 from harq_gym import InputError, Link, compare, evaluate, fixed_policy, solve, sweep
-from harq_gym.envs import Task, stack_of
+from harq_gym.envs import Task
+from harq_gym.interop import adapter_for, stack_of
 from harq_gym.plots import style
-from harq_gym.plots.sampled import Sample
-from harq_gym.plots.state_maps import StateMap, states_of
-from harq_gym.scoring import Yardstick, entrant_for
+from harq_gym.scoring import Reference
+from harq_gym.scoring.pictures import sample, state_map
 
 K2 = Link(max_rounds=2)
 
@@ -46,6 +46,7 @@ def test_rows_are_plain_and_hold_what_evaluate_gives():
     assert "&lt;mine&gt;" in table._repr_html_()
 
 
+@pytest.mark.slow
 def test_numbers_import_neither_matplotlib_nor_torch():
     code = (
         "import sys, json, harq_gym; link = harq_gym.Link(max_rounds=2);"
@@ -67,11 +68,11 @@ def test_the_picture_shows_the_policy_through_its_wrappers():
 
 def test_the_regret_drawn_adds_up_to_what_the_policy_loses():
     task = Task(Link(max_rounds=2, loss_penalty=1.0))
-    entrant = entrant_for(fixed_policy(task, "ts", 0.6), stack_of(task))
-    lost = solve(task).reward - evaluate(entrant.policy, task).reward
-    by_states = StateMap.of("fixed", entrant, task, states_of(task))
+    adapter = adapter_for(fixed_policy(task, "ts", 0.6), stack_of(task))
+    lost = solve(task).reward - evaluate(adapter.policy, task).reward
+    by_states = state_map("fixed", adapter, task, solve(task)._optimum.model)
     assert by_states.cost.sum() == pytest.approx(lost, abs=3e-4)
-    assert Sample.of("fixed", entrant, task).regret.mean() == pytest.approx(lost, abs=0.01)
+    assert sample("fixed", adapter, task).regret.mean() == pytest.approx(lost, abs=0.01)
 
 
 def test_a_failed_save_leaves_no_picture(tmp_path):
@@ -86,12 +87,19 @@ def test_a_failed_save_leaves_no_picture(tmp_path):
 def test_the_optimum_of_a_weaker_link_loses_just_that_many_db(penalty):
     task = Task(Link(max_rounds=2, loss_penalty=penalty))
     weaker = solve(task.with_link(snr_db=16 - 2.34))
-    assert Yardstick(task).db_lost(weaker.reward) == pytest.approx(2.34, abs=0.01)
+    assert Reference(task).db_lost(weaker.reward) == pytest.approx(2.34, abs=0.01)
+
+
+@pytest.mark.slow
+def test_db_lost_is_read_off_the_refined_optimum_where_cells_mislead():
+    task = Task(Link(max_rounds=2, fading="none", snr_db=9, decoding_spread=0.03, joint="sc"))
+    weaker = solve(task.with_link(snr_db=9 - 1.5))
+    assert Reference(task).db_lost(weaker.reward) == pytest.approx(1.5, abs=0.01)
 
 
 def test_db_lost_is_undefined_where_the_optimum_is_flat():
-    assert Yardstick(Task(Link(max_rounds=1))).db_lost(0.0) is None
-    saturated = Yardstick(Task(Link(max_rounds=2, snr_db=60)))
+    assert Reference(Task(Link(max_rounds=1))).db_lost(0.0) is None
+    saturated = Reference(Task(Link(max_rounds=2, snr_db=60)))
     assert saturated.db_lost(saturated.conventional.reward) is None
 
 
@@ -120,6 +128,7 @@ def test_the_best_rate_of_a_single_round_is_that_of_the_closed_form():
         assert row["throughput"] == pytest.approx(rate * np.exp((1 - 2**rate) / 10), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [8, 14])
 def test_the_best_rate_is_the_highest_of_several_peaks(snr_db):
     link = Link(max_rounds=3, snr_db=snr_db, fading="nakagami", fading_shape=30)

@@ -67,6 +67,7 @@ def wiggly(obs):
     return [np.sin(3 * obs[0] + 5 * obs[2] - 2 * obs[3]), obs[1] - 0.1]
 
 
+@pytest.mark.slow_except("MultiPacketHARQOneBit-v0-arguments2")
 @pytest.mark.parametrize(
     ("env_id", "arguments"), [(MULTI_BIT, {}), (MULTI_BIT, {"feedback_bits": 2}), (ONE_BIT, {})]
 )
@@ -82,6 +83,7 @@ def test_a_plain_function_scores_what_it_earns(env_id, arguments):
     assert score.outage == pytest.approx(run.outage, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_one_bit_policy_with_finite_history_is_exact_and_an_endless_one_says_it_simulated():
     env = gym.make(ONE_BIT, max_rounds=2, history=2)
 
@@ -101,6 +103,7 @@ def test_a_one_bit_policy_with_finite_history_is_exact_and_an_endless_one_says_i
     assert score.interval == (score.throughput - score.error, score.throughput + score.error)
 
 
+@pytest.mark.slow
 def test_sb3_models_work_here_and_baselines_work_in_sb3():
     env = gym.make(MULTI_BIT, max_rounds=2)
     model = PPO("MlpPolicy", env, seed=0, device="cpu")
@@ -121,6 +124,7 @@ def test_gap_closed_runs_from_conventional_to_optimal_or_says_it_is_undefined():
     assert "undefined" in str(score)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use_regret", [False, True])
 def test_the_interval_covers_the_truth_95_times_in_100(use_regret):
     link = Link(max_rounds=3, snr_db=10)
@@ -157,6 +161,7 @@ def test_a_policy_for_another_environment_is_refused():
     assert evaluate(policy, Link(max_rounds=2, snr_db=20)).gap_closed < 1
 
 
+@pytest.mark.slow
 def test_snr_needed_gives_the_reference_gains():
     link = Link(max_rounds=2, joint="sc")
     conventional = snr_needed(link, 3.6, "conventional")

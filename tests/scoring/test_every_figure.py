@@ -69,6 +69,7 @@ class Tosses:
         return np.full((len(obs), 1), side), side
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:throughput was still drifting")
 def test_lanes_that_sample_in_step_do_not_narrow_the_interval():
     link = Link(max_rounds=2)
@@ -87,6 +88,7 @@ def test_compare_and_sweep_let_a_policy_sample(monkeypatch):
         assert not row["exact"] and row["throughput"] < conventional(16) - 0.02
 
 
+@pytest.mark.slow
 def test_actions_pass_the_wrappers_from_the_outside_in_also_as_the_snr_is_sought():
     doubled = wrappers.TransformAction(make(), lambda action: 2 * action, None)
     env = wrappers.TransformAction(doubled, lambda action: action + 1, None)
@@ -103,12 +105,12 @@ def test_snr_db_shifts_a_trace_for_the_solver_too(tmp_path):
     assert link.ergodic_capacity == pytest.approx(capacity, abs=1e-3)
 
 
-def test_the_last_snr_is_shown_against_the_episodes_own_mean():
+def test_the_last_snr_is_shown_against_the_links_snr_db_whatever_the_episodes_mean():
     env = make(correlation=0.5)
     env.reset(seed=0, options={"snr_db": 10})
     for _ in range(5):
         obs, *_, info = env.step(np.ones(1))
-        assert obs[4] == pytest.approx(1 - np.exp(-info["snr"] / 10), abs=1e-6)
+        assert obs[4] == pytest.approx(1 - np.exp(-info["snr"] / 10**1.6), abs=1e-6)
 
 
 def test_the_outage_over_a_spread_is_of_packets():

@@ -1,4 +1,4 @@
-"""The yardstick, scores and adaptive policy where the mean SNR moves."""
+"""The reference, scores and adaptive policy where the mean SNR moves."""
 
 import gymnasium as gym
 import numpy as np
@@ -31,7 +31,8 @@ def trace(tmp_path):
     return {"max_rounds": 2, "snr_trace": tmp_path / "trace.npy", "trace_hold": 250}
 
 
-def test_the_yardstick_is_the_mean_of_each_snrs_optimum():
+@pytest.mark.slow
+def test_the_reference_is_the_mean_of_each_snrs_optimum():
     shown = gym.make(MULTI_BIT, show_snr=True, **WIDE)
     nodes, weights = np.polynomial.legendre.leggauss(12)
     each = [solve(Link(max_rounds=2, snr_db=14 + 10 * node)).throughput for node in nodes]
@@ -43,7 +44,8 @@ def test_the_yardstick_is_the_mean_of_each_snrs_optimum():
     assert (score.exact, score.gap_closed) == (True, pytest.approx(1, abs=2e-3))
 
 
-def test_each_yardstick_says_what_it_is(trace):
+@pytest.mark.slow
+def test_each_reference_says_what_it_is(trace):
     envs = [
         gym.make(MULTI_BIT, show_snr=True, **WIDE),
         gym.make(MULTI_BIT, **WIDE),
@@ -83,6 +85,7 @@ def test_a_policy_that_jumps_with_the_shown_snr_is_integrated_right():
     assert score.error < 2e-3
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("use_regret", [True, False])
 def test_a_simulation_over_a_spread_finds_the_exact_score(use_regret):
     link = Link(**WIDE)
@@ -100,6 +103,7 @@ def test_regret_over_a_spread_adds_up_to_the_shortfall():
     assert np.mean(regrets[10:]) == pytest.approx(shortfall, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"joint": "sc", "actions": "discrete"}])
 def test_the_adaptive_policy_all_but_reaches_the_bound(more):
     env = gym.make(MULTI_BIT, **WIDE, **more)
@@ -109,6 +113,7 @@ def test_the_adaptive_policy_all_but_reaches_the_bound(more):
     assert score.plain_throughput == pytest.approx(score.throughput, abs=2 * score.plain_error)
 
 
+@pytest.mark.slow_except("more1")
 @pytest.mark.parametrize(
     "more",
     [
@@ -130,6 +135,7 @@ def test_its_estimate_is_unbiased_whatever_is_sent(more):
     assert estimates.std() < 0.4
 
 
+@pytest.mark.slow
 def test_it_tracks_a_trace_and_the_score_is_that_of_a_rollout(trace):
     env = gym.make(MULTI_BIT, **trace)
     policy = adaptive_policy(env)
@@ -139,6 +145,7 @@ def test_it_tracks_a_trace_and_the_score_is_that_of_a_rollout(trace):
     assert score.throughput == pytest.approx(by_lane.mean(), abs=0.012)
 
 
+@pytest.mark.slow
 def test_with_one_bit_feedback_it_beats_conventional_harq():
     link = {"max_rounds": 2, "snr_db": 19, "snr_spread_db": 1.9}
     env = gym.make(ONE_BIT, **link)
@@ -152,6 +159,7 @@ def test_with_one_bit_feedback_it_beats_conventional_harq():
     assert score.throughput - conventional == pytest.approx(gain, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_literal_replay_is_scored_as_it_plays(tmp_path):
     np.save(tmp_path / "trace.npy", 10 * np.log10([1, 7, 31, 31]))  # 1, 3, 5 and 5 bits
     env = gym.make(MULTI_BIT, snr_trace=tmp_path / "trace.npy", fading="none", rate=3.9)

@@ -17,6 +17,7 @@ def regrets(policy, blocks, **link):
     return np.array(rows[30:])
 
 
+@pytest.mark.slow_except("link0-action0", "link1-action1")
 @pytest.mark.parametrize(
     ("link", "action"),
     [
@@ -75,6 +76,7 @@ def test_the_wrapper_adds_to_info_and_changes_nothing_else():
         assert (obs.tolist(), rest, info) == (same_obs.tolist(), same_rest, same_info)
 
 
+@pytest.mark.slow
 def test_regret_cuts_the_variance_of_a_simulation():
     link = Link(max_rounds=2)
     near_optimal = solve(link, PAPER_GRID).policy  # closes 99.5% of the gap

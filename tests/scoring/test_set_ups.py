@@ -23,7 +23,7 @@ ALWAYS_1P, ALWAYS_DROP = 2.9953, 4 * np.exp(-15 / 10**1.6)  # the actions 1 and 
 def short_fallbacks(monkeypatch):
     monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 20_000)
     monkeypatch.setattr("harq_gym.scoring.simulation._FEWEST_LANES", 20)
-    monkeypatch.setattr("harq_gym.scoring.probing._LANES", 13)
+    monkeypatch.setattr("harq_gym.interop.probing._LANES", 13)
 
 
 class Batched:
@@ -62,6 +62,7 @@ def test_a_wrapper_that_shows_the_reward_gets_it_from_the_wrappers_beneath():
     assert_simulated_near(evaluate(Batched(lambda obs: either(obs[:, 3] > 0)), env), ALWAYS_1P)
 
 
+@pytest.mark.slow
 def test_a_time_limit_above_a_wrapper_that_repeats_steps_counts_its_own_steps():
     env = wrappers.TimeLimit(wrappers.MaxAndSkipObservation(make(), skip=2), 1)
     policy = Batched(lambda obs: np.ones((len(obs), 1)))
@@ -86,6 +87,7 @@ class Explores(gym.ActionWrapper):
         return either(self.kept)
 
 
+@pytest.mark.slow_except("<lambda>0")
 @pytest.mark.parametrize(
     "draw",
     [
@@ -113,6 +115,7 @@ class CountsInItself:
         return either(np.full(len(obs), self.clock >= 400)), None
 
 
+@pytest.mark.slow_except("CountsInState-MultiPacketHARQ-v0")
 @pytest.mark.parametrize("env_id", [MULTI_BIT, ONE_BIT])
 @pytest.mark.parametrize("kind", [CountsInState, CountsInItself])
 def test_a_policy_starts_afresh_with_each_episode(kind, env_id):
@@ -121,6 +124,7 @@ def test_a_policy_starts_afresh_with_each_episode(kind, env_id):
     assert_simulated_near(simulate(kind(), env, 20_000), truth)
 
 
+@pytest.mark.slow
 def test_a_reset_frees_the_link_from_a_trap():
     env, policy = make(joint="sc", snr_db=34), Batched(lambda obs: np.zeros((len(obs), 1)))
     assert evaluate(policy, env.unwrapped.link).throughput == 0
@@ -171,6 +175,7 @@ def earned_by_keeping():
     return rolled_out(KeepsOneRow(), make(snr_db=13))
 
 
+@pytest.mark.slow_except("KeepsABatch")
 @pytest.mark.parametrize(
     "kind", [KeepsOneRow, KeepsABatch, lambda: KeepsABatch(np.ones(1, bool)), KeepsInAModule]
 )
@@ -178,13 +183,15 @@ def test_a_policy_that_keeps_its_memory_in_itself_gets_lanes_as_in_its_env(kind,
     assert_simulated_near(evaluate(kind(), make(snr_db=13)), earned_by_keeping, 0.02)
 
 
+@pytest.mark.slow
 def test_a_policy_that_looks_across_its_batch_gets_the_batch_of_its_env():
     policy = Batched(lambda obs: either(obs[:, 0] > obs[:, 0].mean()))
     assert_simulated_near(evaluate(policy, make()), ALWAYS_DROP)
 
 
+@pytest.mark.slow
 def test_every_lanes_own_statistics_count_under_a_wide_vector_wrapper(monkeypatch):
-    monkeypatch.setattr("harq_gym.scoring.probing._LANES", 2)
+    monkeypatch.setattr("harq_gym.interop.probing._LANES", 2)
 
     def lane(index):
         env = wrappers.NormalizeObservation(make())
@@ -207,10 +214,12 @@ def normalised():
     return model
 
 
+@pytest.mark.slow
 def test_the_callback_feeds_the_models_statistics_to_an_env_with_its_own(normalised):
     check_callback(normalised, VecNormalize(DummyVecEnv([make] * 16), training=False))
 
 
+@pytest.mark.slow
 def test_and_so_it_does_with_gymnasiums_normalisation():
     env = wrappers.NormalizeObservation(make())
     model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(128)

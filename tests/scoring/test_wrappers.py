@@ -93,6 +93,7 @@ MAPS = {
 }
 
 
+@pytest.mark.slow_except("rescaled observation")
 @pytest.mark.parametrize("name", MAPS)
 def test_wrappers_that_are_maps_stay_exact(name):
     wrap, policy = MAPS[name]
@@ -132,6 +133,7 @@ MEMORIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MEMORIES)
 def test_wrappers_with_a_memory_are_rolled_out(name):
     wrap, ami = MEMORIES[name]
@@ -141,11 +143,13 @@ def test_wrappers_with_a_memory_are_rolled_out(name):
     assert_simulated_near(score, truth, 0.03)
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_repeats_steps_is_counted_by_blocks():
     env = wrappers.MaxAndSkipObservation(make(), skip=4)
     assert_simulated_near(evaluate(lambda obs: np.ones(1), env), 2.9953, 0.003)
 
 
+@pytest.mark.slow
 def test_running_statistics_are_frozen_and_the_users_objects_untouched():
     env = wrappers.NormalizeObservation(make())
     rolled_out(lambda obs: np.ones(1), env, 500)
@@ -158,6 +162,7 @@ def test_running_statistics_are_frozen_and_the_users_objects_untouched():
         np.testing.assert_array_equal(env.step(np.ones(1))[0], twin.step(np.ones(1))[0])
 
 
+@pytest.mark.slow_except("sync")
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
 def test_gymnasiums_vector_wrappers_count(mode):
     env = gym.make_vec(MULTI_BIT, 7, mode, max_rounds=2)
@@ -168,6 +173,7 @@ def test_gymnasiums_vector_wrappers_count(mode):
     assert (score.exact, score.throughput) == (True, pytest.approx(bare_score(), abs=1e-5))
 
 
+@pytest.mark.slow
 def test_wrappers_inside_workers_count():
     wrap, policy = MAPS["rescaled action"]
     env = gym.make_vec(MULTI_BIT, 2, "async", wrappers=[wrap], max_rounds=2)
@@ -178,6 +184,7 @@ def test_wrappers_inside_workers_count():
         env.close()
 
 
+@pytest.mark.slow
 def test_lanes_with_different_wrappers_give_their_mean_and_different_links_are_refused():
     shifted = [
         partial(wrappers.TransformAction, make(), lambda a, s=s: a + s, None) for s in (0, 9)
@@ -207,6 +214,7 @@ def normalised():
     return model, env, truth
 
 
+@pytest.mark.slow
 def test_a_model_is_fed_what_it_was_trained_on(normalised):
     model, env, truth = normalised
     count = env.obs_rms.count
@@ -223,6 +231,7 @@ def test_a_model_is_fed_what_it_was_trained_on(normalised):
         evaluate(model, Flipped(make()))
 
 
+@pytest.mark.slow
 def test_a_model_is_refused_where_its_observation_means_something_else(normalised):
     with pytest.raises(InputError, match="made for env_id"):
         evaluate(normalised[0], gym.make(ONE_BIT, max_rounds=2))
@@ -234,6 +243,7 @@ def test_baselines_and_stored_agents_act_in_the_bare_spaces():
     assert (score.exact, score.throughput) == (True, pytest.approx(3.4056, abs=2e-4))
 
 
+@pytest.mark.slow_except("own generator-MultiPacketHARQOneBit-v0")
 @pytest.mark.parametrize("env_id", [MULTI_BIT, ONE_BIT])
 @pytest.mark.parametrize("source", ["own generator", "numpy", "python", "rarely"])
 def test_a_policy_that_samples_is_simulated(env_id, source):
@@ -266,6 +276,7 @@ def test_a_function_that_remembers_is_rolled_out_one_lane_at_a_time():
     assert_simulated_near(evaluate(policy, make()), rolled_out(policy, make()), 0.03)
 
 
+@pytest.mark.slow
 def test_an_sb3_model_can_be_scored_as_it_samples():
     model = PPO("MlpPolicy", make(), seed=0)
     with torch.no_grad():
@@ -289,6 +300,7 @@ class ForOneObservation(torch.nn.Module):
         return 0.8 - 1.5 * obs[2:3]
 
 
+@pytest.mark.slow
 def test_a_torch_module_is_a_policy():
     layer = torch.nn.Linear(4, 1).double()
     layer.weight.data[:], layer.bias.data[:] = torch.tensor([0, 0, -1.5, 0]), 0.8
@@ -321,6 +333,7 @@ def test_what_cannot_be_rolled_out_is_refused_with_the_cause(tmp_path):
         evaluate(lambda obs: [1.0], Altered())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [0, 3])
 def test_a_simulation_warns_when_the_solver_and_the_environment_disagree(monkeypatch, penalty):
     link = harq_gym.Link(max_rounds=2, snr_db=15.5, loss_penalty=penalty)

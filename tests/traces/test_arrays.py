@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-import harq_gym
 from harq_gym import InputError, Link
 from harq_gym.envs import ARGUMENTS, MULTI_BIT, Task
+from harq_gym.interop import task_of
 from harq_gym.scoring import headline
 
 SNRS = [8, 2, 5, 6, 4]
@@ -58,7 +58,7 @@ def test_environments_and_their_specs_play_a_trace_in_order():
         assert 10 * np.log10(played) == pytest.approx(SNRS)
     for mode in ("vector_entry_point", "sync"):
         vector = gym.make_vec(MULTI_BIT, 2, vectorization_mode=mode, **link)
-        assert harq_gym.envs.task_of(vector) == env.unwrapped.task
+        assert task_of(vector) == env.unwrapped.task
 
 
 @pytest.mark.parametrize(

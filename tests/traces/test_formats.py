@@ -14,7 +14,7 @@ import pytest
 from pyarrow import parquet
 from scipy.io import savemat
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.traces import reading
 
 SNRS = [10.0, 0.0, 20.0]
@@ -133,6 +133,7 @@ def test_an_archive_in_db_comes_back_bit_for_bit(series):
         assert series(npz(snr=np.array(values, float)))[0] == list(values)
 
 
+@pytest.mark.slow_except("1", "2", "4", "5", "6", "7")
 @pytest.mark.parametrize(
     "content",
     [

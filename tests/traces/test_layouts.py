@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.traces import decoding
 
 SNRS = [12.5, -3.5, 18.0, 21.25, 4.0]

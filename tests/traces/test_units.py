@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.traces import read_snr_file, read_snr_series
 
 NS3_DOWNLINK = "% time\tcellId\tIMSI\tRNTI\trsrp\tsinr\tComponentCarrierId\n" + "".join(

@@ -91,6 +91,7 @@ def test_a_killed_run_is_reported_and_does_not_stop_the_rest(local):
     assert references["best"] == pytest.approx(1.9734, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_starting_again_does_only_what_is_missing(cli, local, tmp_path):
     out = shutil.copytree(local[0], tmp_path / "out")
     kept = (run_folder(out, 1) / "result.json").read_bytes()
@@ -132,6 +133,7 @@ def cluster(tmp_path):
         yield json.loads(contact.read_text())["address"], workers
 
 
+@pytest.mark.slow
 def test_dask_survives_kills_and_gives_the_local_result(local, with_references, cluster, tmp_path):
     address, workers = cluster
     where = ["--seeds", 1, "--scheduler", address, "--out", with_references]
@@ -152,6 +154,7 @@ def test_dask_survives_kills_and_gives_the_local_result(local, with_references, 
     assert scores[0] == scores[1]
 
 
+@pytest.mark.slow
 def test_dask_runs_a_learner_whose_file_it_cannot_see(cli, with_references, cluster, monkeypatch):
     home = with_references.parent / "home"
     home.mkdir()

@@ -10,6 +10,7 @@ import pytest
 
 import harq_gym
 from harq_agents import recipe
+from harq_gym.envs import Lanes
 from harq_train.benchmark import learners
 from harq_train.benchmark.speed import blocks_to, summarise_speed
 from harq_train.benchmark.store import Store
@@ -73,6 +74,58 @@ def test_regret_is_what_exploring_lost_against_the_optimum_by_a_plain_count(acti
     assert result["throughput"] == pytest.approx(OPTIMUM, abs=0.01)
 
 
+def one_block_episodes(trial):
+    envs = trial.make_env(50, max_episode_steps=1)
+    return sum(envs.step(np.ones((50, 1)))[1].sum() for _ in range(trial.blocks // 50))
+
+
+def a_lane_for_each_block(trial):
+    return trial.make_env(trial.blocks).step(np.ones((trial.blocks, 1)))[1].sum()
+
+
+def resets_whenever_a_packet_is_pending(trial):
+    env, earned = trial.make_env(), 0.0
+    env.reset()
+    for _ in range(trial.blocks):
+        obs, reward, _, truncated, _ = env.step(np.ones(1, np.float32))
+        earned += reward
+        if obs[0] or truncated:
+            env.reset()
+    return earned
+
+
+def resets_every_other_lane(trial):
+    envs, earned = trial.make_env(50, max_episode_steps=-1), 0.0
+    for _ in range(trial.blocks // 50):
+        earned += envs.step(np.ones((50, 1)))[1].sum()
+        envs.reset(options={"reset_mask": np.arange(50) % 2 == 0})
+    return earned
+
+
+@pytest.mark.parametrize(
+    "spend",
+    [one_block_episodes, a_lane_for_each_block, resets_whenever_a_packet_is_pending,
+     resets_every_other_lane],
+)  # fmt: skip
+def test_regret_counts_the_pending_packets_that_are_thrown_away(spend):
+    earned = []
+
+    def learner(trial):
+        earned.append(spend(trial))
+        return lambda obs: np.ones(1)
+
+    regret = run_trial(learner, MULTI_BIT, LINK, 20_000, seed=0)["regret"]
+    assert regret == pytest.approx(20_000 * OPTIMUM - earned[0], rel=0.04)
+
+
+def test_an_agent_sends_no_block_that_is_not_metered(monkeypatch):
+    sent, step = [], Lanes.step
+    monkeypatch.setattr(Lanes, "step", lambda own, *a: sent.append(own.count) or step(own, *a))
+    trial = Trial(MULTI_BIT, LINK, blocks=100, seed=0)
+    learners.built_in("ppo", recipe("ppo", MULTI_BIT))(trial)
+    assert 0 < sum(sent) == trial._meter.used
+
+
 @pytest.mark.parametrize("sent", [0, 1500, 3000])
 def test_blocks_left_unsent_cost_what_the_returned_policy_would_lose(sent):
     def conventional(trial):
@@ -106,6 +159,7 @@ def test_the_budget_spans_all_environments_and_the_channel_is_the_trial_s():
         trial.make_env(snr_db=30)
 
 
+@pytest.mark.slow_except("hybrid-ppo", "model-based")
 @pytest.mark.parametrize("agent", ["hybrid-ppo", "sac", "fitted-q", "model-based"])
 def test_our_own_agents_stay_within_a_budget_and_use_most_of_it(agent):
     result = run_trial(learners.built_in(agent, recipe(agent, MULTI_BIT)), MULTI_BIT, LINK, 101, 0)
@@ -167,6 +221,7 @@ def test_a_learner_that_fails_is_reported_with_its_line(cli, out, module):
     assert ended.code == 1 and "failed: mine, line 3: ZeroDivisionError" in ended.err
 
 
+@pytest.mark.slow
 def test_the_example_is_short_and_beats_conventional_harq():
     source = (Path(__file__).parents[2] / "train" / "own_learner.py").read_text()
     exec(source, example := {})
@@ -175,6 +230,7 @@ def test_the_example_is_short_and_beats_conventional_harq():
     assert result["throughput"] > CONVENTIONAL + 0.7 * (OPTIMUM - CONVENTIONAL)
 
 
+@pytest.mark.slow
 def test_a_job_bypasses_the_disk_cache_and_leaves_standard_input_unblocked(cli, out, module):
     seen = "os.environ['HARQ_GYM_CACHE'], sys.stdin.read()"
     module("nosy", f"import os, sys\ndef learn(trial): raise KeyError({seen})")

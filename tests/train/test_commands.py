@@ -58,6 +58,7 @@ def test_solve_gives_the_reference_values(cli):
     assert solved["env_kwargs"]["joint"] == "sc"
 
 
+@pytest.mark.slow
 def test_solve_under_an_outage_limit_names_the_penalty(cli):
     limited = cli("solve --max-outage 0.04 --json", K2).data["best"]
     assert limited["outage"] <= 0.04
@@ -88,6 +89,7 @@ def test_an_own_function_is_scored_and_cannot_spoil_the_json(cli, own_policies):
     assert own["gap_closed"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_an_own_model_with_memory_is_simulated_and_drawn(cli, own_policies, monkeypatch):
     monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 20_000)
     compared = cli("compare own:remembering --out pictures --json", K2).data
@@ -167,6 +169,7 @@ def test_a_sweep_gives_the_librarys_rows_as_json_csv_and_pictures(cli, tmp_path)
     assert "ergodic capacity" in cli(words).out
 
 
+@pytest.mark.slow
 def test_a_moving_snr_is_labelled_as_what_it_is(cli, tmp_path):
     spread = f"--snr-db 12 --snr-spread-db 1 {K2}"
     assert cli("solve --json", spread).data["best"]["kind"] == "upper bound"
@@ -182,6 +185,7 @@ def test_a_fault_of_ours_is_not_passed_off_as_the_users(cli, monkeypatch):
         cli("solve")
 
 
+@pytest.mark.slow_except("--help")
 @pytest.mark.parametrize("words", ["--help", "solve --max-rounds 1", "solve --max-rounds 1 --json"])
 def test_a_closed_pipe_ends_quietly(words):
     reading, writing = os.pipe()

@@ -105,6 +105,10 @@ def test_the_shipped_agent_stands_in_when_no_policy_is_named(cli, runs, tmp_path
     assert "No agent is shipped" in cli("compare --max-rounds 2").out
 
 
+@pytest.mark.slow_except(
+    "--max-rounds 1 --one-bit-figures0",
+    "--max-rounds 2 --feedback-bits 2 --loss-penalty 4-figures2",
+)
 @pytest.mark.parametrize(
     ("flags", "figures"),
     [

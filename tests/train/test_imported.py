@@ -38,7 +38,11 @@ def no_unpickling(monkeypatch):
     loads = pickle.loads
 
     def refused(*arguments):
-        if sys._getframe(1).f_globals["__name__"].startswith(("numba.", "harq_gym._compiled")):
+        if (
+            sys._getframe(1)
+            .f_globals["__name__"]
+            .startswith(("numba.", "harq_gym._runtime.compiling"))
+        ):
             return loads(*arguments)
         pytest.fail("unpickled")
 
@@ -143,6 +147,7 @@ def test_a_class_of_the_users_own_needs_the_flag(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["vecnormalize", "stats", "rl_model_vecnormalize_64_steps"])
 def test_statistics_beside_a_zip_are_used(cli, tmp_path, normalised, name):
     normalised.save(path := tmp_path / "rl_model_64_steps.zip")
@@ -170,6 +175,7 @@ def test_missing_ambiguous_and_stray_statistics_are_refused(cli, tmp_path, plain
     assert "one.pkl and two.pkl" in cli("evaluate --allow-pickle", path).refusal
 
 
+@pytest.mark.slow
 def test_training_that_left_the_observations_alone_needs_no_statistics(cli, tmp_path):
     rewards_only = trained(VecNormalize(vector(), norm_obs=False))
     for model in (rewards_only, SAC("MlpPolicy", vector(), buffer_size=50, seed=0).learn(20)):
@@ -192,6 +198,7 @@ def test_a_zip_whose_spaces_betray_a_wrapper_is_refused(cli, tmp_path):
     assert "cannot be read as a Stable-Baselines3 model" in cli("evaluate", path).refusal
 
 
+@pytest.mark.slow
 def test_a_zoo_folder_knows_its_environment(cli, tmp_path, no_unpickling):
     arguments = LINK | {"actions": "discrete", "history": 1}
     model = trained(vector(env_id=ONE_BIT, **arguments))
@@ -206,6 +213,7 @@ def test_a_zoo_folder_knows_its_environment(cli, tmp_path, no_unpickling):
     assert "cannot act in" in cli("evaluate", in_args, "--env", MULTI_BIT).refusal
 
 
+@pytest.mark.slow
 def test_a_zoo_folder_is_scored_through_all_that_it_was_trained_through(cli, tmp_path, plain):
     env = VecFrameStack(VecNormalize(vector(rescaled, max_episode_steps=4)), 2)
     model, config = trained(env), {"normalize": True, "frame_stack": 2, "env_wrapper": [RESCALE]}
@@ -249,6 +257,7 @@ def test_what_a_zoo_folder_cannot_honour_is_named(cli, tmp_path, plain, config, 
     assert cause in cli("evaluate", zoo_folder(tmp_path, plain, config), flag).refusal
 
 
+@pytest.mark.slow
 def test_compare_never_reuses_an_answer_about_files_that_have_changed(
     cli, tmp_path, monkeypatch, normalised
 ):
@@ -269,12 +278,14 @@ def test_compare_never_reuses_an_answer_about_files_that_have_changed(
         assert len(answers) == 2
 
 
+@pytest.mark.slow
 def test_a_zoo_runs_time_limit_counts(cli, tmp_path, plain):
     folder = zoo_folder(tmp_path, plain, {}, LINK | {"max_episode_steps": 1})
     first_rounds_only = 4 * np.exp(-15 / 10**1.2)
     assert throughput(cli("evaluate --json", folder)) == pytest.approx(first_rounds_only, abs=0.05)
 
 
+@pytest.mark.slow_except("compare")
 @pytest.mark.parametrize("command", ["evaluate", "compare", "sweep"])
 def test_what_was_assumed_of_a_zip_is_said(cli, tmp_path, plain, command):
     plain.save(path := tmp_path / "model.zip")
@@ -300,6 +311,7 @@ def test_a_zips_last_observation_gives_its_feedback_away(tmp_path, wrap, own, ot
         line_up([str(path)], own, {"max_rounds": 3}, allow_pickle=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:not carried over")
 def test_a_zoo_runs_way_of_reading_its_file_is_not_put_on_another(cli, tmp_path, plain):
     np.savetxt(new := tmp_path / "new.txt", [2, 4, 5, 6, 8])

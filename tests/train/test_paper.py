@@ -6,6 +6,7 @@ import pytest
 from harq_train.cli import main
 
 
+@pytest.mark.slow
 def test_it_draws_every_figure_and_computes_the_reference_claims(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path), "--quick", "--jobs", "2", "--json"]) == 0
     answer = json.loads(capsys.readouterr().out)

@@ -9,6 +9,7 @@ from harq_train.benchmark.tasks import TASKS
 from harq_train.cli.policies import SHIPPED
 
 
+@pytest.mark.slow_except("k2-ts-10db", "k2-sc-16db", "one-bit-k2-ts-16db")
 @pytest.mark.parametrize("name", [n for n, task in TASKS.items() if task.family == task.feedback])
 def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_s_bar(name):
     task, agent = TASKS[name], harq_agents.load(SHIPPED / name)

@@ -39,6 +39,7 @@ def there(folder, monkeypatch):
     monkeypatch.chdir(folder)
 
 
+@pytest.mark.slow
 def test_a_named_file_is_scored_at_its_own_mean(cli):
     data = cli("evaluate --json shipped:k2-sc-16db --snr-file weak.csv").data
     assert data["env_kwargs"]["snr_db"] == pytest.approx(5.453, abs=1e-3)
@@ -80,6 +81,7 @@ def test_a_run_stores_an_array_as_it_stores_a_file():
     assert np.load("shifted/snrs.npz")["snr"] == pytest.approx(10 * np.log10(LINEAR))
 
 
+@pytest.mark.slow
 def test_a_run_resumes_only_on_its_own_snrs(cli):
     resume, same = "train --resume file", "--snr-file linear.csv --snr-column level"
     assert "other SNRs" in cli(resume, "--snr-file weak.csv").refusal

@@ -21,7 +21,7 @@ from harq_agents.model_based.readings import read_blocks
 from harq_agents.rounds import LearnsInRounds
 from harq_gym import InputError, Link
 from harq_gym.envs import ARGUMENTS, MULTI_BIT, Task
-from harq_gym.link import SNR_DB_LIMITS, Measured
+from harq_gym.link import SNR_DB_LIMITS, Action, Measured
 
 _RULES = ("rate", "max_rounds", "joint", "modulation", "decoding_spread", "loss_penalty", "actions")
 _ESTIMATED = ("snr_db", "fading", "fading_shape", "snr_file", "snr_column", "snr_unit")
@@ -94,7 +94,7 @@ class ModelBased(LearnsInRounds):
         encoding = self.policy.rules.encoding
         where, which, whether = torch.rand(3, len(obs), dtype=torch.float64).numpy()
         modes = np.take(encoding.joint_modes, (which * len(encoding.joint_modes)).astype(int))
-        actions = encoding.encode(modes, expit(np.interp(where, (0, 1), _PROBES)))
+        actions = encoding.encode(Action(modes, expit(np.interp(where, (0, 1), _PROBES))))
         if self.policy.estimate is not None:
             waning = math.sqrt(self.recipe["learning_starts"] / self.num_timesteps)
             greedy = whether >= self.recipe["epsilon"] * waning

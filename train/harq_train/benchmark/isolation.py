@@ -83,5 +83,5 @@ def stop_with_parent(scratch: Path) -> None:
 def _cause(exit_code: int, log: str) -> str:
     if exit_code < 0:
         return f"its process was killed by signal {-exit_code}"
-    last_line = log.strip().rpartition("\n")[2].removeprefix("harq_gym.checks.InputError: ")
+    last_line = log.strip().rpartition("\n")[2].removeprefix("harq_gym.InputError: ")
     return last_line or f"its process exited with code {exit_code}"

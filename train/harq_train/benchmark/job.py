@@ -53,7 +53,10 @@ def train_and_score(
     record = trained.record
     score = harq_gym.evaluate(trained, gym.make(trained.env_id, **trained.env_kwargs))
     return {
-        **{name: getattr(score, name) for name in ("throughput", "outage", "error", "exact")},
+        **{
+            name: getattr(score, name)
+            for name in ("throughput", "outage", "error", "exact", "method")
+        },
         **{n: record[n] for n in ("steps", "wall_seconds", "cpu_seconds", "curve", "versions")},
         "hardware": hardware(),
     }

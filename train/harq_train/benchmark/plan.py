@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from harq_agents.recipes import AGENTS, LATER_KEYS, recipe
-from harq_gym import InputError, checks
+from harq_gym import InputError
+from harq_gym._runtime import checks
 from harq_train.benchmark.learners import DIGEST, is_own, pack
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.tasks import TASKS

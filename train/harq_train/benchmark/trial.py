@@ -10,9 +10,11 @@ from gymnasium.vector import AutoresetMode, VectorWrapper
 
 import harq_gym
 from harq_gym import InputError
-from harq_gym.envs import Hidden, Task, task_of
-from harq_gym.link import Array
-from harq_gym.scoring import regret
+from harq_gym.envs import Hidden, Task
+from harq_gym.interop import task_of
+from harq_gym.link import Action
+from harq_gym.link.records import State
+from harq_gym.scoring import pending_value, regret
 
 _RULES = ("rate", "max_rounds", "joint", "modulation", "decoding_spread", "show_snr")
 _CHOICES = ("actions", "history", "max_episode_steps")
@@ -54,39 +56,63 @@ class Trial:
             )
             env = _MeteredVector(vector, self._meter)
         env.unwrapped.reset(seed=int(self._channels.spawn(1)[0].generate_state(1)[0]))
+        self._meter.envs.append(env)
         self._scored_on = task_of(env)
         return env
 
 
 class Meter:
-    """Counts blocks, and keeps each one's true state and action until learning is over."""
+    """Counts blocks, and keeps each one's true state and action until learning is over.
+
+    Against the optimum a learner loses the regret of its actions, and what its pending packets were
+    worth whenever a reset, a time limit or the end of learning throws them away.
+    """
 
     def __init__(self, blocks: int) -> None:
         self.blocks, self.used = blocks, 0
-        self._table = np.empty((8, blocks))
+        self.envs: list[Any] = []
+        self._sent = np.empty((len(State._fields) + 2 + len(Action._fields), blocks))
+        self._discarded: list[Hidden] = []
 
     def step(self, env: Any, action: Any) -> tuple[Any, ...]:
-        self._last: Hidden = env.unwrapped.hidden()
-        state, last_snr, mean = self._last
-        if (after := self.used + len(mean)) > self.blocks:
+        hidden: Hidden = env.unwrapped.hidden()
+        if (after := self.used + len(hidden.last_snr)) > self.blocks:
             raise InputError(
                 f"the learner stepped past its budget: {self.used:,} of {self.blocks:,} blocks "
-                f"were used, and this step takes {len(mean):,}"
+                f"were used, and this step takes {len(hidden.last_snr):,}"
             )
         *result, info = env.step(action)
-        action = np.atleast_1d(info["mode"], info["p"])
-        self._table[:, self.used : after], self.used = (*state, last_snr, mean, *action), after
+        columns = *hidden.state, *hidden[1:], *Action.of(info).repeated(1)
+        self._sent[:, self.used : after], self.used = columns, after
+        if "final_obs" in info:
+            self._discard(env.unwrapped.hidden_at_truncation())
         return *result, _without_snr(info)
 
+    def reset(self, env: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
+        if options and "snr_db" in options:
+            raise InputError("a learner cannot set snr_db: the channel is the benchmark's")
+        hidden, emptied = env.unwrapped.hidden(), slice(None)
+        if isinstance(env, gym.vector.VectorEnv):
+            emptied = (options or {}).get("reset_mask", emptied)
+        obs, info = env.reset(options=options)
+        self._discard(hidden.take(emptied))
+        return obs, _without_snr(info)
+
     def regret(self, task: Task) -> float:
-        """Summed over the blocks. Those with nothing pending hold no decision, and so none."""
-        table: Array = self._table[:, : self.used]
-        *state, last_snr, mean, mode, p = table[:, table[0] > 0].copy(order="C")
-        if not len(mode):
+        """Against the best continuous share, whichever encoding the learner chose."""
+        if not self.used:
             return 0.0
-        hidden = Hidden(type(self._last.state)(*state), last_snr, mean)
-        # Against the best continuous share, whichever encoding the learner chose.
-        return float(regret(Task(task.link), hidden, mode.astype(np.int64), p).sum())
+        state, (last_snr, mean), (mode, *rest) = np.split(
+            self._sent[:, : self.used].copy(), [len(State._fields), -len(Action._fields)]
+        )
+        task, sent = Task(task.link), Action(mode.astype(np.int64), *rest)
+        of_actions = regret(task, Hidden(State(*state), last_snr, mean), sent)
+        left = Hidden.joined([*self._discarded, *(env.unwrapped.hidden() for env in self.envs)])
+        return float(of_actions.sum() + pending_value(task, left).sum())
+
+    def _discard(self, hidden: Hidden) -> None:
+        if hidden.state.k1.any():
+            self._discarded.append(hidden)
 
 
 def _without_snr(info: dict[str, Any]) -> dict[str, Any]:
@@ -97,20 +123,13 @@ def _without_snr(info: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _reset(env: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
-    if options and "snr_db" in options:
-        raise InputError("a learner cannot set snr_db: the channel is the benchmark's")
-    obs, info = env.reset(options=options)
-    return obs, _without_snr(info)
-
-
 class _Metered(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], meter: Meter) -> None:
         super().__init__(env)
         self._meter = meter
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        return _reset(self.env, options)
+        return self._meter.reset(self.env, options)
 
     def step(self, action: Any) -> Any:
         return self._meter.step(self.env, action)
@@ -122,7 +141,7 @@ class _MeteredVector(VectorWrapper):
         self._meter = meter
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
-        return _reset(self.env, options)
+        return self._meter.reset(self.env, options)
 
     def step(self, actions: Any) -> Any:
         return self._meter.step(self.env, actions)
@@ -147,7 +166,7 @@ def run_trial(
     return {
         "blocks": blocks,
         "blocks_used": meter.used,
-        **{name: getattr(score, name) for name in ("throughput", "error", "exact")},
+        **{name: getattr(score, name) for name in ("throughput", "error", "exact", "method")},
         "regret": lost,
         "cpu_seconds": cpu_seconds,
     }

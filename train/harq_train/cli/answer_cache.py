@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from harq_gym._runtime import cached
 from harq_gym.link import BUILT_IN_LAWS
-from harq_gym.waits import cached
 from harq_train.cli.terminal import Answer, Columns
 
 _WORDS = ("conventional", "optimal", "unique-action", "belief-mdp", "adaptive", "shipped")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from harq_gym.waits import cache_folder, clear_cache, entries_in_cache
+from harq_gym._runtime import cache_folder, clear_cache, entries_in_cache
 from harq_train.cli.terminal import Answer
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import harq_gym
-from harq_gym.envs import stack_of
-from harq_gym.scoring import Comparison, compiling_ahead, entrant_for
+from harq_gym.interop import adapter_for, stack_of
+from harq_gym.scoring import Comparison, compiling_ahead, headline
 from harq_train.cli import flags
 from harq_train.cli.policies import (
     Contender,
@@ -56,11 +56,12 @@ def _draw(comparison: Comparison, contenders: Sequence[Contender], out: Path) ->
         else each.name: each
         for each in contenders
     }
-    entrants = {name: entrant_for(each.policy, stack) for name, each in captioned.items()}
-    figures = dict(plots.comparison_figures(comparison, entrants))
+    adapters = {name: adapter_for(each.policy, stack) for name, each in captioned.items()}
+    figures = comparison.figures(adapters)
     curves = {name: each.curve for name, each in list(captioned.items())[: plots.MOST_POLICIES]}
     if any(curves.values()):
-        figures["learning"] = plots.learning_curves(comparison, curves)
+        title, is_penalised = headline(comparison.task), bool(comparison.task.link.loss_penalty)
+        figures["learning"] = plots.learning_curves(comparison.rows, curves, title, is_penalised)
     for name, figure in figures.items():
         plots.style.save(figure, out / f"{name}.png")
     return [out / f"{name}.png" for name in figures]

@@ -20,6 +20,7 @@ _ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
     "snr_spread_db": (float, "DB", "each episode's mean SNR is uniform on --snr-db +/- this"),
     "snr_trace": (str, "PATH", "measured SNRs that the mean follows in order"),
     "trace_hold": (int, "N", "blocks for which each of them holds (default 1)"),
+    "trace_start": (str, "WHERE", "first (default) or random: where a seed starts the trace"),
     "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
     "code": (str, "NAME", "ldpc: send real bits in the 5G code; needs a QAM --modulation"),
     "blocklength": (int, "N", "QAM symbols in a block, with --code (default 264)"),

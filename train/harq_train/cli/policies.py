@@ -13,7 +13,7 @@ from typing import Any
 
 import harq_gym
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.envs import Task
 from harq_gym.link import LINK_ARGUMENTS
 from harq_train.benchmark.tasks import TASKS

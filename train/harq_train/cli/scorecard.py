@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import harq_gym
-from harq_gym.envs import Task, stack_of
+from harq_gym.envs import Task
+from harq_gym.interop import adapter_for, stack_of
 from harq_gym.link import LINK_ARGUMENTS
-from harq_gym.scoring import Comparison, Table, blaming, entrant_for, yardstick_of
+from harq_gym.scoring import Comparison, Table, blaming, reference_for
 from harq_train.cli.policies import Contender, by_name
 from harq_train.cli.terminal import Answer, Shown, table, working
 
@@ -17,20 +18,20 @@ def scored(
     scorer: Callable[..., harq_gym.Score] = harq_gym.evaluate,
 ) -> Comparison:
     """As `harq_gym.compare` without the solves for dB lost. A baseline may be a contender too."""
-    entrants, scores = {}, {}
+    adapters, scores = {}, {}
     for name, policy in by_name(contenders).items():
         with working(f"Scoring {name}"), blaming(name):
-            entrants[name] = entrant = entrant_for(policy, stack_of(task))
-            scores[name] = scorer(policy, entrant.stack)
+            adapters[name] = adapter = adapter_for(policy, stack_of(task))
+            scores[name] = scorer(policy, adapter.stack)
     with working("Measuring against the optimum"):
-        return Comparison(stack_of(task), yardstick_of(task), entrants, scores)
+        return Comparison(stack_of(task), reference_for(task), adapters, scores)
 
 
 def scorecard(comparison: Comparison) -> Answer:
     conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
-    best = None if comparison.yardstick.lacks_best else policies.pop()
+    best = None if comparison.reference.lacks_best else policies.pop()
     data = task_as_json(comparison.task) | {
         "conventional": conventional,
         "policies": policies,

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import harq_gym
 from harq_gym.envs import Task
-from harq_gym.scoring import Table, headline, yardstick_of
+from harq_gym.scoring import Table, headline, reference_for
 from harq_train.cli import flags
 from harq_train.cli.scorecard import shown, task_as_json
 from harq_train.cli.terminal import Answer, working
@@ -18,9 +18,9 @@ def run(args: Namespace) -> Answer:
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
         best = harq_gym.solve(task, grid, max_outage=args.max_outage, tolerance=args.tolerance)
-        conventional = {name: getattr(yardstick_of(task).conventional, name) for name in _FIGURES}
+        conventional = {name: getattr(reference_for(task).conventional, name) for name in _FIGURES}
     with working("Bounding the error"):
-        more = ("error", "iterations", "loss_penalty")
+        more = ("error", "iterations", "loss_penalty", "method")
         found = {name: getattr(best, name) for name in (*_FIGURES, *more)}
         bound = best.upper_bound if best.kind.is_bracket else None
     capacity, penalised = task.link.ergodic_capacity, bool(task.link.loss_penalty)
@@ -29,9 +29,10 @@ def run(args: Namespace) -> Answer:
     if bound is not None:
         rows.append(("upper bound", {"reward" if penalised else "throughput": bound}))
     rows.append(("ergodic capacity", {"throughput": capacity}))
-    notes = [f"Discretisation error about {best.error:.1e}; iterations: {best.iterations}."]
+    what = "Solved and corrected by a sample:" if best.method == "corrected" else "Discretisation"
+    notes = [f"{what} error about {best.error:.1e}; iterations: {best.iterations}."]
     if best.kind.is_predicted:
-        noise = yardstick_of(task).conventional.error
+        noise = reference_for(task).conventional.error
         notes = [
             f"The planner's figures are predictions, its throughput to about {best.error:.1g}. "
             f"Conventional HARQ was simulated, to +/- {noise:.1g}."

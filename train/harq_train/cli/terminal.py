@@ -89,7 +89,7 @@ def _drawn(columns: Columns) -> Table:
 
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
-    from harq_gym.waits import hushed
+    from harq_gym._runtime import hushed
 
     console = Console(stderr=True)
     console.quiet = not console.is_terminal  # or an older rich leaves a blank line in the log
@@ -108,6 +108,6 @@ def progress_bar() -> Iterator[Progress]:
 
 
 def working(activity: str) -> AbstractContextManager[object]:
-    from harq_gym import waits
+    from harq_gym._runtime import Progress
 
-    return waits.Progress(one_line(activity))
+    return Progress(one_line(activity))

@@ -12,7 +12,7 @@ from typing import Any
 
 import harq_agents
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ, RECORD, SNRS, read_record
-from harq_gym.checks import InputError
+from harq_gym import InputError
 from harq_gym.envs import Task
 from harq_gym.link import Link
 from harq_train.cli import flags

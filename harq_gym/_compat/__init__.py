@@ -1,0 +1,54 @@
+"""Old module paths and old pickles, and nothing else.
+
+Importing this makes the paths that stored files name importable, and enters the migration of
+pickles that carry no format. It loads nothing more until one of them is met.
+"""
+
+import sys
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+from harq_gym._runtime import Record
+from harq_gym._runtime.pickling import MIGRATIONS
+
+_OLD_MODULES = {
+    "": "baselines checks exact waits",
+    "baselines.": "adaptive belief_filter belief_mdp bracket bracket_floor controller_policy "
+    "export fixed ideal_link lookahead moving multi_bit outage_limit planner playbook policy "
+    "solution solving tabular unique_action",
+    "baselines.planner.": "chances layout measuring plan policy solution",
+    "envs.": "acting unwrapping",
+    "exact.": "bellman grid interpolation long_run one_bit policy_iteration quadrature search "
+    "states",
+    "exact.one_bit.": "controller",
+    "scoring.": "entrant regret yardstick",
+}
+_OLD_PATHS = {
+    f"harq_gym.{package}{name}" for package, names in _OLD_MODULES.items() for name in names.split()
+}
+
+
+class _OldPaths(MetaPathFinder, Loader):
+    def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=True) if name in _OLD_PATHS else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        def attribute(name: str) -> Any:
+            if name.startswith("__"):  # as `inspect` asks of every module
+                raise AttributeError(name)
+            return import_module("harq_gym._compat.names").find(module.__name__, name)
+
+        module.__getattr__ = attribute  # type: ignore[method-assign]
+
+
+def _from_attributes(empty: Any, attributes: Record) -> Record:
+    from harq_gym._compat.migrations import to_format_1
+
+    return to_format_1(empty, attributes)
+
+
+sys.meta_path.append(_OldPaths())
+MIGRATIONS[0] = _from_attributes

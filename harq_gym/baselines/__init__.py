@@ -1,1 +1,0 @@
-"""Policies to compare with, from conventional HARQ to the optimum, and `solve`."""

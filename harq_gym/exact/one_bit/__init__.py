@@ -1,1 +1,0 @@
-"""One-bit feedback: beliefs over the hidden AMIs, finite-memory controllers, and a bound."""

@@ -1,0 +1,33 @@
+"""The AMIs that a policy with few actions can approach but never reach.
+
+A constellation, or a superposed layer under interference, carries only so much however high the
+SNR, so AMIs pile up just below certain values. Rounding such a pile upward could decode a packet
+that never can: 16-QAM at R = 4 with shares p and 1-p is one case. A cell edge on each value
+prevents that.
+"""
+
+import numpy as np
+
+from harq_gym._runtime import Array
+from harq_gym.link.action import Action
+from harq_gym.link.modes import SUPERPOSITION, TIME_SHARING
+from harq_gym.link.modulation import capacities
+from harq_gym.link.parameters import Link
+
+
+def saturated_amis(link: Link, action: Action, most: int) -> Array:
+    """Sums of these actions' greatest gains in a block, over as many blocks as `most` allows."""
+    mode, p = action
+    time, power = (np.unique(p[mode == joint]) for joint in (TIME_SHARING, SUPERPOSITION))
+    gains = capacities(np.r_[power / (1 - power), (1 - power) / power], link.parts.input.curve)
+    if link.parts.input.curve is not None:
+        gains = np.r_[gains, link.parts.input.curve[-1] * np.r_[1, time, 1 - time]]
+
+    reached = np.zeros(1)
+    for _ in range(link.max_rounds - 1):
+        sums = np.unique(np.r_[reached, np.add.outer(reached, gains).ravel()].round(12))
+        sums = sums[sums < link.parts.decoder.ami_limit * (1 - 1e-6)]
+        if len(sums) > most:
+            break
+        reached = sums
+    return reached[1:] + 1e-10  # an SNR that saturates the input must not round past its edge

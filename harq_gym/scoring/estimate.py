@@ -1,0 +1,30 @@
+"""`Estimate`: a policy's figures, before they are held against any reference."""
+
+from dataclasses import dataclass, field
+
+from harq_gym._runtime import Stored
+from harq_gym.envs.task import Task
+from harq_gym.mdp.policy_evaluation import SOLVED
+
+SIMULATED = "simulated"
+
+
+@dataclass(frozen=True)
+class Estimate(Stored):
+    """The attributes are described in `Score`."""
+
+    throughput: float
+    outage: float
+    reward: float
+    error: float
+    interval: tuple[float, float] | None
+    steps: int | None
+    _task: Task = field(repr=False)
+    plain_throughput: float | None = None
+    plain_error: float | None = None
+    method: str = SOLVED
+
+    @property
+    def exact(self) -> bool:
+        """True unless it was simulated. `method` says whether a sample corrected the solve."""
+        return self.interval is None

@@ -1,0 +1,96 @@
+"""Choosing the pictures that suit a comparison, and gathering what they show."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from harq_gym._runtime import Progress
+from harq_gym.envs.lanes import Hidden
+from harq_gym.envs.task import Task
+from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.probing import PolicyKind, kind_of, own_randomness
+from harq_gym.interop.rollouts import Log
+from harq_gym.mdp.cell_model import CellModel
+from harq_gym.mdp.grid import default_grid
+from harq_gym.mdp.policy_evaluation import evaluate_memoryless, tabulate
+from harq_gym.mdp.states import States
+from harq_gym.plots import MOST_POLICIES, policy, sampled, style
+from harq_gym.plots.regret import regret_map
+from harq_gym.plots.state_maps import StateMap
+from harq_gym.policies.fixed import conventional_policy
+from harq_gym.scoring.reference import Reference
+from harq_gym.scoring.regrets import regret
+from harq_gym.scoring.simulation import rollouts, schedule_for
+from harq_gym.scoring.wording import headline
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.solution import OPTIMUM
+
+_SAMPLED_BLOCKS = 100_000
+
+
+def draw(
+    reference: Reference, adapters: Mapping[str, PolicyAdapter], only: str | None
+) -> dict[str, Figure | None]:
+    """By kind. If `only` one is wanted, the others are None."""
+    with style.styled(), own_randomness(0), Progress("drawing"):
+        painters = _painters(reference, adapters)
+        return {kind: paint() if only in (None, kind) else None for kind, paint in painters.items()}
+
+
+def state_map(name: str, adapter: PolicyAdapter, task: Task, model: CellModel) -> StateMap:
+    """Here and in `sample`, `task` is the one whose optimum the regret is measured from."""
+    states = model.states
+    action = tabulate(adapter.in_bare_spaces, adapter.task, states)
+    visits = model.transitions(action).long_run().distribution
+    hidden = Hidden(*states.link_state(), np.full(states.size, task.link.snr_db))
+    return StateMap(name, states, action, visits, visits * regret(task, hidden, action))
+
+
+def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
+    kind, logs = kind_of(adapter), []
+    schedule = schedule_for(adapter, kind, _SAMPLED_BLOCKS)
+    for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(0)):
+        if schedule.start_up:
+            rollout.count(schedule.start_up)
+        logs.append(rollout.run(schedule.blocks))
+    log = Log.joined(logs)
+    costs = regret(task, log.hidden, log.action) if method_for(task).has_values else np.empty(0)
+    return sampled.Sample(name, log.hidden.state.k1, log.hidden.state.k2, log.action.p, costs)
+
+
+def _painters(
+    reference: Reference, adapters: Mapping[str, PolicyAdapter]
+) -> dict[str, Callable[[], Figure]]:
+    task, method = reference.task, method_for(reference.task)
+    link, title = task.link, style.title(headline(task))
+    if link.max_rounds == 1:
+        return {}  # no packet is ever pending, so no action counts
+    if len(adapters) > MOST_POLICIES:
+        warnings.warn(f"drawing only the first {MOST_POLICIES} policies", stacklevel=5)
+    shown = list(adapters.items())[:MOST_POLICIES]
+    shown = shown or [("conventional", PolicyAdapter(conventional_policy(task), task))]
+    if not reference.lacks_best:
+        name = (best := reference.best).kind.name
+        if link.parts.mean.moves and best.kind != OPTIMUM:  # the figure is not its policy's
+            name = "best for the shown SNR" if task.show_snr else "adaptive"
+            shown = [each for each in shown if each[0] != name]
+        shown.insert(0, (name, PolicyAdapter(best.policy, task)))
+
+    has_states = method.evaluator is evaluate_memoryless
+    if not has_states or any(kind_of(each) is not PolicyKind.MEMORYLESS for _, each in shown):
+        samples = cache(lambda: [sample(*each, task) for each in shown])
+        painters = {"policy": lambda: sampled.shares_by_counters(samples(), title)}
+        if method.has_values:
+            painters["regret"] = lambda: sampled.regret_by_counters(samples(), title)
+        return painters
+
+    model = CellModel(States.on_grid(link, default_grid(link), task.feedback.levels))
+    first, *others = (state_map(*each, task, model) for each in shown)
+    sliced = title + "\nafter a block of median SNR" * (model.states.channels > 1)
+    painters = {"policy": lambda: policy.one_pending(first, others, sliced)}
+    if link.max_rounds > 2:
+        painters["policy-two-pending"] = lambda: policy.two_pending(first, others, sliced)
+    return painters | {"regret": lambda: regret_map(others, title)}

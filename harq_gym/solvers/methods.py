@@ -1,0 +1,84 @@
+"""What a row of the table holds, and finding a task's row. `table` enters the rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from harq_gym._runtime import InputError
+from harq_gym.envs.feedback import Feedback
+from harq_gym.envs.task import Task
+from harq_gym.mdp.grid import Grid
+from harq_gym.mdp.policy_evaluation import Evaluation
+from harq_gym.phy import Ldpc
+from harq_gym.solvers.solution import Kind, Solution
+
+#: From a task, a grid and a tolerance.
+Solver = Callable[[Task, Grid | None, float | None], Solution]
+#: From a policy, a task, a grid and a factor on that grid. None if it cannot take this policy.
+Evaluator = Callable[[Any, Task, Grid | None, float], Evaluation | None]
+
+THRESHOLD, LDPC, OWN_DECODER = "by AMI", "LDPC", "your own, with no `survival`"
+STEADY, SHOWN_SPREAD, HIDDEN_SPREAD, TRACE = "steady", "spread, shown", "spread, hidden", "trace"
+
+
+class Case(NamedTuple):
+    feedback: type[Feedback]  # the class itself: a subclass may tell less, or more
+    decoder: str
+    mean: str
+
+    @classmethod
+    def of(cls, task: Task) -> "Case":
+        parts, mean = task.link.parts, STEADY
+        if parts.mean.moves:
+            spread = SHOWN_SPREAD if task.show_snr else HIDDEN_SPREAD
+            mean = TRACE if parts.mean.moves_each_block else spread
+        unsolvable = LDPC if isinstance(parts.decoder, Ldpc) else OWN_DECODER
+        is_solvable = getattr(parts.decoder, "is_solvable", True)
+        return cls(type(task.feedback), THRESHOLD if is_solvable else unsolvable, mean)
+
+
+class Method(NamedTuple):
+    """How the tasks of one `Case` are solved and scored.
+
+    Attributes:
+        kind: What the solver's figures are.
+        evaluator: None if policies can only be simulated.
+        needs: What must change for the solver to take a task, or None if nothing.
+        refuses: The solver's arguments that have no meaning here, and why.
+        unfolds_memory: Whether the evaluator also takes a policy that hands back a `state`.
+        has_values: Whether the optimum with the state in full view is known, as regret needs.
+    """
+
+    solver: Solver | None
+    kind: Kind | None
+    evaluator: Evaluator | None = None
+    needs: Callable[[Task], str | None] = lambda task: None
+    refuses: Mapping[str, str] = {}
+    unfolds_memory: bool = False
+    has_values: bool = True
+
+    def solve(self, task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
+        if needs := self.needs(task):
+            raise InputError(f"solve cannot plan this link: {needs}. Policies can still be scored")
+        assert self.solver and self.kind
+        return replace(self.solver(task, grid, tolerance), kind=self.kind)
+
+
+METHODS: dict[Case, Method] = {}
+
+
+def method_for(task: Task) -> Method:
+    if (case := Case.of(task)) not in METHODS:
+        raise InputError(
+            f"env has {task.feedback.label} (decoder: {case.decoder}; mean SNR: {case.mean}), for "
+            "which there is no solver and no exact score; simulate can still count a policy"
+        )
+    return METHODS[case]
+
+
+def lacks_solver(task: Task) -> str | None:
+    """Why `solve` refuses this task, or None if it does not."""
+    try:
+        return method_for(task).needs(task)
+    except InputError as error:
+        return str(error)

@@ -1,0 +1,134 @@
+"""Policies for any mean SNR, which act as the best policy for the one they read or estimate."""
+
+from dataclasses import astuple, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from harq_gym._runtime import Array, InputError, Record
+from harq_gym.envs.task import Task
+from harq_gym.interop.unwrapping import task_of
+from harq_gym.link.action import HEAD_ALONE, Action
+from harq_gym.mdp.grid import Grid
+from harq_gym.policies.adaptive import MeanSnrFilter, possible_means
+from harq_gym.policies.base import Baseline
+from harq_gym.policies.tabular import TabularPolicy
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.snr_grid import SPACING, nearest_node, nodes_between, optimum_at
+
+# Under limited feedback a policy takes seconds to find, so there are fewer, from a light search.
+_LIMITED_SPACING = 2.0
+_LIGHT_SEARCH = Grid(20, 32, graded=True)
+_PATIENCE = 6  # in lifetimes of a packet
+
+
+class PolicyTable:
+    """The best policy for each mean SNR, each solved when it is first called for."""
+
+    def __init__(self, task: Task, grid: Grid | None = None) -> None:
+        self._task, self.grid = replace(task, show_snr=False), grid
+        self._spacing = SPACING if task.feedback.shows_state else _LIMITED_SPACING
+        self.policies: dict[float, Baseline] = {}
+
+    def decide(self, obs: Array, snr_db: Array, memory: Any) -> tuple[Action, Any]:
+        """Each lane's action for its `snr_db`, and the memory for the next call."""
+        obs, nodes = obs[:, : self._task.observation_size], nearest_node(snr_db, self._spacing)
+        pending = self._task.feedback.counters(obs)[:, 0] > 0
+        action, now = HEAD_ALONE.repeated(len(obs)), np.zeros(len(obs), np.intp)
+        # A controller's memory means nothing to another, so it stays until nothing is pending.
+        in_use, before = (nodes, now.copy()) if memory is None else memory
+        nodes = np.where(pending, in_use, nodes)
+        for node in np.unique(nodes[pending]).tolist():
+            at = pending & (nodes == node)
+            chosen, after = self._policy(node)._decide(obs[at], (before[at],), None)
+            action.put(at, chosen)
+            now[at] = after[0] if after else 0
+        return action, (nodes, now) if method_for(self._task).unfolds_memory else None
+
+    def _policy(self, node: float) -> Baseline:
+        if node not in self.policies:
+            task = self._task.steady_at(node)
+            if task.feedback.shows_state:
+                best = optimum_at(task, node, self.grid)
+                self.policies[node] = TabularPolicy(task, best.model.states, best.action)
+            else:
+                found = method_for(task).solve(task, self.grid or _LIGHT_SEARCH, None)
+                self.policies[node] = found.policy
+        return self.policies[node]
+
+
+class InformedPolicy(Baseline):
+    """Reads the mean SNR off the observation."""
+
+    _depends_on = (*Baseline._depends_on, "show_snr")
+
+    def __init__(self, task: Task, grid: Grid | None) -> None:
+        super().__init__(task)
+        self._table = PolicyTable(task, grid)
+
+    def _record(self) -> Record:
+        grid = self._table.grid and astuple(self._table.grid)
+        return super()._record() | {"grid": grid, "solved": self._table.policies}
+
+    def _rebuild(self, record: Record) -> None:
+        InformedPolicy.__init__(self, record["task"], record["grid"] and Grid(*record["grid"]))
+        self._table.policies = record["solved"]
+
+    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, Any]:
+        self._check_observations(obs)
+        return self._table.decide(obs, self._task.read_mean(obs), state)
+
+
+class _Memory(NamedTuple):
+    posterior: Array
+    obs: Array
+    sent: Action
+    blocks_since_idle: Array
+    of_table: Any
+
+
+class AdaptivePolicy(Baseline):
+    """Its memory is the `state` of `predict`. Pass it back in, with `episode_start`."""
+
+    def __init__(self, task: Task, means: Array | None = None) -> None:
+        super().__init__(task)
+        if not method_for(task).has_values:
+            raise InputError("adaptive_policy needs an optimum for each SNR, so leave out code")
+        means = nodes_between(*possible_means(task.link)) if means is None else means
+        self._filter, self._table = MeanSnrFilter(task, means, SPACING), PolicyTable(task)
+
+    def _record(self) -> Record:
+        return super()._record() | {"means": self._filter.means, "solved": self._table.policies}
+
+    def _rebuild(self, record: Record) -> None:
+        AdaptivePolicy.__init__(self, record["task"], record["means"])
+        self._table.policies = record["solved"]
+
+    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, Any]:
+        self._check_observations(obs)
+        task, means = self._task, self._filter.means
+        idle, since_idle = task.feedback.counters(obs)[:, 0] == 0, np.zeros(len(obs), int)
+        posterior = np.full((len(obs), len(means)), 1 / len(means))
+        if state is not None:
+            state = _Memory(*state)
+            carry_on = ~np.broadcast_to(np.asarray(episode_start, bool), len(obs))
+            updated = self._filter.updated(state.posterior, state.obs, state.sent, obs)
+            posterior[carry_on] = updated[carry_on]
+            since_idle = np.where(idle, 0, state.blocks_since_idle + 1)
+
+        action, of_table = self._table.decide(obs, posterior @ means, state and state.of_table)
+        if (
+            not task.feedback.shows_state
+        ):  # only an empty link brings news, so now and then empty it
+            action = action.where(since_idle > _PATIENCE * task.link.max_rounds, HEAD_ALONE)
+        sent = task.encoding.nearest(action)
+        return action, _Memory(posterior, obs.copy(), sent, since_idle, of_table)
+
+
+def adaptive_policy(env: Any) -> AdaptivePolicy:
+    """Estimate the mean SNR from the observations, and act as the best policy for that estimate.
+
+    It knows the link's fading law, and of a mean that moves the range. It never knows the present
+    mean, nor the `snr_db` of a steady link.
+    """
+    return AdaptivePolicy(task_of(env))

@@ -1,0 +1,160 @@
+"""`Solution`: what `solve` returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from harq_gym._runtime import Array, Record, Stored
+from harq_gym.envs.task import Task
+from harq_gym.mdp.policy_evaluation import SOLVED
+from harq_gym.mdp.policy_iteration import Optimum
+from harq_gym.mdp.transitions import LongRun
+from harq_gym.policies.base import Baseline
+
+#: The `method` of figures that a model predicts, which was fitted to real bits.
+FITTED = "fitted"
+
+
+class Bound(NamedTuple):
+    """An upper bound on a grid, and an estimate of how much higher it may be without one."""
+
+    value: float
+    error: float
+
+
+class Kind(NamedTuple):
+    """What a solution's figures are, in the words of a table's row, a sentence and a footnote."""
+
+    name: str
+    description: str
+    note: str = ""
+    is_bracket: bool = False  # the optimum lies between `reward` and `upper_bound`
+    is_predicted: bool = False  # they are a model's, and the policy may earn something else
+
+    def __str__(self) -> str:
+        return self.name
+
+
+OPTIMUM = Kind("optimal", "the optimum")
+
+
+@dataclass(eq=False, repr=False)
+class Solution(Stored):
+    """The best known policy of a task, and how good it is.
+
+    With the AMIs in full view that is the optimum. With one-bit or quantised feedback, the optimum
+    lies in the bracket from `reward` to `upper_bound`.
+
+    Attributes:
+        policy: The policy itself, in the spaces of the environment that was solved.
+        iterations: Rounds of policy improvement, without the last that only confirms.
+        method: How the figures were found. "solved": by linear algebra, with no sampling.
+            "corrected": by that and a seeded sample of real states, which `error` covers.
+            "fitted": from a model that was fitted to real bits.
+        kind: What these figures are. It prints as "optimal" only if they are the task's optimum.
+    """
+
+    _task: Task
+    policy: Baseline
+    _long_run: LongRun
+    iterations: int
+    # These two can take longer than the solve, and wait until they are asked for.
+    _find_error: Callable[[], float]
+    _find_bound: Callable[[], Bound] | None = None  # None if this is itself the optimum
+    _optimum: Optimum[Any] | None = None
+    method: str = SOLVED
+    kind: Kind = OPTIMUM
+    _refined_to: float | None = None  # the tolerance
+    _charges_penalty: bool = True
+
+    @property
+    def throughput(self) -> float:
+        """Delivered bits per channel use, in the long run."""
+        return self._long_run.throughput
+
+    @property
+    def outage(self) -> float:
+        """Lost packets over finished packets."""
+        return self._long_run.outage
+
+    @property
+    def loss_penalty(self) -> float:
+        """The link's, or under `max_outage` the one that leads to this policy."""
+        return self._task.link.loss_penalty
+
+    @property
+    def reward(self) -> float:
+        """The long-run mean reward: `throughput` less what the link's `loss_penalty` takes."""
+        return self._long_run.reward(self.loss_penalty * self._charges_penalty)
+
+    @cached_property
+    def error(self) -> float:
+        """An estimate of the error of `reward`."""
+        return self._find_error()
+
+    @property
+    def upper_bound(self) -> float:
+        """A mean reward that no policy passes, with `bound_error` already added."""
+        return sum(self._bound)
+
+    @property
+    def bound_error(self) -> float:
+        """The allowance in `upper_bound` for the grid it was computed on."""
+        return self._bound.error
+
+    @property
+    def states(self) -> Array:
+        """The grid's states, one row k1, k2, I1, I2 each; under `correlation` also the last SNR."""
+        return self._by_state("states")
+
+    @property
+    def values(self) -> Array:
+        """The relative value of each of `states`, 0 with nothing pending."""
+        return self._by_state("values")
+
+    @property
+    def distribution(self) -> Array:
+        """The long-run share of blocks that start in each of `states`."""
+        return self._by_state("distribution")
+
+    @cached_property
+    def _bound(self) -> Bound:
+        return self._find_bound() if self._find_bound else Bound(self.reward, self.error)
+
+    @cached_property
+    def _tables(self) -> dict[str, Array]:
+        if (best := self._optimum) is None:
+            return {}
+        states, distribution = best.model.states.table(), best.long_run.distribution
+        return {"states": states, "values": best.h, "distribution": distribution}
+
+    def _by_state(self, name: str) -> Array:
+        if name not in self._tables:
+            raise AttributeError(
+                f"this solution has no {name}: only one for a steady mean SNR and visible AMIs has"
+            )
+        return self._tables[name].copy()
+
+    def _record(self) -> Record:
+        return {
+            "task": self._task, "policy": self.policy, "means": self._long_run.means,
+            "iterations": self.iterations, "error": self.error, "bound": tuple(self._bound),
+            "method": self.method, "kind": self.kind._asdict(), "tables": self._tables,
+            "charges_penalty": self._charges_penalty,
+        }  # fmt: skip
+
+    def _restore(self, record: Record) -> None:
+        Solution.__init__(
+            self, record["task"], record["policy"], LongRun.of(record["means"]),
+            record["iterations"], lambda: record["error"], lambda: Bound(*record["bound"]),
+            method=record["method"], kind=Kind(**record["kind"]),
+            _charges_penalty=record["charges_penalty"],
+        )  # fmt: skip
+        self._tables = record["tables"]
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(throughput={self.throughput:.5f}, outage={self.outage:.4g}, "
+            f"iterations={self.iterations}, kind={self.kind.name!r}, method={self.method!r})"
+        )

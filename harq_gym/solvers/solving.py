@@ -1,0 +1,73 @@
+"""`solve`: the best policy of any task."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any
+
+from harq_gym._runtime import InputError, Progress, checks
+from harq_gym.interop.unwrapping import task_of
+from harq_gym.mdp.grid import Grid, checked_grid
+from harq_gym.policies.base import Baseline
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.outage_limit import solve_within_outage
+from harq_gym.solvers.solution import Solution
+
+
+def solve(
+    env: Any,
+    grid: Grid | None = None,
+    *,
+    max_outage: float | None = None,
+    tolerance: float | None = None,
+) -> Solution:
+    """The policy with the highest long-run mean reward, by policy iteration.
+
+    Args:
+        env: An environment of this package, or a `Link`, which stands for `MultiPacketHARQ-v0`.
+        grid: By default the answer is that of the continuous link, to within its `error`. With a
+            grid such as `PAPER_GRID` it is exactly that grid's.
+        max_outage: Find the highest throughput whose outage is at most this.
+        tolerance: The largest `error` wanted, in bits per channel use: by default R / 4000. The
+            solver refines until it is met, or warns with what it reached. `math.inf` never refines.
+
+    With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
+    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search, and
+    one-bit feedback takes no `tolerance`.
+
+    Where the mean SNR moves, the result is the optimum for each mean, averaged. Its `kind` says
+    whether that is the task's optimum, an upper bound or a reference. With the mean hidden, its
+    `policy` is `adaptive_policy`, which earns less.
+
+    With a `code`, it measures the code and solves a model fitted to it. The figures are then that
+    model's prediction, and the policy is not proven best.
+    """
+    task, grid = task_of(env), checked_grid(grid)
+    method = method_for(task)
+    for name, value in {"grid": grid, "tolerance": tolerance}.items():
+        if value is not None and name in method.refuses:
+            raise InputError(f"{name} {method.refuses[name]}")
+    if tolerance is not None:
+        if grid is not None:
+            raise InputError(
+                "tolerance has the solver choose its grid, so leave out one of the two"
+            )
+        tolerance = checks.real("tolerance", tolerance, 1e-12, math.inf)
+
+    quick, exact = (partial(method.solve, grid=grid, tolerance=t) for t in (math.inf, tolerance))
+    with Progress("solving the link"):
+        best = (
+            exact(task)
+            if max_outage is None
+            else solve_within_outage(task, max_outage, quick, exact)
+        )
+        tolerance = tolerance or best._refined_to or math.inf
+        if tolerance < math.inf and best.error > tolerance:
+            reached = f"an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
+            warnings.warn(f"the solver reached {reached}", RuntimeWarning, stacklevel=2)
+    return best
+
+
+def optimal_policy(env: Any) -> Baseline:
+    """`solve(env).policy`. With one-bit feedback it has a memory: pass its `state` back in."""
+    return solve(env).policy

@@ -29,7 +29,7 @@ from threadpoolctl import threadpool_limits
 import harq_agents
 import harq_gym
 
-ENV_ID = "MultiPacketHARQ-v0"
+ENV_ID, RATE_ID = "MultiPacketHARQ-v0", "MultiPacketHARQRate-v0"
 Work = Callable[[], object]
 ROUNDS = 5
 
@@ -87,6 +87,13 @@ def environments() -> Iterator[str]:
     ours, theirs = in_rounds(stepping(moving, 1000), stepping(gym.make_vec(ENV_ID, 256), 1000))
     rates = [f"{256 / seconds.min() / 1e3:.1f}M steps/s" for seconds in (ours, theirs)]
     yield row("256 lanes, a spread shown", rates[0], "the same without", rates[1], theirs / ours)
+    for what, make, steps in (
+        ("one lane", gym.make, 20_000),
+        ("256 lanes", partial(gym.make_vec, num_envs=256), 1000),
+    ):
+        ours, theirs = in_rounds(*(stepping(make(each), steps) for each in (RATE_ID, ENV_ID)))
+        rates = [f"{1e6 * seconds.min() / steps:.1f} us a step" for seconds in (ours, theirs)]
+        yield row(f"Link adaptation, {what}", rates[0], "a fixed rate", rates[1], theirs / ours)
 
 
 def solvers() -> Iterator[str]:

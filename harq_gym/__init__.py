@@ -14,14 +14,17 @@ if TYPE_CHECKING:
     from harq_gym.link.parameters import Link
     from harq_gym.mdp.export import export_mdp
     from harq_gym.mdp.grid import PAPER_GRID, Grid
-    from harq_gym.policies.fixed import conventional_policy, fixed_policy
+    from harq_gym.policies.fixed import fixed_policy
+    from harq_gym.policies.olla import olla_policy
     from harq_gym.pomdp.belief_filter import BeliefFilter
     from harq_gym.scoring.comparison import compare
     from harq_gym.scoring.regrets import RecordRegret
     from harq_gym.scoring.score import Score, evaluate, simulate
     from harq_gym.scoring.snr_needed import snr_needed
     from harq_gym.scoring.sweeping import sweep
+    from harq_gym.scoring.tuned_olla import tuned_olla_policy
     from harq_gym.solvers.belief_mdp import belief_mdp_policy
+    from harq_gym.solvers.conventional import amc_policy, conventional_policy
     from harq_gym.solvers.ideal_link import ideal_link_policy
     from harq_gym.solvers.snr_policies import adaptive_policy
     from harq_gym.solvers.solution import Solution
@@ -40,6 +43,7 @@ __all__ = [
     "Score",
     "Solution",
     "adaptive_policy",
+    "amc_policy",
     "belief_mdp_policy",
     "compare",
     "conventional_policy",
@@ -47,12 +51,14 @@ __all__ = [
     "export_mdp",
     "fixed_policy",
     "ideal_link_policy",
+    "olla_policy",
     "optimal_policy",
     "register_fading",
     "simulate",
     "snr_needed",
     "solve",
     "sweep",
+    "tuned_olla_policy",
     "unique_action_policy",
 ]
 
@@ -62,14 +68,17 @@ _HOMES = {
     "link.parameters": ("Link",),
     "mdp.export": ("export_mdp",),
     "mdp.grid": ("PAPER_GRID", "Grid"),
-    "policies.fixed": ("conventional_policy", "fixed_policy"),
+    "policies.fixed": ("fixed_policy",),
+    "policies.olla": ("olla_policy",),
     "pomdp.belief_filter": ("BeliefFilter",),
     "scoring.comparison": ("compare",),
     "scoring.regrets": ("RecordRegret",),
     "scoring.score": ("Score", "evaluate", "simulate"),
     "scoring.snr_needed": ("snr_needed",),
     "scoring.sweeping": ("sweep",),
+    "scoring.tuned_olla": ("tuned_olla_policy",),
     "solvers.belief_mdp": ("belief_mdp_policy",),
+    "solvers.conventional": ("amc_policy", "conventional_policy"),
     "solvers.ideal_link": ("ideal_link_policy",),
     "solvers.snr_policies": ("adaptive_policy",),
     "solvers.solution": ("Solution",),
@@ -89,7 +98,7 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-for _name in ("MultiPacketHARQ", "MultiPacketHARQOneBit"):
+for _name in (f"MultiPacketHARQ{kind}" for kind in ("", "OneBit", "Rate", "RateOneBit")):
     _gym.register(
         id=f"{_name}-v0",
         entry_point=f"harq_gym.envs.single:{_name}Env",

@@ -139,7 +139,7 @@ def test_a_step_is_the_same_whether_python_runs_it_or_it_is_compiled(
     for allowance in (10**9, 0):
         make = gym.make if lanes is None else lambda *a, **k: gym.make_vec(*a, lanes, **k)
         env = make(env_id, snr_db=12, **arguments)
-        for kernel in kernels_for(env.unwrapped.task.feedback.observer):
+        for kernel in kernels_for(env.unwrapped.task.feedback.observer, False)[:2]:
             monkeypatch.setattr(kernel, "call", kernel._interpret)
             monkeypatch.setattr(kernel, "_allowance", allowance)
         env.reset(seed=0)

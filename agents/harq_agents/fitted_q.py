@@ -10,6 +10,7 @@ The share enters at the last hidden layer, so the maximum over it costs little a
 """
 
 import math
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,33 @@ _ROUND_SCALE = 20  # a run has sqrt(steps / this) rounds
 _PEAK_WIDTH = _MARGIN = 0.01
 
 
-class ShareQPolicy(BasePolicy):
+class QPolicy(BasePolicy):
+    """What `FittedQ` needs of its network, whose `forward` takes `features` and decoded actions."""
+
+    features: Any
+
+    @abstractmethod
+    def values(self, obs: Tensor) -> Tensor:
+        """The best Q of each observation."""
+
+    @abstractmethod
+    def baseline(self, before: Tensor, after: Tensor) -> Tensor:
+        """The value of the idle link, from which the values `after` a block are counted."""
+
+    @abstractmethod
+    def decides(self, obs: np.ndarray) -> np.ndarray:
+        """Whether the action counts."""
+
+    @abstractmethod
+    def decode(self, obs: Tensor, actions: Tensor) -> Tensor:
+        """The environment's actions as `forward` takes them, one to a row."""
+
+    @abstractmethod
+    def explore(self, obs: Tensor, temperature: float, epsilon: float) -> Tensor:
+        """Actions from a softmax over Q, or with probability `epsilon` any."""
+
+
+class ShareQPolicy(QPolicy):
     """Q, and its greedy policy in the "scores" encoding. Option 0 is 1P, 1 a drop, then the joints.
 
     A share is handled as its *place* from -1 to 1, which is half even in p and half in logit p.
@@ -48,8 +75,10 @@ class ShareQPolicy(BasePolicy):
         width: int,
         share_width: int,
         rate: float,
+        shows_snr: bool = False,
     ) -> None:
         super().__init__(observation_space, action_space)
+        self.shows_snr = shows_snr
         self.joints = (action_space.shape[0] - _PLAIN_MODES) // 2
         self.features = HarqFeatures(observation_space, **features)
         self.trunk = nn.Sequential(
@@ -90,7 +119,7 @@ class ShareQPolicy(BasePolicy):
         return hidden[..., 0] + self.head(mixed.tanh_())[..., 0]
 
     def values(self, obs: Tensor) -> Tensor:
-        """The best Q of each observation. With nothing pending there is only 1P."""
+        """With nothing pending there is only 1P."""
         pending, features = obs[:, 0] > 0, self.features(obs)
         values = self(features, self._tried[:1])[:, 0]
         best = [self(rows).amax(1) for rows in features[pending].split(_ROWS)]
@@ -101,9 +130,25 @@ class ShareQPolicy(BasePolicy):
         coordinate = (self.logit(places) / 2).tanh()
         return torch.cat([scores, coordinate[:, None].expand(-1, self.joints)], 1)
 
-    def decode(self, actions: Tensor) -> Tensor:
-        """`describe` for actions that `encode` made."""
-        return self.describe(actions[:, : -self.joints].argmax(1), 2 * actions[:, -1].atanh())
+    def decode(self, obs: Tensor, actions: Tensor) -> Tensor:
+        options = actions[:, : -self.joints].argmax(1)
+        return self.describe(options, 2 * actions[:, -1].atanh())[:, None]
+
+    def baseline(self, before: Tensor, after: Tensor) -> Tensor:
+        idle = torch.zeros_like(before)
+        idle[:, -1] = before[:, -1] * self.shows_snr  # each mean SNR has its own level
+        return self.values(idle)
+
+    def decides(self, obs: np.ndarray) -> np.ndarray:
+        return obs[:, 0] > 0
+
+    def explore(self, obs: Tensor, temperature: float, epsilon: float) -> Tensor:
+        logits = self(self.features(obs)) / temperature
+        logits[:, :_PLAIN_MODES] += math.log(_SHARES / 4)  # or the many shares would crowd them out
+        probabilities = logits.softmax(1).lerp(torch.tensor(1 / logits.shape[1]), epsilon)
+        chosen = torch.multinomial(probabilities, 1)[:, 0]
+        places = self.places[chosen] + _SPACING * (torch.rand(len(obs)) - 0.5)
+        return self.encode(self.options[chosen] * (obs[:, 0] > 0), places)
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return torch.cat([self._greedy(rows) for rows in self.features(observation).split(_ROWS)])
@@ -120,9 +165,9 @@ class ShareQPolicy(BasePolicy):
 
 
 class FittedQ(LearnsInRounds):
-    """Its `recipe` also holds `reward_unit`, a packet's worth, and `shows_snr`."""
+    """Its `recipe` also holds `reward_unit`, a packet's worth."""
 
-    policy: ShareQPolicy
+    policy: QPolicy
 
     def _get_torch_save_params(self) -> tuple[list[str], list[str]]:
         return ["policy", "policy.optimizer"], []
@@ -140,14 +185,7 @@ class FittedQ(LearnsInRounds):
         recipe, policy = self.recipe, self.policy
         first, last = recipe["temperature"], recipe["final_temperature"]
         temperature = first * (last / first) ** min(self.num_timesteps / recipe["steps"], 1)
-        logits = policy(policy.features(torch.from_numpy(obs))) / temperature
-        logits[:, :_PLAIN_MODES] += math.log(_SHARES / 4)  # or the many shares would crowd them out
-        probabilities = logits.softmax(1).lerp(torch.tensor(1 / logits.shape[1]), recipe["epsilon"])
-        chosen = torch.multinomial(probabilities, 1)[:, 0]
-        places = policy.places[chosen] + _SPACING * (torch.rand(len(obs)) - 0.5)
-        return policy.encode(
-            policy.options[chosen] * torch.from_numpy(obs[:, 0] > 0), places
-        ).numpy()
+        return policy.explore(torch.from_numpy(obs), temperature, recipe["epsilon"]).numpy()
 
     def _fit(
         self, obs: np.ndarray, actions: np.ndarray, rewards: np.ndarray, next_obs: np.ndarray
@@ -157,17 +195,15 @@ class FittedQ(LearnsInRounds):
         enough = _CANDIDATES * updates * batch
         many = len(obs) > enough  # then a shuffle of them all would cost more than the fit
         rows = (torch.randint(len(obs), (enough,)) if many else torch.randperm(len(obs))).numpy()
-        kept = (obs[rows, 0] > 0) | (np.arange(len(rows)) < _IDLE_KEPT * len(rows))
+        kept = policy.decides(obs[rows]) | (np.arange(len(rows)) < _IDLE_KEPT * len(rows))
         rows = rows[kept][: updates * batch]
         with torch.no_grad():
             before, after = torch.from_numpy(obs[rows]), torch.from_numpy(next_obs[rows])
-            idle = torch.zeros_like(before)
-            idle[:, -1] = before[:, -1] * recipe["shows_snr"]  # each mean SNR has its own level
             targets = torch.from_numpy(rewards[rows]) / recipe["reward_unit"]
-            targets += recipe["gamma"] * (policy.values(after) - policy.values(idle))
+            targets += recipe["gamma"] * (policy.values(after) - policy.baseline(before, after))
             targets -= targets.mean()
             features = policy.features(before)
-            described = policy.decode(torch.from_numpy(actions[rows]))[:, None]
+            described = policy.decode(before, torch.from_numpy(actions[rows]))
 
         for update in range(updates):
             remaining = max(1 - (self._n_updates + update / updates) / self._rounds, 0)

@@ -7,7 +7,7 @@ Working in logit p gives superposition the fine shares that it needs near 1.
 """
 
 import math
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from gymnasium import spaces
@@ -95,6 +95,7 @@ class HybridPolicy(ActorCriticPolicy):
     """
 
     action_dist: HybridDistribution
+    _JOINTS_BY_SHAPE: ClassVar[dict[Any, int]] = {(4,): 1, (6,): 2}
 
     def __init__(
         self,
@@ -106,8 +107,10 @@ class HybridPolicy(ActorCriticPolicy):
         least_std: float = 0.15,
         **kwargs: Any,
     ) -> None:
-        if action_space.shape not in ((4,), (6,)):
-            raise InputError(f"HybridPolicy needs an env with actions='scores', got {action_space}")
+        if action_space.shape not in self._JOINTS_BY_SHAPE:
+            raise InputError(
+                f"HybridPolicy needs a fixed rate and actions='scores', got {action_space}"
+            )
         if kwargs.get("use_sde"):
             raise InputError("use_sde must be False: HybridPolicy learns its own spread of p")
         self.joint_bias, self.share_entropy, self.least_std = joint_bias, share_entropy, least_std
@@ -117,17 +120,19 @@ class HybridPolicy(ActorCriticPolicy):
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
         del self.log_std  # the Gaussian head gives way to the hybrid one
-        assert self.action_space.shape is not None
-        joints = (self.action_space.shape[0] - _PLAIN_MODES) // 2
-        self.action_dist = HybridDistribution(joints, self.share_entropy, self.least_std)
+        joints = self._JOINTS_BY_SHAPE[self.action_space.shape]
+        self.action_dist = self._distribution(joints)
         self.action_net = head = self.action_dist.proba_distribution_net(
             self.mlp_extractor.latent_dim_pi
         )
         self.init_weights(head, gain=0.01)
         head.bias.data[_PLAIN_MODES : _PLAIN_MODES + joints] = self.joint_bias
-        head.bias.data[-joints:] = self.log_std_init
+        head.bias.data[_PLAIN_MODES + 2 * joints :][:joints] = self.log_std_init
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)
+
+    def _distribution(self, joints: int) -> HybridDistribution:
+        return HybridDistribution(joints, self.share_entropy, self.least_std)
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("joint_bias", "share_entropy", "least_std")}

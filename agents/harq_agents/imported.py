@@ -15,10 +15,11 @@ import yaml
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 
 from harq_agents.interface import interface_of
+from harq_agents.recipes import FEEDBACK
 from harq_agents.sb3_zip import Sb3Zip, reading, require_pickle
 from harq_gym import InputError
 from harq_gym._runtime import checks
-from harq_gym.envs import MULTI_BIT, ONE_BIT, Task
+from harq_gym.envs import Task
 from harq_gym.interop import Actor, task_of
 from harq_gym.link import Array
 
@@ -117,8 +118,8 @@ def from_zoo(
     )
     with reading(settings_folder, "the settings of an RL Zoo run"):
         env_id = args["env"].rpartition(":")[2]
-        if env_id not in (MULTI_BIT, ONE_BIT):
-            raise InputError(f"{path} was trained in {env_id}, not in {MULTI_BIT} or {ONE_BIT}")
+        if env_id not in FEEDBACK:
+            raise InputError(f"{path} was trained in {env_id}, not in {' or '.join(FEEDBACK)}")
         given = args.get("env_kwargs") or config.get("env_kwargs") or {}
         env_kwargs = {name: value for name, value in given.items() if name not in _OF_MAKE}
         task = Task.from_arguments(env_id, **env_kwargs)

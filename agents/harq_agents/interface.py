@@ -5,8 +5,8 @@ from typing import Any
 from harq_gym.envs import ARGUMENTS, Task
 from harq_gym.link import LINK_ARGUMENTS
 
-# A policy can be tried on any link whose modes are its own, and on AMIs that are rounded.
-_FREE = {*LINK_ARGUMENTS, "feedback_bits"} - {"joint"}
+# A policy can be tried on any link whose modes and rates are its own, and on AMIs that are rounded.
+_FREE = {*LINK_ARGUMENTS, "feedback_bits"} - {"joint", "rates"}
 
 
 def interface_of(task: Task) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def _needs(recipe: dict[str, Any]) -> dict[tuple[str, ...], float]:
     """Bytes for each large part of a run, by the keys that size it."""
     lanes, lstm = recipe["lanes"], recipe.get("lstm_size", 0)
     width, depth = recipe.get("width", 0), recipe.get("depth", 1)
-    observation = 5 + 4 * recipe.get("history", 0)
+    observation = 8 + 6 * recipe.get("history", 0)
     rollout, buffer = lanes * recipe.get("n_steps", 0), recipe.get("buffer_size", 0)
     batch = min(recipe.get("batch_size", 0), rollout or buffer)
     activations = observation + 2 * recipe.get("ami_bins", 0) + 4 * width * depth + 16 * lstm

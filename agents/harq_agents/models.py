@@ -20,8 +20,12 @@ from harq_agents.fitted_q import FittedQ, ShareQPolicy
 from harq_agents.hybrid import HybridPolicy
 from harq_agents.late_adam import LateAdam
 from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
-from harq_agents.rewards import CentredReward
+from harq_agents.rate_features import RateFeatures
+from harq_agents.rate_hybrid import RateHybridPolicy
+from harq_agents.rate_q import RateQPolicy
+from harq_agents.rewards import CentredReward, typical_rate
 from harq_agents.rounds import LearnsInRounds
+from harq_gym import InputError
 from harq_gym.interop import task_of
 from harq_gym.link import SNR_DB_LIMITS
 
@@ -44,8 +48,14 @@ def _pick(recipe: Recipe, *names: str) -> Recipe:
 
 
 def _features(recipe: Recipe, env: VecEnv) -> dict[str, Any]:
-    """The arguments of `HarqFeatures`."""
+    """The arguments of `HarqFeatures`, or of `RateFeatures`."""
     task = task_of(env)
+    if task.link.rates:
+        return task.describe("rates", "max_rounds", "show_snr") | {
+            "unit": typical_rate(task.link),
+            "shows_amis": task.feedback.shows_amis,
+            "bins": recipe["report_bins"],
+        }
     features = {
         "max_rounds": task.link.max_rounds,
         "ami_bins": recipe.get("ami_bins", 1),
@@ -60,7 +70,7 @@ def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -
     policy_kwargs |= {
         "net_arch": [recipe["width"]] * recipe["depth"],
         "activation_fn": _ACTIVATIONS[recipe["activation"]],
-        "features_extractor_class": HarqFeatures,
+        "features_extractor_class": RateFeatures if task_of(env).link.rates else HarqFeatures,
         "features_extractor_kwargs": _features(recipe, env),
         "optimizer_class": LateAdam,
         "optimizer_kwargs": {"fused": True},
@@ -81,7 +91,21 @@ def _ppo(recipe: Recipe, env: VecEnv) -> PPO:
 
 def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
     exploration = _pick(recipe, "joint_bias", "share_entropy", "least_std")
-    return PPO(HybridPolicy, **_on_policy(recipe, env, **exploration))
+    link = task_of(env).link
+    if not link.rates:
+        return PPO(HybridPolicy, **_on_policy(recipe, env, **exploration))
+    ascending, unit = sorted(link.rates), typical_rate(link)
+    if (
+        tuple(ascending) != link.rates
+        and np.abs(np.subtract(ascending, link.rates)).max() > unit / 10
+    ):
+        raise InputError("hybrid-ppo takes neighbours in rates to be alike, so sort the rates")
+    count = len(ascending)
+    low, centre, high = np.interp(
+        [unit / 2, unit, 1.5 * unit], ascending, (np.arange(count) + 0.5) * 2 / count - 1
+    )
+    exploration |= {"rate_centre": float(centre), "rate_scale": float(max(high - low, 4 / count))}
+    return PPO(RateHybridPolicy, **_on_policy(recipe, env, **exploration))
 
 
 def _recurrent_ppo(recipe: Recipe, env: VecEnv) -> RecurrentPPO:
@@ -120,10 +144,14 @@ def _dqn(recipe: Recipe, env: VecEnv) -> DQN:
 
 def _fitted_q(recipe: Recipe, env: VecEnv) -> FittedQ:
     task = task_of(env)
-    network = _pick(recipe, "width", "share_width")
-    network |= {"features": _features(recipe, env), "rate": task.link.rate}
-    known = {"reward_unit": task.link.rate + task.link.loss_penalty, "shows_snr": task.show_snr}
-    return FittedQ(ShareQPolicy, env, recipe | known, network)
+    network = _pick(recipe, "width", "share_width") | {"features": _features(recipe, env)}
+    recipe = recipe | {"reward_unit": typical_rate(task.link) + task.link.loss_penalty}
+    if not task.link.rates:
+        network |= {"rate": task.link.rate, "shows_snr": task.show_snr}
+        return FittedQ(ShareQPolicy, env, recipe, network)
+    if task.link.joint not in ("ts", "none"):
+        raise InputError("joint must be 'ts' or 'none' for fitted-q on a link with rates")
+    return FittedQ(RateQPolicy, env, recipe, network)
 
 
 def _model_based(recipe: Recipe, env: VecEnv) -> ModelBased:

@@ -9,7 +9,12 @@ from typing import Any
 _TABLES = tomllib.loads(files("harq_agents").joinpath("recipes.toml").read_text("utf-8"))
 
 AGENTS = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo", "fitted-q", "model-based")
-FEEDBACK = {"MultiPacketHARQ-v0": "multi-bit", "MultiPacketHARQOneBit-v0": "one-bit"}
+FEEDBACK = {
+    "MultiPacketHARQ-v0": "multi-bit",
+    "MultiPacketHARQOneBit-v0": "one-bit",
+    "MultiPacketHARQRate-v0": "rate",
+    "MultiPacketHARQRateOneBit-v0": "rate-one-bit",
+}
 ENV_ARGUMENTS = ("actions", "history")
 
 _ENCODINGS = {
@@ -33,6 +38,7 @@ _INTEGERS = {
     "depth": (1, 16),
     "lstm_size": (1, 4096),
     "ami_bins": (1, 256),
+    "report_bins": (1, 256),
     "n_steps": (2, 2**16),
     "n_epochs": (1, 1000),
     "batch_size": (2, 2**20),

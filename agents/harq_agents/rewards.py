@@ -7,13 +7,21 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
+from harq_gym import conventional_policy, olla_policy
 from harq_gym.envs import Lanes, Task
 from harq_gym.interop import task_of
-from harq_gym.link import HEAD_ALONE, SNR_DB_LIMITS
+from harq_gym.link import SNR_DB_LIMITS, Link
 
 _PROBE_LANES, _PROBE_BLOCKS = 256, 200
 _PROBE_MEANS = 12
 _CODED_PROBE_BLOCKS = 12  # each is a decoding on every lane
+
+
+def typical_rate(link: Link) -> float:
+    """The link's rate, or with a choice of them the nearest that can be to log2(1 + mean SNR)."""
+    if not link.rates:
+        return link.rate
+    return float(np.clip(np.log2(1 + 10 ** (link.snr_db / 10)), min(link.rates), link.max_rate))
 
 
 class CentredReward(VecEnvWrapper):
@@ -32,7 +40,7 @@ class CentredReward(VecEnvWrapper):
     def __init__(self, venv: VecEnv) -> None:
         super().__init__(venv)
         self._probed = task = task_of(venv)
-        self._unit = task.link.rate + task.link.loss_penalty
+        self._unit = typical_rate(task.link) + task.link.loss_penalty
         self._total, self._count = 0.0, 0
         self._hidden = venv.get_attr("unwrapped", 0)[0].hidden
 
@@ -65,7 +73,11 @@ class CentredReward(VecEnvWrapper):
 
 def _sampled_conventional_reward(task: Task) -> float:
     lanes = Lanes(task, [np.random.default_rng(0)], _PROBE_LANES)
-    lanes.restart()
-    actions = task.encoding.encode(HEAD_ALONE.repeated(_PROBE_LANES))
-    blocks = _PROBE_BLOCKS if task.link.code is None else _CODED_PROBE_BLOCKS
-    return float(np.mean([lanes.step(actions)[1] for _ in range(blocks)]))
+    # The best rates for conventional HARQ would come from the link's solution.
+    policy, obs = (olla_policy if task.link.rates else conventional_policy)(task), lanes.restart()
+    memory, rewards = None, []
+    for _ in range(_PROBE_BLOCKS if task.link.code is None else _CODED_PROBE_BLOCKS):
+        actions, memory = policy.predict(obs, memory)
+        obs, reward, _ = lanes.step(actions)
+        rewards.append(reward)
+    return float(np.mean(rewards))

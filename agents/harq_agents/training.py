@@ -94,6 +94,7 @@ def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], 
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in task.describe(*arguments).items()
     }
+    stored |= {"rates": list(stored["rates"])} if "rates" in stored else {}
     for name in stored.keys() & run_folder.FILE_ARGUMENTS:
         stored = {key: stored[key] for key in stored if key not in run_folder.HOW_TO_READ}
         with warnings.catch_warnings(action="ignore"):  # the link has just reported missing values

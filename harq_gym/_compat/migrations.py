@@ -5,7 +5,7 @@ from dataclasses import astuple
 from typing import Any
 
 from harq_gym._runtime import Record
-from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
+from harq_gym.envs.ids import MULTI_BIT, ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.link.fading import BUILT_IN_LAWS
 from harq_gym.link.parameters import LINK_ARGUMENTS

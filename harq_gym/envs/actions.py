@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from harq_gym._runtime import Array, InputError
 from harq_gym._runtime.compiling import CompiledWhenBusy, inlined
-from harq_gym.link.action import Action
+from harq_gym.link.action import HEAD_ALONE, Action
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION
 
 ENCODINGS = ("share", "scores", "discrete")
@@ -17,7 +17,7 @@ SHARE, SCORES, DISCRETE = range(3)
 
 DISCRETE_SHARES = 30  # the paper's grid: j/31 for j = 1..30
 SMALLEST_SHARE = 1e-9
-_PLAIN_OPTIONS = 2  # 1P and drop
+PLAIN_OPTIONS = 2  # 1P and drop
 
 # A tanh policy never reaches +-1, so 1P and drop get a band of the axis rather than its ends.
 _BAND = 0.9
@@ -35,7 +35,7 @@ class Menu(NamedTuple):
 
 
 @inlined
-def _from_share(a: float, joint_mode: int) -> tuple[int, float]:
+def from_share(a: float, joint_mode: int) -> tuple[int, float]:
     mode, p = joint_mode, (a / _BAND + 1.0) / 2.0
     if (a >= _BAND) | (a == _BAND_FLOAT32):
         mode, p = ONE_PACKET, 1.0
@@ -46,15 +46,15 @@ def _from_share(a: float, joint_mode: int) -> tuple[int, float]:
 
 @inlined
 def _from_option(option: int, p: float, menu: Menu) -> tuple[int, float]:
-    if option < _PLAIN_OPTIONS:
+    if option < PLAIN_OPTIONS:
         return (DROP, 0.0) if option else (ONE_PACKET, 1.0)
-    return menu.first_joint if option == _PLAIN_OPTIONS else menu.last_joint, p
+    return menu.first_joint if option == PLAIN_OPTIONS else menu.last_joint, p
 
 
 @inlined
-def _from_scores(values: Array, start: int, menu: Menu) -> tuple[int, float]:
+def from_scores(values: Array, start: int, menu: Menu) -> tuple[int, float]:
     winner, best = 0, -2.0
-    for option in range(_PLAIN_OPTIONS + menu.joints):
+    for option in range(PLAIN_OPTIONS + menu.joints):
         score = min(max(float(values[start + option]), -1.0), 1.0)
         if score > best:
             winner, best = option, score
@@ -63,15 +63,15 @@ def _from_scores(values: Array, start: int, menu: Menu) -> tuple[int, float]:
 
 
 @inlined
-def _from_index(a: float, menu: Menu) -> tuple[int, float]:
+def from_index(a: float, menu: Menu) -> tuple[int, float]:
     index = int(min(max(a, 0.0), 1.0 + menu.joints * DISCRETE_SHARES))
-    joint, share = divmod(index - _PLAIN_OPTIONS, DISCRETE_SHARES)
-    option = index if index < _PLAIN_OPTIONS else _PLAIN_OPTIONS + joint
+    joint, share = divmod(index - PLAIN_OPTIONS, DISCRETE_SHARES)
+    option = index if index < PLAIN_OPTIONS else PLAIN_OPTIONS + joint
     return _from_option(option, (share + 1) / (DISCRETE_SHARES + 1), menu)
 
 
 @inlined
-def _holds_nan(values: Array) -> bool:
+def holds_nan(values: Array) -> bool:
     found = False
     for index in range(len(values)):
         found |= values[index] != values[index]
@@ -80,36 +80,36 @@ def _holds_nan(values: Array) -> bool:
 
 @inlined
 def _decode_shares(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
-    if _holds_nan(values):
+    if holds_nan(values):
         return False
     if menu.joints == 1:
         for lane in range(len(mode)):
-            mode[lane], p[lane] = _from_share(np.float64(values[lane]), menu.first_joint)
+            mode[lane], p[lane] = from_share(np.float64(values[lane]), menu.first_joint)
     else:
         for lane in range(len(mode)):
             joint_mode = menu.last_joint if values[2 * lane + 1] > 0 else menu.first_joint
-            mode[lane], p[lane] = _from_share(np.float64(values[2 * lane]), joint_mode)
+            mode[lane], p[lane] = from_share(np.float64(values[2 * lane]), joint_mode)
     return True
 
 
 @inlined
 def _decode_scores(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
-    if _holds_nan(values):
+    if holds_nan(values):
         return False
-    width = _PLAIN_OPTIONS + 2 * menu.joints
+    width = PLAIN_OPTIONS + 2 * menu.joints
     for lane in range(len(mode)):
-        mode[lane], p[lane] = _from_scores(values, lane * width, menu)
+        mode[lane], p[lane] = from_scores(values, lane * width, menu)
     return True
 
 
 @inlined
 def _decode_indices(values: Array, menu: Menu, mode: Array, p: Array) -> bool:
-    if _holds_nan(values):
+    if holds_nan(values):
         return False
     whole = True
     for lane in range(len(mode)):
         whole &= values[lane] == np.floor(values[lane])
-        mode[lane], p[lane] = _from_index(np.float64(values[lane]), menu)
+        mode[lane], p[lane] = from_index(np.float64(values[lane]), menu)
     return whole
 
 
@@ -140,7 +140,8 @@ class Encoding:
 
     @cached_property
     def menu(self) -> Menu:
-        return Menu(self.kind, len(self.joint_modes), self.joint_modes[0], self.joint_modes[-1])
+        modes = self.joint_modes or (ONE_PACKET,)
+        return Menu(self.kind, len(self.joint_modes), modes[0], modes[-1])
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -179,6 +180,10 @@ class Encoding:
             raise self.invalid()
         return Action(mode, p)
 
+    def first(self, lanes: int) -> Action:
+        """A batch of 1P, to be filled in."""
+        return HEAD_ALONE.repeated(lanes)
+
     def nearest(self, action: Action) -> Action:
         """The batch of actions that the environment applies when it is asked for these."""
         return self.decode(self.encode(action), action.size)
@@ -190,11 +195,11 @@ class Encoding:
         option_of_mode = np.zeros(len(MODE_NAMES), np.int64)
         option_of_mode[options] = range(len(options))
         option = option_of_mode[mode]
-        is_joint = option >= _PLAIN_OPTIONS
+        is_joint = option >= PLAIN_OPTIONS
         if self.kind == DISCRETE:
             share = np.clip(np.rint(p * (DISCRETE_SHARES + 1)), 1, DISCRETE_SHARES).astype(np.int64)
             return np.where(
-                is_joint, 1 + (option - _PLAIN_OPTIONS) * DISCRETE_SHARES + share, option
+                is_joint, 1 + (option - PLAIN_OPTIONS) * DISCRETE_SHARES + share, option
             )
 
         actions = np.full((len(mode), *self.shape), -1.0, np.float32)

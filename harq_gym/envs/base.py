@@ -13,15 +13,20 @@ from gymnasium.envs.registration import EnvSpec
 from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.task import ARGUMENTS, Task
-from harq_gym.link.action import Action
+from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 
-#: The `info` of a reset. Recorders such as Minari's need the keys that a step has.
-NOTHING_SENT = {
+_NOTHING_SENT = {
     "snr": 0.0, "mode": ONE_PACKET, "p": 0.0, "ack_head": False, "ack_next": False, "lost": 0,
 }  # fmt: skip
+_NO_RATES = {"report": 0.0, "rate_index": NO_RATE, "rate_head": 0.0, "rate_next": 0.0}
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
+
+
+def nothing_sent(link: Link) -> dict[str, Any]:
+    """The `info` of a reset. Recorders such as Minari's need the keys that a step has."""
+    return _NOTHING_SENT | (_NO_RATES if link.rates else {})
 
 
 class ActsOnTask(Stored):
@@ -49,19 +54,25 @@ class ActsOnTask(Stored):
             if spec and isinstance(value, tuple):
                 held = {name: list(value), "snr_unit": self.link.snr_unit}
                 spec = replace(spec, kwargs=spec.kwargs | held)
+        if spec and spec.kwargs.get("rates") is not None:
+            spec = replace(spec, kwargs=spec.kwargs | {"rates": list(self.link.rates or ())})
         vars(self)["spec"] = spec
 
-    def encode(self, mode: str | int, p: float | None = None) -> Any:
+    def encode(self, mode: str | int, p: float | None = None, rate: float | None = None) -> Any:
         """The action for `mode` ("1p", "drop", "ts", "sc" or its number) and the head's share p.
 
-        With `actions="discrete"`, p goes to the nearest share on offer.
+        With `actions="discrete"`, p goes to the nearest share on offer. Under link adaptation,
+        `rate` is one of the link's `rates`.
         """
-        return self._task.encoding.encode(self._task.checked_action(mode, p).repeated(1))[0]
+        return self._task.encoding.encode(self._task.checked_action(mode, p, rate).repeated(1))[0]
 
-    def decode(self, action: Any) -> Action:
-        """The (mode, p) that one action asks for, numbered as in `info`."""
-        encoding = self._task.encoding
-        return encoding.decode(encoding.as_array(action, ())[None], 1).item()
+    def decode(self, action: Any) -> tuple[Any, ...]:
+        """The arguments of `encode` for one action: (mode, p), or (mode, p, rate)."""
+        encoding, rates = self._task.encoding, self.link.rates
+        asked = encoding.decode(encoding.as_array(action, ())[None], 1).item()
+        if rates and isinstance(asked, RateAction):
+            return asked.mode, asked.p, rates[asked.rate_index]
+        return asked
 
     def hidden(self) -> Hidden:
         """The truth about each lane, for scoring."""

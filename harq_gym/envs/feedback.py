@@ -11,12 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from harq_gym._runtime import Array, InputError, checks
+from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import inlined
-from harq_gym.link.parameters import Link
+from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 from harq_gym.link.records import Block, Parameters, State
-
-MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 
 ROUNDS_OF_HEAD, ROUNDS_OF_NEXT, OF_HEAD, OF_NEXT = range(4)
 CURRENT = 4  # entries before the last SNR or the history
@@ -35,7 +33,6 @@ class Feedback(ABC):
     link: Link
 
     name: ClassVar[str]
-    env_id: ClassVar[str]
     #: The observation is a function of the state, so a policy can be asked about each state.
     shows_amis: ClassVar[bool]
     #: It gives the state away in full, so the optimum is known and not merely bracketed.
@@ -80,11 +77,23 @@ class Feedback(ABC):
         return np.column_stack([k1, np.minimum(k2, np.maximum(k1 - 1, 0))])
 
 
+def shown_db(snr_db: Any) -> Array:
+    """An SNR as an entry of an observation. Its scale is the same on any link."""
+    low, high = SNR_DB_LIMITS
+    return np.clip((snr_db - low) / (high - low), 0, 1)
+
+
+def read_db(entries: Array) -> Array:
+    """The reverse of `shown_db`."""
+    low, high = SNR_DB_LIMITS
+    return low + (high - low) * entries.astype(np.float64)
+
+
 # Compiled code shows one lane at a time. NumPy shows them all at once, with a slice for `lane`.
 
 
 @inlined
-def _show_counters(parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
+def show_counters(parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
     obs[lane, ROUNDS_OF_HEAD] = state.k1[lane] * parameters.per_round[lane]
     obs[lane, ROUNDS_OF_NEXT] = state.k2[lane] * parameters.per_round[lane]
 
@@ -118,7 +127,7 @@ def _observe_amis(
 ) -> None:
     limit, mean_snr = options[_AMI_LIMIT], options[_MEAN_SNR]
     for lane in range(len(obs)):
-        _show_counters(parameters, state, lane, obs)
+        show_counters(parameters, state, lane, obs)
         _show_amis(limit, parameters, state, lane, obs)
     if options[_LEVELS]:
         for lane in range(len(obs)):
@@ -132,7 +141,7 @@ def _observe_amis(
 class Amis(Feedback):
     """Both AMIs over R; and on a channel with memory, the last block's SNR."""
 
-    name, env_id = "multi-bit", MULTI_BIT
+    name = "multi-bit"
     shows_amis = shows_state = True
 
     @property
@@ -152,7 +161,7 @@ class Amis(Feedback):
 
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         options, every = np.array(self.options), slice(None)
-        _show_counters(parameters, state, every, obs)
+        show_counters(parameters, state, every, obs)
         _show_amis(options[_AMI_LIMIT], parameters, state, every, obs)
         if self.levels:
             _show_levels(options, parameters, state, every, obs)
@@ -193,7 +202,7 @@ def _observe_acks(
     options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
     for lane in range(len(obs)):
-        _show_counters(parameters, state, lane, obs)
+        show_counters(parameters, state, lane, obs)
         obs[lane, OF_HEAD], obs[lane, OF_NEXT] = block.ack_head[lane], block.ack_next[lane]
     if past.shape[1]:
         for lane in range(len(obs)):
@@ -211,7 +220,7 @@ class Acks(Feedback):
 
     history: int
 
-    name, env_id = "one-bit", ONE_BIT
+    name = "one-bit"
     shows_amis = shows_state = False
 
     @property
@@ -240,13 +249,3 @@ class Acks(Feedback):
     def acks(self, obs: Array) -> Array:
         """ack_head and ack_next, one row per observation."""
         return (obs[:, [OF_HEAD, OF_NEXT]] > 0.5).astype(int)
-
-
-def choose_feedback(link: Link, env_id: Any, history: int, feedback_bits: int | None) -> Feedback:
-    if checks.choice("env_id", env_id, (MULTI_BIT, ONE_BIT)) == ONE_BIT:
-        if feedback_bits is not None:
-            raise InputError(f"feedback_bits belongs to {MULTI_BIT}, which shows the AMI")
-        return Acks(link, history)
-    if history:
-        raise InputError(f"history belongs to {ONE_BIT}, which hides the state")
-    return Amis(link) if feedback_bits is None else QuantisedAmis(link, feedback_bits)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harq_gym._runtime import Array, Record, Stored
-from harq_gym.envs.kernel import Settings, choose, kernels_for
+from harq_gym.envs.kernel import Settings, kernels_for
 from harq_gym.envs.outputs import fresh_outputs
+from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.link.decoder import receiver_of
 from harq_gym.link.records import (
@@ -18,11 +19,13 @@ from harq_gym.link.records import (
     State,
     as_parameters,
     as_state,
+    block_rows,
     idle_state,
 )
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32 = np.dtype(np.float32)
+_PLAIN = len(Block._fields)
 _PADDING = 24  # unused lanes: rows a power of two apart would push each other out of the cache
 
 
@@ -30,7 +33,7 @@ class Hidden(NamedTuple):
     """The truth about each lane at a decision. It is for scoring, and no policy sees it."""
 
     state: State
-    last_snr: Array  # as it would have been at the lane's present mean
+    last_snr: Array  # at the lane's present mean; under link adaptation, the coming block's report
     mean_snr_db: Array
 
     @classmethod
@@ -56,11 +59,13 @@ class Lanes(Stored):
             row[:] = value
         self._idle = idle_state(task.parameters)
         self._empty(slice(None))
-        self._settings = Settings(task.encoding.menu, np.array(feedback.options)).packed()
+        rates, self._adapts = np.array(task.link.rates or ()), bool(task.link.rates)
+        self._settings = Settings(task.encoding.menu, rates, np.array(feedback.options)).packed()
         self._curve = parts.input.curve
-        self._many_lanes, self._one_lane = kernels_for(feedback.observer)
+        kernels = kernels_for(feedback.observer, self._adapts)
+        self._many_lanes, self._one_lane, self._first_half = kernels
         self._action_shape = (count, *task.encoding.shape)
-        self._outputs = fresh_outputs(count, task.observation_size)
+        self._outputs = fresh_outputs(count, task.observation_size, self._adapts)
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)
 
@@ -157,11 +162,10 @@ class Lanes(Stored):
             actions = self.task.encoding.as_array(actions, (count,)).reshape(count, -1)
 
         obs, reals, integers, acks, present, rows = next(self._outputs)
-        snr, mode, p, ack_head, ack_next, lost, reward = rows
         if resting is not None:
             self._rest(actions, resting)
         if self._receiver:
-            self._judge(actions, Block(*rows), resting)
+            self._judge(actions, (reals, integers, acks), resting)
             actions = None
         if not self._many_lanes.call(
             self._settings, self._table, self._curve, self._memory,
@@ -170,8 +174,12 @@ class Lanes(Stored):
             raise self.task.encoding.invalid()
         stream.advance()
         if not self._is_plain:
-            self._finish(Block(*rows), obs, resting)
+            self._finish(Block(*rows[:_PLAIN]), obs, resting)
 
+        if self._adapts:
+            snr, mode, p, ack_head, ack_next, lost, reward, report, index, of_head, of_next = rows
+        else:
+            snr, mode, p, ack_head, ack_next, lost, reward = rows
         info = {
             "snr": snr, "_snr": present,
             "mode": mode, "_mode": present,
@@ -180,6 +188,11 @@ class Lanes(Stored):
             "ack_next": ack_next, "_ack_next": present,
             "lost": lost, "_lost": present,
         }  # fmt: skip
+        if self._adapts:
+            info["report"], info["rate_index"] = report, index
+            info["rate_head"], info["rate_next"] = of_head, of_next
+            info["_report"] = info["_rate_index"] = present
+            info["_rate_head"] = info["_rate_next"] = present
         return obs, reward, info
 
     def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -189,10 +202,14 @@ class Lanes(Stored):
             scalars = {key: values.item() for key, values in info.items() if key[0] != "_"}
             return obs[0], rewards.item(), False, False, scalars
         stream, obs = self.stream, self._blank.copy()
-        valid, snr, mode, p, ack_head, ack_next, lost, reward = self._one_lane.call(
+        block = self._one_lane.call(
             self._settings, self._table, self._curve, self._memory,
             stream.rows, stream.cursor, action, obs,
         )  # fmt: skip
+        if self._adapts:
+            valid, snr, mode, p, ack_head, ack_next, lost, reward, report, index, R1, R2 = block
+        else:
+            valid, snr, mode, p, ack_head, ack_next, lost, reward = block
         if not valid:
             raise self.task.encoding.invalid()
         stream.cursor += 1  # `advance`, written out: the call is a thirtieth of the step
@@ -202,6 +219,9 @@ class Lanes(Stored):
             "snr": snr, "mode": mode, "p": p,
             "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
         }  # fmt: skip
+        if self._adapts:
+            info["report"], info["rate_index"] = report, index
+            info["rate_head"], info["rate_next"] = R1, R2
         return obs, reward, False, False, info
 
     def _rest(self, actions: Array, resting: Array) -> None:
@@ -210,13 +230,14 @@ class Lanes(Stored):
             self.task.encoding.decode(actions.reshape(self._action_shape), self.count)  # or raise
             self.stream.pause(resting)
 
-    def _judge(self, actions: Array, block: Block, resting: Array | None) -> None:
+    def _judge(self, actions: Array, tables: tuple[Array, ...], resting: Array | None) -> None:
         assert self._receiver is not None
         snrs, named = self.stream.rows[self.stream.cursor], self.parameters
-        if not choose(self._settings, self._table, snrs, actions, block):
+        if not self._first_half(self._settings, self._table, snrs, actions, *tables):
             raise self.task.encoding.invalid()
         thresholds = named.head_threshold, named.next_threshold
         sending = self._all if resting is None else ~resting
+        block = Block(*block_rows(*tables))
         self._receiver.judge(self._state, block, thresholds, self._promoted, sending)
 
     def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:
@@ -225,6 +246,8 @@ class Lanes(Stored):
         if self._mean.moves_each_block:
             self._places += 1 if resting is None else ~resting
             self._follow_mean()
+            if isinstance(feedback := self.task.feedback, RateFeedback):
+                feedback.show_reports(self.stream.last * self.parameters.snr_gain, obs)
         if self.task.show_snr:
             obs[:, -1] = self._shown_mean
 

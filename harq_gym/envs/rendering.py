@@ -10,6 +10,7 @@ from harq_gym._runtime import Array, Stored, checks
 from harq_gym.envs.lanes import Hidden
 from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, SUPERPOSITION, is_joint
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.rates import describe_rates
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
@@ -27,10 +28,20 @@ class _Block(NamedTuple):
     ack_head: bool
     ack_next: bool
     lost: int
+    report: float | None = None
+    rate_head: float = 0.0
+    rate_next: float = 0.0
 
     @property
     def snr_db(self) -> float:
         return 10 * math.log10(max(self.snr, 1e-30))
+
+    @property
+    def adaptation(self) -> list[str]:
+        if self.report is None:
+            return []
+        rates = ", ".join(f"{rate:.3g}" for rate in (self.rate_head, self.rate_next) if rate)
+        return [f"CSI {10 * math.log10(max(self.report, 1e-30)):.1f}", f"R {rates}"]
 
     @property
     def label(self) -> str:
@@ -71,7 +82,7 @@ class Recorder(Stored):
 
     def add(self, info: dict[str, Any]) -> None:
         # Multiplying copies the arrays of a vector step, and costs a scalar next to nothing.
-        facts = [info[key] * 1 for key in _Block._fields[2:]]
+        facts = [info[key] * 1 for key in _Block._fields[2:] if key in info]
         self._blocks.append((self._head, self._next, *facts))
         head_left = info["ack_head"] + info["lost"]
         behind = self._next + info["ack_next"]
@@ -93,11 +104,14 @@ class Recorder(Stored):
 
 
 def _title(link: Link) -> str:
-    return f"R = {link.rate:g}, K = {link.max_rounds}, mean SNR {link.snr_db:.1f} dB"
+    rates = describe_rates(link.rates) if link.rates else f"R = {link.rate:g}"
+    return f"{rates}, K = {link.max_rounds}, mean SNR {link.snr_db:.1f} dB"
 
 
 def _progress(link: Link, packet: _Packet) -> str:
-    needed = f"{packet.rate:g}" if _along_bar(link, packet.rate) == 1 else f"~{packet.rate:g}"
+    if link.rates and not packet.rounds:
+        return "not sent yet, so it has no rate"
+    needed = "~" * (link.parts.decoder.ami_limit > link.max_rate) + f"{packet.rate:g}"
     return f"AMI {packet.ami:.2f} of {needed}, {packet.rounds} of {link.max_rounds} rounds"
 
 
@@ -112,7 +126,7 @@ def _text(link: Link, blocks: list[_Block], packets: list[_Packet]) -> str:
 
     lines = [_title(link)]
     for block in blocks:
-        results = ", ".join(block.results)
+        results = ", ".join(block.results) + "".join(f"; {each}" for each in block.adaptation)
         lines.append(f"{block.snr_db:6.1f} dB {block.label:<7} {bar(block.p, 'H', 'n')} {results}")
     for packet in packets:
         name = f"{packet.role} #{packet.number}"
@@ -137,7 +151,7 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
     pen.text((16, 12), _title(link), _INK, large)
     legend = "One colour per packet. Across a block: time (TS). Up a block: power (SC)."
     pen.text((880, 15), legend, _INK, small, anchor="ra")
-    top, bottom, width = 66, 186, 66
+    top, bottom, width = 66, 154 if link.rates else 186, 66
     for slot in range(_SHOWN):
         pen.rectangle((16 + 72 * slot, top, 16 + 72 * slot + width, bottom), _FAINT)
     for slot, block in enumerate(blocks):
@@ -151,7 +165,7 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
             fill(left, top, left + block.p * width, bottom, block.head)
             fill(left + block.p * width, top, right, bottom, block.next)
         pen.text((middle, top - 18), f"{block.snr_db:.1f} dB", _INK, small, anchor="ma")
-        for row, line in enumerate([block.label, *block.results]):
+        for row, line in enumerate([block.label, *block.adaptation, *block.results]):
             colour = {"ACK": _GOOD, "lost": _BAD}.get(line.split()[-1], _INK)
             pen.text((middle, bottom + 6 + 16 * row), line, colour, small, anchor="ma")
 

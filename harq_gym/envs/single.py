@@ -1,4 +1,4 @@
-"""The two Gymnasium environments."""
+"""The Gymnasium environments."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
@@ -7,8 +7,8 @@ import gymnasium as gym
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
-from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
+from harq_gym.envs.base import ActsOnTask, nothing_sent
+from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
@@ -66,7 +66,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
 
     @classmethod
     def from_task(cls, task: Task) -> Self:
-        """For a task of either feedback whose arguments have been checked and files read."""
+        """For a task of any id whose arguments have been checked and files read."""
         env = cls.__new__(cls)
         env._set_up(task, None)
         return env
@@ -87,7 +87,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
             self._lanes = Lanes(self._task, [self.np_random], 1)
         if self._recorder:
             self._recorder.clear()
-        return self._lanes.restart(places=means)[0], dict(NOTHING_SENT)
+        return self._lanes.restart(places=means)[0], nothing_sent(self.link)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self._lanes is None:
@@ -128,3 +128,53 @@ class MultiPacketHARQOneBitEnv(MultiPacketHARQEnv):
     """
 
     _env_id = ONE_BIT
+
+
+class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
+    """`MultiPacketHARQEnv` with link adaptation: each new packet's rate follows a channel report.
+
+    ## Actions
+
+    A mode, a share and one of the n `rates`, for the packet that the block sends for the first
+    time. With nothing pending only the rate counts. `encode("ts", 0.3, rate=5.0)` translates.
+
+    | `actions=` | Space | The rate's index |
+    |---|---|---|
+    | "share" | Box(-1, 1, (2,)) | the last coordinate, cut into n even bands |
+    | "scores" | Box(-1, 1, (5,)) | the same |
+    | "discrete" | Discrete(32 n) | action mod n; the rest, action // n, is as for a fixed rate |
+
+    With `joint="none"` the rate is the whole action: Discrete(n) by default, or Box(-1, 1, (1,)).
+
+    ## Observations
+
+    k1/K, k2/K, I1/R1, I2/R2; the rates of head and next, each over the highest or 0 for no packet;
+    and the report for the coming block, as (dB + 40) / 110. With K=1 there is no AMI, and the third
+    entry is the last block's ACK. `show_snr` adds a last entry.
+
+    ## Reward
+
+    Each decoded packet pays its own rate. `info` also holds the block's `report` (linear),
+    `rate_head` and `rate_next` (0 if not sent), and the new packet's `rate_index` (-1 if none).
+
+    ## Arguments
+
+    `rates`, by default 0.5 to 12 in steps of 0.5; `csi_correlation`, by default 0.9; `max_rounds`,
+    by default 2; and those of `MultiPacketHARQEnv` but for `rate`, `fading`, `snr_file`,
+    `correlation` and `feedback_bits`.
+    """
+
+    _env_id = RATE
+
+
+class MultiPacketHARQRateOneBitEnv(MultiPacketHARQEnv):
+    """`MultiPacketHARQRateEnv` with the report and ACK/NACK alone: the AMIs are hidden.
+
+    ## Observations
+
+    The last block's ACKs of head and next take the place of the AMIs. `history=n` appends the last
+    n blocks, newest first, each as (mode + 1)/4, p, ack_head, ack_next, its report and its new
+    packet's rate.
+    """
+
+    _env_id = RATE_ONE_BIT

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from gymnasium import spaces
 
 from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.envs.actions import ENCODINGS, Encoding
-from harq_gym.envs.feedback import MULTI_BIT, Feedback, choose_feedback
-from harq_gym.link.action import Action
+from harq_gym.envs.feedback import Feedback, read_db, shown_db
+from harq_gym.envs.ids import RATE_IDS, choose_feedback, ids_for
+from harq_gym.envs.rate_actions import RateEncoding
+from harq_gym.link.action import Action, RateAction
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
-from harq_gym.link.parameters import LINK_ARGUMENTS, SNR_DB_LIMITS, Link
+from harq_gym.link.parameters import LINK_ARGUMENTS, Link
+from harq_gym.link.rates import DEFAULT_RATES, nearest_index, no_single_rate
 from harq_gym.link.records import Parameters, State, idle_state
 
 
@@ -22,8 +25,8 @@ class Task(Stored):
     """Its public fields after `env_id` are arguments of `gym.make`, as are those of its link."""
 
     link: Link
-    env_id: str = MULTI_BIT
-    actions: str = "share"
+    env_id: str = None  # type: ignore[assignment]  # by default, that with multi-bit feedback
+    actions: str = None  # type: ignore[assignment]  # "share", or with no joint mode "discrete"
     history: int = 0
     feedback_bits: int | None = None
     show_snr: bool = False
@@ -31,9 +34,12 @@ class Task(Stored):
     _nominal_snr_db: float | None = None
 
     def __post_init__(self) -> None:
-        bits = self.feedback_bits
+        bits, actions = self.feedback_bits, self.actions
+        if actions is None:
+            actions = "discrete" if self.link.joint == "none" else "share"
         vars(self).update(
-            actions=checks.choice("actions", self.actions, ENCODINGS),
+            env_id=self.env_id or ids_for(self.link)[0],
+            actions=checks.choice("actions", actions, ENCODINGS),
             history=checks.integer("history", self.history, 0, 64),
             feedback_bits=None if bits is None else checks.integer("feedback_bits", bits, 1, 16),
             show_snr=checks.flag("show_snr", self.show_snr),
@@ -57,6 +63,12 @@ class Task(Stored):
                     f"allowed are {', '.join(ARGUMENTS)}"
                 )
         view = {name: arguments.pop(name) for name in _VIEW_ARGUMENTS if name in arguments}
+        if env_id in RATE_IDS:
+            if arguments.get("rate") is not None:
+                raise no_single_rate(arguments["rate"])
+            arguments.setdefault("max_rounds", 2)
+            if arguments.get("rates") is None:
+                arguments["rates"] = DEFAULT_RATES
         return cls(Link(**arguments), env_id, **view)
 
     def with_link(self, **changes: Any) -> "Task":
@@ -84,7 +96,12 @@ class Task(Stored):
 
     @cached_property
     def encoding(self) -> Encoding:
-        return Encoding(ENCODINGS.index(self.actions), JOINT_MODES[self.link.joint])
+        kind, modes, rates = (
+            ENCODINGS.index(self.actions),
+            JOINT_MODES[self.link.joint],
+            self.link.rates,
+        )
+        return RateEncoding(kind, modes, len(rates)) if rates else Encoding(kind, modes)
 
     @cached_property
     def feedback(self) -> Feedback:
@@ -103,10 +120,11 @@ class Task(Stored):
     @cached_property
     def parameters(self) -> Parameters:
         """Those of one lane."""
-        R, K = self.link.rate, self.link.max_rounds
+        R, K = self.link.max_rate, self.link.max_rounds
         numbers = {
             "rate": R, "max_rounds": K, "loss_penalty": self.link.loss_penalty, "snr_gain": 1,
             "head_threshold": R, "next_threshold": R, "per_round": 1 / K, "per_bit": 1 / R,
+            "scratch": 0,
         }  # fmt: skip
         return Parameters(**{name: np.array([value], float) for name, value in numbers.items()})
 
@@ -124,19 +142,39 @@ class Task(Stored):
 
     @staticmethod
     def shown_mean(snr_db: Any) -> Array:
-        """The last entry of an observation under `show_snr`. Its scale is the same on any link."""
-        low, high = SNR_DB_LIMITS
-        return np.clip((snr_db - low) / (high - low), 0, 1)
+        """The last entry of an observation under `show_snr`."""
+        return shown_db(snr_db)
 
     @staticmethod
     def read_mean(obs: Array) -> Array:
         """The reverse of `shown_mean`, for each observation."""
-        low, high = SNR_DB_LIMITS
-        return low + (high - low) * obs[:, -1].astype(np.float64)
+        return read_db(obs[:, -1])
 
-    def checked_action(self, mode: Any, p: Any) -> Action:
-        """From a user's mode, by name or number, and the head's share."""
-        allowed = (ONE_PACKET, DROP, *self.encoding.joint_modes)
+    def require_fixed_rate(self, name: str) -> None:
+        if self.link.rates:
+            raise InputError(f"{name} needs a link with a fixed rate, and this one has rates")
+
+    def require_rates(self, name: str) -> None:
+        if not self.link.rates:
+            raise InputError(f"{name} chooses rates, so env must be {' or '.join(RATE_IDS)}")
+
+    def checked_action(self, mode: Any, p: Any, rate: Any = None) -> Action:
+        """From a user's mode, by name or number, the head's share, and one of the link's rates."""
+        action, rates = self._checked_share(mode, p), self.link.rates
+        if not rates:
+            if rate is not None:
+                raise InputError(f"rate is fixed at {self.link.rate:g} here, so leave it out")
+            return action
+        rate = rates[0] if rate is None and len(rates) == 1 else rate
+        index = int(nearest_index(rates, rate)) if isinstance(rate, Real) else None
+        if index is None or not abs(rates[index] - rate) <= 1e-4:
+            offered = ", ".join(f"{each:.5g}" for each in rates)
+            raise InputError(f"rate must be one of {offered}, got {rate!r}")
+        return RateAction(*action, index)
+
+    def _checked_share(self, mode: Any, p: Any) -> Action:
+        joint_modes = self.encoding.joint_modes
+        allowed = (ONE_PACKET, DROP, *joint_modes) if joint_modes else (ONE_PACKET,)
         number = mode
         if isinstance(mode, str) and mode.lower() in MODE_NAMES:
             number = MODE_NAMES.index(mode.lower())

@@ -11,8 +11,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from harq_gym._runtime import Array, InputError, checks
-from harq_gym.envs.base import NOTHING_SENT, ActsOnTask
-from harq_gym.envs.feedback import MULTI_BIT, ONE_BIT
+from harq_gym.envs.base import ActsOnTask, nothing_sent
+from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
@@ -105,7 +105,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         self._restart(mask, obs, means)
         self._obs = obs.copy()
         info: dict[str, Any] = {}
-        for key, value in NOTHING_SENT.items():
+        for key, value in nothing_sent(self.link).items():
             info |= {key: np.full(self.num_envs, value), f"_{key}": self._no_lane.copy()}
         return obs, info
 
@@ -194,3 +194,15 @@ class MultiPacketHARQOneBitVectorEnv(MultiPacketHARQVectorEnv):
     """`num_envs` copies of `MultiPacketHARQOneBitEnv`."""
 
     _env_id = ONE_BIT
+
+
+class MultiPacketHARQRateVectorEnv(MultiPacketHARQVectorEnv):
+    """`num_envs` copies of `MultiPacketHARQRateEnv`."""
+
+    _env_id = RATE
+
+
+class MultiPacketHARQRateOneBitVectorEnv(MultiPacketHARQVectorEnv):
+    """`num_envs` copies of `MultiPacketHARQRateOneBitEnv`."""
+
+    _env_id = RATE_ONE_BIT

@@ -67,7 +67,7 @@ class PolicyAdapter:
         """An SB3 model knows the environment it was trained in, and that one's statistics."""
         home, normaliser = home_of(self.policy), normaliser_of(self.policy)
         if home:
-            check_made_for(home.task.describe("env_id", "show_snr"), self.task)
+            check_made_for(home.task.describe("env_id", "show_snr", "rates"), self.task)
         if warning := warning_about(self.policy, home, self.stack):
             warnings.warn(warning, stacklevel=4)
         if normaliser and not any(map(normalises_observations, self.stack.outer)):

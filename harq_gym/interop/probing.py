@@ -27,7 +27,7 @@ from harq_gym.interop.rollouts import (
     lanes_in_a_copy,
 )
 from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
-from harq_gym.link.action import Action
+from harq_gym.link.action import Action, RateAction
 
 # Primes, so that a policy which cycles through a few actions cannot fall into step with them.
 _LANES, _BLOCKS = 61, 127
@@ -131,21 +131,21 @@ def _kind_if_repeatable(adapter: PolicyAdapter) -> PolicyKind | None:
     if _changed(log.take(order), actor.decide(seen[order])[0]) > _FLIPS:
         # It does not sample, so one row's action depends on others.
         return None if _is_from_a_library(adapter.policy) else PolicyKind.STATEFUL
-    few = order[log.hidden.state.k1[order] > 0][:_FEW]
-    if _depends_on_calls(adapter.policy, actor, seen[few], log.action.take(few)):
+    few = order[_decides(log)[order]][:_FEW]
+    if _depends_on_calls(adapter.policy, actor, seen[few], log.take(few)):
         return PolicyKind.STATEFUL
     return PolicyKind.MEMORYLESS
 
 
-def _depends_on_calls(policy: Any, actor: Actor, obs: Array, decided: Action) -> bool:
+def _depends_on_calls(policy: Any, actor: Actor, obs: Array, log: Log) -> bool:
     """On their size or their number: the rollout was wide, and shorter than an episode."""
     if not len(obs) or _is_from_a_library(policy) or not _takes_batches(policy):
         return False  # a function has been called thousands of times
     with suppress(InputError):  # it may squeeze a batch of one
-        if _differ(decided.take([0]), actor.decide(obs[:1].copy())[0]).any():
+        if _changed(log.take([0]), actor.decide(obs[:1].copy())[0]):
             return True
     later = (actor.decide(obs.copy(), starting=not call)[0] for call in range(USUAL_TIME_LIMIT))
-    return any(_differ(decided, each).any() for each in later)
+    return any(_changed(log, each) for each in later)
 
 
 def _takes_batches(policy: Any) -> bool:
@@ -161,9 +161,14 @@ def _differ(one: Action, other: Action) -> Array:
 
 
 def _changed(log: Log, action: Action) -> float:
-    """The fraction of decisions that differ. With nothing pending none is made."""
-    pending = log.hidden.state.k1 > 0
-    return float(np.sum(_differ(action, log.action) & pending) / max(pending.sum(), 1))
+    """The fraction of decisions that differ."""
+    k1, k2 = log.hidden.state.k1, log.hidden.state.k2
+    return float(np.sum(_differ(action.as_sent(k1, k2), log.action)) / max(_decides(log).sum(), 1))
+
+
+def _decides(log: Log) -> Array:
+    """With nothing pending, only a rate is left to choose."""
+    return (log.hidden.state.k1 > 0) | isinstance(log.action, RateAction)
 
 
 def _copies_are_independent(adapter: PolicyAdapter) -> bool:

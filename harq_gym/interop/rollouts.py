@@ -7,18 +7,28 @@ import gymnasium as gym
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
-from harq_gym.envs.base import NOTHING_SENT
+from harq_gym.envs.base import nothing_sent
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, as_batch
 from harq_gym.interop.batches import rows_of, stacked, take
 from harq_gym.interop.wrappers import copy_around
-from harq_gym.link.action import Action
+from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.block import delivered_bits
+from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.records import Counts, idle_state
 
 MOST_WRAPPED_LANES = 4096  # each is an environment of its own, stepped from Python
+BITS, DELIVERED, LOST, FIRST_NACKS, BLOCKS = TOTALS = range(5)
+
+
+def first_nacks(info: dict[str, Any]) -> Array:
+    """Whether a new packet failed. Only a link with rates tells, so others count none."""
+    if "rate_index" not in info:
+        return np.zeros_like(info["ack_head"])
+    acked = np.where(info["mode"] == ONE_PACKET, info["ack_head"], info["ack_next"])
+    return (info["rate_index"] != NO_RATE) & ~acked
 
 
 class Log(NamedTuple):
@@ -29,12 +39,14 @@ class Log(NamedTuple):
     action: Action  # as it was sent
     snr: Array
     counts: Counts
+    first_nacks: Array
 
     @classmethod
     def of(cls, lane: Array, hidden: Hidden, info: dict[str, Any]) -> "Log":
         state, acks = hidden.state, (1.0 * info["ack_head"], 1.0 * info["ack_next"])
-        counts = Counts(delivered_bits(state.R1, state.R2, *acks), acks[0] + acks[1], info["lost"])
-        return cls(lane, hidden, Action.of(info), info["snr"], counts)
+        rates = info.get("rate_head", state.R1), info.get("rate_next", state.R2)
+        counts = Counts(delivered_bits(*rates, *acks), acks[0] + acks[1], info["lost"])
+        return cls(lane, hidden, Action.of(info), info["snr"], counts, first_nacks(info))
 
     @classmethod
     def joined(cls, logs: Sequence["Log"]) -> "Log":
@@ -44,8 +56,9 @@ class Log(NamedTuple):
         return take(self, rows)
 
     def totals(self, lanes: int) -> Array:
-        """Each lane's `Counts`, and in a last row its blocks."""
-        return np.array([np.bincount(self.lane, each, lanes) for each in (*self.counts, None)])
+        """A row for each of `TOTALS`, and a column for each lane."""
+        figures = *self.counts, self.first_nacks, None
+        return np.array([np.bincount(self.lane, each, lanes) for each in figures])
 
 
 class Rollout(Protocol):
@@ -92,15 +105,17 @@ class BareRollout:
         return Log.joined(blocks)
 
     def count(self, steps: int) -> Array:
-        bits, delivered, lost = np.zeros((3, self.lanes))
-        penalty = self._links.task.link.loss_penalty
+        bits, delivered, lost, nacks = np.zeros((4, self.lanes))
+        penalty, has_rates = self._links.task.link.loss_penalty, self._links.task.link.rates
         for _ in range(steps):
             reward, info = self._step(self._restart_if_due())
             bits += reward + penalty * info["lost"] if penalty else reward
             delivered += info["ack_head"]
             delivered += info["ack_next"]
             lost += info["lost"]
-        return np.array([bits, delivered, lost, np.full(self.lanes, steps)])
+            if has_rates:
+                nacks += first_nacks(info)
+        return np.array([bits, delivered, lost, nacks, np.full(self.lanes, steps)])
 
     def _restart_if_due(self) -> bool:
         if self.episodes and self._clock != self._episode:
@@ -191,7 +206,9 @@ class WrappedRollout:
             self._obs, self._starts = results[0] if len(results) == 1 else _joined(results)
         # Wrappers need not have stepped the link at all, and a first entry gives a log its shape.
         nothing = 0, Hidden(idle_state(self._adapter.task.parameters), *np.zeros((2, 1)))
-        lanes, hidden, infos = zip((*nothing, NOTHING_SENT), *self.blocks, strict=True)
+        lanes, hidden, infos = zip(
+            (*nothing, nothing_sent(self._adapter.task.link)), *self.blocks, strict=True
+        )
         log = Log.of(np.array(lanes), Hidden.joined(hidden), stacked(infos))
         self.blocks = []
         return log.take(slice(1, None))

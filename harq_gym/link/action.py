@@ -1,48 +1,57 @@
 """`Action`: what the transmitter decides before a block."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym.link.modes import DROP, ONE_PACKET
 
+NO_RATE = -1  # the `rate_index` of a block that sends no new packet
 
-class Action(NamedTuple):
-    """One action, or with arrays for fields a batch of them. Code passes it whole."""
 
+class _Fields(NamedTuple):
     mode: Any
     p: Any  # the head's share of the block: 1 in 1P, 0 in a drop, and between them in a joint mode
 
-    @classmethod
-    def of(cls, named: Mapping[str, Any]) -> "Action":
-        """From a step's `info`, or a record."""
-        return cls(*(named[field] for field in cls._fields))
 
-    @classmethod
-    def joined(cls, actions: Iterable["Action"]) -> "Action":
+class Action(_Fields):
+    """One action, or with arrays for fields a batch of them. Code passes it whole."""
+
+    __slots__ = ()
+
+    @staticmethod
+    def of(named: Mapping[str, Any]) -> "Action":
+        """From a step's `info`, or a record."""
+        kind = RateAction if "rate_index" in named else Action
+        return kind(*(named[field] for field in kind._fields))
+
+    @staticmethod
+    def joined(actions: Iterable["Action"]) -> "Action":
         """One batch of these actions or batches."""
-        return cls(*map(np.hstack, zip(*actions, strict=True)))
+        actions = list(actions)
+        return type(actions[0])(*map(np.hstack, zip(*actions, strict=True)))
 
     @property
     def size(self) -> int:
         return np.size(self.mode)
 
-    def take(self, index: Any) -> "Action":
-        return Action(*(field[index] for field in self))
+    def take(self, index: Any) -> Self:
+        return type(self)(*(field[index] for field in self))
 
-    def item(self, index: int = 0) -> "Action":
+    def item(self, index: int = 0) -> Self:
         """One of a batch, as Python numbers."""
-        return Action(*(field[index].item() for field in self))
+        return type(self)(*(field[index].item() for field in self))
 
-    def repeated(self, count: int) -> "Action":
+    def repeated(self, count: int) -> Self:
         """Each action `count` times in a row."""
-        return Action(*(np.repeat(field, count) for field in self))
+        return type(self)(*(np.repeat(field, count) for field in self))
 
-    def where(self, mask: Array, other: "Action") -> "Action":
-        """`other` where `mask` is set, and this elsewhere."""
-        return Action(*(np.where(mask, new, old) for new, old in zip(other, self, strict=True)))
+    def where(self, mask: Array, other: "Action") -> Self:
+        """The fields that `other` has where `mask` is set, and these elsewhere."""
+        named = other._asdict().items()
+        return self._replace(**{f: np.where(mask, new, getattr(self, f)) for f, new in named})
 
     def put(self, index: Any, other: "Action") -> None:
         for field, values in zip(self, other, strict=True):
@@ -51,9 +60,26 @@ class Action(NamedTuple):
     def equals(self, other: "Action") -> Array:
         return np.logical_and.reduce([a == b for a, b in zip(self, other, strict=True)])
 
-    def as_sent(self, k1: Array) -> "Action":
+    def as_sent(self, k1: Array, k2: Any = 0) -> Self:
         """With nothing pending a new packet goes out in 1P, whatever was asked for."""
         return self.where(k1 == 0, HEAD_ALONE)
+
+
+class _RateFields(NamedTuple):
+    mode: Any
+    p: Any
+    rate_index: Any  # into the link's `rates`, for the packet that is sent for the first time
+
+
+class RateAction(_RateFields, Action):  # type: ignore[misc]
+    """An `Action` under link adaptation."""
+
+    __slots__ = ()
+
+    def as_sent(self, k1: Array, k2: Any = 0) -> Self:
+        """A rate counts only in a block that has a new packet."""
+        sent, is_new = super().as_sent(k1), (k1 == 0) | (k2 == 0) & (self.mode != ONE_PACKET)
+        return type(self)(sent.mode, sent.p, np.where(is_new, self.rate_index, NO_RATE))
 
 
 HEAD_ALONE, DROP_HEAD = Action(ONE_PACKET, 1.0), Action(DROP, 0.0)

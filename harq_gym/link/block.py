@@ -12,7 +12,8 @@ redundancy, a block adds to the AMIs
                             removed by successive interference cancellation (SIC)
 
 A packet decodes when its AMI passes its threshold, which on the paper's link is its rate, and then
-delivers that rate. `harq_gym.link.inverse` has the same rules from the other end.
+delivers that rate. Under link adaptation the action also names a rate, for the packet that the
+block sends for the first time. `harq_gym.link.inverse` has the same rules from the other end.
 """
 
 from typing import Any
@@ -21,10 +22,10 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import compiled, inlined
-from harq_gym.link.action import Action
+from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION, TIME_SHARING
 from harq_gym.link.modulation import capacity
-from harq_gym.link.records import Block, Parameters, State
+from harq_gym.link.records import Block, Parameters, RateBlock, State
 
 Packet = tuple[float, float, float]  # k, I, R
 
@@ -85,6 +86,28 @@ def fill(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -
         # With nothing pending a new packet goes out in 1P whatever the action.
         idle = state.k1[lane] == 0
         mode[lane], p[lane] = ONE_PACKET if idle else mode[lane], 1.0 if idle else p[lane]
+
+
+@inlined
+def assign_rates(
+    rates: Array, parameters: Parameters, state: State, drawn_report: Array, block: RateBlock
+) -> None:
+    """After `fill`, under link adaptation: give the new packet its rate, if there is one."""
+    k1, _, R1, k2, _, R2 = state
+    for lane in range(len(drawn_report)):
+        parameters.rate[lane] = rates[np.uintp(block.rate_index[lane])]
+    for lane in range(len(drawn_report)):
+        rate, head, next_ = parameters.rate[lane], R1[lane], R2[lane]
+        R1[lane], R2[lane] = head if k1[lane] else rate, next_ if k2[lane] else rate
+    for lane in range(len(drawn_report)):
+        is_new = (k1[lane] == 0) | (k2[lane] == 0) & (block.mode[lane] != ONE_PACKET)
+        index = block.rate_index[lane]
+        block.rate_index[lane] = index if is_new else NO_RATE
+    for lane in range(len(drawn_report)):
+        block.report[lane] = drawn_report[lane] * parameters.snr_gain[lane]
+    for lane in range(len(drawn_report)):
+        block.rate_head[lane] = R1[lane] * (block.mode[lane] != DROP)
+        block.rate_next[lane] = R2[lane] * (block.mode[lane] != ONE_PACKET)
 
 
 @inlined

@@ -103,5 +103,38 @@ class GaussMarkov(Independent):
         )
 
 
+class Reported(Independent):
+    """Independent Rayleigh blocks, each announced by outdated channel state information (CSI).
+
+    The report is mean |r|^2 and the SNR mean |rho r + sqrt(1 - rho^2) w|^2, with r and w standard
+    complex normal. Where other channels draw an SNR, this draws three rows: the SNR, its report
+    and the next block's report.
+    """
+
+    def __init__(self, rho: float, mean: float) -> None:
+        super().__init__(Rayleigh(), mean)
+        self.rho = rho
+
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+        rows = np.zeros((3, lanes))
+        rows[-1] = self.scale * rng.standard_exponential(lanes)
+        return rows, rows[-1].copy()
+
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+        from harq_gym.link.outdated_csi import from_uniforms  # here, so that `Link` needs no numba
+
+        rows = np.empty((blocks, 3, len(memory)))
+        from_uniforms.call(rng.random((blocks, 2, len(memory))), memory, self.rho, self.scale, rows)
+        return rows, rows[-1, -1].copy()
+
+    def density(self, amplitude: Array, reported: Array) -> Array:
+        """Rice's, of the gain's amplitude given |r|."""
+        from scipy.special import i0e
+
+        variance, centre = (1 - self.rho**2) / 2, self.rho * reported
+        bell = np.exp(-((amplitude - centre) ** 2) / (2 * variance))
+        return amplitude / variance * bell * i0e(amplitude * centre / variance)
+
+
 def _complex_normal(rng: np.random.Generator, blocks: int, lanes: int) -> Array:
     return np.sqrt(0.5) * rng.standard_normal((blocks, 2 * lanes)).view(np.complex128)

@@ -194,8 +194,8 @@ class _HiddenThresholds:
             for lane in np.flatnonzero(self._used == _DRAWN_AHEAD).tolist():
                 self._coming[lane], self._used[lane] = self._draw(lane, _DRAWN_AHEAD), 0
         self._ran_out = _deal(
-            self._coming, self._used, self._pending,
-            state.k1, state.k2, block.mode, promoted, sending, *thresholds,
+            self._coming, self._used, self._pending, self._decoder.rate,
+            state.k1, state.R1, state.k2, state.R2, block.mode, promoted, sending, *thresholds,
         )  # fmt: skip
 
     def arrays(self) -> dict[str, Array]:
@@ -212,15 +212,21 @@ def _deal(
     coming: Array,
     used: Array,
     pending: Array,
+    drawn_for: float,
     k1: Array,
+    R1: Array,
     k2: Array,
+    R2: Array,
     mode: Array,
     promoted: Array,
     sending: Array,
     of_head: Array,
     of_next: Array,
 ) -> bool:
-    """Give each new packet its threshold, and say whether some lane has none left to give."""
+    """Give each new packet its threshold, and say whether some lane has none left to give.
+
+    Thresholds are `drawn_for` one rate, and move with a packet's own.
+    """
     ran_out = False
     for lane in range(len(used)):
         fresh = coming[lane, used[lane]]
@@ -230,6 +236,6 @@ def _deal(
         next_ = pending[1, lane] if k2[lane] else fresh
         pending[0, lane], pending[1, lane] = head, next_
         # A threshold can be negative, and a packet that is not sent must not pass it.
-        of_head[lane] = np.inf if mode[lane] == DROP else head
-        of_next[lane] = np.inf if mode[lane] == ONE_PACKET else next_
+        of_head[lane] = np.inf if mode[lane] == DROP else head + (R1[lane] - drawn_for)
+        of_next[lane] = np.inf if mode[lane] == ONE_PACKET else next_ + (R2[lane] - drawn_for)
     return ran_out

@@ -1,4 +1,4 @@
-"""A logarithm and an exponential that compile to vector instructions, as libm's do not."""
+"""A logarithm, an exponential and a cosine that compile to vector instructions, unlike libm's."""
 
 import math
 
@@ -13,12 +13,14 @@ _MANTISSA_BITS = 52
 _LOG_SERIES = tuple(2 / math.log(2) / power for power in range(1, 20, 2))
 # (2^f - 1) / f for |f| <= 1/2.
 _EXP_SERIES = tuple(math.log(2) ** power / math.factorial(power) for power in range(1, 14))
+# sin(pi f) / f for |f| <= 1/2, in powers of f^2.
+_SIN_SERIES = tuple((-1) ** (n // 2) * math.pi**n / math.factorial(n) for n in range(1, 17, 2))
 _LOG2_E = 1 / math.log(2)
 
 
 @inlined
 def log2(x: float) -> float:
-    """log2(x) for finite x >= 1, within a few units in the last place; exact at powers of two."""
+    """log2(x) for finite x > 0, within a few units in the last place; exact at powers of two."""
     bits = np.float64(x).view(np.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
@@ -45,6 +47,16 @@ def exp2(x: float) -> float:
     rest = low + (middle + (high + c[12] * f4) * f4) * f4
     two_to_whole = np.int64((np.int64(np.int32(whole)) + 1023) << _MANTISSA_BITS).view(np.float64)
     return float((1.0 + f * rest) * two_to_whole)  # 1024 gives the bits of infinity
+
+
+@inlined
+def cos_pi(x: float) -> float:
+    """cos(pi x) for x from 0 to 1, to 1e-11."""
+    c, f = _SIN_SERIES, 0.5 - x
+    f2 = f * f
+    f4 = f2 * f2
+    low = (c[0] + c[1] * f2) + (c[2] + c[3] * f2) * f4
+    return f * (low + ((c[4] + c[5] * f2) + (c[6] + c[7] * f2) * f4) * (f4 * f4))
 
 
 @compiled

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 ONE_PACKET, DROP, TIME_SHARING, SUPERPOSITION = range(4)
 MODE_NAMES = ("1p", "drop", "ts", "sc")
 
@@ -11,8 +13,14 @@ def is_joint(mode: Any) -> Any:
     return (mode == TIME_SHARING) | (mode == SUPERPOSITION)
 
 
+def mode_of_share(p: Any) -> Any:
+    """Where time sharing is the only joint mode, the head's share tells the mode."""
+    return np.select([p == 0, p == 1], [DROP, ONE_PACKET], TIME_SHARING)
+
+
 JOINT_MODES = {
     "ts": (TIME_SHARING,),
     "sc": (SUPERPOSITION,),
     "both": (TIME_SHARING, SUPERPOSITION),
+    "none": (),
 }

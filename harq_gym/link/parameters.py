@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, Record, Stored, checks
-from harq_gym.link.channel import Channel, GaussMarkov, Independent
+from harq_gym.link.channel import Channel, GaussMarkov, Independent, Reported
 from harq_gym.link.codes import CODES, DEFAULT_BLOCKLENGTH
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
 from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Tabulated
 from harq_gym.link.mean_snr import Spread, Steady, Trace
 from harq_gym.link.modes import JOINT_MODES
+from harq_gym.link.rates import checked_adaptation
 
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
@@ -26,7 +27,6 @@ if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
 
 DEFAULT_SNR_DB = 16.0
 SNR_DB_LIMITS = (-40.0, 70.0)
-RATE_LIMITS = (0.01, 16.0)
 MAX_LOSS_PENALTY = 1e9
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
@@ -59,6 +59,10 @@ class Link(Stored):
         correlation: Correlation of the Rayleigh gain from one block to the next, 0 to 0.99.
         decoding_spread: The standard deviation of each packet's hidden threshold, 0 to 4 bits.
         loss_penalty: Taken from the reward for each lost packet.
+        rates: For link adaptation, in place of `rate`: up to 128 rates, of which each action picks
+            one. `joint` may then be "none", which leaves the rate as the only choice.
+        csi_correlation: With `rates`, the correlation between the reported gain and the true one,
+            0 to 0.999. By default 0.9.
     """
 
     snr_db: float = None  # type: ignore[assignment]  # always a number once built
@@ -80,6 +84,8 @@ class Link(Stored):
     correlation: float = 0.0
     decoding_spread: float = 0.0
     loss_penalty: float = 0.0
+    rates: tuple[float, ...] | None = None
+    csi_correlation: float | None = None
 
     _law: Law = field(init=False, repr=False, compare=False)
     _trace_db: Array | None = field(init=False, repr=False, compare=False, default=None)
@@ -145,6 +151,8 @@ class Link(Stored):
         """
         from harq_gym.link.parts import Parts
 
+        if self.rates:
+            raise InputError("with_parts needs a fixed rate: a link with rates chooses its own")
         for name in parts:
             checks.choice("a part", name, Parts._fields)
         return self._copy_with(_handed_in=tuple(sorted((dict(self._handed_in) | parts).items())))
@@ -176,7 +184,12 @@ class Link(Stored):
     @property
     def max_rate(self) -> float:
         """The most that a packet carries. It bounds the throughput, and scales every tolerance."""
-        return self.rate
+        return max(self.rates) if self.rates else self.rate
+
+    @property
+    def can_share(self) -> bool:
+        """Whether a block can ever hold two packets."""
+        return self.joint != "none" and self.max_rounds > 1
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -215,6 +228,8 @@ class Link(Stored):
     def _choose_channel(self, fading: Law) -> Channel:
         # Subtracting in dB leaves measured values exactly as they are when snr_db is their mean.
         scale = 10 ** ((self.snr_db - _decibels(fading.mean())) / 10)
+        if self.csi_correlation is not None:
+            return Reported(self.csi_correlation, scale)
         if self.correlation:
             return GaussMarkov(self.correlation, scale)
         return Independent(fading, scale)
@@ -233,7 +248,8 @@ class Link(Stored):
 
         if self.code is not None:
             return self._coded_decoder()
-        return Soft(self.rate, self.decoding_spread) if self.decoding_spread else Sharp(self.rate)
+        R = self.max_rate
+        return Soft(R, self.decoding_spread) if self.decoding_spread else Sharp(R)
 
     def _coded_decoder(self) -> "Decoder":
         assert self.code is not None and self.blocklength is not None
@@ -268,7 +284,7 @@ class Link(Stored):
             if isinstance(path := getattr(self, name), os.PathLike):
                 self._set(**{name: os.fspath(path)})
         self._set(
-            rate=checks.real("rate", self.rate, *RATE_LIMITS),
+            **checked_adaptation(self.rate, self.rates, self.csi_correlation, _DEFAULTS["rate"]),
             max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
             joint=checks.choice("joint", self.joint, JOINT_MODES),
             fading=checks.choice("fading", self.fading, LAWS),
@@ -298,7 +314,21 @@ class Link(Stored):
         for name in sorted(HOW_TO_READ):
             if getattr(self, name) is not None and not (measured or traced):
                 raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
+        self._check_adaptation()
         self._check_code()
+
+    def _check_adaptation(self) -> None:
+        if not self.rates and self.joint == "none":
+            raise InputError(
+                "joint must be one of 'ts', 'sc', 'both' at a fixed rate: 'none' leaves only the "
+                "rate to choose, as in MultiPacketHARQRate-v0"
+            )
+        for name in ("fading", "snr_file", "correlation", "code") if self.rates else ():
+            if _differs(getattr(self, name), _DEFAULTS[name]):
+                raise InputError(
+                    f"{name} cannot go with rates: reports are made for independent Rayleigh "
+                    "blocks and a decoding threshold, so leave it out"
+                )
 
     def _check_code(self) -> None:
         if self.code is None:
@@ -353,7 +383,8 @@ class Link(Stored):
         """With the SNRs themselves, so that no file is read again, and a registered law."""
         law: Any = self._law
         arguments = {name: getattr(self, name) for name in LINK_ARGUMENTS}
-        arrays = {name: np.array(v) for name, v in arguments.items() if isinstance(v, tuple)}
+        held = [name for name in MEASUREMENTS if isinstance(arguments[name], tuple)]
+        arrays = {name: np.array(arguments[name]) for name in held}
         return {
             "arguments": arguments | arrays,
             "measured": None if self.snr_file is None else (law.values_db, law.counts),

@@ -9,7 +9,10 @@ from typing import NamedTuple
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import inlined
 
-__all__ = ["Block", "Counts", "Parameters", "State"]
+__all__ = ["Block", "Counts", "Parameters", "RateBlock", "State"]
+
+
+SNR, REPORT, NEXT_REPORT = range(3)  # the rows that a channel with reports draws
 
 
 class Parameters(NamedTuple):
@@ -21,6 +24,7 @@ class Parameters(NamedTuple):
     next_threshold: Array
     per_round: Array  # the observation's 1 / K and 1 / R, kept because a division is slow
     per_bit: Array
+    scratch: Array = None  # type: ignore[assignment]  # which old pickles lack
 
 
 class State(NamedTuple):
@@ -49,6 +53,23 @@ class Block(NamedTuple):
     reward: Array
 
 
+class RateBlock(NamedTuple):
+    """A `Block` under link adaptation. All but `reward` and `next_report` are in `info`."""
+
+    snr: Array
+    mode: Array
+    p: Array
+    ack_head: Array
+    ack_next: Array
+    lost: Array
+    reward: Array
+    report: Array  # the SNR that the transmitter was told to expect
+    rate_index: Array
+    rate_head: Array  # 0 for a packet that is not in the block
+    rate_next: Array
+    next_report: Array  # as drawn, before the lane's `snr_gain`
+
+
 class Counts(NamedTuple):
     """What blocks bring, or are expected to."""
 
@@ -60,8 +81,8 @@ class Counts(NamedTuple):
         return self.bits - loss_penalty * self.lost
 
 
-#: Of the one table that holds its `Parameters`, its `State` and a `Block`.
-ROWS = len(Parameters._fields) + len(State._fields) + len(Block._fields)
+#: Of the one table that holds its `Parameters`, its `State` and a block.
+ROWS = len(Parameters._fields) + len(State._fields) + len(RateBlock._fields) - 1  # no next_report
 
 
 def idle_state(parameters: Parameters) -> State:
@@ -72,7 +93,7 @@ def idle_state(parameters: Parameters) -> State:
 @inlined
 def as_parameters(table: Array) -> Parameters:
     return Parameters(
-        table[0], table[1], table[2], table[3], table[4], table[5], table[6], table[7]
+        table[0], table[1], table[2], table[3], table[4], table[5], table[6], table[7], table[25]
     )
 
 
@@ -84,6 +105,20 @@ def as_state(table: Array) -> State:
 @inlined
 def as_block_of_floats(table: Array) -> Block:
     return Block(table[14], table[15], table[16], table[17], table[18], table[19], table[20])
+
+
+@inlined
+def as_rate_block_of_floats(table: Array, next_report: Array) -> RateBlock:
+    return RateBlock(
+        table[14], table[15], table[16], table[17], table[18], table[19], table[20],
+        table[21], table[22], table[23], table[24], next_report,
+    )  # fmt: skip
+
+
+@inlined
+def rate_block_rows(reals: Array, integers: Array, acks: Array) -> tuple[Array, ...]:
+    """Those of a `RateBlock` but the last, from tables of six, three and two rows."""
+    return (*block_rows(reals, integers, acks), reals[3], integers[2], reals[4], reals[5])
 
 
 @inlined

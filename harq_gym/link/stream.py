@@ -15,7 +15,8 @@ _RECORDED = ("rngs", "rows", "cursor", "blocks", "_before_rows", "_memories", "_
 class SnrStream:
     """The SNRs of `lanes` links, from one generator for all or from one generator each.
 
-    `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used.
+    `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used. Lanes run
+    along the last axis, and a channel with reports has one more before it.
     """
 
     def __init__(self, channel: Channel, rngs: Sequence[np.random.Generator], lanes: int) -> None:
@@ -24,14 +25,18 @@ class SnrStream:
         shared = len(rngs) == 1
         self.blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
         starts = [channel.start(rng, lanes // len(rngs)) for rng in rngs]
-        self._before_rows = np.concatenate([snr for snr, _ in starts])
+        self._before_rows = np.concatenate([snr for snr, _ in starts], axis=-1)
         self._memories = [memory for _, memory in starts]
         self._put_off: dict[int, Array] = {}  # by lane: SNRs that `pause` pushed out of `rows`
         self._draw_rows()
 
     @property
     def last(self) -> Array:
-        """The SNRs of the block most recently sent."""
+        """The newest that is known of the channel: the last block's SNRs, or the next's reports."""
+        return np.atleast_2d(self._last_rows)[-1]
+
+    @property
+    def _last_rows(self) -> Array:
         return self.rows[self.cursor - 1] if self.cursor else self._before_rows
 
     def record(self) -> Record:
@@ -52,13 +57,13 @@ class SnrStream:
     def pause(self, mask: Array) -> None:
         """Let the coming block use up no SNR of these lanes. Each must have its own generator."""
         for lane in np.flatnonzero(mask).tolist():
-            ahead = np.r_[self.last[lane], self.rows[self.cursor :, lane]]
-            self.rows[self.cursor :, lane] = ahead[:-1]
-            self._put_off[lane] = np.r_[ahead[-1], self._put_off.get(lane, [])]
+            ahead = np.r_[self._last_rows[None, ..., lane], self.rows[self.cursor :, ..., lane]]
+            self.rows[self.cursor :, ..., lane] = ahead[:-1]
+            self._put_off[lane] = np.r_[ahead[-1:], self._put_off.get(lane, ahead[:0])]
 
     def _draw_rows(self) -> None:
         columns = [self._draw(index) for index in range(len(self.rngs))]
-        self.rows: Array = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
+        self.rows: Array = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
         self.cursor: int = 0
 
     def _draw(self, index: int) -> Array:
@@ -68,6 +73,6 @@ class SnrStream:
             snr, self._memories[index] = self._channel.draw(rng, self.blocks, memory)
             if waiting is None:
                 return snr
-            waiting = np.r_[waiting, snr[:, 0]]
+            waiting = np.r_[waiting, snr[..., 0]]
         self._put_off[index] = waiting[self.blocks :]
-        return waiting[: self.blocks, None].copy()
+        return waiting[: self.blocks, ..., None].copy()

@@ -36,6 +36,7 @@ class TabularMDP(NamedTuple):
 def export_mdp(env: Any, grid: Grid = PAPER_GRID) -> TabularMDP:
     """The process that `solve(env, grid)` solves. `PAPER_GRID` has the discrete actions."""
     task, grid = task_of(env), checked_grid(grid) or PAPER_GRID
+    task.require_fixed_rate("export_mdp")
     if not task.feedback.shows_state:
         raise InputError("env hides part of the state, so it is no MDP; export env.unwrapped.link")
     link, actions = task.link, actions_on(task, grid)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
 from harq_gym.interop.acting import Actor
 from harq_gym.link.action import Action
@@ -23,8 +24,9 @@ from harq_gym.mdp.smoothness import rounds_gently
 from harq_gym.mdp.states import States, all_counters
 from harq_gym.mdp.transitions import LongRun
 
-#: How a figure was found: by linear algebra alone, or with a sample of real states to correct that.
-SOLVED, CORRECTED = "solved", "corrected"
+#: How a figure was found: by linear algebra, with a sample of real states to correct that, or by
+#: a count.
+SOLVED, CORRECTED, SIMULATED = "solved", "corrected", "simulated"
 
 _BATCH = 2**13  # observations per call: a network's activations then stay in the cache
 
@@ -37,7 +39,10 @@ class Evaluation(NamedTuple):
 
 def tabulate(policy: Any, task: Task, states: States) -> Action:
     """Ask `policy` for its action in every state."""
-    actor, obs = Actor(policy, task), task.observe(*states.link_state())
+    return decide_all(Actor(policy, task), task.observe(*states.link_state()))
+
+
+def decide_all(actor: Actor, obs: Array) -> Action:
     return Action.joined(
         actor.decide(obs[at : at + _BATCH])[0] for at in range(0, len(obs), _BATCH)
     )

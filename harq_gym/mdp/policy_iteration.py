@@ -12,7 +12,7 @@ Markov chain, and the caller the improvement step: `bellman`, `search` and `aggr
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from harq_gym._runtime import Array
 from harq_gym.link.action import Action
@@ -24,7 +24,7 @@ _MOST_ITERATIONS = 100
 class DecisionProcess(Protocol):
     loss_penalty: float
 
-    def transitions(self, action: Action) -> Transitions:
+    def transitions(self, action: Any) -> Transitions:
         """The Markov chain of the policy that takes one of these actions in each state."""
 
 

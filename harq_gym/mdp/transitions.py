@@ -19,16 +19,24 @@ class LongRun(NamedTuple):
     delivered: float  # packets
     lost: float
     distribution: Array = np.empty(0)
+    first_nacks: float | None = None  # failed first transmissions, under link adaptation
 
     @classmethod
     def of(cls, means: Iterable[Any]) -> "LongRun":
-        throughput, delivered, lost = map(float, means)
-        return cls(throughput, delivered, lost)
+        throughput, delivered, lost, *more = map(float, means)
+        return cls(throughput, delivered, lost, first_nacks=more[0] if more else None)
 
     @property
     def means(self) -> Array:
-        """In the order of `Counts`."""
-        return np.array(self[:3])
+        """In the order of `Counts`, and then `first_nacks` if they are known."""
+        return np.array(self[:3] if self.first_nacks is None else [*self[:3], self.first_nacks])
+
+    @property
+    def bler(self) -> float | None:
+        """Of first transmissions. In the long run as many packets begin as finish."""
+        if self.first_nacks is None:
+            return None
+        return min(self.first_nacks / max(self.lost + self.delivered, 1e-300), 1.0)
 
     @property
     def outage(self) -> float:
@@ -44,6 +52,7 @@ class Transitions(NamedTuple):
     matrix: sparse.csr_array
     counts: Counts  # expected in the block
     singles: int  # see `harq_gym.mdp.markov_chain`
+    first_nacks: Array | None = None
 
     def relative_values(self, rewards: Array) -> tuple[float, Array]:
         return relative_values(self.matrix, rewards, self.singles)
@@ -53,7 +62,8 @@ class Transitions(NamedTuple):
 
     def long_run(self) -> LongRun:
         distribution = long_run_distribution(self.matrix, self.singles)
-        means = (distribution @ each for each in self.counts)
+        figures = (each for each in (*self.counts, self.first_nacks) if each is not None)
+        means = (distribution @ each for each in figures)
         return LongRun.of(means)._replace(distribution=distribution)
 
 
@@ -85,12 +95,15 @@ class Rows(NamedTuple):
 
     def finish(self, counts: Iterable[Array], singles: int) -> Transitions:
         """`counts` are what each row's pairs of ACKs bring."""
+        expected = (np.einsum("rab,rab->r", self.acks, each) for each in counts)
+        return Transitions(self.matrix(), Counts(*expected), singles)
+
+    def matrix(self) -> sparse.csr_array:
         used, matrix = self.starts[-1], sparse.csr_array((len(self.acks), len(self.seen_at)))
         # Assigned, not passed: the constructor would copy what is the largest array of a solve.
         matrix.data, matrix.indices = self.probabilities[:used], self.successors[:used].view("i4")
         matrix.indptr, matrix.has_sorted_indices = self.starts.astype(np.int32), False
-        expected = (np.einsum("rab,rab->r", self.acks, each) for each in counts)
-        return Transitions(matrix, Counts(*expected), singles)
+        return matrix
 
 
 @inlined

@@ -71,7 +71,11 @@ def regret_by_counters(samples: Sequence[Sample], title: str) -> Figure:
 def _by_counters(samples: Sequence[Sample]) -> tuple[Figure, Axes, list[tuple[int, int]]]:
     """Empty axes, with a place for each of the counters most often met."""
     met = np.hstack([[sample.k1, sample.k2] for sample in samples]).astype(int)
-    pairs, blocks = np.unique(met[:, met[0] > 0], axis=1, return_counts=True)
+    # With nothing pending, a decision is left only if it can cost something: that of the rate.
+    decides_idle = any(
+        sample.regret[sample.k1 == 0].any() for sample in samples if len(sample.regret)
+    )
+    pairs, blocks = np.unique(met[:, (met[0] > 0) | decides_idle], axis=1, return_counts=True)
     counters = sorted((k1, k2) for k1, k2 in pairs.T[np.argsort(-blocks)[:_MOST_COUNTERS]].tolist())
     figure = style.new_figure(8.2, 4.9)
     axes = figure.subplots()

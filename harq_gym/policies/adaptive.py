@@ -11,6 +11,7 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym.envs.feedback import Amis
+from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.link.action import Action
 from harq_gym.link.inverse import snr_bounds, still_pending
@@ -33,7 +34,8 @@ def possible_means(link: Link) -> tuple[float, float]:
     if link.parts.mean.moves:
         means, _ = link.parts.mean.distribution
         return means[0], means[-1]
-    low, high = (10 * math.log10(2 ** (link.max_rate / k) - 1) for k in (link.max_rounds, 1))
+    least = min(link.rates or [link.max_rate]) / link.max_rounds
+    low, high = (10 * math.log10(2**bits - 1) for bits in (least, link.max_rate))
     return max(low - _BELOW_DB, SNR_DB_LIMITS[0]), min(high + _ABOVE_DB, SNR_DB_LIMITS[1])
 
 
@@ -45,7 +47,9 @@ class MeanSnrFilter:
 
     def updated(self, posterior: Array, obs: Array, sent: Action, next_obs: Array) -> Array:
         link, feedback = self._task.link, self._task.feedback
-        if isinstance(feedback, Amis) and feedback.shows_state:
+        if isinstance(feedback, RateFeedback):  # a report has the law of an SNR
+            known, snr = np.full(len(obs), _EXACTLY), feedback.reports(next_obs)
+        elif isinstance(feedback, Amis) and feedback.shows_state:
             known, snr = _from_amis(link, feedback.read(obs)[0], sent, feedback.read(next_obs)[0])
         else:  # ACKs are plain to read only for a new packet that was sent by itself
             was_idle, is_idle = (feedback.counters(each)[:, 0] == 0 for each in (obs, next_obs))

@@ -23,6 +23,7 @@ class BeliefFilter:
 
     def __init__(self, env: Any, cells: int = 64) -> None:
         self._task = task_of(env)
+        self._task.require_fixed_rate("BeliefFilter")
         self._grid = Grid(checks.integer("cells", cells, 1, 256), 1)
         self.edges = cell_edges(self._task.link, self._grid)
         channel = self._task.link.parts.channel

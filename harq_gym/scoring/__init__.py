@@ -3,7 +3,7 @@
 The names here are this subpackage's interface, beside those that `harq_gym` exports.
 """
 
-from harq_gym.scoring.comparison import Comparison, blaming
+from harq_gym.scoring.comparison import Comparison, added_rows, blaming
 from harq_gym.scoring.evaluation import quick_estimate
 from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
@@ -17,6 +17,7 @@ __all__ = [
     "Reference",
     "Sweep",
     "Table",
+    "added_rows",
     "blaming",
     "compiling_ahead",
     "headline",

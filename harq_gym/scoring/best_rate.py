@@ -12,12 +12,12 @@ from scipy.optimize import minimize_scalar
 
 from harq_gym._runtime import InputError, Progress
 from harq_gym.envs.task import Task
-from harq_gym.link.parameters import RATE_LIMITS
+from harq_gym.link.rates import RATE_LIMITS
 from harq_gym.mdp.grid import Grid, default_grid, scaled
-from harq_gym.policies.fixed import conventional_policy
 from harq_gym.scoring.reference import Reference
 from harq_gym.scoring.score import evaluate
-from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.conventional import conventional_policy
+from harq_gym.solvers.methods import has_values
 from harq_gym.solvers.solving import solve
 
 _STEP = 1.04  # between scanned rates: the peaks of a nearly constant channel are narrow
@@ -31,7 +31,8 @@ Reward = Callable[[float], float]
 
 @lru_cache(maxsize=64)
 def reference_at_best_rates(task: Task) -> Reference:
-    if not method_for(task).has_values:
+    task.require_fixed_rate("best_rate")
+    if not has_values(task):
         raise InputError("best_rate would measure a new code for each rate: leave it or code out")
 
     def conventional(cells: int) -> Reward:

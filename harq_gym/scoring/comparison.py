@@ -5,14 +5,15 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress, checks
+from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.unwrapping import Stack, stack_of
-from harq_gym.link.parameters import RATE_LIMITS
+from harq_gym.link.rates import RATE_LIMITS
 from harq_gym.mdp.grid import Grid, checked_grid
-from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
+from harq_gym.mdp.policy_evaluation import CORRECTED, SIMULATED, SOLVED
 from harq_gym.scoring.best_rate import reference_at_best_rates
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.reference import Reference, reference_for
+from harq_gym.scoring.reference import ADAPTATION_BASELINES, Reference, reference_for
 from harq_gym.scoring.score import evaluate
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
@@ -22,7 +23,17 @@ if TYPE_CHECKING:
 
 CONVENTIONAL, OPTIMAL = "conventional", "optimal"
 _PICTURES = ("policy", "policy-two-pending", "regret")
-_FIGURES = ("throughput", "outage", "reward", "error", "exact", "method", "interval", "steps")
+_FIGURES = (
+    "throughput",
+    "outage",
+    "reward",
+    "error",
+    "exact",
+    "method",
+    "interval",
+    "steps",
+    "bler",
+)
 
 
 def compare(
@@ -48,6 +59,11 @@ def compare(
         return compared(adapters, stack, grid, best_rate, with_db_lost=not best_rate)
 
 
+def added_rows(task: Task) -> list[str]:
+    """The names of those that every comparison on this task has."""
+    return [CONVENTIONAL, *(ADAPTATION_BASELINES if task.link.rates else ()), OPTIMAL]
+
+
 def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
     if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
         raise InputError(
@@ -55,7 +71,7 @@ def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, P
         )
     adapters = {}
     for name, policy in policies.items():
-        if name in (CONVENTIONAL, OPTIMAL):
+        if name in added_rows(stack.task):
             raise InputError(f"policies cannot hold the name {name!r}: that row is always added")
         with blaming(name):
             adapters[name] = adapter_for(policy, stack, deterministic)
@@ -88,7 +104,8 @@ class Comparison(Shown):
 
     Attributes:
         rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
-            is left out on a coded link that `solve` cannot plan.
+            is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla" and
+            "tuned olla" follow the first.
     """
 
     def __init__(
@@ -105,7 +122,10 @@ class Comparison(Shown):
         rate = stack.task.link.rate
         self.rows: list[Row] = [
             self._row(CONVENTIONAL, reference.conventional, reference.conventional_link.rate),
-            *(self._row(name, score, rate) for name, score in scores.items()),
+            *(
+                self._row(name, score, rate)
+                for name, score in {**reference.others, **scores}.items()
+            ),
             *([] if reference.lacks_best else [self._best_row()]),
         ]
         if with_db_lost and reference.tells_db_lost:
@@ -139,7 +159,7 @@ class Comparison(Shown):
             row = self._row(OPTIMAL, top, 0) | {"predicted": best.throughput}
         else:
             figures = best.throughput, best.outage, best.reward, best.error
-            solved = Estimate(*figures, None, None, self.task, method=best.method)
+            solved = Estimate(*figures, None, None, self.task, method=best.method, bler=best.bler)
             row = self._row(OPTIMAL, solved, 0)
         return row | {
             "rate": self.reference.task.link.rate,
@@ -160,7 +180,8 @@ class Comparison(Shown):
     def columns(self) -> list[str]:
         penalised = bool(self.task.link.loss_penalty)
         rates, rewards = ["rate"] * self.best_rate, ["reward"] * penalised
-        return [*rates, "throughput", *rewards, "outage", "gap_closed"]
+        blers = ["bler"] * bool(self.task.link.rates)
+        return [*rates, "throughput", *rewards, *blers, "outage", "gap_closed"]
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
@@ -180,12 +201,17 @@ class Comparison(Shown):
             names = ", ".join(dict(labelled(corrected)))
             error = max(row["error"] for row in corrected)
             yield f"Solved and corrected by a sample, with errors up to {error:.0e}: {names}."
+        if counted := [row for row in rows if row["method"] == SIMULATED and row["exact"]]:
+            error = max(row["error"] for row in counted)
+            yield f"The best known policy was counted by the solver, to +/- {error:.1g}."
         if errors := [row["error"] for row in rows if row["method"] == SOLVED]:
-            subject = "The other scores are" if simulated or corrected else "Scores are"
+            subject = "The other scores are" if simulated or corrected or counted else "Scores are"
             yield (
                 f"{subject} exact (no sampling), "
                 f"with discretisation errors up to {max(errors):.0e}."
             )
+        if self.task.link.rates:
+            yield "BLER is that of first transmissions."
         if self.reference.lacks_best:
             yield f"There is no best policy here, and no gap to close: {self.reference.lacks_best}."
             return

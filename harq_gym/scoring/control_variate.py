@@ -30,7 +30,8 @@ def can_measure(task: Task) -> bool:
     """Not where the solver's probabilities are approximate, or jump as the mean SNR moves."""
     parts = task.link.parts
     jumps = parts.mean.moves and isinstance(parts.fading, Measured)
-    return parts.decoder.is_solvable and not parts.channel.has_memory and not jumps
+    is_approximate = parts.channel.has_memory or task.link.rates
+    return parts.decoder.is_solvable and not is_approximate and not jumps
 
 
 class TdErrors:

@@ -6,8 +6,6 @@ from harq_gym._runtime import Stored
 from harq_gym.envs.task import Task
 from harq_gym.mdp.policy_evaluation import SOLVED
 
-SIMULATED = "simulated"
-
 
 @dataclass(frozen=True)
 class Estimate(Stored):
@@ -23,6 +21,7 @@ class Estimate(Stored):
     plain_throughput: float | None = None
     plain_error: float | None = None
     method: str = SOLVED
+    bler: float | None = None
 
     @property
     def exact(self) -> bool:

@@ -47,7 +47,7 @@ def quick_estimate(policy: Any, env: Any) -> Estimate:
 
 
 def _fall_back(adapter: PolicyAdapter, kind: PolicyKind, in_episodes: bool = False) -> Estimate:
-    slow = kind.is_stepped_from_python or not method_for(adapter.task).has_values
+    slow = kind.is_stepped_from_python or not adapter.task.link.parts.decoder.is_solvable
     steps = min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
     schedule = schedule_for(adapter, kind, steps, in_episodes)
     return simulated(adapter, kind, schedule, seed=0, use_regret=True)
@@ -73,4 +73,4 @@ def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Esti
         return None
     run = found.long_run
     figures = run.throughput, run.outage, run.reward(task.link.loss_penalty), found.error
-    return Estimate(*figures, None, None, task, method=found.method)
+    return Estimate(*figures, None, None, task, method=found.method, bler=run.bler)

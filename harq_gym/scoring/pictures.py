@@ -13,19 +13,21 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.probing import PolicyKind, kind_of, own_randomness
 from harq_gym.interop.rollouts import Log
+from harq_gym.link.action import NO_RATE, RateAction
+from harq_gym.link.modes import is_joint
 from harq_gym.mdp.cell_model import CellModel
 from harq_gym.mdp.grid import default_grid
 from harq_gym.mdp.policy_evaluation import evaluate_memoryless, tabulate
 from harq_gym.mdp.states import States
-from harq_gym.plots import MOST_POLICIES, policy, sampled, style
+from harq_gym.plots import MOST_POLICIES, policy, rates, sampled, style
 from harq_gym.plots.regret import regret_map
 from harq_gym.plots.state_maps import StateMap
-from harq_gym.policies.fixed import conventional_policy
 from harq_gym.scoring.reference import Reference
 from harq_gym.scoring.regrets import regret
 from harq_gym.scoring.simulation import rollouts, schedule_for
 from harq_gym.scoring.wording import headline
-from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.conventional import amc_policy, conventional_policy
+from harq_gym.solvers.methods import has_values, method_for
 from harq_gym.solvers.solution import OPTIMUM
 
 _SAMPLED_BLOCKS = 100_000
@@ -49,15 +51,31 @@ def state_map(name: str, adapter: PolicyAdapter, task: Task, model: CellModel) -
     return StateMap(name, states, action, visits, visits * regret(task, hidden, action))
 
 
-def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
+def _log_of(adapter: PolicyAdapter) -> Log:
     kind, logs = kind_of(adapter), []
     schedule = schedule_for(adapter, kind, _SAMPLED_BLOCKS)
     for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(0)):
         if schedule.start_up:
             rollout.count(schedule.start_up)
         logs.append(rollout.run(schedule.blocks))
-    log = Log.joined(logs)
-    costs = regret(task, log.hidden, log.action) if method_for(task).has_values else np.empty(0)
+    return Log.joined(logs)
+
+
+def new_packets(name: str, adapter: PolicyAdapter) -> rates.NewPackets:
+    log = _log_of(adapter)
+    assert isinstance(log.action, RateAction)
+    is_new = log.action.rate_index != NO_RATE
+    sent, reports = log.action.take(is_new), log.hidden.last_snr[is_new]
+    rate, share = (
+        np.array(adapter.task.link.rates)[sent.rate_index],
+        np.where(is_joint(sent.mode), 1 - sent.p, 1),
+    )
+    return rates.NewPackets(name, 10 * np.log10(reports), rate, share)
+
+
+def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
+    log = _log_of(adapter)
+    costs = regret(task, log.hidden, log.action) if has_values(task) else np.empty(0)
     return sampled.Sample(name, log.hidden.state.k1, log.hidden.state.k2, log.action.p, costs)
 
 
@@ -66,7 +84,7 @@ def _painters(
 ) -> dict[str, Callable[[], Figure]]:
     task, method = reference.task, method_for(reference.task)
     link, title = task.link, style.title(headline(task))
-    if link.max_rounds == 1:
+    if link.max_rounds == 1 and not link.rates:
         return {}  # no packet is ever pending, so no action counts
     if len(adapters) > MOST_POLICIES:
         warnings.warn(f"drawing only the first {MOST_POLICIES} policies", stacklevel=5)
@@ -83,7 +101,12 @@ def _painters(
     if not has_states or any(kind_of(each) is not PolicyKind.MEMORYLESS for _, each in shown):
         samples = cache(lambda: [sample(*each, task) for each in shown])
         painters = {"policy": lambda: sampled.shares_by_counters(samples(), title)}
-        if method.has_values:
+        if link.rates:
+            amc = PolicyAdapter(amc_policy(task), task)
+            painters["policy"] = lambda: rates.rates_by_report(
+                [new_packets(*each) for each in shown], new_packets("amc", amc), title
+            )
+        if has_values(task):
             painters["regret"] = lambda: sampled.regret_by_counters(samples(), title)
         return painters
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,14 +11,21 @@ from harq_gym._runtime import Record, Stored
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
-from harq_gym.policies.fixed import conventional_policy
+from harq_gym.policies.olla import olla_policy
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import estimate
-from harq_gym.solvers.full_state import full_state_optimum, suits_cells
-from harq_gym.solvers.methods import lacks_solver, method_for
-from harq_gym.solvers.on_cells import rough_optimum
+from harq_gym.scoring.tuned_olla import tuned_olla_policy
+from harq_gym.solvers.conventional import amc_policy, conventional_policy, without_sharing
+from harq_gym.solvers.full_state import suits_cells
+from harq_gym.solvers.methods import full_state_of, has_values, lacks_solver
 from harq_gym.solvers.solution import Solution
 from harq_gym.solvers.solving import solve
+
+ADAPTATION_BASELINES: dict[str, Callable[[Any], Any]] = {
+    "amc": amc_policy,
+    "olla": olla_policy,
+    "tuned olla": tuned_olla_policy,
+}
 
 _DB_TOLERANCE = 0.01
 _VAGUEST_DB = 0.1
@@ -46,10 +53,22 @@ class Reference(Stored):
 
     @cached_property
     def conventional(self) -> Estimate:
-        # On real bits what the transmitter knows decides which bits it sends again.
-        same_anyhow = method_for(self.task).has_values
-        task = Task(self.conventional_link) if same_anyhow else self.task
-        return _conventional(task)
+        return self._score_of(conventional_policy)
+
+    @cached_property
+    def others(self) -> dict[str, Estimate]:
+        """The baselines of link adaptation, by name."""
+        names = ADAPTATION_BASELINES if self.task.link.rates else {}
+        return {name: self._score_of(ADAPTATION_BASELINES[name]) for name in names}
+
+    def _score_of(self, baseline: Callable[[Task], Any]) -> Estimate:
+        """Of one that never shares a block, on the simplest task where it earns the same."""
+        if self.task.link.code:  # what the transmitter knows decides which bits it sends again
+            return _score_of(baseline, self.task)
+        has_rates = self.task.link.rates
+        return _score_of(
+            baseline, without_sharing(self.task) if has_rates else Task(self.conventional_link)
+        )
 
     @cached_property
     def top(self) -> Solution | Estimate:
@@ -69,21 +88,21 @@ class Reference(Stored):
 
     @property
     def tells_db_lost(self) -> bool:
-        return method_for(self.task).has_values and not self.task.link.parts.mean.moves
+        return has_values(self.task) and not self.task.link.parts.mean.moves
 
     def db_lost(self, reward: float) -> float | None:
         """How much less SNR the optimum needs to earn `reward`, when it sees the AMIs in full.
 
         None where that optimum changes too little with the SNR to tell to a tenth of a dB.
         """
-        full = self.task.with_full_state()
-        at, best = full.link.snr_db, full_state_optimum(full)
+        full, solvers = self.task.with_full_state(), full_state_of(self.task)
+        at, best = full.link.snr_db, solvers.optimum(full)
         if reward >= best.reward:
             return 0.0
 
         @cache
         def rough(snr_db: float) -> float:
-            return rough_optimum(full.with_link(snr_db=snr_db)).gain
+            return solvers.rough(full.with_link(snr_db=snr_db), None).gain
 
         # Only a fall is read off the rough solves, so their bias cancels if it is steady. Where
         # cells round harshly it is not, and the fall is taken again from a solve near the answer.
@@ -91,10 +110,11 @@ class Reference(Stored):
             found = _crossing(rough, at, rough(at) - (best.reward - reward))
             if found is None or found.slope * _VAGUEST_DB <= best.error:
                 return None
-            if suits_cells(full.link) or abs(found.snr_db - at) <= _VAGUEST_DB / 2:
+            is_steady = full.link.rates or suits_cells(full.link)
+            if is_steady or abs(found.snr_db - at) <= _VAGUEST_DB / 2:
                 return max(full.link.snr_db - found.snr_db, 0.0)
             at = round(found.snr_db, 2)
-            best = full_state_optimum(full.with_link(snr_db=at))
+            best = solvers.optimum(full.with_link(snr_db=at))
         return None
 
 
@@ -119,8 +139,8 @@ def _crossing(curve: Callable[[float], float], start: float, target: float) -> _
 
 
 @lru_cache(maxsize=64)
-def _conventional(task: Task) -> Estimate:
-    return estimate(PolicyAdapter(conventional_policy(task), task))
+def _score_of(baseline: Callable[[Task], Any], task: Task) -> Estimate:
+    return estimate(PolicyAdapter(baseline(task), task))
 
 
 @lru_cache(maxsize=16)

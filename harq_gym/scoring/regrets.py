@@ -20,10 +20,7 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import HEAD_ALONE, Action
 from harq_gym.mdp.policy_iteration import Optimum
-from harq_gym.mdp.states import Points
-from harq_gym.policies.tabular import TabularPolicy
-from harq_gym.solvers.full_state import full_state_optimum
-from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.methods import full_state_of
 from harq_gym.solvers.on_cells import fine_optimum
 from harq_gym.solvers.snr_grid import nearest_node, optimum_at
 
@@ -31,8 +28,9 @@ from harq_gym.solvers.snr_grid import nearest_node, optimum_at
 def regret(task: Task, hidden: Hidden, action: Action) -> Array:
     """Each lane's regret, for the action that was applied after `hidden`."""
     regrets = np.empty(action.size)
-    for lanes, points, best, policy in _by_mean(task, hidden):
-        twice = points.take(np.tile(np.arange(len(points.layer)), 2))
+    for lanes, (state, last_snr), best, policy in _by_mean(task, hidden):
+        points = best.model.states.locate(state, last_snr)
+        twice = points.take(np.tile(np.arange(len(last_snr)), 2))
         both = Action.joined([policy.at(points), action.take(lanes)])
         optimal, taken = best.model.values_of(both, twice, best.h).reshape(2, -1)
         # An action can be a hair better than the policy's own: then it is the optimal one.
@@ -43,30 +41,30 @@ def regret(task: Task, hidden: Hidden, action: Action) -> Array:
 def pending_value(task: Task, hidden: Hidden) -> Array:
     """What each lane's pending packets are worth to the optimum, which a reset throws away."""
     values = np.empty(len(hidden.last_snr))
-    for lanes, points, best, _ in _by_mean(task, hidden):
-        idle = Points(0 * points.layer, points.last_snr, 0 * points.I1, 0 * points.I2)
-        values[lanes] = best.model.read(best.h, points) - best.model.read(best.h, idle)
+    for lanes, (state, last_snr), best, _ in _by_mean(task, hidden):
+        idle = state._replace(**dict.fromkeys(("k1", "I1", "k2", "I2"), 0 * state.k1))
+        now, after = (best.model.states.locate(each, last_snr) for each in (state, idle))
+        values[lanes] = best.model.read(best.h, now) - best.model.read(best.h, after)
     return values
 
 
-def _by_mean(task: Task, hidden: Hidden) -> Iterator[tuple[Any, Points, Optimum[Any], Any]]:
-    """For each mean SNR: its lanes, where they are, and the optimum that `solve` takes there."""
+def _by_mean(task: Task, hidden: Hidden) -> Iterator[tuple[Any, Any, Optimum[Any], Any]]:
+    """For each mean SNR: its lanes, their states and last SNRs, and the optimum there."""
     task, means = task.with_full_state(), hidden.mean_snr_db
     if not task.link.parts.mean.moves and np.all(means == task.link.snr_db):
-        best, policy = _steady_optimum(task)
-        yield slice(None), best.model.states.locate(*hidden[:2]), best, policy
+        yield slice(None), hidden[:2], *_steady_optimum(task)
         return
     nodes = nearest_node(means)
     for node in np.unique(nodes).tolist():
         lanes, best = nodes == node, optimum_at(task, node)
         state, last_snr, mean = hidden.take(lanes)
-        points = best.model.states.locate(state, last_snr * 10 ** ((node - mean) / 10))
-        yield lanes, points, best, _policy_of(best, task.actions)
+        at_node = state, last_snr * 10 ** ((node - mean) / 10)
+        yield lanes, at_node, best, _policy_of(best, task.actions)
 
 
 @lru_cache(maxsize=16)
 def _steady_optimum(task: Task) -> tuple[Optimum[Any], Any]:
-    solution = full_state_optimum(task)
+    solution = full_state_of(task).optimum(task)
     assert solution._optimum
     if solution._optimum.model.states.rounds == task.link.max_rounds:
         return solution._optimum, solution.policy
@@ -75,9 +73,9 @@ def _steady_optimum(task: Task) -> tuple[Optimum[Any], Any]:
 
 
 @lru_cache(maxsize=256)
-def _policy_of(best: Optimum[Any], actions: str) -> TabularPolicy:
-    states = best.model.states
-    return TabularPolicy(Task(states.link, actions=actions), states, best.action)
+def _policy_of(best: Optimum[Any], actions: str) -> Any:
+    task = Task(best.model.states.link, actions=actions)
+    return full_state_of(task).policy(task, best)
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -127,8 +125,7 @@ class _RecordVectorRegret(VectorWrapper):
 
 
 def _check_native(env: Any) -> None:
-    if not method_for(task_of(env)).has_values:
-        raise InputError("regret needs the link's true optimum, and on real bits none is known")
+    full_state_of(task_of(env), "regret")
     if not hasattr(getattr(env, "unwrapped", None), "hidden"):
         raise InputError(
             "env must come from gym.make or the native gym.make_vec; or wrap each lane"

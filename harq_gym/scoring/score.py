@@ -33,6 +33,7 @@ class Score(Estimate):
         plain_error: Half the width of that count's 95% interval.
         method: "solved": by a linear solve, with no sampling. "corrected": by that and a seeded
             sample of real states, which `error` covers. "simulated": by a rollout.
+        bler: Under link adaptation, the share of first transmissions that fail; else None.
     """
 
     @cached_property
@@ -56,9 +57,10 @@ class Score(Estimate):
         elif (best := reference.best).kind != OPTIMUM:
             bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
             gap += f" (to {best.kind.description}{bound})"
+        bler = "" if self.bler is None else f"BLER {self.bler:.3g}, "
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
-            f"outage {self.outage:.3g}, gap closed {gap}"
+            f"outage {self.outage:.3g}, {bler}gap closed {gap}"
         )
 
 
@@ -101,7 +103,7 @@ def simulate(
             leaves the regret of its action. The mean is the same and the interval much narrower,
             for about a microsecond a block. The plain count is kept too, and takes over, with a
             warning, if the two disagree. It has no effect where the solver's probabilities are
-            approximate, as under `correlation`.
+            approximate, as under `correlation` or with `rates`.
         deterministic: Passed to the policy's `predict`.
     """
     adapter = PolicyAdapter(policy, env, deterministic)

@@ -15,9 +15,21 @@ from scipy.special import stdtrit
 from harq_gym._runtime import Array, Progress, checks
 from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
 from harq_gym.interop.probing import PolicyKind
-from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
+from harq_gym.interop.rollouts import (
+    BITS,
+    BLOCKS,
+    DELIVERED,
+    FIRST_NACKS,
+    LOST,
+    TOTALS,
+    BareRollout,
+    Rollout,
+    WrappedRollout,
+    lanes_in_a_copy,
+)
+from harq_gym.mdp.policy_evaluation import SIMULATED
 from harq_gym.scoring.control_variate import TdErrors, can_measure
-from harq_gym.scoring.estimate import SIMULATED, Estimate
+from harq_gym.scoring.estimate import Estimate
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
@@ -25,7 +37,7 @@ _LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 _SEGMENTS = 10  # of each lane's run
 _LOGGED_AT_ONCE = 2**20
 _SURPRISE = 4.5  # standard errors, which chance passes about once in 30,000 runs
-BITS, DELIVERED, LOST, BLOCKS, TD_ERROR = range(5)
+TD_ERROR = len(TOTALS)
 
 
 class Schedule(NamedTuple):
@@ -129,7 +141,10 @@ def rollouts(
 
 
 def _tally(rollout: Rollout, td_errors: TdErrors | None, steps: int, progress: Progress) -> Array:
-    tally, at_once = np.zeros((5, rollout.lanes)), max(_LOGGED_AT_ONCE // rollout.lanes, 1)
+    tally, at_once = (
+        np.zeros((TD_ERROR + 1, rollout.lanes)),
+        max(_LOGGED_AT_ONCE // rollout.lanes, 1),
+    )
     for done in range(0, steps, at_once):
         now = min(at_once, steps - done)
         if td_errors is None:
@@ -197,6 +212,7 @@ def _estimate(
     throughput, error = float(max(best.mean, 0)), max(best.half_width, unseen)
     bits, packets, lost = (tallies[:, each].sum() / steps for each in (BITS, DELIVERED, LOST))
     delivered, lost = float(packets * throughput / bits if bits else throughput / R), float(lost)
+    nacks, begun = tallies[:, FIRST_NACKS].sum() / steps, max(packets + lost, 1 / steps)
     return Estimate(
         throughput=throughput,
         outage=lost / (lost + delivered) if lost else 0.0,
@@ -208,6 +224,7 @@ def _estimate(
         plain_throughput=float(plain.mean),
         plain_error=max(plain.half_width, unseen),
         method=SIMULATED,
+        bler=float(min(nacks / begun, 1)) if link.rates else None,
     )
 
 

@@ -11,8 +11,8 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.mdp.grid import Grid
-from harq_gym.policies.fixed import conventional_policy
 from harq_gym.scoring.score import evaluate
+from harq_gym.solvers.conventional import conventional_policy
 from harq_gym.solvers.solving import solve
 from harq_gym.solvers.unique_action import unique_action_policy
 

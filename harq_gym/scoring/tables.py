@@ -17,6 +17,7 @@ COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "throughput": ("throughput", bits),
     "reward": ("reward", bits),
     "outage": ("outage", probability),
+    "bler": ("BLER", probability),
     "gap_closed": ("gap closed", percent),
     "db_lost": ("dB lost", decibels),
 }

@@ -4,20 +4,24 @@ from pathlib import PurePath
 
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import LINK_ARGUMENTS, Link
+from harq_gym.link.rates import describe_rates
 
-_HEADLINE = ("rate", "max_rounds", "joint", "snr_db")
+_HEADLINE = ("rate", "max_rounds", "joint", "snr_db", "rates")
 
 
 def headline(task: Task, with_snr: bool = True, with_rate: bool = True) -> str:
     """Such as "R=4, K=2, TS, 16 dB, multi-bit feedback"."""
     link, usual = task.link, Link()
-    joint = "TS or SC" if link.joint == "both" else link.joint.upper()
+    joint = {"both": "TS or SC", "none": "no sharing"}.get(link.joint, link.joint.upper())
     unusual = [
         f"{name}={f'{value:g}' if isinstance(value, float) else PurePath(str(value)).name}"
         for name in LINK_ARGUMENTS
         if name not in _HEADLINE and (value := getattr(link, name)) != getattr(usual, name)
     ]
-    rate, snr = [f"R={link.rate:g}"] * with_rate, [f"{link.snr_db:.4g} dB"] * with_snr
+    rate, snr = (
+        [describe_rates(link.rates or [link.rate])] * with_rate,
+        [f"{link.snr_db:.4g} dB"] * with_snr,
+    )
     view = [task.feedback.label, *["SNR shown"] * task.show_snr]
     return ", ".join([*rate, f"K={link.max_rounds}", joint, *snr, *view, *unusual])
 

@@ -12,8 +12,7 @@ from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import Grid, default_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, memoryless_long_run
 from harq_gym.mdp.smoothness import rounds_gently
-from harq_gym.policies.tabular import TabularPolicy
-from harq_gym.solvers.on_cells import fine_optimum, grid_optimum, rough_optimum
+from harq_gym.solvers.on_cells import fine_optimum, grid_optimum, rough_optimum, tabular_policy
 from harq_gym.solvers.refinement import default_tolerance, refined
 from harq_gym.solvers.solution import Bound, Solution
 
@@ -27,7 +26,7 @@ def solve_full_state(task: Task, grid: Grid | None, tolerance: float | None) -> 
     full = task.with_full_state()
     if tolerance == math.inf or _default_grid_will_do(full, tolerance):
         best = fine_optimum(full)
-        policy = TabularPolicy(task, best.model.states, best.action)
+        policy = tabular_policy(task, best)
         error = partial(_error_of_default_grid, full)
         return Solution(task, policy, best.long_run, best.iterations, error, _optimum=best)
     found = refined(full, tolerance)
@@ -39,7 +38,6 @@ def solve_full_state(task: Task, grid: Grid | None, tolerance: float | None) -> 
 
 
 def full_state_optimum(task: Task) -> Solution:
-    """The one reference for regret, dB lost and the bounds of limited feedback."""
     return solve_full_state(task.with_full_state(), None, None)
 
 
@@ -71,7 +69,7 @@ def _error_of_default_grid(task: Task) -> float:
     """The answer's distance from that of half the grid, plus that from what its policy earns."""
     rough, fine, penalty = rough_optimum(task), fine_optimum(task), task.link.loss_penalty
     reward = fine.long_run.reward(penalty)
-    earned = memoryless_long_run(TabularPolicy(task, fine.model.states, fine.action), task)
+    earned = memoryless_long_run(tabular_policy(task, fine), task)
     moved, missed = abs(reward - rough.gain), abs(reward - earned.reward(penalty))
     return moved + missed + _LEAST_ERROR * task.link.max_rate
 
@@ -83,8 +81,5 @@ def _on_grid(task: Task, grid: Grid) -> Solution:
         continuous, reward = full_state_optimum(task), best.long_run.reward(task.link.loss_penalty)
         return abs(reward - continuous.reward) + continuous.error
 
-    policy, bound = (
-        TabularPolicy(task, best.model.states, best.action),
-        partial(full_state_bound, task),
-    )
+    policy, bound = tabular_policy(task, best), partial(full_state_bound, task)
     return Solution(task, policy, best.long_run, best.iterations, error, bound, best)

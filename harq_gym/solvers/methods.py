@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from harq_gym._runtime import InputError
 from harq_gym.envs.feedback import Feedback
 from harq_gym.envs.task import Task
+from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation
+from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.phy import Ldpc
 from harq_gym.solvers.solution import Kind, Solution
 
@@ -17,7 +19,20 @@ Solver = Callable[[Task, Grid | None, float | None], Solution]
 #: From a policy, a task, a grid and a factor on that grid. None if it cannot take this policy.
 Evaluator = Callable[[Any, Task, Grid | None, float], Evaluation | None]
 
+
+class FullState(NamedTuple):
+    """The optimum with the state in full view: for regret, dB lost, bounds and a moving mean."""
+
+    solve: Solver
+    rough: Callable[[Task, Grid | None], Optimum[Any]]  # quick enough for dozens of SNRs
+    policy: Callable[[Task, Optimum[Any]], Any]
+
+    def optimum(self, task: Task) -> Solution:
+        return self.solve(task.with_full_state(), None, None)
+
+
 THRESHOLD, LDPC, OWN_DECODER = "by AMI", "LDPC", "your own, with no `survival`"
+SUPERPOSED = "by AMI, with SC"  # set apart only where the solver lacks it
 STEADY, SHOWN_SPREAD, HIDDEN_SPREAD, TRACE = "steady", "spread, shown", "spread, hidden", "trace"
 
 
@@ -34,6 +49,8 @@ class Case(NamedTuple):
             mean = TRACE if parts.mean.moves_each_block else spread
         unsolvable = LDPC if isinstance(parts.decoder, Ldpc) else OWN_DECODER
         is_solvable = getattr(parts.decoder, "is_solvable", True)
+        if task.link.rates and SUPERPOSITION in task.encoding.joint_modes:
+            return cls(type(task.feedback), SUPERPOSED, mean)
         return cls(type(task.feedback), THRESHOLD if is_solvable else unsolvable, mean)
 
 
@@ -46,7 +63,7 @@ class Method(NamedTuple):
         needs: What must change for the solver to take a task, or None if nothing.
         refuses: The solver's arguments that have no meaning here, and why.
         unfolds_memory: Whether the evaluator also takes a policy that hands back a `state`.
-        has_values: Whether the optimum with the state in full view is known, as regret needs.
+        full_state: None if that optimum is not known.
     """
 
     solver: Solver | None
@@ -55,7 +72,7 @@ class Method(NamedTuple):
     needs: Callable[[Task], str | None] = lambda task: None
     refuses: Mapping[str, str] = {}
     unfolds_memory: bool = False
-    has_values: bool = True
+    full_state: FullState | None = None
 
     def solve(self, task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
         if needs := self.needs(task):
@@ -74,6 +91,17 @@ def method_for(task: Task) -> Method:
             "which there is no solver and no exact score; simulate can still count a policy"
         )
     return METHODS[case]
+
+
+def has_values(task: Task) -> bool:
+    return method_for(task).full_state is not None and not lacks_solver(task)
+
+
+def full_state_of(task: Task, user: str = "this") -> FullState:
+    if (full_state := method_for(task).full_state) is None or lacks_solver(task):
+        why = "on real bits none is known" if task.link.code else lacks_solver(task)
+        raise InputError(f"{user} needs the link's true optimum: {why}")
+    return full_state
 
 
 def lacks_solver(task: Task) -> str | None:

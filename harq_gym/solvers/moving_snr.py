@@ -12,8 +12,7 @@ from harq_gym.envs.task import Task
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED, Evaluation
 from harq_gym.mdp.transitions import LongRun
-from harq_gym.solvers.full_state import solve_full_state
-from harq_gym.solvers.methods import Evaluator
+from harq_gym.solvers.methods import Evaluator, full_state_of
 from harq_gym.solvers.snr_grid import mean_on_snr_grid, mean_over_spread, nearest_node, optimum_at
 from harq_gym.solvers.snr_policies import AdaptivePolicy, InformedPolicy
 from harq_gym.solvers.solution import Bound, Solution
@@ -26,7 +25,7 @@ def solve_spread(task: Task, grid: Grid | None, tolerance: float | None) -> Solu
     tolerance = None if tolerance == math.inf else tolerance
 
     def steady(snr_db: float, tolerance: float) -> Solution:
-        return solve_full_state(task.steady_at(snr_db).with_full_state(), None, tolerance)
+        return full_state_of(task).solve(task.steady_at(snr_db).with_full_state(), None, tolerance)
 
     def figures(snr_db: float) -> Array:
         if tolerance is None:

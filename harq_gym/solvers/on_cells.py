@@ -2,6 +2,7 @@
 
 from dataclasses import astuple, replace
 from functools import lru_cache
+from typing import Any
 
 from harq_gym._runtime import Progress
 from harq_gym.envs.task import Task
@@ -12,6 +13,7 @@ from harq_gym.mdp.grid import Grid, check_size, default_grid, scaled
 from harq_gym.mdp.model import actions_on, finite_actions
 from harq_gym.mdp.policy_iteration import Optimum, policy_iteration
 from harq_gym.mdp.states import States
+from harq_gym.policies.tabular import TabularPolicy
 from harq_gym.solvers.cache import Entry, as_entry, cached_for, from_entry
 
 _ZOOMS = 3
@@ -37,6 +39,17 @@ def grid_optimum(task: Task, grid: Grid) -> Optimum[CellModel]:
 def rough_optimum(task: Task) -> Optimum[CellModel]:
     """On half the default grid, which is a tenth of the work."""
     return _between_shares(task, scaled(default_grid(task.link), 0.5), from_rough=False)
+
+
+def quick_optimum(task: Task, grid: Grid | None) -> Optimum[CellModel]:
+    return rough_optimum(task) if grid is None else _on_grid(task, grid)
+
+
+_on_grid = lru_cache(maxsize=512)(grid_optimum)
+
+
+def tabular_policy(task: Task, best: Optimum[Any]) -> TabularPolicy:
+    return TabularPolicy(task, best.model.states, best.action)
 
 
 @lru_cache(maxsize=16)

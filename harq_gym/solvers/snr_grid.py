@@ -1,7 +1,7 @@
 """Optima on a grid of mean SNRs, and means over the SNRs that a link meets."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -10,10 +10,9 @@ import numpy as np
 from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
-from harq_gym.mdp.cell_model import CellModel
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_iteration import Optimum
-from harq_gym.solvers.on_cells import grid_optimum, rough_optimum
+from harq_gym.solvers.methods import full_state_of
 
 #: In dB. The policy of a neighbour half this far away loses about 1e-4.
 SPACING = 0.5
@@ -33,13 +32,9 @@ def nodes_between(low: float, high: float, spacing: float = SPACING) -> Array:
     return np.unique(nearest_node(steps * spacing, spacing))
 
 
-def optimum_at(task: Task, snr_db: float, grid: Grid | None = None) -> Optimum[CellModel]:
+def optimum_at(task: Task, snr_db: float, grid: Grid | None = None) -> Optimum[Any]:
     """The optimum if the mean stayed at `snr_db`, on `grid` or on half the default grid."""
-    steady = task.steady_at(snr_db).with_full_state()
-    return rough_optimum(steady) if grid is None else _on_grid(steady, grid)
-
-
-_on_grid = lru_cache(maxsize=512)(grid_optimum)
+    return full_state_of(task).rough(task.steady_at(snr_db).with_full_state(), grid)
 
 
 def mean_on_snr_grid(link: Link, figures: Callable[[float], Array]) -> tuple[Array, float]:

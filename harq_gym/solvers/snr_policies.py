@@ -12,8 +12,7 @@ from harq_gym.link.action import HEAD_ALONE, Action
 from harq_gym.mdp.grid import Grid
 from harq_gym.policies.adaptive import MeanSnrFilter, possible_means
 from harq_gym.policies.base import Baseline
-from harq_gym.policies.tabular import TabularPolicy
-from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.methods import full_state_of, has_values, method_for
 from harq_gym.solvers.snr_grid import SPACING, nearest_node, nodes_between, optimum_at
 
 # Under limited feedback a policy takes seconds to find, so there are fewer, from a light search.
@@ -34,23 +33,25 @@ class PolicyTable:
         """Each lane's action for its `snr_db`, and the memory for the next call."""
         obs, nodes = obs[:, : self._task.observation_size], nearest_node(snr_db, self._spacing)
         pending = self._task.feedback.counters(obs)[:, 0] > 0
-        action, now = HEAD_ALONE.repeated(len(obs)), np.zeros(len(obs), np.intp)
+        decides, now = pending | bool(self._task.link.rates), np.zeros(len(obs), np.intp)
+        action = self._task.encoding.first(len(obs))
         # A controller's memory means nothing to another, so it stays until nothing is pending.
         in_use, before = (nodes, now.copy()) if memory is None else memory
         nodes = np.where(pending, in_use, nodes)
-        for node in np.unique(nodes[pending]).tolist():
-            at = pending & (nodes == node)
+        for node in np.unique(nodes[decides]).tolist():
+            at = decides & (nodes == node)
             chosen, after = self._policy(node)._decide(obs[at], (before[at],), None)
             action.put(at, chosen)
             now[at] = after[0] if after else 0
-        return action, (nodes, now) if method_for(self._task).unfolds_memory else None
+        remembers = not (self._task.feedback.shows_amis or self._task.feedback.shows_state)
+        return action, (nodes, now) if remembers else None
 
     def _policy(self, node: float) -> Baseline:
         if node not in self.policies:
             task = self._task.steady_at(node)
             if task.feedback.shows_state:
                 best = optimum_at(task, node, self.grid)
-                self.policies[node] = TabularPolicy(task, best.model.states, best.action)
+                self.policies[node] = full_state_of(task).policy(task, best)
             else:
                 found = method_for(task).solve(task, self.grid or _LIGHT_SEARCH, None)
                 self.policies[node] = found.policy
@@ -92,8 +93,10 @@ class AdaptivePolicy(Baseline):
 
     def __init__(self, task: Task, means: Array | None = None) -> None:
         super().__init__(task)
-        if not method_for(task).has_values:
-            raise InputError("adaptive_policy needs an optimum for each SNR, so leave out code")
+        if not has_values(task):
+            raise InputError(
+                "adaptive_policy needs an optimum at each SNR: a code, or SC with rates, has none"
+            )
         means = nodes_between(*possible_means(task.link)) if means is None else means
         self._filter, self._table = MeanSnrFilter(task, means, SPACING), PolicyTable(task)
 
@@ -117,9 +120,8 @@ class AdaptivePolicy(Baseline):
             since_idle = np.where(idle, 0, state.blocks_since_idle + 1)
 
         action, of_table = self._table.decide(obs, posterior @ means, state and state.of_table)
-        if (
-            not task.feedback.shows_state
-        ):  # only an empty link brings news, so now and then empty it
+        if not (task.feedback.shows_state or task.link.rates):
+            # Only an empty link brings news, so now and then empty it.
             action = action.where(since_idle > _PATIENCE * task.link.max_rounds, HEAD_ALONE)
         sent = task.encoding.nearest(action)
         return action, _Memory(posterior, obs.copy(), sent, since_idle, of_table)

@@ -51,7 +51,8 @@ class Solution(Stored):
         iterations: Rounds of policy improvement, without the last that only confirms.
         method: How the figures were found. "solved": by linear algebra, with no sampling.
             "corrected": by that and a seeded sample of real states, which `error` covers.
-            "fitted": from a model that was fitted to real bits.
+            "fitted": from a model that was fitted to real bits. "simulated": by a count of the
+            policy, which `error` covers.
         kind: What these figures are. It prints as "optimal" only if they are the task's optimum.
     """
 
@@ -77,6 +78,11 @@ class Solution(Stored):
     def outage(self) -> float:
         """Lost packets over finished packets."""
         return self._long_run.outage
+
+    @property
+    def bler(self) -> float | None:
+        """Under link adaptation, the share of first transmissions that fail; else None."""
+        return self._long_run.bler
 
     @property
     def loss_penalty(self) -> float:
@@ -105,7 +111,7 @@ class Solution(Stored):
 
     @property
     def states(self) -> Array:
-        """The grid's states, one row k1, k2, I1, I2 each; under `correlation` also the last SNR."""
+        """One row k1, k2, I1, I2 per state; then the last SNR, or R1 and R2, if they vary."""
         return self._by_state("states")
 
     @property

@@ -44,7 +44,7 @@ def solve(
     """
     task, grid = task_of(env), checked_grid(grid)
     method = method_for(task)
-    for name, value in {"grid": grid, "tolerance": tolerance}.items():
+    for name, value in {"grid": grid, "tolerance": tolerance, "max_outage": max_outage}.items():
         if value is not None and name in method.refuses:
             raise InputError(f"{name} {method.refuses[name]}")
     if tolerance is not None:

@@ -34,6 +34,7 @@ def unique_action_policy(env: Any, grid: Grid | None = None) -> UniqueActionPoli
     grid's; the paper's one-bit results use `Grid(cells=31, shares=14)`.
     """
     task, grid = task_of(env), checked_grid(grid)
+    task.require_fixed_rate("unique_action_policy")
     return UniqueActionPolicy(task, best_unique_action(task.with_full_state(), grid), grid)
 
 

@@ -15,11 +15,14 @@ import harq_gym
 from harq_gym.envs.single import MultiPacketHARQEnv
 
 MULTI_BIT, ONE_BIT = IDS = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+RATE, RATE_ONE_BIT = RATE_IDS = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 ENCODINGS, JOINTS = ("share", "scores", "discrete"), ("ts", "sc", "both")
 EXTRAS = [
     (ONE_BIT, {"history": 3}),
     (MULTI_BIT, {"feedback_bits": 2}),
     (MULTI_BIT, {"correlation": 0.9, "modulation": "16qam", "loss_penalty": 2}),
+    (RATE_ONE_BIT, {"history": 2, "max_rounds": 3, "snr_spread_db": 3, "show_snr": True}),
+    (RATE, {"decoding_spread": 0.3, "rates": [0.3, 5]}),
 ]
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -33,7 +36,12 @@ def play(env, steps=50, seed=0):
 
 @pytest.mark.parametrize(
     ("env_id", "arguments"),
-    [(i, {"actions": a, "joint": j}) for i, a, j in product(IDS, ENCODINGS, JOINTS)] + EXTRAS,
+    [
+        (i, {"actions": a, "joint": j})
+        for ids, joints in ((IDS, JOINTS), (RATE_IDS, ("ts", "both", "none")))
+        for i, a, j in product(ids, ENCODINGS, joints)
+    ]
+    + EXTRAS,
 )
 def test_both_checkers_pass_without_a_warning(env_id, arguments):
     check_env(gym.make(env_id, **arguments).unwrapped)
@@ -141,10 +149,11 @@ def test_decode_undoes_encode(actions, joint):
 @pytest.mark.parametrize(("snr_db", "rate", "K"), list(product((-40, 70), (0.01, 16), (1, 3, 64))))
 def test_observations_stay_in_their_box_at_the_limits(snr_db, rate, K):
     for env_id, extra in [(MULTI_BIT, {}), *EXTRAS]:
-        link = {"snr_db": snr_db, "rate": rate, "max_rounds": K, "joint": "both"}
-        env = gym.make(env_id, actions="scores", **link, **extra)
+        link = {"snr_db": snr_db, "snr_spread_db": 0, "max_rounds": K, "joint": "both"}
+        link |= {"rates": [rate, 5]} if env_id in RATE_IDS else {"rate": rate}
+        env = gym.make(env_id, actions="scores", **extra | link)
         env.reset(seed=0)
-        for action in np.random.default_rng(0).choice([-1.0, 0.0, 1.0], (150, 6)):
+        for action in np.random.default_rng(0).choice([-1.0, 0, 1], (150, *env.action_space.shape)):
             obs, reward, *_, info = env.step(action)
             assert env.observation_space.contains(obs)
             assert np.isfinite([reward, *info.values()]).all()

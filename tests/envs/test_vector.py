@@ -29,6 +29,7 @@ def assert_same_info(ours, theirs):
     "MultiPacketHARQOneBit-v0-arguments2-AutoresetMode.NEXT_STEP",
     "MultiPacketHARQOneBit-v0-arguments2-AutoresetMode.SAME_STEP",
     "MultiPacketHARQOneBit-v0-arguments3-AutoresetMode.NEXT_STEP",
+    "MultiPacketHARQRateOneBit-v0-arguments6-AutoresetMode.NEXT_STEP",
 )
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
@@ -39,6 +40,8 @@ def assert_same_info(ours, theirs):
         (ONE_BIT, {"actions": "discrete", "history": 2, "modulation": "64qam"}),
         (ONE_BIT, {"fading": "rician", "fading_shape": 3}),
         (MULTI_BIT, {"snr_spread_db": 8, "show_snr": True, "correlation": 0.5}),
+        ("MultiPacketHARQRate-v0", {"max_rounds": 3, "decoding_spread": 0.2}),
+        ("MultiPacketHARQRateOneBit-v0", {"history": 1, "snr_spread_db": 4}),
     ],
 )
 def test_it_agrees_with_gymnasiums_own_vector_of_single_environments(env_id, arguments, mode):

@@ -101,23 +101,31 @@ def test_the_error_curve_is_within_0_15_db(modulation, bits_per_symbol, rate, sy
     assert our_errors(snr_db + 0.15) < np.mean(wrong) < our_errors(snr_db - 0.15)
 
 
-def clean_words_decode(encoder, code, received, schedule="layered"):
-    """Whether Sionna's decoder, and ours, gets a noiseless word from each row's bits of the buffer.
-
-    Sionna's must know every payload bit: one that it guesses from an LLR of 0 does not count.
-    """
+def clean_words(encoder, code, received):
+    """Payloads, and the LLRs of each row's bits of the buffer when there is no noise."""
     rng = np.random.default_rng(0)
     payloads = rng.integers(2, size=(len(received), code.payload), dtype=np.uint8)
     sent = encoder(torch.tensor(payloads, dtype=torch.float32)).numpy()
-    llrs = 20 * (1 - 2 * sent) * received
-    decoder = LDPC5GDecoder(encoder, cn_schedule=schedule, num_iter=20, hard_out=False)
-    theirs = (decoder(torch.tensor(-llrs)).numpy() * (2.0 * payloads - 1) > 1).all(axis=1)
+    return payloads, 20 * (1 - 2 * sent) * received
 
-    soft, decoded = np.zeros((len(received), code.buffer), np.int16), np.zeros_like(payloads)
-    soft[:, : encoder.n], work = PER_NAT * llrs, new_workspace(code)
+
+def ours_decodes(code, payloads, llrs):
+    soft, decoded = np.zeros((len(llrs), code.buffer), np.int16), np.zeros_like(payloads)
+    soft[:, : llrs.shape[1]], work = PER_NAT * llrs, new_workspace(code)
     for word, bits in zip(soft, decoded, strict=True):
         decode(code, word, bits, work)
-    return theirs, (decoded == payloads).all(axis=1)
+    return (decoded == payloads).all(axis=1)
+
+
+def sionnas_decodes_any(encoder, payloads, llrs):
+    """It must know every payload bit: one that it guesses from an LLR of 0 does not count.
+
+    It takes seconds, so it is asked only about the words where its answer could fail a test.
+    """
+    if not len(llrs):
+        return False
+    decoder = LDPC5GDecoder(encoder, cn_schedule="layered", num_iter=20, hard_out=False)
+    return (decoder(torch.tensor(-llrs)).numpy() * (2.0 * payloads - 1) > 1).all(axis=1).any()
 
 
 def payloads_lifted_by(Z, base_graph):
@@ -143,14 +151,14 @@ def test_a_clean_word_decodes_wherever_sionnas_does(base_graph, Z):
         assert code.Z == Z
         lowest = [min(bits * (3 if base_graph == 1 else 5), code.buffer)]
         highest = np.unique(np.linspace(math.ceil(bits / 0.95), bits / 0.85, 24).astype(int))
-        # Sionna's layered schedule gets further in 20 iterations, but takes long over many rows.
-        for lengths, schedule in ((lowest, "flooding"), (highest, "layered")):
+        for lengths in (lowest, highest):
             encoder = LDPC5GEncoder(bits, lengths[-1], bg=f"bg{base_graph}")
             received = np.arange(encoder.n) < np.array(lengths)[:, None]
-            theirs, ours = clean_words_decode(encoder, code, received, schedule)
-            assert theirs.any()
-            assert ours[theirs].all()
-            assert [not erased_payload_bits(code, int(n)) for n in lengths] == theirs.tolist()
+            payloads, llrs = clean_words(encoder, code, received)
+            warned = np.array([erased_payload_bits(code, int(n)) > 0 for n in lengths])
+            assert not warned.all()
+            assert ours_decodes(code, payloads, llrs)[~warned].all()
+            assert not sionnas_decodes_any(encoder, payloads[warned], llrs[warned])
 
 
 @pytest.mark.parametrize(
@@ -169,6 +177,7 @@ def test_clean_partial_blocks_decode_wherever_sionnas_do(rate, symbols, bits_per
     first, at = total * rng.uniform(0.5, 1.5, (60, 1)).clip(max=1), np.arange(encoder.n)
     start = rng.uniform(first, encoder.n - total + first)
     received = (at < first) | ((start <= at) & (at < start + total - first))
-    theirs, ours = clean_words_decode(encoder, part.code, received)
-    assert theirs.any() and not theirs.all()
-    assert ours[theirs].all()
+    payloads, llrs = clean_words(encoder, part.code, received)
+    failed = ~ours_decodes(part.code, payloads, llrs)
+    assert failed.any() and not failed.all()
+    assert not sionnas_decodes_any(encoder, payloads[failed], llrs[failed])

@@ -20,7 +20,7 @@ def short_counts(monkeypatch):
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
     yield
     reference.reference_for.cache_clear()
-    reference._conventional.cache_clear()
+    reference._score_of.cache_clear()
 
 
 @pytest.fixture

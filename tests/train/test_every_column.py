@@ -11,7 +11,7 @@ import harq_gym
 from harq_agents.recipes import recipe
 from harq_train.benchmark.job import references
 from harq_train.benchmark.store import Store
-from harq_train.cli.flags import snr_range
+from harq_train.cli.flags import numbers
 from harq_train.cli.policies import from_agent
 
 MULTI_BIT, TASK = "MultiPacketHARQ-v0", "k2-ts-10db"
@@ -50,8 +50,8 @@ def test_the_upper_bound_that_is_passed_on_is_the_solvers(cli, monkeypatch):
 
 
 def test_a_range_of_snrs_includes_its_end_despite_rounding():
-    assert snr_range("0:0.3:0.1") == [0, 0.1, 0.2, 0.3]
-    assert snr_range("0:5:2") == [0, 2, 4]
+    assert numbers("0:0.3:0.1") == (0, 0.1, 0.2, 0.3)
+    assert numbers("0:5:2") == (0, 2, 4)
 
 
 def test_a_flag_for_another_fading_law_replaces_the_runs_shape_too():

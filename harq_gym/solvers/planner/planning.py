@@ -12,7 +12,7 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
 from harq_gym.link.action import HEAD_ALONE, Action
-from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, TIME_SHARING
+from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, TIME_SHARING, mode_of_share
 from harq_gym.mdp.aggregation import Aggregation
 from harq_gym.mdp.failure import BlerTable
 from harq_gym.mdp.grid import pair_layers
@@ -38,7 +38,7 @@ _LEAST_NEED = 0.1  # of R
 
 
 def with_shares(p: Array) -> Action:
-    return Action(np.select([p == 0, p == 1], [DROP, ONE_PACKET], TIME_SHARING), p)
+    return Action(mode_of_share(p), p)
 
 
 class Planner(ABC):

@@ -10,16 +10,16 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from harq_agents.recipes import AGENTS
 from harq_gym.plots import frame_curves, style
 from harq_train.benchmark.intervals import interquartile_mean
-from harq_train.benchmark.runs import Run, grouped
+from harq_train.benchmark.runs import Run, grouped, zero_of_gap
 
 _LOWEST_SHOWN = -0.25  # of the gap; a collapsed run is at -1000%, and would flatten the rest
-_TOP = {"one-bit": "best known", "SNR hidden": "upper bound"}
+_TOP = {"SNR hidden": "upper bound"}
 
 
 def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[str, Any]) -> Figure:
     """Each agent's final scores on the left, and how it got there on the right."""
     references, one_bit = task["references"], task["feedback"] == "one-bit"
-    conventional, best = references["conventional"], references["best"]
+    (zero_name, zero), best = zero_of_gap(references), references["best"]
     figure = style.new_figure(10, 3.3)
     final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
     final.use_sticky_edges = False
@@ -50,11 +50,12 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
     final.locator_params(axis="x", nbins=5)
     final.xaxis.set_major_formatter(PercentFormatter(1))
-    levels = {"conventional": conventional, _TOP.get(task["family"], "optimal"): best}
+    top = "best known" if one_bit and zero_name == "conventional" else "optimal"
+    levels = {zero_name: zero, _TOP.get(task["family"], top): best}
     unique = references["unique_action"]
-    if one_bit and 0.06 < (unique - conventional) / (best - conventional) < 0.94:
+    if one_bit and unique and 0.06 < (unique - zero) / (best - zero) < 0.94:
         levels["unique action"] = unique  # any nearer, and the labels would overlap
-    frame_curves(learning, levels, lowest_end=conventional)
+    frame_curves(learning, levels, lowest_end=zero)
     learning.set_ylabel("throughput")
     first, last = learning.get_xlim()
     learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 500 * first else (1,)))

@@ -15,7 +15,7 @@ from harq_gym import InputError
 from harq_train.benchmark import learners
 from harq_train.benchmark.isolation import LUGGAGE, stop_with_parent
 from harq_train.benchmark.store import FORMAT, RESULT
-from harq_train.benchmark.tasks import TASKS
+from harq_train.benchmark.tasks import LINK_ADAPTATION, TASKS
 
 
 def references(task: str) -> dict[str, Any]:
@@ -24,16 +24,23 @@ def references(task: str) -> dict[str, Any]:
     import harq_gym
 
     env = gym.make(TASKS[task].env_id, **TASKS[task].env_kwargs)
-    best, moves = harq_gym.solve(env), TASKS[task].snr_spread_db
+    best, adapts = harq_gym.solve(env), TASKS[task].family == LINK_ADAPTATION
+    varies = adapts or TASKS[task].snr_spread_db
     found = {
         "conventional": harq_gym.evaluate(harq_gym.conventional_policy(env), env).throughput,
-        "unique_action": None if moves else harq_gym.unique_action_policy(env).throughput,
+        "unique_action": None if varies else harq_gym.unique_action_policy(env).throughput,
         "best": best.throughput,
         "best_error": best.error,
         "upper_bound": best.upper_bound,
     }
     if TASKS[task].family == "SNR hidden":
         found["adaptive"] = harq_gym.evaluate(harq_gym.adaptive_policy(env), env).throughput
+    if adapts:
+        for name in ("amc", "olla", "tuned_olla"):
+            found[name] = harq_gym.evaluate(
+                getattr(harq_gym, f"{name}_policy")(env), env
+            ).throughput
+        found["conventional_is_best"] = TASKS[task].joint == "none"
     return found
 
 

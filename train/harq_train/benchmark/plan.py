@@ -11,13 +11,15 @@ from harq_gym import InputError
 from harq_gym._runtime import checks
 from harq_train.benchmark.learners import DIGEST, is_own, pack
 from harq_train.benchmark.store import Store
-from harq_train.benchmark.tasks import TASKS
+from harq_train.benchmark.tasks import LINK_ADAPTATION, TASKS
 
 Job = dict[str, Any]
 _BUDGET_LIMITS = (10, 10**7)
+_FIXED_RATE = tuple(dict.fromkeys(t.family for t in TASKS.values() if t.family != LINK_ADAPTATION))
 # The families of tasks for an agent that does not take them all. Memory pays where state is hidden.
 _ONLY = {
     "recurrent-ppo": ("one-bit", "SNR hidden"),
+    **dict.fromkeys(("sac", "td3"), _FIXED_RATE),
     "model-based": ("multi-bit", "soft threshold"),
 }
 

@@ -29,5 +29,11 @@ def gap_closed(score: Mapping[str, Any], reference: Mapping[str, Any] | None) ->
     """Without references, as when their job failed, it is unknown."""
     if not reference:
         return None
-    gap = reference["best"] - reference["conventional"]
-    return (score["throughput"] - reference["conventional"]) / gap
+    _, zero = zero_of_gap(reference)
+    return (score["throughput"] - zero) / (reference["best"] - zero)
+
+
+def zero_of_gap(reference: Mapping[str, Any]) -> tuple[str, float]:
+    """Conventional HARQ. Where the rate is the only choice that is the optimum, so it is OLLA."""
+    name = "olla" if reference.get("conventional_is_best") else "conventional"
+    return name, reference[name]

@@ -16,7 +16,7 @@ from harq_gym.link import Action
 from harq_gym.link.records import State
 from harq_gym.scoring import pending_value, regret
 
-_RULES = ("rate", "max_rounds", "joint", "modulation", "decoding_spread", "show_snr")
+_RULES = ("rate", "max_rounds", "joint", "modulation", "decoding_spread", "show_snr", "rates")
 _CHOICES = ("actions", "history", "max_episode_steps")
 
 
@@ -36,7 +36,7 @@ class Trial:
         self._env_kwargs = dict(env_kwargs)
         # Apart from `seed`'s own stream, which a learner is likely to draw from.
         self._channels = np.random.SeedSequence(seed, spawn_key=(blocks, 0))
-        self._meter = Meter(blocks)
+        self._meter = Meter(blocks, type(self._scored_on.encoding.first(1)))
 
     def make_env(self, lanes: int | None = None, **choices: Any) -> Any:
         """A Gymnasium environment, or with `lanes` a vector of them that resets in the same step.
@@ -68,10 +68,10 @@ class Meter:
     worth whenever a reset, a time limit or the end of learning throws them away.
     """
 
-    def __init__(self, blocks: int) -> None:
-        self.blocks, self.used = blocks, 0
+    def __init__(self, blocks: int, kind: type[Action]) -> None:
+        self.blocks, self.used, self._kind = blocks, 0, kind
         self.envs: list[Any] = []
-        self._sent = np.empty((len(State._fields) + 2 + len(Action._fields), blocks))
+        self._sent = np.empty((len(State._fields) + 2 + len(kind._fields), blocks))
         self._discarded: list[Hidden] = []
 
     def step(self, env: Any, action: Any) -> tuple[Any, ...]:
@@ -102,10 +102,11 @@ class Meter:
         """Against the best continuous share, whichever encoding the learner chose."""
         if not self.used:
             return 0.0
-        state, (last_snr, mean), (mode, *rest) = np.split(
-            self._sent[:, : self.used].copy(), [len(State._fields), -len(Action._fields)]
+        state, (last_snr, mean), (mode, p, *rate) = np.split(
+            self._sent[:, : self.used].copy(), [len(State._fields), -len(self._kind._fields)]
         )
-        task, sent = Task(task.link), Action(mode.astype(np.int64), *rest)
+        sent = self._kind._make([mode.astype(np.int64), p, *np.array(rate, np.int64)])
+        task = Task(task.link)
         of_actions = regret(task, Hidden(State(*state), last_snr, mean), sent)
         left = Hidden.joined([*self._discarded, *(env.unwrapped.hidden() for env in self.envs)])
         return float(of_actions.sum() + pending_value(task, left).sum())

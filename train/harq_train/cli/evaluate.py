@@ -20,7 +20,10 @@ def run(args: Namespace) -> Answer:
         raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
         task, contenders = line_up(
-            [args.policy], args.env, flags.env_kwargs(args), allow_pickle=args.allow_pickle
+            [args.policy],
+            flags.env_id(args),
+            flags.env_kwargs(args),
+            allow_pickle=args.allow_pickle,
         )
     scorer = partial(harq_gym.simulate, **sampling) if args.simulate else harq_gym.evaluate
     comparison = scored(task, contenders, scorer)

@@ -4,14 +4,35 @@ import argparse
 import json
 from typing import Any
 
-from harq_train.benchmark.tasks import MULTI_BIT, ONE_BIT
+from harq_train.benchmark.tasks import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
+
+_WITH_ONE_BIT = {MULTI_BIT: ONE_BIT, RATE: RATE_ONE_BIT}
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    """One number, some with commas between, or FIRST:LAST:STEP with both ends included."""
+    try:
+        if ":" not in text:
+            return tuple(float(word) for word in text.split(","))
+        first, last, step = map(float, text.split(":"))
+        count = int((last - first) / step + 1e-9) + 1
+        if 0 < count <= 1000:
+            return tuple(round(first + index * step, 9) for index in range(count))
+    except (ValueError, ArithmeticError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"must be numbers, or FIRST:LAST:STEP of up to 1000, such as 6:24:2, got {text!r}"
+    )
+
 
 # name in gym.make: (type, placeholder, help)
-_ENV_ARGUMENTS: dict[str, tuple[type, str, str]] = {
+_ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
     "snr_db": (float, "DB", "mean SNR (default 16, or the mean of --snr-file)"),
     "rate": (float, "R", "bits per channel use in one packet (default 4)"),
-    "max_rounds": (int, "K", "most blocks that one packet may use (default 4)"),
-    "joint": (str, "MODE", "how packets share a block: ts (default), sc or both"),
+    "rates": (numbers, "LIST", "link adaptation: as 1,2,4 or FIRST:LAST:STEP (default 0.5:12:0.5)"),
+    "csi_correlation": (float, "RHO", "of the reported gain and the true one (default 0.9)"),
+    "max_rounds": (int, "K", "most blocks that one packet may use (default 4; with rates, 2)"),
+    "joint": (str, "MODE", "how packets share a block: ts (default), sc or both; with rates, none"),
     "fading": (str, "LAW", "rayleigh (default), nakagami, rician or none"),
     "fading_shape": (float, "X", "Nakagami's m, or the linear Rician K-factor"),
     "snr_file": (str, "PATH", "measured SNRs in dB, in place of --fading"),
@@ -40,16 +61,13 @@ def flag(name: str) -> str:
 
 def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
     group = parser.add_argument_group("link and environment, as in gym.make")
-    feedback = group.add_mutually_exclusive_group()
-    feedback.add_argument(
+    group.add_argument(
         "--env",
-        choices=(MULTI_BIT, ONE_BIT),
+        choices=(*_WITH_ONE_BIT, *_WITH_ONE_BIT.values()),
         metavar="ID",
-        help=f"{MULTI_BIT} (default) or {ONE_BIT}",
+        help=f"{MULTI_BIT} (default), {ONE_BIT}, or for link adaptation {RATE} or {RATE_ONE_BIT}",
     )
-    feedback.add_argument(
-        "--one-bit", dest="env", action="store_const", const=ONE_BIT, help="the latter, for short"
-    )
+    group.add_argument("--one-bit", action="store_true", help="the environment's one-bit form")
     for name, (kind, placeholder, text) in _ENV_ARGUMENTS.items():
         if name == but:
             continue
@@ -57,6 +75,11 @@ def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
             group.add_argument(flag(name), action="store_const", const=True, help=text)
         else:
             group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
+
+
+def env_id(args: argparse.Namespace) -> str | None:
+    """The one that the flags ask for, if they do."""
+    return _WITH_ONE_BIT.get(args.env or MULTI_BIT, args.env) if args.one_bit else args.env
 
 
 def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:
@@ -91,22 +114,6 @@ def count(text: str) -> int:
     if number < 1 or not number.is_integer():
         raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, got {text!r}")
     return int(number)
-
-
-def snr_range(text: str) -> list[float]:
-    """One number, some with commas between, or FIRST:LAST:STEP with both ends included."""
-    try:
-        if ":" not in text:
-            return [float(word) for word in text.split(",")]
-        first, last, step = map(float, text.split(":"))
-        count = int((last - first) / step + 1e-9) + 1
-        if 0 < count <= 1000:
-            return [round(first + index * step, 9) for index in range(count)]
-    except (ValueError, ArithmeticError):
-        pass
-    raise argparse.ArgumentTypeError(
-        f"must be numbers, or FIRST:LAST:STEP of up to 1000, such as 6:24:2, got {text!r}"
-    )
 
 
 def seed(text: str) -> int:

@@ -16,6 +16,7 @@ a POLICY is one of:
   DIR                    a run folder from `harq-gym train`, or from RL Zoo
   FILE.zip               a Stable-Baselines3 model, with any vecnormalize.pkl beside it
   conventional, optimal  conventional HARQ; the optimum or best known policy
+  amc, olla, tuned-olla  the baselines of link adaptation
   unique-action          the best single action
   adaptive               estimates the mean SNR, and acts as its optimum
   belief-mdp             the paper's one-bit policy for K=2
@@ -135,9 +136,9 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument("policies", nargs="*", metavar="POLICY", help="see below")
     command.add_argument(
         "--snr-db",
-        type=flags.snr_range,
+        type=flags.numbers,
         nargs="+",
-        default=[flags.snr_range("0:30:2")],
+        default=[flags.numbers("0:30:2")],
         metavar="DB",
         help="mean SNRs, as 10 16 or FIRST:LAST:STEP (default 0:30:2)",
     )

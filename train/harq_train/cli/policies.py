@@ -16,7 +16,9 @@ from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym import InputError
 from harq_gym.envs import Task
 from harq_gym.link import LINK_ARGUMENTS
+from harq_gym.scoring import added_rows
 from harq_train.benchmark.tasks import TASKS
+from harq_train.cli import flags
 from harq_train.cli.flags import MULTI_BIT, flag
 from harq_train.cli.terminal import tell
 
@@ -28,8 +30,11 @@ _BASELINES = {
     "adaptive": "adaptive_policy",
     "belief-mdp": "belief_mdp_policy",
     "ideal-link": "ideal_link_policy",
+    "amc": "amc_policy",
+    "olla": "olla_policy",
+    "tuned-olla": "tuned_olla_policy",
 }
-_INTERFACE = {"actions": "share", "history": 0}  # a trained agent keeps its own
+_INTERFACE = {"actions": None, "history": 0}  # the defaults; a trained agent keeps its own
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,8 @@ def line_up_beside_baselines(
 ) -> tuple[Task, list[Contender]]:
     """For a table that has conventional HARQ and the optimum anyway."""
     words = [word for word in args.policies if word not in ("conventional", "optimal")]
-    return line_up(words, args.env, given, any_snr, args.allow_pickle)
+    task, lined_up = line_up(words, flags.env_id(args), given, any_snr, args.allow_pickle)
+    return task, [each for each in lined_up if each.name.replace("-", " ") not in added_rows(task)]
 
 
 def by_name(contenders: Sequence[Contender]) -> dict[str, Any]:
@@ -246,6 +252,7 @@ def _untrained(word: str, task: Task) -> Contender:
         p = float(share)
     except ValueError:
         raise InputError(f"{word!r} needs a share after the colon, as in {mode}:0.4") from None
+    task.require_fixed_rate(word)
     if task.link.joint not in (mode, "both"):
         raise InputError(f"{word} needs --joint {mode} or both; the link has {task.link.joint}")
     return Contender(word, harq_gym.fixed_policy(task, mode, p), task)

@@ -31,9 +31,11 @@ def scorecard(comparison: Comparison) -> Answer:
     conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
+    others = [policies.pop(0) for _ in comparison.reference.others]
     best = None if comparison.reference.lacks_best else policies.pop()
     data = task_as_json(comparison.task) | {
         "conventional": conventional,
+        **({"baselines": others} if others else {}),
         "policies": policies,
         "best": best,
         "ergodic_capacity": comparison.task.link.ergodic_capacity,
@@ -46,5 +48,5 @@ def shown(layout: Table) -> list[Shown]:
 
 
 def task_as_json(task: Task) -> dict[str, Any]:
-    view = ("actions", "feedback_bits" if task.feedback.shows_amis else "history", "show_snr")
+    view = "actions", "history" if "OneBit" in task.env_id else "feedback_bits", "show_snr"
     return {"env_id": task.env_id, "env_kwargs": task.describe(*LINK_ARGUMENTS, *view)}

@@ -10,11 +10,12 @@ from harq_train.cli import flags
 from harq_train.cli.scorecard import shown, task_as_json
 from harq_train.cli.terminal import Answer, working
 
-_FIGURES = ("throughput", "outage", "reward")
+_FIGURES = ("throughput", "outage", "reward", "bler")
+_KIND_OF_ERROR = {"corrected": "Solved and corrected by a sample:", "simulated": "Counted:"}
 
 
 def run(args: Namespace) -> Answer:
-    task = Task.from_arguments(args.env or flags.MULTI_BIT, **flags.env_kwargs(args))
+    task = Task.from_arguments(flags.env_id(args) or flags.MULTI_BIT, **flags.env_kwargs(args))
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
         best = harq_gym.solve(task, grid, max_outage=args.max_outage, tolerance=args.tolerance)
@@ -29,7 +30,7 @@ def run(args: Namespace) -> Answer:
     if bound is not None:
         rows.append(("upper bound", {"reward" if penalised else "throughput": bound}))
     rows.append(("ergodic capacity", {"throughput": capacity}))
-    what = "Solved and corrected by a sample:" if best.method == "corrected" else "Discretisation"
+    what = _KIND_OF_ERROR.get(best.method, "Discretisation")
     notes = [f"{what} error about {best.error:.1e}; iterations: {best.iterations}."]
     if best.kind.is_predicted:
         noise = reference_for(task).conventional.error
@@ -53,5 +54,5 @@ def run(args: Namespace) -> Answer:
         "best": found | {"upper_bound": bound, "kind": best.kind.name},
         "ergodic_capacity": capacity,
     }
-    columns = ["throughput", *["reward"] * penalised, "outage"]
+    columns = ["throughput", *["reward"] * penalised, *["bler"] * bool(task.link.rates), "outage"]
     return Answer(data, shown(Table.of(title, columns, rows, notes)))

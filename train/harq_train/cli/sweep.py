@@ -14,7 +14,7 @@ from harq_train.cli.terminal import Answer, working
 
 _CSV_COLUMNS = (
     "snr_db", "policy", "kind", "rate", "throughput", "outage", "reward", "gap_closed",
-    "error", "exact", "upper_bound", "ergodic_capacity", "method",
+    "error", "exact", "upper_bound", "ergodic_capacity", "method", "bler",
 )  # fmt: skip
 
 

@@ -33,7 +33,7 @@ def run(args: Namespace) -> Answer:
             else:
                 agent = harq_agents.train(
                     args.agent or "ppo",
-                    args.env or flags.MULTI_BIT,
+                    flags.env_id(args) or flags.MULTI_BIT,
                     flags.env_kwargs(args),
                     seed=args.seed or 0,
                     out=out,
@@ -75,7 +75,7 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     measured = {name: str(out / SNRS) for name in FILE_ARGUMENTS if name in record["env_kwargs"]}
     task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
     given = for_run_folder(str(out), record["env_kwargs"], flags.env_kwargs(args))
-    asked: dict[str, Any] = {"agent": args.agent, "env": args.env, "seed": args.seed}
+    asked: dict[str, Any] = {"agent": args.agent, "env": flags.env_id(args), "seed": args.seed}
     if given.keys() & FILE_ARGUMENTS:
         _check_same_snrs(out, task.link, given)
         given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}

@@ -1,0 +1,57 @@
+"""The rate of a link's packets: one for all, or under link adaptation a set to choose from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from harq_gym._runtime import Array, InputError, checks
+
+RATE_LIMITS = (0.01, 16.0)
+MOST_RATES = 128
+DEFAULT_RATES = tuple(step / 2 for step in range(1, 25))
+DEFAULT_CSI_CORRELATION = 0.9
+
+
+def checked_adaptation(rate: Any, rates: Any, rho: Any, default_rate: Any) -> dict[str, Any]:
+    """`rate`, `rates` and `csi_correlation` as a link holds them. What does not apply is None."""
+    if rates is None:
+        if rho is not None:
+            raise InputError(
+                "csi_correlation belongs to link adaptation: use MultiPacketHARQRate-v0, or give "
+                "a Link its rates"
+            )
+        return {"rate": checks.real("rate", rate, *RATE_LIMITS)}
+    if rate is not None and not np.array_equal(rate, default_rate):
+        raise no_single_rate(rate)
+    rho = checks.real("csi_correlation", DEFAULT_CSI_CORRELATION if rho is None else rho, 0, 0.999)
+    return {"rate": None, "rates": _checked_rates(rates), "csi_correlation": rho}
+
+
+def no_single_rate(rate: Any) -> InputError:
+    return InputError(f"rate cannot go with rates, as actions choose it: write rates=[{rate!r}]")
+
+
+def _checked_rates(rates: Any) -> tuple[float, ...]:
+    values = rates.tolist() if hasattr(rates, "tolist") else rates
+    if not isinstance(values, Sequence) or isinstance(values, str | bytes):
+        raise InputError(f"rates must be a list of 1 to {MOST_RATES} numbers, got {rates!r}")
+    if not 0 < len(values) <= MOST_RATES:
+        raise InputError(f"rates must hold 1 to {MOST_RATES} numbers, got {len(values)}")
+    checked = tuple(checks.real("each of rates", value, *RATE_LIMITS) for value in values)
+    if repeated := [value for value in checked if checked.count(value) > 1]:
+        raise InputError(f"rates must all differ, but hold {repeated[0]:g} more than once")
+    return checked
+
+
+def describe_rates(rates: Sequence[float]) -> str:
+    if len(rates) == 1:
+        return f"R={rates[0]:g}"
+    return f"{len(rates)} rates from {min(rates):.3g} to {max(rates):.3g}"
+
+
+def nearest_index(rates: Sequence[float] | Array, wanted: Any) -> Array:
+    """Of the rate that is nearest to each of `wanted`. `rates` may be in any order."""
+    order = np.argsort(rates, kind="stable")
+    ascending = np.take(rates, order)
+    return order[np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)]

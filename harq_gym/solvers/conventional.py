@@ -1,0 +1,62 @@
+"""Conventional HARQ, and adaptive modulation and coding (AMC): each block holds one packet."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from harq_gym._runtime import Array, Record
+from harq_gym.envs.rate_feedback import REPORT
+from harq_gym.envs.task import Task
+from harq_gym.interop.unwrapping import task_of
+from harq_gym.link.action import Action
+from harq_gym.link.modes import ONE_PACKET
+from harq_gym.policies.base import Baseline
+from harq_gym.policies.fixed import FixedPolicy
+from harq_gym.solvers.solving import optimal_policy
+
+
+class ReportPolicy(Baseline):
+    """1P always, at the rate that `chooser` takes for the report on a link with no joint mode."""
+
+    _depends_on = ("actions", "joint", "observation_size", "rates", "show_snr")
+
+    def __init__(self, task: Task, chooser: Baseline) -> None:
+        super().__init__(task)
+        self._chooser = chooser
+
+    def _record(self) -> Record:
+        return super()._record() | {"chooser": self._chooser}
+
+    def _rebuild(self, record: Record) -> None:
+        ReportPolicy.__init__(self, record["task"], record["chooser"])
+
+    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, Any]:
+        self._check_observations(obs)
+        idle = np.zeros((len(obs), self._chooser._task.observation_size), np.float32)
+        kept = [REPORT, *[-1] * self._task.show_snr]
+        idle[:, kept] = obs[:, kept]
+        return self._chooser._decide(idle, state, episode_start)
+
+
+def without_sharing(task: Task, **changes: Any) -> Task:
+    """The task in which the rate is the only choice."""
+    return replace(Task(task.link.replace(joint="none", **changes)), show_snr=task.show_snr)
+
+
+def conventional_policy(env: Any) -> Baseline:
+    """Conventional HARQ: every block goes whole to the head packet.
+
+    With `rates`, each report gets the rate that maximises the long-run reward of doing so.
+    """
+    task = task_of(env)
+    if not task.link.rates:
+        return FixedPolicy(task, ONE_PACKET, None)
+    return ReportPolicy(task, optimal_policy(without_sharing(task)))
+
+
+def amc_policy(env: Any) -> Baseline:
+    """AMC: 1P always, at the rate R that maximises R x P(it decodes at once, given the report)."""
+    task = task_of(env)
+    task.require_rates("amc_policy")
+    return ReportPolicy(task, optimal_policy(without_sharing(task, max_rounds=1, loss_penalty=0.0)))

@@ -1,0 +1,122 @@
+"""Solving link adaptation with the state in full view, or with nothing but the rate to choose.
+
+Errors fall with the square of the grids' steps, so a third of the answer's distance from that on
+grids half as fine is left. The `error` is half of that distance, plus the distance from what the
+policy earns: by `evaluate` on finer grids, or with two packets pending by a count.
+"""
+
+import math
+from functools import lru_cache, partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from harq_gym._runtime import Progress
+from harq_gym.envs.task import Task
+from harq_gym.mdp.adaptation.csi import Reports
+from harq_gym.mdp.adaptation.evaluation import evaluate_rate_policy
+from harq_gym.mdp.adaptation.model import RateModel
+from harq_gym.mdp.adaptation.packet import AmiChain
+from harq_gym.mdp.adaptation.sizes import (
+    Sizes,
+    counters_of,
+    default_sizes,
+    has_pairs,
+    shares_for,
+)
+from harq_gym.mdp.adaptation.states import RatePoints
+from harq_gym.mdp.adaptation.values import AmiModel
+from harq_gym.mdp.counting import count
+from harq_gym.mdp.grid import Grid
+from harq_gym.mdp.policy_iteration import Optimum, policy_iteration
+from harq_gym.mdp.transitions import LongRun
+from harq_gym.policies.rate_table import RateTablePolicy
+from harq_gym.solvers.cache import Entry, cached_for
+from harq_gym.solvers.solution import Solution
+
+SomeModel = TypeVar("SomeModel", bound=RateModel)
+
+_ROUGH, _FINE, _FINEST = 0.5, 1.0, 2.0
+_SETTLED = 2e-4  # of the highest rate. Convergence is quadratic, so the next step is far smaller.
+_COUNTED_BLOCKS = 8e6
+
+
+def solve_rate_choice(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
+    full, fineness = task.with_full_state(), _FINE
+    if tolerance and tolerance < math.inf and not has_pairs(task.link):
+        fineness = _FINEST if _error(full, _FINE) > tolerance else _FINE
+    best = _optimum(full, fineness)
+    error = partial(_error, full, fineness)
+    return Solution(
+        task, table_policy(task, best), best.long_run, best.iterations, error, _optimum=best
+    )
+
+
+def rough_rate_optimum(task: Task, grid: Grid | None = None) -> Optimum[AmiModel]:
+    return _rough(task)
+
+
+def table_policy(task: Task, best: Optimum[Any]) -> RateTablePolicy:
+    action: Any = best.action
+    return RateTablePolicy(task, best.model.states, best.model.chain.reports.nodes, action)
+
+
+def ami_chain(task: Task, sizes: Sizes) -> AmiChain:
+    reports, shares = Reports.on(task.link, sizes.reports), shares_for(task, sizes.shares)
+    return AmiChain(task.link, reports, shares, sizes.nodes, sizes.bins)
+
+
+def solved(model: SomeModel, task: Task, options: object, first_values: Any) -> Optimum[SomeModel]:
+    """The cache on disk holds the values alone: the actions are 30 times as many, and follow."""
+
+    def compute() -> Entry:
+        best = policy_iteration(
+            model,
+            lambda current: model.greedy(current.h),
+            model.greedy(first_values()),
+            settled=lambda gain: _SETTLED * task.link.max_rate,
+        )
+        numbers = np.array([best.gain, best.iterations + 1, *best.long_run.means])
+        return {"numbers": numbers, "h": best.h, "distribution": best.long_run.distribution}
+
+    with Progress("solving the link"):
+        entry = cached_for("rates", task, options, compute)
+        gain, iterations, *means = entry["numbers"].tolist()
+        long_run = LongRun.of(means)._replace(distribution=entry["distribution"])
+        return Optimum(model, model.greedy(entry["h"]), gain, entry["h"], long_run, int(iterations))
+
+
+def _solve_at(task: Task, fineness: float) -> Optimum[AmiModel]:
+    link, sizes = task.link, default_sizes(task.link).scaled(fineness)
+    model = AmiModel(ami_chain(task, sizes), counters_of(link, has_pairs(link)))
+
+    def from_coarser() -> Any:
+        if fineness == _ROUGH:
+            return np.zeros(model.states.size)
+        coarser, layers = _optimum(task, fineness / 2), range(len(model.states.counters))
+        points = (RatePoints(model.states.link_state(layer), np.empty(0)) for layer in layers)
+        return np.concatenate([coarser.model.read(coarser.h, each) for each in points])
+
+    best = solved(model, task, sizes, from_coarser)
+    model.chain.forget()
+    return best
+
+
+_rough = lru_cache(maxsize=128)(partial(_solve_at, fineness=_ROUGH))
+_finer = lru_cache(maxsize=8)(_solve_at)
+
+
+def _optimum(task: Task, fineness: float) -> Optimum[AmiModel]:
+    return _rough(task) if fineness == _ROUGH else _finer(task, fineness)
+
+
+@lru_cache(maxsize=64)
+def _error(task: Task, fineness: float) -> float:
+    best, penalty = _optimum(task, fineness), task.link.loss_penalty
+    policy = table_policy(task, best)
+    if found := evaluate_rate_policy(policy, task):
+        earned, noise = found.long_run, 0.0
+    else:
+        earned, noise = count(policy, task, _COUNTED_BLOCKS)
+    moved = abs(best.gain - _optimum(task, fineness / 2).gain)
+    return moved / 2 + abs(best.gain - earned.reward(penalty)) + noise + 1e-5 * task.link.max_rate

@@ -181,7 +181,8 @@ class Comparison(Shown):
         penalised = bool(self.task.link.loss_penalty)
         rates, rewards = ["rate"] * self.best_rate, ["reward"] * penalised
         blers = ["bler"] * bool(self.task.link.rates)
-        return [*rates, "throughput", *rewards, *blers, "outage", "gap_closed"]
+        gaps = ["gap_closed"] * (self.task.link.joint != "none")  # or conventional HARQ is the best
+        return [*rates, "throughput", *rewards, *blers, "outage", *gaps]
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
@@ -219,7 +220,7 @@ class Comparison(Shown):
             yield kind.note
         if "predicted" in rows[-1] and len(rows) == len(self.rows):
             yield f"Its model predicts a throughput of {rows[-1]['predicted']:.4f}."
-        if any(row["gap_closed"] is None for row in rows):
+        if "gap_closed" in self.columns() and any(row["gap_closed"] is None for row in rows):
             yield (
                 "Gap closed is undefined where conventional HARQ is within the solver's error of "
                 "the best."

@@ -21,7 +21,7 @@ from sionna.phy.mapping import Demapper, Mapper
 
 import harq_gym
 from harq_gym._runtime.types import Array
-from harq_gym.phy import Ldpc, receiver
+from harq_gym.phy import Ldpc, formats
 from harq_gym.phy.code import ITERATIONS
 from harq_gym.phy.columns import new_columns
 from harq_gym.phy.decoder import MAX_LLR, PER_NAT, STALL, decode, new_workspace
@@ -137,7 +137,7 @@ def throughput(part: Ldpc, blocks: int, stall: int, snr_db: float) -> float:
         code="ldpc", modulation=modulation, rate=part.rate, blocklength=part.blocklength,
         snr_db=snr_db,
     )  # fmt: skip
-    with patch.object(receiver, "new_workspace", partial(new_workspace, stall=stall)):
+    with patch.object(formats, "new_workspace", partial(new_workspace, stall=stall)):
         return harq_gym.simulate(harq_gym.fixed_policy(link, "ts", 0.4), link, blocks).throughput
 
 

@@ -18,40 +18,37 @@ LINK = harq_gym.Link(code="ldpc", modulation="64qam", snr_db=17)
 
 
 @inlined
-def standard(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
-    turn = int(packet.last[0]) if packet.last[1] else 0
-    packet.last[0], packet.last[1] = turn + 1, symbols
-    return (0, 25, 43, 13)[turn % 4] * 112 - (64 if turn % 4 else 0)  # Z is 112, with 64 fillers
-
-
-@inlined
-def onward(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
-    start = int(packet.last[0] + packet.last[1] * form.bits_per_symbol) if packet.last[1] else 0
+def onward(packet: Any, ami: float, symbols: int, form: Any, selector: Any, versions: Any) -> int:
+    sent = packet.last[1] * 2 * len(selector.information)
+    start = int(packet.last[0] + sent) if sent else 0
     packet.last[0], packet.last[1] = start, symbols
     return start % selector.buffer
 
 
 @inlined
-def restarting(packet: Any, ami: float, symbols: int, form: Any, selector: Any) -> int:
+def restarting(
+    packet: Any, ami: float, symbols: int, form: Any, selector: Any, versions: Any
+) -> int:
     if ami < 1.4:
         packet.last[1] = 0
-    return onward(packet, ami, symbols, form, selector)
+    return onward(packet, ami, symbols, form, selector, versions)
 
 
-RULES = {
-    "The standard's versions 0, 2, 3, 1 in turn": standard,
-    "On from where the last transmission ended": onward,
-    "The same, but from 0 while the AMI is under 1.4": restarting,
-    "Where the receiver is missing most (ours)": receiver._next_start,
+RULES: dict[str, tuple[Any, str | None]] = {
+    "The standard's versions 0, 2, 3, 1 in turn": (receiver._next_start, "nr"),
+    "On from where the last transmission ended": (onward, None),
+    "The same, but from 0 while the AMI is under 1.4": (restarting, None),
+    "Where the receiver is missing most (ours)": (receiver._next_start, None),
 }
 
 
 def row(name: str) -> str:
-    receiver._next_start = RULES[name]
+    receiver._next_start, redundancy = RULES[name]
+    link = LINK.replace(redundancy=redundancy)
     kernel: Any = receiver._send_blocks
     receiver._send_blocks = numba.njit(kernel.py_func, nogil=True, error_model="numpy")
     plain, planned = (
-        harq_gym.evaluate(policy(LINK), LINK)
+        harq_gym.evaluate(policy(link), link)
         for policy in (harq_gym.conventional_policy, harq_gym.optimal_policy)
     )
     return f"| {name} | {plain.throughput:.2f} | {planned.throughput:.2f} | {planned.outage:.1%} |"

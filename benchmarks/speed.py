@@ -96,6 +96,30 @@ def environments() -> Iterator[str]:
         yield row(f"Link adaptation, {what}", rates[0], "a fixed rate", rates[1], theirs / ours)
 
 
+def coded_links() -> Iterator[str]:
+    """Each under conventional HARQ, since the time goes to decoding and so depends on the BLER."""
+    links = (RATE_ID, {"mcs_table": 1}), (ENV_ID, {"modulation": "64qam", "snr_db": 17})
+    for lanes, steps in ((1, 500), (256, 8)):
+        works = []
+        for env_id, link in links:
+            envs = gym.make_vec(env_id, lanes, code="ldpc", max_episode_steps=-1, **link)
+            policy, (obs, _), actions = harq_gym.conventional_policy(envs), envs.reset(seed=0), []
+            for _ in range(steps):
+                actions.append(policy.predict(obs)[0])
+                obs = envs.step(actions[-1])[0]
+            works.append(partial(replay, envs, actions))
+        ours, theirs = in_rounds(*works)
+        rates = [f"{lanes * steps / each.min() / 1e3:.0f}k blocks/s" for each in (ours, theirs)]
+        what = f"Transport blocks, {lanes} lane{'s' * (lanes > 1)}"
+        yield row(what, rates[0], "real bits at a fixed rate", rates[1], theirs / ours)
+
+
+def replay(envs: Any, actions: list[Any]) -> None:
+    envs.reset(seed=0)
+    for action in actions:
+        envs.step(action)
+
+
 def solvers() -> Iterator[str]:
     link = harq_gym.Link(joint="sc")
     mdp = harq_gym.export_mdp(link)
@@ -156,9 +180,10 @@ def waits() -> Iterator[str]:
 
 if __name__ == "__main__":
     os.environ.update(UNCACHED)
+    os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     threadpool_limits(1)
     print("| What | Ours | Peer | Theirs | Ratio |\n| --- | --- | --- | --- | --- |")
-    for part in (environments, solvers, training, waits):
+    for part in (environments, coded_links, solvers, training, waits):
         for line in part():
             print(line, flush=True)

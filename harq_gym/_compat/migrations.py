@@ -50,11 +50,12 @@ def _lanes(old: Record) -> Record:
         arrays = dict(zip(_STATE, old["state"], strict=True)) | {"memory": old["_history"]}
     stream = {"put_off": {}} | {name.lstrip("_"): value for name, value in vars(stream).items()}
     is_ours = hasattr(receiver, "arrays")
+    buffers = receiver.arrays() if receiver and is_ours else {}
     return {
         "task": old["task"],
         "count": count,
         "stream": stream,
-        "arrays": arrays | (receiver.arrays() if receiver and is_ours else {}),
+        "arrays": arrays | {name: held for name, held in buffers.items() if held is not None},
         "mean_rngs": getattr(old.get("_mean_rngs"), "_made", {}),
         "receiver_rngs": getattr(getattr(receiver, "_rngs", None), "_made", {}),
         "own_receiver": None if is_ours else receiver,

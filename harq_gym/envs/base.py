@@ -58,13 +58,21 @@ class ActsOnTask(Stored):
             spec = replace(spec, kwargs=spec.kwargs | {"rates": list(self.link.rates or ())})
         vars(self)["spec"] = spec
 
-    def encode(self, mode: str | int, p: float | None = None, rate: float | None = None) -> Any:
+    def encode(
+        self,
+        mode: str | int,
+        p: float | None = None,
+        rate: float | None = None,
+        *,
+        rate_index: int | None = None,
+    ) -> Any:
         """The action for `mode` ("1p", "drop", "ts", "sc" or its number) and the head's share p.
 
         With `actions="discrete"`, p goes to the nearest share on offer. Under link adaptation,
-        `rate` is one of the link's `rates`.
+        `rate` is one of the link's `rates`. Or give its `rate_index`, which is also the MCS index.
         """
-        return self._task.encoding.encode(self._task.checked_action(mode, p, rate).repeated(1))[0]
+        action = self._task.checked_action(mode, p, rate, rate_index)
+        return self._task.encoding.encode(action.repeated(1))[0]
 
     def decode(self, action: Any) -> tuple[Any, ...]:
         """The arguments of `encode` for one action: (mode, p), or (mode, p, rate)."""

@@ -19,7 +19,9 @@ def ids_for(link: Link) -> tuple[str, str]:
 def choose_feedback(link: Link, env_id: Any, history: int, feedback_bits: int | None) -> Feedback:
     multi_bit, one_bit = ids_for(link)
     if checks.choice("env_id", env_id, FIXED_RATE_IDS + RATE_IDS) not in (multi_bit, one_bit):
-        raise InputError(f"rates belong to {RATE} and {RATE_ONE_BIT}, and only to those")
+        raise InputError(
+            f"rates and mcs_table belong to {RATE} and {RATE_ONE_BIT}, and only to those"
+        )
     if feedback_bits is not None and env_id != MULTI_BIT:
         raise InputError(f"feedback_bits belongs to {MULTI_BIT}, which shows the AMI of one rate")
     if history and env_id != one_bit:

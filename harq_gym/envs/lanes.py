@@ -16,11 +16,13 @@ from harq_gym.link.records import (
     ROWS,
     Block,
     Parameters,
+    RateBlock,
     State,
     as_parameters,
     as_state,
     block_rows,
     idle_state,
+    rate_block_rows,
 )
 from harq_gym.link.stream import SnrStream
 
@@ -237,7 +239,8 @@ class Lanes(Stored):
             raise self.task.encoding.invalid()
         thresholds = named.head_threshold, named.next_threshold
         sending = self._all if resting is None else ~resting
-        block = Block(*block_rows(*tables))
+        rows = (*rate_block_rows(*tables), snrs[-1]) if self._adapts else block_rows(*tables)
+        block: Any = (RateBlock if self._adapts else Block)(*rows)
         self._receiver.judge(self._state, block, thresholds, self._promoted, sending)
 
     def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:

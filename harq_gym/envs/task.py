@@ -67,7 +67,7 @@ class Task(Stored):
             if arguments.get("rate") is not None:
                 raise no_single_rate(arguments["rate"])
             arguments.setdefault("max_rounds", 2)
-            if arguments.get("rates") is None:
+            if arguments.get("rates") is None and arguments.get("mcs_table") is None:
                 arguments["rates"] = DEFAULT_RATES
         return cls(Link(**arguments), env_id, **view)
 
@@ -158,13 +158,17 @@ class Task(Stored):
         if not self.link.rates:
             raise InputError(f"{name} chooses rates, so env must be {' or '.join(RATE_IDS)}")
 
-    def checked_action(self, mode: Any, p: Any, rate: Any = None) -> Action:
+    def checked_action(self, mode: Any, p: Any, rate: Any = None, rate_index: Any = None) -> Action:
         """From a user's mode, by name or number, the head's share, and one of the link's rates."""
         action, rates = self._checked_share(mode, p), self.link.rates
         if not rates:
-            if rate is not None:
+            if rate is not None or rate_index is not None:
                 raise InputError(f"rate is fixed at {self.link.rate:g} here, so leave it out")
             return action
+        if rate_index is not None:
+            if rate is not None:
+                raise InputError("rate_index takes the place of rate, so leave out one of the two")
+            return RateAction(*action, checks.integer("rate_index", rate_index, 0, len(rates) - 1))
         rate = rates[0] if rate is None and len(rates) == 1 else rate
         index = int(nearest_index(rates, rate)) if isinstance(rate, Real) else None
         if index is None or not abs(rates[index] - rate) <= 1e-4:

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from harq_gym.link.decoder import Decoder
+    from harq_gym.link.parameters import Link
 
 DEFAULT_BLOCKLENGTH = 264
 
-#: From the rate, the blocklength and the bits per symbol, to the decoder part or an `InputError`.
+#: From a link, to the decoder part or an `InputError`.
 #: If the part has a `caveat`, making the link warns with it.
-CODES: dict[str, Callable[[float, int, int], "Decoder"]] = {}
+CODES: dict[str, Callable[["Link"], "Decoder"]] = {}

@@ -13,6 +13,8 @@ _TAKES_THE_PLACE_OF = {
     "snr_spread_db": {"snr_trace"},
     "code": {"decoding_spread"},
     "decoding_spread": {"code"},
+    "mcs_table": {"rates", "modulation"},
+    "rates": {"mcs_table", "code"},
 }
 # and an argument goes when one that it describes changes. Each comes after those it describes.
 _DESCRIBES = {
@@ -23,6 +25,8 @@ _DESCRIBES = {
     "fading_shape": {"fading"},
     "correlation": {"fading", "snr_file"},
     "blocklength": {"code"},
+    "mcs_table": {"code"},
+    "redundancy": {"code"},
 }
 
 

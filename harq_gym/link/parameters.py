@@ -12,13 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, Record, Stored, checks
+from harq_gym.link.arguments import (
+    BITS_PER_SYMBOL,
+    SNR_DB_LIMITS,
+    check_combinations,
+    checked_values,
+)
 from harq_gym.link.channel import Channel, GaussMarkov, Independent, Reported
-from harq_gym.link.codes import CODES, DEFAULT_BLOCKLENGTH
+from harq_gym.link.codes import CODES
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
 from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Tabulated
+from harq_gym.link.mcs import most_bits_per_symbol
 from harq_gym.link.mean_snr import Spread, Steady, Trace
-from harq_gym.link.modes import JOINT_MODES
-from harq_gym.link.rates import checked_adaptation
+from harq_gym.link.rates import DEFAULT_RATES
 
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
@@ -26,12 +32,9 @@ if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.traces.snr_file import Source
 
 DEFAULT_SNR_DB = 16.0
-SNR_DB_LIMITS = (-40.0, 70.0)
-MAX_LOSS_PENALTY = 1e9
-BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 _READING = MEASUREMENTS | HOW_TO_READ
-_CODING = {"code", "rate", "blocklength", "modulation"}
+_CODING = {"code", "rate", "blocklength", "modulation", "mcs_table"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,10 @@ class Link(Stored):
             one. `joint` may then be "none", which leaves the rate as the only choice.
         csi_correlation: With `rates`, the correlation between the reported gain and the true one,
             0 to 0.999. By default 0.9.
+        mcs_table: With a `code`, 1 or 2: each action picks an index of that table of TS 38.214. It
+            takes the place of `modulation` and of `rates`, which then hold each index's payload.
+        redundancy: With a `code`, "nr" starts transmissions at the standard's redundancy versions
+            0, 2, 3, 1. By default they start where the receiver is missing most.
     """
 
     snr_db: float = None  # type: ignore[assignment]  # always a number once built
@@ -86,6 +93,8 @@ class Link(Stored):
     loss_penalty: float = 0.0
     rates: tuple[float, ...] | None = None
     csi_correlation: float | None = None
+    mcs_table: int | None = None
+    redundancy: str | None = None
 
     _law: Law = field(init=False, repr=False, compare=False)
     _trace_db: Array | None = field(init=False, repr=False, compare=False, default=None)
@@ -95,8 +104,7 @@ class Link(Stored):
     _handed_in: tuple[tuple[str, Any], ...] = field(init=False, repr=False, default=())
 
     def __post_init__(self) -> None:
-        self._check_each_argument()
-        self._check_combinations()
+        self._check()
         self._read_measurements()
         self._choose_law()
         self._settle_snr_db()
@@ -114,14 +122,17 @@ class Link(Stored):
         chosen = {name for name in changed if _differs(changes[name], _DEFAULTS[name])}
         if "fading" in changes and self.snr_file is not None:  # whose fading is only a default
             chosen.add("fading")
+        follows = bool(self.mcs_table) or self.rates == DEFAULT_RATES
+        usual = _DEFAULTS | {"rates": self.rates if follows else None}
         lost = outdated_by(
             changed,
             chosen,
-            lambda name: name not in changes and _differs(getattr(self, name), _DEFAULTS[name]),
+            lambda name: name not in changes and _differs(getattr(self, name), usual[name]),
         )
         link = self._copy_with(**changes, **{name: _DEFAULTS[name] for name in lost})
-        link._check_each_argument()
-        link._check_combinations()
+        if follows and "rates" not in changes:  # from the table, or for want of one
+            link._set(rates=None if link.mcs_table else DEFAULT_RATES)
+        link._check()
 
         touched = changes.keys() | lost
         if touched & _READING:
@@ -172,12 +183,13 @@ class Link(Stored):
         from harq_gym.link.parts import Parts
 
         given = dict(self._handed_in)
-        fading = given.get("fading") or self._law
+        fading, table = given.get("fading") or self._law, self.mcs_table
+        bits = most_bits_per_symbol(table) if table else BITS_PER_SYMBOL[self.modulation]
         return Parts(
             fading=fading,
             channel=given.get("channel") or self._choose_channel(fading),
             mean=given.get("mean") or self._choose_mean(),
-            input=given.get("input") or input_with(BITS_PER_SYMBOL[self.modulation]),
+            input=given.get("input") or input_with(bits),
             decoder=given.get("decoder") or self._choose_decoder(),
         )
 
@@ -247,13 +259,9 @@ class Link(Stored):
         from harq_gym.link.decoder import Sharp, Soft
 
         if self.code is not None:
-            return self._coded_decoder()
+            return CODES[self.code](self)
         R = self.max_rate
         return Soft(R, self.decoding_spread) if self.decoding_spread else Sharp(R)
-
-    def _coded_decoder(self) -> "Decoder":
-        assert self.code is not None and self.blocklength is not None
-        return CODES[self.code](self.rate, self.blocklength, int(BITS_PER_SYMBOL[self.modulation]))
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -266,86 +274,16 @@ class Link(Stored):
         return link
 
     def _warn_about_code(self, stacklevel: int) -> None:
-        if self.code and (caveat := getattr(self._coded_decoder(), "caveat", None)):
+        if self.code and (caveat := getattr(self._choose_decoder(), "caveat", None)):
             warnings.warn(caveat, stacklevel=stacklevel)
 
-    def _check_each_argument(self) -> None:
-        if self.snr_db is not None:
-            self._set(snr_db=checks.real("snr_db", self.snr_db, *SNR_DB_LIMITS))
-        if self.fading_shape is not None:
-            self._set(fading_shape=checks.real("fading_shape", self.fading_shape, -1e9, 1e9))
-        if self.snr_unit is not None:
-            self._set(snr_unit=checks.choice("snr_unit", self.snr_unit, ("db", "linear")))
-        if self.code is not None:
-            symbols = DEFAULT_BLOCKLENGTH if self.blocklength is None else self.blocklength
-            self._set(code=checks.choice("code", self.code, CODES))
-            self._set(blocklength=checks.integer("blocklength", symbols, 1, 10**6))
-        for name in MEASUREMENTS:
-            if isinstance(path := getattr(self, name), os.PathLike):
-                self._set(**{name: os.fspath(path)})
-        self._set(
-            **checked_adaptation(self.rate, self.rates, self.csi_correlation, _DEFAULTS["rate"]),
-            max_rounds=checks.integer("max_rounds", self.max_rounds, 1, 64),
-            joint=checks.choice("joint", self.joint, JOINT_MODES),
-            fading=checks.choice("fading", self.fading, LAWS),
-            snr_spread_db=checks.real("snr_spread_db", self.snr_spread_db, 0, 55),
-            trace_hold=checks.integer("trace_hold", self.trace_hold, 1, 10**9),
-            trace_start=checks.choice("trace_start", self.trace_start, ("first", "random")),
-            modulation=checks.choice("modulation", self.modulation, BITS_PER_SYMBOL),
-            correlation=checks.real("correlation", self.correlation, 0, 0.99),
-            decoding_spread=checks.real("decoding_spread", self.decoding_spread, 0, 4),
-            loss_penalty=checks.real("loss_penalty", self.loss_penalty, 0, MAX_LOSS_PENALTY),
-        )
+    def _check(self) -> None:
+        def is_given(name: str) -> bool:
+            value = getattr(self, name)
+            return _differs(value, _DEFAULTS[name]) and not (name == "rate" and value is None)
 
-    def _check_combinations(self) -> None:
-        measured, traced = self.snr_file is not None, self.snr_trace is not None
-        if self.correlation and (self.fading != "rayleigh" or measured):
-            raise InputError(
-                "correlation needs fading='rayleigh' and no snr_file: it moves a complex Gaussian "
-                "gain, which only Rayleigh fading has here"
-            )
-        if measured and (self.fading != "rayleigh" or self.fading_shape is not None):
-            raise InputError("snr_file is itself the fading law: leave out fading and fading_shape")
-        if traced and (measured or self.snr_spread_db):
-            raise InputError("snr_trace cannot go with snr_file or snr_spread_db: leave one out")
-        for name in ("trace_hold", "trace_start"):
-            if getattr(self, name) != _DEFAULTS[name] and not traced:
-                raise InputError(f"{name} says how snr_trace is played, so it needs that")
-        for name in sorted(HOW_TO_READ):
-            if getattr(self, name) is not None and not (measured or traced):
-                raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
-        self._check_adaptation()
-        self._check_code()
-
-    def _check_adaptation(self) -> None:
-        if not self.rates and self.joint == "none":
-            raise InputError(
-                "joint must be one of 'ts', 'sc', 'both' at a fixed rate: 'none' leaves only the "
-                "rate to choose, as in MultiPacketHARQRate-v0"
-            )
-        for name in ("fading", "snr_file", "correlation", "code") if self.rates else ():
-            if _differs(getattr(self, name), _DEFAULTS[name]):
-                raise InputError(
-                    f"{name} cannot go with rates: reports are made for independent Rayleigh "
-                    "blocks and a decoding threshold, so leave it out"
-                )
-
-    def _check_code(self) -> None:
-        if self.code is None:
-            if self.blocklength is not None:
-                raise InputError("blocklength counts the symbols of real bits: add code='ldpc'")
-            return
-        if self.joint != "ts":
-            raise InputError(
-                f"joint must be 'ts' with code={self.code!r}, got {self.joint!r}: superposition "
-                "is not built on real bits"
-            )
-        if self.decoding_spread:
-            raise InputError("decoding_spread stands in for a real decoder: leave it or code out")
-        if self.modulation == "gaussian":
-            names = ", ".join(repr(name) for name in BITS_PER_SYMBOL if name != "gaussian")
-            raise InputError(f"modulation must be one of {names} with code={self.code!r}")
-        self._coded_decoder()  # which knows its own limits
+        self._set(**checked_values(self, is_given))
+        check_combinations(self, is_given)
 
     @property
     def _is_measured(self) -> bool:

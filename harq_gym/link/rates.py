@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, checks
+from harq_gym.link.mcs import transport_formats
 
 RATE_LIMITS = (0.01, 16.0)
 MOST_RATES = 128
@@ -13,7 +14,9 @@ DEFAULT_RATES = tuple(step / 2 for step in range(1, 25))
 DEFAULT_CSI_CORRELATION = 0.9
 
 
-def checked_adaptation(rate: Any, rates: Any, rho: Any, default_rate: Any) -> dict[str, Any]:
+def checked_adaptation(
+    rate: Any, rates: Any, rho: Any, has_rate: bool, may_repeat: bool
+) -> dict[str, Any]:
     """`rate`, `rates` and `csi_correlation` as a link holds them. What does not apply is None."""
     if rates is None:
         if rho is not None:
@@ -22,10 +25,20 @@ def checked_adaptation(rate: Any, rates: Any, rho: Any, default_rate: Any) -> di
                 "a Link its rates"
             )
         return {"rate": checks.real("rate", rate, *RATE_LIMITS)}
-    if rate is not None and not np.array_equal(rate, default_rate):
+    if has_rate:
         raise no_single_rate(rate)
     rho = checks.real("csi_correlation", DEFAULT_CSI_CORRELATION if rho is None else rho, 0, 0.999)
-    return {"rate": None, "rates": _checked_rates(rates), "csi_correlation": rho}
+    rates = rates if may_repeat else _checked_rates(rates)
+    return {"rate": None, "rates": rates, "csi_correlation": rho}
+
+
+def rates_of_mcs(table: int, blocklength: int, given: Any, has_rate: bool) -> tuple[float, ...]:
+    """Each index's payload, per symbol. They may be `given` too, as a link's own arguments do."""
+    rates = tuple(each.payload / blocklength for each in transport_formats(table, blocklength))
+    if has_rate or (given is not None and not np.array_equal(given, rates)):
+        name = "rate" if has_rate else "rates"
+        raise InputError(f"{name} cannot go with mcs_table, which takes its place")
+    return rates
 
 
 def no_single_rate(rate: Any) -> InputError:
@@ -51,7 +64,6 @@ def describe_rates(rates: Sequence[float]) -> str:
 
 
 def nearest_index(rates: Sequence[float] | Array, wanted: Any) -> Array:
-    """Of the rate that is nearest to each of `wanted`. `rates` may be in any order."""
-    order = np.argsort(rates, kind="stable")
-    ascending = np.take(rates, order)
-    return order[np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)]
+    """Of the rate nearest to each of `wanted`: of equal ones, the first. Any order will do."""
+    ascending, first = np.unique(rates, return_index=True)
+    return first[np.searchsorted((ascending[1:] + ascending[:-1]) / 2, wanted)]

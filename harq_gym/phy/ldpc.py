@@ -1,6 +1,7 @@
-"""`Ldpc`: the decoder part of a coded link, and the limits of such a link."""
+"""The decoder part of a coded link, at a fixed rate or with an MCS table, and its limits."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
+from harq_gym.link.arguments import BITS_PER_SYMBOL
+from harq_gym.link.mcs import MOST_INFORMATION_BITS, TransportFormat, transport_formats
+from harq_gym.link.parameters import Link
 from harq_gym.phy.code import KNOWN_SIONNA, Code, build_code
 from harq_gym.phy.peeling import erased_payload_bits
 
@@ -17,7 +21,6 @@ if TYPE_CHECKING:
 
 CODE_RATE_LIMITS = (0.2, 0.95)  # of a first transmission
 MIN_PAYLOAD_BITS = 40
-MAX_PAYLOAD_BITS = {1: 8448, 2: 3840}  # in one code block of each base graph
 _AMI_LIMIT = 1.5  # of R; few packets are still pending there
 
 
@@ -25,15 +28,53 @@ class MissingExtra(InputError, ImportError):
     """The `phy` extra is not installed, or its tables are not where they were."""
 
 
+class Coded(ABC):
+    """Each packet is one code block of TS 38.212, in one of the `formats`."""
+
+    blocklength: int
+    redundancy: str | None = None
+
+    is_solvable = False
+
+    @property
+    @abstractmethod
+    def formats(self) -> tuple[TransportFormat, ...]: ...
+
+    @property
+    @abstractmethod
+    def ami_limit(self) -> float: ...
+
+    @property
+    def codes(self) -> list[Code]:
+        files = base_graph_files()
+        return [
+            build_code(each.information_bits, each.base_graph, files[each.base_graph])
+            for each in self.formats
+        ]
+
+    def erased_bits(self) -> list[int]:
+        """By format, those that a noiseless first transmission leaves unknown."""
+        sent = [self.blocklength * each.bits_per_symbol for each in self.formats]
+        return list(map(erased_payload_bits, self.codes, sent))
+
+    def survival(self, rounds: int, ami: Array) -> Array:
+        raise InputError("code='ldpc' has no exact model: use solve, evaluate or simulate")
+
+    def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> "BitReceiver":
+        from harq_gym.phy.receiver import BitReceiver, Format
+
+        form = Format(self.blocklength, self.redundancy == "nr", self.ami_limit)
+        return BitReceiver(self.formats, self.codes, form, rngs, lanes)
+
+
 @dataclass(frozen=True)
-class Ldpc:
-    """Each packet is one code block of TS 38.212, of `rate` x `blocklength` bits, rounded up."""
+class Ldpc(Coded):
+    """At a fixed rate: `rate` x `blocklength` bits, rounded up, with no CRC."""
 
     rate: float
     blocklength: int
     bits_per_symbol: int
-
-    is_solvable = False
+    redundancy: str | None = None
 
     def __post_init__(self) -> None:
         low, high = (limit * self.bits_per_symbol for limit in CODE_RATE_LIMITS)
@@ -43,7 +84,7 @@ class Ldpc:
                 f"{self.bits_per_symbol} bits a symbol (code rates of {CODE_RATE_LIMITS[0]} to "
                 f"{CODE_RATE_LIMITS[1]}), got {self.rate:g}"
             )
-        most = MAX_PAYLOAD_BITS[2 if self.rate <= self.bits_per_symbol / 4 else 1]
+        most = MOST_INFORMATION_BITS[2 if self.rate <= self.bits_per_symbol / 4 else 1]
         if not MIN_PAYLOAD_BITS <= self.payload <= most:
             shortest = math.floor((MIN_PAYLOAD_BITS - 1 + 1e-6) / self.rate) + 1
             raise InputError(
@@ -58,10 +99,9 @@ class Ldpc:
         return math.ceil(self.rate * self.blocklength - 1e-6)
 
     @property
-    def base_graph(self) -> int:
-        """The base graph selection of TS 38.212 (7.2.2)."""
-        bits, code_rate = self.payload, self.rate / self.bits_per_symbol
-        return 2 if bits <= 292 or (bits <= 3824 and code_rate <= 0.67) or code_rate <= 0.25 else 1
+    def formats(self) -> tuple[TransportFormat, ...]:
+        bits = self.bits_per_symbol
+        return (TransportFormat(self.payload, 0, bits, self.rate / bits),)
 
     @property
     def ami_limit(self) -> float:
@@ -69,12 +109,12 @@ class Ldpc:
 
     @property
     def code(self) -> Code:
-        return build_code(self.payload, self.base_graph, base_graph_files()[self.base_graph])
+        return self.codes[0]
 
     @property
     def caveat(self) -> str | None:
         sent = self.blocklength * self.bits_per_symbol
-        if not (erased := erased_payload_bits(self.code, sent)):
+        if not (erased := self.erased_bits()[0]):
             return None
         return (
             f"code='ldpc' with rate={self.rate:g} and blocklength={self.blocklength} cannot decode "
@@ -83,14 +123,43 @@ class Ldpc:
             "or use a longer block"
         )
 
-    def survival(self, rounds: int, ami: Array) -> Array:
-        raise InputError("code='ldpc' has no exact model: use solve, evaluate or simulate")
 
-    def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> "BitReceiver":
-        from harq_gym.phy.receiver import BitReceiver, Format
+@dataclass(frozen=True)
+class McsLdpc(Coded):
+    """Under link adaptation: the transport block of an MCS index, with its CRC."""
 
-        form = Format(self.blocklength, self.bits_per_symbol, self.ami_limit)
-        return BitReceiver(self.code, form, rngs, lanes)
+    table: int
+    blocklength: int
+    redundancy: str | None = None
+
+    def __post_init__(self) -> None:
+        base_graph_files()
+
+    @property
+    def formats(self) -> tuple[TransportFormat, ...]:
+        return transport_formats(self.table, self.blocklength)
+
+    @property
+    def ami_limit(self) -> float:
+        return _AMI_LIMIT * max(each.payload for each in self.formats) / self.blocklength
+
+    @property
+    def caveat(self) -> str | None:
+        if not (failing := np.flatnonzero(self.erased_bits()).tolist()):
+            return None
+        return (
+            f"with mcs_table={self.table} and blocklength={self.blocklength}, index "
+            f"{', '.join(map(str, failing))} cannot decode in one round at any SNR: a block has "
+            "too few coded bits for the transport block and its CRC. A longer block has more"
+        )
+
+
+def coded_decoder(link: Link) -> Coded:
+    assert link.blocklength is not None
+    if link.mcs_table:
+        return McsLdpc(link.mcs_table, link.blocklength, link.redundancy)
+    bits = int(BITS_PER_SYMBOL[link.modulation])
+    return Ldpc(link.rate, link.blocklength, bits, link.redundancy)
 
 
 def base_graph_files() -> dict[int, Path]:

@@ -14,7 +14,9 @@ from harq_gym.phy.code import CORE_ROWS, ITERATIONS, PUNCTURED_COLUMNS, Code
 
 
 def erased_payload_bits(code: Code, sent: int) -> int:
-    """How many stay unknown, given the buffer's first `sent` bits: no fewer than the payload."""
+    """How many stay unknown, given the buffer's first `sent` bits."""
+    if sent < code.payload:
+        return code.payload - sent  # at the least
     Z, ones = code.Z, (1 << code.Z) - 1
     first_edge = code.first_edge.tolist()
     edges = list(zip(code.column.tolist(), code.shift.tolist(), strict=True))

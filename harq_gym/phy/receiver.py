@@ -9,19 +9,23 @@ import numpy as np
 
 from harq_gym._runtime import Array, InputError
 from harq_gym._runtime.compiling import compiled_in_place, inlined
+from harq_gym.link.mcs import TransportFormat
 from harq_gym.link.modes import ONE_PACKET
-from harq_gym.link.records import Block, State
+from harq_gym.link.modulation import capacity
+from harq_gym.link.records import Block, RateBlock, State
 from harq_gym.phy.code import Code
-from harq_gym.phy.decoder import Workspace, decode, new_workspace
+from harq_gym.phy.crc import attach_crc
+from harq_gym.phy.decoder import decode
 from harq_gym.phy.encoder import encode
-from harq_gym.phy.qam import Modem, new_modem, transmit
+from harq_gym.phy.formats import Scratch, Tables, code_of, crc_of, modem_of, selector_of
+from harq_gym.phy.qam import Modem, transmit
 from harq_gym.phy.randomness import advanced, draw_bits, draw_normals
 from harq_gym.phy.redundancy import (
     SEGMENTS,
     Selector,
     assumed_nmi,
     choose_start,
-    new_selector,
+    following_version,
     record,
 )
 from harq_gym.phy.threads import run_parts, thread_count
@@ -32,7 +36,7 @@ _PAYLOAD_PER_THREAD = 12_000  # bits; less is done before another thread has wok
 
 class Format(NamedTuple):
     blocklength: int
-    bits_per_symbol: int
+    has_standard_versions: bool
     ami_limit: float
     ami_levels: int = 1  # see `BitReceiver.report_amis`
 
@@ -45,46 +49,45 @@ class Packets(NamedTuple):
     soft: Array  # the soft buffer: the receiver's LLRs of them
     missing: Array  # information, in each segment of the buffer: see `redundancy`
     last: Array  # the transmission not yet counted there: k0, symbols, AMI bounds before it
+    format_index: Array = None  # type: ignore[assignment]  # which old pickles lack
 
 
-class Scratch(NamedTuple):
-    """One thread's tables and scratch."""
+class _Sent(NamedTuple):
+    """What the receiver reads of a block."""
 
-    code: Code
-    work: Workspace
-    modem: Modem
-    selector: Selector
-    noise: Array
-    decoded: Array
-
-
-def max_lanes(code: Code) -> int:
-    per_packet = code.payload + 3 * code.buffer + 4 * SEGMENTS + 32
-    return int(MAX_GIGABYTES * 1e9 / (2 * per_packet))
+    snr: Array
+    mode: Array
+    p: Array
+    format_index: Array  # for a packet that is new
 
 
 class BitReceiver:
     """Sends each block's bits and decodes them. An ACK means that the payload came out right."""
 
     def __init__(
-        self, code: Code, form: Format, rngs: Sequence[np.random.Generator], lanes: int
-    ) -> None:
-        if lanes > max_lanes(code):
+        self, formats: Sequence[TransportFormat], codes: Sequence[Code], form: Format,
+        rngs: Sequence[np.random.Generator], lanes: int,
+    ) -> None:  # fmt: skip
+        payload, buffer = max(code.payload for code in codes), max(code.buffer for code in codes)
+        most = int(MAX_GIGABYTES * 1e9 / (2 * (payload + 3 * buffer + 4 * SEGMENTS + 32)))
+        if lanes > most:
             raise InputError(
-                f"num_envs must be at most {max_lanes(code)} for packets of {code.payload} bits, "
+                f"num_envs must be at most {most} for packets of {payload} bits, "
                 f"whose buffers then fill {MAX_GIGABYTES} GB; got {lanes}"
             )
-        self._code, self._format = code, form
+        self._formats, self._codes, self._format = formats, codes, form
+        self._tables, self._first_format = Tables.of(formats, codes), np.zeros(lanes, np.int64)
         self._counters = np.concatenate(
             [rng.integers(2**64, size=lanes // len(rngs), dtype=np.uint64) for rng in rngs]
         )
         self._head_slot = np.zeros(lanes, np.int64)
         self._packets = Packets(
-            payload=np.zeros((lanes, 2, code.payload), np.uint8),
-            buffer=np.zeros((lanes, 2, code.buffer), np.uint8),
-            soft=np.zeros((lanes, 2, code.buffer), np.int16),
+            payload=np.zeros((lanes, 2, payload), np.uint8),
+            buffer=np.zeros((lanes, 2, buffer), np.uint8),
+            soft=np.zeros((lanes, 2, buffer), np.int16),
             missing=np.zeros((lanes, 2, SEGMENTS), np.float32),
             last=np.zeros((lanes, 2, 4)),
+            format_index=np.zeros((lanes, 2), np.int64),
         )
         self._tools: list[Scratch] = []
 
@@ -98,22 +101,24 @@ class BitReceiver:
     def judge(
         self,
         state: State,
-        block: Block,
+        block: Block | RateBlock,
         thresholds: tuple[Array, Array],
         promoted: Array,
         sending: Array,
     ) -> None:
         lanes = len(self._counters)
         if not self._tools:
-            worthwhile = max(lanes * self._code.payload // _PAYLOAD_PER_THREAD, 1)
+            worthwhile = max(self._packets.payload[:, 0].size // _PAYLOAD_PER_THREAD, 1)
             self._tools = [self._new_scratch() for _ in range(min(thread_count(), worthwhile))]
         self._head_slot ^= promoted
-        parts = len(self._tools)
+        parts, index = len(self._tools), getattr(block, "rate_index", self._first_format)
+        sent = _Sent(block.snr, block.mode, block.p, index)
 
         def send(part: int) -> None:
             _send_blocks(
-                lanes * part // parts, lanes * (part + 1) // parts, self._format, self._tools[part],
-                self._packets, self._head_slot, self._counters, state, block, thresholds, sending,
+                lanes * part // parts, lanes * (part + 1) // parts, self._format, self._tables,
+                self._tools[part], self._packets, self._head_slot, self._counters, state, sent,
+                thresholds, sending,
             )  # fmt: skip
 
         run_parts(send, parts)
@@ -121,15 +126,7 @@ class BitReceiver:
     def _new_scratch(self) -> Scratch:
         if numba.config.DISABLE_JIT:  # Python cannot run the vector instructions of `simd`
             raise InputError("code='ldpc' needs numba's compiler: unset NUMBA_DISABLE_JIT")
-        code, (symbols, bits_per_symbol, *_) = self._code, self._format
-        return Scratch(
-            code=code,
-            work=new_workspace(code),
-            modem=new_modem(bits_per_symbol, symbols),
-            selector=new_selector(code, bits_per_symbol),
-            noise=np.zeros(2 * symbols, np.float32),
-            decoded=np.zeros(code.payload, np.uint8),
-        )
+        return Scratch.of(self._formats, self._codes, self._format.blocklength)
 
 
 @inlined
@@ -143,9 +140,11 @@ def _ami_bounds(ami: float, form: Format) -> tuple[float, float]:
 
 
 @inlined
-def _new_packet(packet: Packets, counter: int, scratch: Scratch) -> None:
+def _new_packet(packet: Packets, counter: int, code: Code, crc: int, scratch: Scratch) -> None:
     draw_bits(counter, packet.payload)
-    encode(scratch.code, packet.payload, packet.buffer, scratch.work.posteriors)
+    if crc:
+        attach_crc(packet.payload, crc)
+    encode(code, packet.payload, packet.buffer, scratch.work.posteriors)
     for index in range(len(packet.soft)):
         packet.soft[index] = 0
     for index in range(SEGMENTS):
@@ -154,11 +153,15 @@ def _new_packet(packet: Packets, counter: int, scratch: Scratch) -> None:
 
 
 @inlined
-def _next_start(packet: Packets, ami: float, symbols: int, form: Format, selector: Selector) -> int:
+def _next_start(
+    packet: Packets, ami: float, symbols: int, form: Format, selector: Selector, versions: Array
+) -> int:
     last, start, low, high = packet.last, 0, 0.0, 0.0
-    if last[1]:
+    if last[1] and form.has_standard_versions:
+        start = following_version(versions, int(last[0]))
+    elif last[1]:
         low, high = _ami_bounds(ami, form)
-        sent = last[1] * form.bits_per_symbol
+        sent = last[1] * 2 * len(selector.information)
         most, assumed = sent / form.blocklength, assumed_nmi(len(packet.payload), sent)
         nmi = min(max(assumed, (low - last[3]) / most), (high - last[2]) / most)
         record(selector, packet.missing, int(last[0]), int(last[1]), nmi)
@@ -168,53 +171,70 @@ def _next_start(packet: Packets, ami: float, symbols: int, form: Format, selecto
 
 
 @compiled_in_place
-def _decodes(packet: Packets, start: int, snr: float, noise: Array, scratch: Scratch) -> bool:
-    transmit(packet.buffer, start, snr, noise, packet.soft, scratch.modem)
-    decode(scratch.code, packet.soft, scratch.decoded, scratch.work)
+def _decodes(
+    packet: Packets,
+    start: int,
+    snr: float,
+    noise: Array,
+    code: Code,
+    modem: Modem,
+    scratch: Scratch,
+) -> bool:
+    transmit(packet.buffer, start, snr, noise, packet.soft, modem)
+    decode(code, packet.soft, scratch.decoded, scratch.work)
     wrong = np.uint8(0)
-    for index in range(len(scratch.decoded)):
+    for index in range(len(packet.payload)):
         wrong = np.uint8(wrong | scratch.decoded[index] ^ packet.payload[index])
     return not wrong
 
 
+@inlined
+def _packet_at(packets: Packets, at: tuple[int, int], code: Code) -> Packets:
+    payload, buffer, soft = packets.payload[at], packets.buffer[at], packets.soft[at]
+    bits = payload[: code.payload], buffer[: code.buffer], soft[: code.buffer]
+    return Packets(*bits, packets.missing[at], packets.last[at], packets.format_index)
+
+
 def _send_blocks(
-    first_lane: int,
-    end_lane: int,
-    form: Format,
-    scratch: Scratch,
-    packets: Packets,
-    head_slot: Array,
-    counters: Array,
-    state: State,
-    block: Block,
-    thresholds: tuple[Array, Array],
-    sending: Array,
-) -> None:
-    n, (payloads, buffers, softs, missings, lasts) = form.blocklength, packets
+    first_lane: int, end_lane: int, form: Format, tables: Tables, scratch: Scratch,
+    packets: Packets, head_slot: Array, counters: Array, state: State, block: _Sent,
+    thresholds: tuple[Array, Array], sending: Array,
+) -> None:  # fmt: skip
+    n = form.blocklength
     for lane in range(first_lane, end_lane):
         if not sending[lane]:
             continue
         # A block uses up the same numbers whatever is sent, and at most one packet is new in it.
         draw_normals(counters[lane], scratch.noise)
         for_payload = advanced(counters[lane], n)
-        counters[lane] = advanced(for_payload, scratch.code.payload)
+        counters[lane] = advanced(for_payload, len(scratch.decoded))
 
-        head_symbols = round(n * block.p[lane])
+        snr, head_symbols = block.snr[lane], round(n * block.p[lane])
         block.p[lane] = head_symbols / n
         for place in range(2):
-            at = lane, head_slot[lane] ^ place
-            packet = Packets(payloads[at], buffers[at], softs[at], missings[at], lasts[at])
             if place == 0:
-                k, ami, noise = state.k1[lane], state.I1[lane], scratch.noise[: 2 * head_symbols]
+                k, amis, noise = state.k1[lane], state.I1, scratch.noise[: 2 * head_symbols]
             else:
-                k, ami, noise = state.k2[lane], state.I2[lane], scratch.noise[2 * head_symbols :]
-            if k == 0 and (place == 0 or block.mode[lane] != ONE_PACKET):
-                _new_packet(packet, for_payload, scratch)
-            thresholds[place][lane] = math.inf
-            if len(noise):
-                start = _next_start(packet, ami, len(noise) // 2, form, scratch.selector)
-                if _decodes(packet, start, block.snr[lane], noise, scratch):
-                    thresholds[place][lane] = -math.inf
+                k, amis, noise = state.k2[lane], state.I2, scratch.noise[2 * head_symbols :]
+            at = lane, head_slot[lane] ^ place
+            is_new = k == 0 and (place == 0 or block.mode[lane] != ONE_PACKET)
+            if is_new:
+                packets.format_index[at] = block.format_index[lane]
+            index, thresholds[place][lane] = packets.format_index[at], math.inf
+            code, symbols = code_of(tables, index), len(noise) // 2
+            packet = _packet_at(packets, at, code)
+            if is_new:
+                _new_packet(packet, for_payload, code, crc_of(tables, index), scratch)
+            if not symbols:
+                continue
+            selector = selector_of(tables, index, scratch.selector)
+            start = _next_start(packet, amis[lane], symbols, form, selector, tables.starts[index])
+            modem = modem_of(tables, index, scratch.modem)
+            if _decodes(packet, start, snr, noise, code, modem, scratch):
+                thresholds[place][lane] = -math.inf
+            # The step will add the AMI of the highest modulation, which is the last format's.
+            less = capacity(snr, tables.curve[-1]) - capacity(snr, tables.curve[index])
+            amis[lane] -= less * symbols / n
 
 
 _send_blocks = compiled_in_place(_send_blocks, nogil=True)

@@ -1,9 +1,9 @@
 """The redundancy version: k0, where in its circular buffer a packet's next transmission starts.
 
-This is incremental redundancy with a free k0, where TS 38.212 (5.4.2.1) offers four. For each
-segment of the buffer the transmitter estimates the information per bit that the receiver is still
-`missing`, from 1 for bits never sent to 0 for bits that arrived without noise. A first transmission
-starts at 0, as the standard's does. A later one starts at the segment that maximises
+TS 38.212 (5.4.2.1) offers four, which `redundancy="nr"` takes in turn. By default k0 is free. For
+each segment of the buffer the transmitter estimates the information per bit that the receiver is
+still `missing`, from 1 for bits never sent to 0 for bits that arrived without noise. A first
+transmission starts at 0, as the standard's does. A later one starts at the segment that maximises
 
     the sum, over the bits it would send, of   weight * missing^2 * the bit level's information.
 
@@ -38,6 +38,24 @@ class Selector(NamedTuple):
     information: Array  # in one bit of each level, at even steps of the NMI
     cumulative: Array
     scores: Array
+
+
+def standard_starts(code: Code) -> Array:
+    """k0 of the redundancy versions 0, 2, 3 and 1 (Table 5.4.2.1-2), not counting filler bits."""
+    starts = code.Z * np.array((0, 33, 56, 17) if code.systematic == 22 else (0, 25, 43, 13))
+    first_filler, fillers = (
+        code.payload - PUNCTURED_COLUMNS * code.Z,
+        code.systematic * code.Z - code.payload,
+    )
+    return starts - np.clip(starts - first_filler, 0, fillers)
+
+
+@inlined
+def following_version(starts: Array, start: int) -> int:
+    for turn in range(len(starts) - 1):
+        if starts[turn] == start:
+            return starts[turn + 1]
+    return starts[0]
 
 
 def new_selector(code: Code, bits_per_symbol: int) -> Selector:

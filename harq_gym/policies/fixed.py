@@ -15,31 +15,43 @@ class FixedPolicy(Baseline):
 
     _depends_on = ("actions", "rates")
 
-    def __init__(self, task: Task, mode: str | int, p: float | None, rate: Any = None) -> None:
+    def __init__(
+        self, task: Task, mode: str | int, p: float | None, rate: Any = None, rate_index: Any = None
+    ) -> None:
         super().__init__(task)
         # Through the encoding and back, so that `p` is what the environment applies.
-        self._action = task.encoding.nearest(task.checked_action(mode, p, rate).repeated(1)).item()
-        self.mode, self.p, self.rate = self._action.mode, self._action.p, rate
+        asked = task.checked_action(mode, p, rate, rate_index)
+        self._action = task.encoding.nearest(asked.repeated(1)).item()
+        self.mode, self.p = self._action.mode, self._action.p
+        self.rate_index = getattr(asked, "rate_index", None)
         if is_joint(self.mode) or task.link.rates:
             self._made_for |= task.describe("joint")
 
     def _rebuild(self, record: Record) -> None:
         public = record["public"]
-        FixedPolicy.__init__(self, record["task"], public["mode"], public["p"], public.get("rate"))
+        action = public["mode"], public["p"], None, public.get("rate_index")
+        FixedPolicy.__init__(self, record["task"], *action)
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, None]:
         return self._action._replace(mode=self.mode, p=self.p).repeated(len(obs)), None
 
     def __repr__(self) -> str:
-        rate = "" if self.rate is None else f", rate={self.rate:g}"
+        rates = self._task.link.rates
+        rate = f", rate={rates[self.rate_index or 0]:g}" if rates else ""
         return f"FixedPolicy({MODE_NAMES[self.mode]!r}, p={self.p:.4g}{rate})"
 
 
 def fixed_policy(
-    env: Any, mode: str | int, p: float | None = None, rate: float | None = None
+    env: Any,
+    mode: str | int,
+    p: float | None = None,
+    rate: float | None = None,
+    *,
+    rate_index: int | None = None,
 ) -> FixedPolicy:
     """The policy that always uses `mode` ("1p", "drop", "ts" or "sc"), with the head's share p.
 
-    Under link adaptation it gives every packet `rate`, which is one of the link's `rates`.
+    Under link adaptation it gives every packet `rate`, which is one of the link's `rates`, or
+    else the `rate_index`, which is also the MCS index.
     """
-    return FixedPolicy(task_of(env), mode, p, rate)
+    return FixedPolicy(task_of(env), mode, p, rate, rate_index)

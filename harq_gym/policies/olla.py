@@ -23,6 +23,8 @@ from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import HEAD_ALONE, RateAction
 from harq_gym.link.modulation import snr_for_capacity
 from harq_gym.link.parameters import Link
+from harq_gym.phy import Coded
+from harq_gym.phy.bler_curves import bler_curves
 from harq_gym.policies.base import Baseline
 
 _LARGEST_OFFSET_DB = 20.0
@@ -70,6 +72,8 @@ class OllaPolicy(Baseline):
 
 def snrs_for_bler(link: Link, bler: float) -> Array:
     """For each rate, the SNR from which a first transmission in 1P fails no more often."""
+    if isinstance(coded := link.parts.decoder, Coded):
+        return bler_curves(coded).snrs_for(bler)
     needed = np.maximum(np.array(link.rates) - link.decoding_spread * ndtri(bler), 0)
     return np.array([snr_for_capacity(bits, link.parts.input.curve) for bits in needed])
 

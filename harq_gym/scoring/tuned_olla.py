@@ -19,6 +19,7 @@ from harq_gym.solvers.conventional import without_sharing
 
 SETTINGS = list(product((0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5), (0.1, 0.3, 1.0)))
 _SCHEDULE = Schedule(lanes=256, start_up=400, blocks=600)
+_CODED_LANES = 40
 _SEED = 38_212  # the winner is then scored on other channels
 
 
@@ -36,7 +37,8 @@ def tuned_olla_policy(env: Any) -> OllaPolicy:
 def _rewards(task: Task) -> Array:
     def earns(setting: tuple[float, float]) -> float:
         adapter, rng = PolicyAdapter(OllaPolicy(task, *setting), task), np.random.default_rng(_SEED)
-        (rollout,) = rollouts(adapter, PolicyKind.RECURRENT, _SCHEDULE, rng)
+        schedule = _SCHEDULE._replace(lanes=_CODED_LANES) if task.link.code else _SCHEDULE
+        (rollout,) = rollouts(adapter, PolicyKind.RECURRENT, schedule, rng)
         rollout.count(_SCHEDULE.start_up)
         totals = rollout.count(_SCHEDULE.blocks).sum(axis=1)
         return totals[BITS] - task.link.loss_penalty * totals[LOST]

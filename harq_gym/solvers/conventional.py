@@ -1,6 +1,5 @@
 """Conventional HARQ, and adaptive modulation and coding (AMC): each block holds one packet."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,15 @@ class ReportPolicy(Baseline):
 
 def without_sharing(task: Task, **changes: Any) -> Task:
     """The task in which the rate is the only choice."""
-    return replace(Task(task.link.replace(joint="none", **changes)), show_snr=task.show_snr)
+    env_id: Any = task.link.code and task.env_id  # feedback decides which bits are sent again
+    return Task(task.link.replace(joint="none", **changes), env_id, show_snr=task.show_snr)
+
+
+def _by_report(task: Task, **changes: Any) -> ReportPolicy:
+    alone = without_sharing(task, **changes)
+    if task.link.code and task.link.parts.mean.moves:  # which the planner cannot follow
+        alone = alone.steady_at(task.link.snr_db)
+    return ReportPolicy(task, optimal_policy(alone))
 
 
 def conventional_policy(env: Any) -> Baseline:
@@ -52,11 +59,11 @@ def conventional_policy(env: Any) -> Baseline:
     task = task_of(env)
     if not task.link.rates:
         return FixedPolicy(task, ONE_PACKET, None)
-    return ReportPolicy(task, optimal_policy(without_sharing(task)))
+    return _by_report(task)
 
 
 def amc_policy(env: Any) -> Baseline:
     """AMC: 1P always, at the rate R that maximises R x P(it decodes at once, given the report)."""
     task = task_of(env)
     task.require_rates("amc_policy")
-    return ReportPolicy(task, optimal_policy(without_sharing(task, max_rounds=1, loss_penalty=0.0)))
+    return _by_report(task, max_rounds=1, loss_penalty=0.0)

@@ -20,6 +20,8 @@ class IdealLinkPolicy(Baseline):
                 "the ideal link's optimum is this link's own: add code or decoding_spread, or ask "
                 "for the optimal policy"
             )
+        if task.link.mcs_table:
+            raise InputError("ideal_link_policy needs one modulation, and so no mcs_table")
         super().__init__(task)
 
     @cached_property

@@ -11,7 +11,7 @@ from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation
 from harq_gym.mdp.policy_iteration import Optimum
-from harq_gym.phy import Ldpc
+from harq_gym.phy import Coded
 from harq_gym.solvers.solution import Kind, Solution
 
 #: From a task, a grid and a tolerance.
@@ -47,7 +47,7 @@ class Case(NamedTuple):
         if parts.mean.moves:
             spread = SHOWN_SPREAD if task.show_snr else HIDDEN_SPREAD
             mean = TRACE if parts.mean.moves_each_block else spread
-        unsolvable = LDPC if isinstance(parts.decoder, Ldpc) else OWN_DECODER
+        unsolvable = LDPC if isinstance(parts.decoder, Coded) else OWN_DECODER
         is_solvable = getattr(parts.decoder, "is_solvable", True)
         if task.link.rates and SUPERPOSITION in task.encoding.joint_modes:
             return cls(type(task.feedback), SUPERPOSED, mean)

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from harq_gym._runtime import InputError, checks
 from harq_gym.envs.task import Task
-from harq_gym.link.parameters import MAX_LOSS_PENALTY
+from harq_gym.link.arguments import MAX_LOSS_PENALTY
 from harq_gym.solvers.solution import Bound, Solution
 
 Solver = Callable[[Task], Solution]

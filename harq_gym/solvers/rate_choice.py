@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from harq_gym._runtime import Progress
+from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.csi import Reports
 from harq_gym.mdp.adaptation.evaluation import evaluate_rate_policy
@@ -66,16 +66,20 @@ def ami_chain(task: Task, sizes: Sizes) -> AmiChain:
     return AmiChain(task.link, reports, shares, sizes.nodes, sizes.bins)
 
 
+def best_of(model: SomeModel, first_values: Array) -> Optimum[SomeModel]:
+    return policy_iteration(
+        model,
+        lambda current: model.greedy(current.h),
+        model.greedy(first_values),
+        settled=lambda gain: _SETTLED * model.link.max_rate,
+    )
+
+
 def solved(model: SomeModel, task: Task, options: object, first_values: Any) -> Optimum[SomeModel]:
     """The cache on disk holds the values alone: the actions are 30 times as many, and follow."""
 
     def compute() -> Entry:
-        best = policy_iteration(
-            model,
-            lambda current: model.greedy(current.h),
-            model.greedy(first_values()),
-            settled=lambda gain: _SETTLED * task.link.max_rate,
-        )
+        best = best_of(model, first_values())
         numbers = np.array([best.gain, best.iterations + 1, *best.long_run.means])
         return {"numbers": numbers, "h": best.h, "distribution": best.long_run.distribution}
 

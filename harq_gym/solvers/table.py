@@ -27,14 +27,15 @@ from harq_gym.solvers.methods import (
     Case,
     FullState,
     Method,
+    Solver,
 )
 from harq_gym.solvers.moving_snr import evaluate_over_spread, solve_spread, solve_trace
 from harq_gym.solvers.on_cells import quick_optimum, tabular_policy
 from harq_gym.solvers.one_bit import solve_one_bit
+from harq_gym.solvers.planner.mcs import solve_mcs
 from harq_gym.solvers.planner.planning import (
     FullStatePlanner,
     OneBitPlanner,
-    Planner,
     QuantisedPlanner,
 )
 from harq_gym.solvers.planner.solving import planner_needs, solve_coded
@@ -71,7 +72,7 @@ PLANNER = Kind(
 MEANS = STEADY, SHOWN_SPREAD, HIDDEN_SPREAD, TRACE
 
 
-def enter(feedback: type[Feedback], steady: Method, planner: type[Planner] | None = None) -> None:
+def enter(feedback: type[Feedback], steady: Method, planner: Solver | None = None) -> None:
     """The rows of a kind of feedback, from its method on a steady link that decodes by AMI."""
     steady = steady._replace(full_state=steady.full_state or FIXED_RATE)
     over_spread = steady.evaluator and partial(evaluate_over_spread, steady.evaluator)
@@ -87,7 +88,7 @@ def enter(feedback: type[Feedback], steady: Method, planner: type[Planner] | Non
     if planner:
         _enter_counted(feedback, LDPC, planner_needs)
         refuses = {**steady.refuses, "grid": "must be None with a code: the planner has its own"}
-        planned = Method(partial(solve_coded, planner), PLANNER, None, planner_needs, refuses)
+        planned = Method(planner, PLANNER, None, planner_needs, refuses)
         METHODS[Case(feedback, LDPC, STEADY)] = planned
 
 
@@ -100,8 +101,16 @@ def _enter_counted(
 
 
 FIXED_RATE = FullState(solve_full_state, quick_optimum, tabular_policy)
-enter(Amis, Method(solve_full_state, OPTIMUM, evaluate_memoryless), FullStatePlanner)
-enter(QuantisedAmis, Method(solve_quantised, BEST_KNOWN, evaluate_memoryless), QuantisedPlanner)
+enter(
+    Amis,
+    Method(solve_full_state, OPTIMUM, evaluate_memoryless),
+    partial(solve_coded, FullStatePlanner),
+)
+enter(
+    QuantisedAmis,
+    Method(solve_quantised, BEST_KNOWN, evaluate_memoryless),
+    partial(solve_coded, QuantisedPlanner),
+)
 enter(
     Acks,
     Method(
@@ -113,7 +122,7 @@ enter(
         },
         unfolds_memory=True,
     ),
-    OneBitPlanner,
+    partial(solve_coded, OneBitPlanner),
 )
 
 _RATE_CHOICE = Method(
@@ -127,8 +136,8 @@ _RATE_CHOICE = Method(
     },
     full_state=FullState(solve_rate_choice, rough_rate_optimum, table_policy),
 )
-enter(RateAmis, _RATE_CHOICE)
-enter(RateAloneAcks, _RATE_CHOICE)
+enter(RateAmis, _RATE_CHOICE, solve_mcs)
+enter(RateAloneAcks, _RATE_CHOICE, solve_mcs)
 _NO_TOLERANCE = {"tolerance": "cannot narrow the one-bit bracket, so leave it out"}
 enter(
     RateAcks,
@@ -137,6 +146,7 @@ enter(
         kind=BEST_KNOWN,
         refuses={**_RATE_CHOICE.refuses, **_NO_TOLERANCE},
     ),
+    solve_mcs,
 )
 
 

@@ -155,7 +155,7 @@ def test_rendering_shows_each_blocks_report_and_rates():
         (RATE, {"snr_file": [1, 2, 3]}, "snr_file cannot go with rates"),
         (RATE, {"feedback_bits": 2}, "feedback_bits belongs to"),
         (RATE, {"history": 1}, f"history belongs to {ONE_BIT}"),
-        ("MultiPacketHARQ-v0", {"rates": [1, 2]}, f"rates belong to {RATE}"),
+        ("MultiPacketHARQ-v0", {"rates": [1, 2]}, f"rates and mcs_table belong to {RATE}"),
         ("MultiPacketHARQ-v0", {"csi_correlation": 0.5}, "csi_correlation belongs to"),
         ("MultiPacketHARQ-v0", {"joint": "none"}, "joint must be one of"),
     ],

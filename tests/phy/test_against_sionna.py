@@ -172,7 +172,7 @@ def test_a_clean_word_decodes_wherever_sionnas_does(base_graph, Z):
 def test_clean_partial_blocks_decode_wherever_sionnas_do(rate, symbols, bits_per_symbol):
     """Two runs of bits, the first from the start of the buffer, that are together barely enough."""
     rng, part = np.random.default_rng(0), Ldpc(rate, symbols, bits_per_symbol)
-    encoder = LDPC5GEncoder(part.payload, 3 * part.payload, bg=f"bg{part.base_graph}")
+    encoder = LDPC5GEncoder(part.payload, 3 * part.payload, bg=f"bg{part.formats[0].base_graph}")
     total = part.payload * rng.uniform(1, 1.4, (60, 1))
     first, at = total * rng.uniform(0.5, 1.5, (60, 1)).clip(max=1), np.arange(encoder.n)
     start = rng.uniform(first, encoder.n - total + first)

@@ -7,7 +7,8 @@ import harq_gym
 from harq_gym.envs import Task
 from harq_gym.mdp.failure import BlerTable
 from harq_gym.solvers.planner import measuring, solving
-from harq_gym.solvers.planner.bler_model import AFTER, BlerModel, Trials, features_of
+from harq_gym.solvers.planner.bler_model import BlerModel, Trials
+from harq_gym.solvers.planner.features import AFTER, Features, features_of
 from harq_gym.solvers.planner.local_search import local_search
 from harq_gym.solvers.planner.planning import FullStatePlanner, OneBitPlanner
 
@@ -75,7 +76,9 @@ def test_the_fit_recovers_a_bler_that_depends_on_round_and_share():
     before = (rounds > 0) * rng.uniform(0, 0.9, 30_000)
     features = features_of(rounds, before, rng.uniform(0.95, 1.5, 30_000) - before, share)
     truth = expit(20 * (features[:, AFTER] - 1.05 - 0.03 * rounds - 0.1 * share))
-    guess = BlerModel.first_guess(1000)
+    guess = BlerModel.first_guess(
+        Features(harq_gym.Link(code="ldpc", modulation="64qam", blocklength=250))
+    )
     fitted = guess.fitted(Trials(features, rng.random(30_000) < truth))
     assert np.abs(expit(fitted.log_odds(features)) - truth).mean() < 0.015
     assert np.abs(expit(guess.log_odds(features)) - truth).mean() > 0.1

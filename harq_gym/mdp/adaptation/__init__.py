@@ -10,6 +10,7 @@ tabulated, and Q is a product of two such chains with h.
 
     csi       the reports m, and the law of the SNR given each
     packet    one packet's chain: how a transmission fails, and where that leaves it
+    coded     the same on real bits
     states    the states of the link, as pairs of that chain's
     model     a policy's Markov chain, and the improvement step of policy iteration
     values    h and Q at real states, for regret

@@ -16,6 +16,7 @@ from harq_gym.mdp.adaptation.csi import Reports, SnrBins
 
 GONE = -1
 _SPREADS_REACHED = 3.5  # by the nodes: one packet in 4,000 is still pending beyond
+_CODED_REACH, _CRC_BITS, _CODED_MARGIN = 1.25, 16, 0.12
 LAST_NEED = 0.25  # of the last node, in steps: a packet that lacks nothing would not be pending
 
 
@@ -91,6 +92,8 @@ class PacketChain(ABC):
 def node_steps(link: Link, nodes: int) -> Array:
     """By rate, the AMI between one of so many even nodes and the next. The first is at 0."""
     reach = np.array(link.rates) + _SPREADS_REACHED * link.decoding_spread
+    if link.blocklength:  # a real code needs more than its rate, and carries a CRC
+        reach = _CODED_REACH * (reach + _CRC_BITS / link.blocklength) + _CODED_MARGIN
     return reach / (nodes - 1 + LAST_NEED)
 
 

@@ -1,14 +1,10 @@
 """The block error rate (BLER) of one more transmission, fitted to what real ones did.
 
-A threshold on the AMI will not do. The same AMI is worth less from a long, weak transmission than
-from a short, strong one, and less in a later round. So the log odds are a first guess, linear in
-the AMI, plus smooth tables over pairs of these, with AMIs over R:
-
-    the rounds used, the AMI before, the AMI after, the gain, and the share of the block.
-
+The log odds are a first guess, linear in the AMI, plus smooth tables over pairs of its `features`.
 The tables are interpolated linearly between knots, and fitted by penalised maximum likelihood.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -20,24 +16,17 @@ from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import compiled, inlined
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.failure import BlerTable
-
-ROUNDS, BEFORE, AFTER, GAIN, SHARE = range(5)
-LAST_ROUND = 4  # later ones are taken to be like it
-_KNOTS = (
-    np.arange(1.0, LAST_ROUND + 1),
-    np.array([0, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 1.05, 1.15, 1.3, 1.5]),
-    np.array([0, 0.6, 0.85, 0.95, 1, 1.05, 1.1, 1.15, 1.2, 1.3, 1.45, 1.7, 2.2]),
-    np.array([0, 0.02, 0.05, 0.1, 0.2, 0.4, 0.7, 1.1, 2.2]),
-    np.array([0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 1]),
+from harq_gym.solvers.planner.features import (
+    AFTER,
+    GAIN,
+    LAST_ROUND,
+    ROUNDS,
+    THRESHOLD,
+    Features,
+    Layout,
+    features_of,
 )
-_LATER_TABLES = (
-    (BEFORE, AFTER), (SHARE, AFTER), (BEFORE, SHARE), (SHARE, GAIN), (BEFORE, GAIN),
-    (ROUNDS, AFTER), (ROUNDS, BEFORE), (ROUNDS, SHARE),
-)  # fmt: skip
-_TABLES = ((SHARE, AFTER), *_LATER_TABLES)  # the first serves first transmissions, alone
-_AXES = np.array(_TABLES)
-_STARTS = np.cumsum([0, *(len(_KNOTS[a]) * len(_KNOTS[b]) for a, b in _TABLES)])
-_CORNERS = 4 * len(_LATER_TABLES)
+
 # How far, in log odds, a table is expected to stray from 0, to twist in one cell, and to bend.
 _STRAY, _TWIST, _BEND = 10.0, 0.5, 1.0
 _MOST_NEWTON_STEPS = 30
@@ -50,18 +39,38 @@ class Trials(NamedTuple):
     decoded: Array
 
 
-def features_of(rounds: Array, before: Array, gain: Array, share: Array) -> Array:
-    """One row for each transmission, broadcasting. AMIs are over R."""
-    return np.stack(np.broadcast_arrays(rounds, before, before + gain, gain, share), axis=-1)
+class _Tables(NamedTuple):
+    """A `Layout`, as compiled code reads it."""
+
+    knots: Array  # a row for each feature, padded with infinities
+    sizes: Array
+    axes: Array  # of each table
+    starts: Array  # of its weights
+    first_later: int  # the tables before this one serve first transmissions
+
+
+@cache
+def _tables(layout: Layout) -> _Tables:
+    sizes, axes = (
+        np.array(list(map(len, layout.knots))),
+        np.array(layout.for_first + layout.for_later),
+    )
+    knots = np.array([[*row, *[np.inf] * (sizes.max() - len(row))] for row in layout.knots])
+    return _Tables(
+        knots, sizes, axes, np.r_[0, sizes[axes].prod(1).cumsum()], len(layout.for_first)
+    )
 
 
 class BlerModel(NamedTuple):
-    steepness: float  # of the first guess
+    layout: Layout
+    steepness: Callable[[Array], Array | float]  # of the first guess, from the features
     weights: Array
 
     @classmethod
-    def first_guess(cls, payload_bits: int) -> "BlerModel":
-        return cls(payload_bits**0.5, np.zeros(_STARTS[-1]))
+    def first_guess(cls, features: Features) -> "BlerModel":
+        return cls(
+            features.layout, features.steepness, np.zeros(_tables(features.layout).starts[-1])
+        )
 
     def log_odds(self, features: Array) -> Array:
         """Of decoding."""
@@ -74,14 +83,14 @@ class BlerModel(NamedTuple):
             return self.log_odds(features_of(rounds, before / link.rate, gain / link.rate, share))
 
         rounds = min(link.max_rounds, LAST_ROUND + 1)
-        return BlerTable.of(log_odds, rounds, _KNOTS[AFTER][-1] * link.rate)
+        return BlerTable.of(log_odds, rounds, self.layout.knots[AFTER][-1] * link.rate)
 
     def fitted(self, trials: Trials, prior: Array | float = 0.0) -> "BlerModel":
         """By Newton's method from these weights. Where trials are few, they stay near `prior`."""
-        best, penalty = self, _penalty()
+        best, penalty = self, _penalty(self.layout)
         loss, log_odds = best._loss(trials, prior)
         for _ in range(_MOST_NEWTON_STEPS):
-            slope, bend = _derivatives(trials.features, trials.decoded, expit(log_odds), _KNOTS)
+            slope, bend = _derivatives(*trials, expit(log_odds), _tables(self.layout))
             slope += penalty @ (best.weights - prior)
             step = linalg.cho_solve(linalg.cho_factor(bend + penalty), slope)
             if slope @ step < 1:  # nats: far less than the noise in the weights
@@ -94,52 +103,53 @@ class BlerModel(NamedTuple):
         return best
 
     def _log_odds(self, features: Array) -> Array:
-        past_threshold = np.minimum(features[:, AFTER], _KNOTS[AFTER][-1]) - 1.08
+        past_threshold = np.minimum(features[:, AFTER], self.layout.knots[AFTER][-1]) - THRESHOLD
         # A packet that has just failed does not decode from next to nothing.
         too_little = np.log(np.clip(features[:, GAIN] / 0.05, 1e-30, 1))
-        guess = np.minimum(self.steepness * past_threshold, 6 + past_threshold) + too_little
-        return guess + _sum_tables(features, self.weights, _KNOTS)
+        guess = np.minimum(self.steepness(features) * past_threshold, 6 + past_threshold)
+        return guess + too_little + _sum_tables(features, self.weights, _tables(self.layout))
 
     def _loss(self, trials: Trials, prior: Array | float) -> tuple[float, Array]:
         log_odds, strayed = self._log_odds(trials.features), self.weights - prior
         misfit = np.logaddexp(0, np.where(trials.decoded, -log_odds, log_odds)).sum()
-        return misfit + strayed @ _penalty() @ strayed / 2, log_odds
+        return misfit + strayed @ _penalty(self.layout) @ strayed / 2, log_odds
 
 
 @cache
-def _penalty() -> Array:
-    def bending(knots: Array) -> Array:
+def _penalty(layout: Layout) -> Array:
+    def bending(knots: tuple[float, ...]) -> Array:
         widths = np.diff(knots)
         slopes = np.diff(np.eye(len(knots)), axis=0) / widths[:, None]
         return np.diff(slopes, axis=0) * np.sqrt(widths[1:] * widths[:-1])[:, None]
 
-    blocks = []
-    for a, b in _TABLES:
-        rows, columns = np.eye(len(_KNOTS[a])), np.eye(len(_KNOTS[b]))
+    blocks, knots = [], layout.knots
+    for a, b in layout.for_first + layout.for_later:
+        rows, columns = np.eye(len(knots[a])), np.eye(len(knots[b]))
         faults = np.concatenate([
             np.kron(rows, columns) / _STRAY,
             np.kron(np.diff(rows, axis=0), np.diff(columns, axis=0)) / _TWIST,
-            np.kron(bending(_KNOTS[a]), columns) / _BEND,
-            np.kron(rows, bending(_KNOTS[b])) / _BEND,
+            np.kron(bending(knots[a]), columns) / _BEND,
+            np.kron(rows, bending(knots[b])) / _BEND,
         ])  # fmt: skip
         blocks.append(faults.T @ faults)
     return linalg.block_diag(*blocks)
 
 
 @inlined
-def _corners(row: Array, knots: tuple[Array, ...], where: Array, index: Array, part: Array) -> int:
+def _corners(row: Array, tables: _Tables, where: Array, index: Array, part: Array) -> int:
     """Fill in which weights a transmission reads, and how much of each. Returns how many."""
+    knots, sizes, axes, starts, first_later = tables
     for axis in range(len(knots)):
-        along, below = knots[axis], 0
-        for knot in range(1, len(along) - 1):
-            below += row[axis] > along[knot]
-        fraction = (row[axis] - along[below]) / (along[below + 1] - along[below])
+        below = 0
+        for knot in range(1, sizes[axis] - 1):
+            below += row[axis] > knots[axis, knot]
+        fraction = (row[axis] - knots[axis, below]) / (knots[axis, below + 1] - knots[axis, below])
         where[0, axis], where[1, axis] = below, min(max(fraction, 0.0), 1.0)
     count = 0
-    for table in range(1, len(_AXES)) if row[ROUNDS] else range(1):
-        a, b = _AXES[table, 0], _AXES[table, 1]
-        width, u, v = len(knots[b]), where[1, a], where[1, b]
-        first = _STARTS[table] + int(where[0, a]) * width + int(where[0, b])
+    for table in range(first_later, len(axes)) if row[ROUNDS] else range(first_later):
+        a, b = axes[table, 0], axes[table, 1]
+        width, u, v = sizes[b], where[1, a], where[1, b]
+        first = starts[table] + int(where[0, a]) * width + int(where[0, b])
         for corner in range(4):
             down, right = corner >> 1, corner & 1
             index[count] = first + down * width + right
@@ -148,23 +158,28 @@ def _corners(row: Array, knots: tuple[Array, ...], where: Array, index: Array, p
     return count
 
 
+@inlined
+def _scratch(tables: _Tables) -> tuple[Array, Array, Array]:
+    corners = 4 * len(tables.axes)
+    return np.zeros((2, len(tables.knots))), np.zeros(corners, np.uintp), np.zeros(corners)
+
+
 @compiled
-def _sum_tables(features: Array, weights: Array, knots: tuple[Array, ...]) -> Array:
-    sums = np.zeros(len(features))
-    where, index, part = np.zeros((2, len(knots))), np.zeros(_CORNERS, np.uintp), np.zeros(_CORNERS)
+def _sum_tables(features: Array, weights: Array, tables: _Tables) -> Array:
+    sums, (where, index, part) = np.zeros(len(features)), _scratch(tables)
     for trial in range(len(features)):
-        for corner in range(_corners(features[trial], knots, where, index, part)):
+        for corner in range(_corners(features[trial], tables, where, index, part)):
             sums[trial] += part[corner] * weights[index[corner]]
     return sums
 
 
 @compiled
 def _derivatives(
-    features: Array, decoded: Array, probabilities: Array, knots: tuple[Array, ...]
+    features: Array, decoded: Array, probabilities: Array, tables: _Tables
 ) -> tuple[Array, Array]:
     """The gradient of the negative log likelihood, and the upper triangle of its Hessian."""
-    slope, bend = np.zeros(_STARTS[-1]), np.zeros((_STARTS[-1], _STARTS[-1]))
-    where, index, part = np.zeros((2, len(knots))), np.zeros(_CORNERS, np.uintp), np.zeros(_CORNERS)
+    size, (where, index, part) = tables.starts[-1], _scratch(tables)
+    slope, bend = np.zeros(size), np.zeros((size, size))
     for trial in range(len(features)):
         miss, variance = (
             probabilities[trial] - decoded[trial],
@@ -172,7 +187,7 @@ def _derivatives(
         )
         if abs(miss) < 1e-7:
             continue
-        count = _corners(features[trial], knots, where, index, part)
+        count = _corners(features[trial], tables, where, index, part)
         for one in range(count):
             slope[index[one]] += miss * part[one]
             for other in range(one, count):

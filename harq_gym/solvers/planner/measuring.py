@@ -11,6 +11,7 @@ A plan favours the places where its fit is too hopeful. So a last stage follows 
 exactly, and a second fit, to those fresh trials, predicts what it earns.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -19,9 +20,11 @@ import numpy as np
 
 from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
-from harq_gym.phy import Ldpc
+from harq_gym.mdp.transitions import LongRun
+from harq_gym.policies.base import Baseline
 from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.planner.bler_model import BlerModel
+from harq_gym.solvers.planner.features import Features
 from harq_gym.solvers.planner.local_search import MOST_CANDIDATES, local_search
 from harq_gym.solvers.planner.planning import Planner
 from harq_gym.solvers.planner.trials import Exploration, LinkLevelSimulator, joined
@@ -53,38 +56,65 @@ def measurement_for(planner: Planner) -> Measurement:
     if planner.needs_local_search:  # the measurement settles the policy too, so it must fit
         penalty = 0.0 if octaves < -4.5 else R * 2.0 ** min(np.rint(octaves), 12)
         plain = replace(plain, actions=task.with_full_state().actions)
-    return _remembered(type(planner), plain.with_link(loss_penalty=penalty), BLOCKS)
+    blocks = blocks_for(Features(task.link))
+    return _remembered(type(planner), plain.with_link(loss_penalty=penalty), blocks)
+
+
+def blocks_for(features: Features) -> float:
+    return BLOCKS * min(1000 / np.median(features.information_bits), 1) ** 0.5
+
+
+def fitted_in_stages(
+    simulator: LinkLevelSimulator, fit: BlerModel, blocks: float,
+    best_policy: Callable[[BlerModel], Baseline],
+) -> BlerModel:  # fmt: skip
+    found = []
+    for stream, (part, exploration) in enumerate(_STAGES):
+        found.append(simulator.run(best_policy(fit), part * blocks, stream, exploration).trials)
+        fit = fit.fitted(joined(found))
+    return fit
+
+
+def checked_by_a_count(
+    simulator: LinkLevelSimulator, fit: BlerModel, blocks: float, policy: Baseline,
+    predict: Callable[[BlerModel], LongRun],
+) -> tuple[BlerModel, LongRun, Array]:  # fmt: skip
+    """The last stage: a new fit, its prediction, and the errors of that throughput and losses."""
+    trials, counts = simulator.run(policy, _LAST_STAGE * blocks, len(_STAGES) + 1, Exploration())
+    refitted = fit.fitted(trials, prior=fit.weights)
+    predicted = predict(refitted)
+    missed = np.abs(counts.mean(axis=0) - [predicted.throughput, predicted.lost])
+    return refitted, predicted, missed + 2 * counts.std(axis=0, ddof=1) / len(counts) ** 0.5
 
 
 @lru_cache(maxsize=64)
 def _remembered(kind: type[Planner], task: Task, blocks: float) -> Measurement:
-    decoder = task.link.parts.decoder
-    assert isinstance(decoder, Ldpc)
-    guess = BlerModel.first_guess(decoder.payload)
-    blocks *= min(1000 / decoder.payload, 1) ** 0.5
+    features = Features(task.link)
+    guess = BlerModel.first_guess(features)
 
     def as_arrays() -> Entry:
-        planning, actions, predicting, errors = _measure(kind(task), guess, blocks)
+        planning, actions, predicting, errors = _measure(kind(task), features, guess, blocks)
         weights = np.array([planning.weights, predicting.weights])
         return {"weights": weights, "actions": actions, "errors": errors}
 
-    entry = cached_for("code", task, [decoder.code, blocks], as_arrays)
+    entry = cached_for("code", task, [features.codes, blocks], as_arrays)
     planning, predicting = (guess._replace(weights=row) for row in entry["weights"])
     return Measurement(planning, entry["actions"], predicting, entry["errors"])
 
 
-def _measure(planner: Planner, fit: BlerModel, blocks: float) -> Measurement:
-    link, offered = planner.task.link, planner.actions
+def _measure(planner: Planner, features: Features, fit: BlerModel, blocks: float) -> Measurement:
+    link, offered, plan = planner.task.link, planner.actions, None
     label = f"measuring the code ({link.modulation}, R={link.rate:g}, {link.snr_db:g} dB)"
     total = blocks * (1 + planner.needs_local_search * _EACH_CANDIDATE * MOST_CANDIDATES)
-    with Progress(label, total) as progress:
-        simulator, found, plan = LinkLevelSimulator(planner.task, progress), [], None
-        for stream, (part, exploration) in enumerate(_STAGES):
-            plan = planner.plan(fit.table(link), plan, is_final=False)
-            policy = planner.policy(plan.model.states, plan.action)
-            found.append(simulator.run(policy, part * blocks, stream, exploration).trials)
-            fit = fit.fitted(joined(found))
 
+    def best_policy(fit: BlerModel) -> Baseline:
+        nonlocal plan
+        plan = planner.plan(fit.table(link), plan, is_final=False)
+        return planner.policy(plan.model.states, plan.action)
+
+    with Progress(label, total) as progress:
+        simulator = LinkLevelSimulator(planner.task, features, progress)
+        fit = fitted_in_stages(simulator, fit, blocks, best_policy)
         final = planner.plan(fit.table(link))  # from scratch, as `solve` will find it
         states, actions = final.model.states, np.searchsorted(offered.p, final.action.p)
 
@@ -95,14 +125,9 @@ def _measure(planner: Planner, fit: BlerModel, blocks: float) -> Measurement:
 
         if planner.needs_local_search:
             actions = local_search(final.model, offered, actions, earns)
-        policy = planner.policy(states, offered.take(actions))
-        trials, counts = simulator.run(
-            policy, _LAST_STAGE * blocks, len(_STAGES) + 1, Exploration()
-        )
-        refitted = fit.fitted(trials, prior=fit.weights)
-        predicted = (
-            planner.model(refitted.table(link)).transitions(offered.take(actions)).long_run()
-        )
-        missed = np.abs(counts.mean(axis=0) - [predicted.throughput, predicted.lost])
-        noise = 2 * counts.std(axis=0, ddof=1) / len(counts) ** 0.5
-        return Measurement(fit, actions, refitted, missed + noise)
+        chosen = offered.take(actions)
+        refitted, _, errors = checked_by_a_count(
+            simulator, fit, blocks, planner.policy(states, chosen),
+            lambda fit: planner.model(fit.table(link)).transitions(chosen).long_run(),
+        )  # fmt: skip
+        return Measurement(fit, actions, refitted, errors)

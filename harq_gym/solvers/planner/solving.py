@@ -1,10 +1,14 @@
 """Solving a link that sends real bits: the best policy of a fitted model, and its prediction."""
 
 from functools import lru_cache
+from typing import Any
 
+from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
+from harq_gym.mdp.adaptation.sizes import beyond_limits
 from harq_gym.mdp.grid import Grid
-from harq_gym.mdp.policy_iteration import policy_iteration
+from harq_gym.mdp.policy_iteration import Optimum, policy_iteration
+from harq_gym.policies.base import Baseline
 from harq_gym.solvers.planner.measuring import measurement_for
 from harq_gym.solvers.planner.planning import Planner
 from harq_gym.solvers.solution import FITTED, Bound, Solution
@@ -20,7 +24,7 @@ def planner_needs(task: Task) -> str | None:
         return f"with code={link.code!r} the planner needs a steady mean SNR, and so no {moving}"
     if link.max_rounds > MOST_ROUNDS:
         return f"with code={link.code!r} the planner needs max_rounds of at most {MOST_ROUNDS}"
-    return None
+    return beyond_limits(link) if link.rates else None
 
 
 def solve_coded(
@@ -40,14 +44,20 @@ def _solve(kind: type[Planner], task: Task) -> Solution:
         action, iterations = plan.action, plan.iterations + 1
     model = planner.model(measured.for_predicting.table(link))
     predicted = policy_iteration(model, lambda current: current.action, action)  # as it stands
-    # How far the prediction was from a count on real bits, plus that count's own error.
-    error = float(measured.errors @ [1, link.loss_penalty])
+    policy = planner.policy(model.states, action)
+    return predicted_solution(task, policy, predicted, iterations, measured.errors)
+
+
+def predicted_solution(
+    task: Task, policy: Baseline, predicted: Optimum[Any], iterations: int, errors: Array
+) -> Solution:
+    """`errors` are the prediction's distance from a count, plus that count's own error."""
+    error = float(errors @ [1, task.link.loss_penalty])
 
     def bound() -> Bound:
         """The model bounds nothing. At most one packet starts in a block, and capacity holds."""
-        return Bound(min(link.max_rate, link.ergodic_capacity), 0.0)
+        return Bound(min(task.link.max_rate, task.link.ergodic_capacity), 0.0)
 
-    policy = planner.policy(model.states, action)
     return Solution(
         task, policy, predicted.long_run, iterations, lambda: error, bound, predicted, FITTED
     )

@@ -11,13 +11,16 @@ from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.task import Task
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.rollouts import Log
-from harq_gym.link.block import gains
+from harq_gym.link.action import Action, RateAction
+from harq_gym.link.rates import nearest_index
 from harq_gym.policies.base import Baseline
-from harq_gym.solvers.planner.bler_model import SHARE, Trials, features_of
+from harq_gym.solvers.planner.bler_model import Trials
+from harq_gym.solvers.planner.features import Features
 from harq_gym.solvers.planner.planning import with_shares
 
 _LANES = 128
 _SEED = 38212  # not one that a user is likely to score with
+_RANDOM_RATE, _RATE_JITTER = 0.4, 0.2  # how far log(rate) strays: at random, and per unit of jitter
 
 
 class Exploration(NamedTuple):
@@ -32,17 +35,19 @@ class Run(NamedTuple):
 
 class LinkLevelSimulator(NamedTuple):
     task: Task
+    features: Features
     progress: Progress
 
     def run(self, policy: Baseline, blocks: float, stream: int, exploration: Exploration) -> Run:
         """Runs on one `stream` meet the same fading and noise, whatever their policies."""
         for_link, rng = np.random.default_rng([_SEED, stream]).spawn(2)
         lanes, steps = Lanes(self.task, [for_link], _LANES), int(np.ceil(blocks / _LANES))
-        actor = Actor(policy, self.task)
+        actor, memory = Actor(policy, self.task), None
         obs, found, counts = lanes.restart(), [], np.zeros((_LANES, 2))
         for step in range(-4 * self.task.link.max_rounds, steps):  # after a start-up
-            p = actor.decide(obs)[0].p
-            obs, count, trials = _send(lanes, _explore(p, exploration, rng))
+            action, memory = actor.decide(obs, memory, starting=memory is None)
+            action = _explore(action, self.task, exploration, rng)
+            obs, count, trials = _send(lanes, self.features, action)
             if step >= 0:
                 found.append(trials)
                 counts += count / steps
@@ -54,20 +59,27 @@ def joined(trials: Iterable[Trials]) -> Trials:
     return Trials(*map(np.concatenate, zip(*trials, strict=True)))
 
 
-def _explore(p: Array, exploration: Exploration, rng: np.random.Generator) -> Array:
-    near = expit(logit(p) + exploration.jitter * rng.standard_normal(len(p)))
-    anywhere = rng.uniform(0, 1.1, len(p)).clip(max=1)
-    return np.where(rng.random(len(p)) < exploration.random, anywhere, near)
+def _explore(action: Action, task: Task, how: Exploration, rng: np.random.Generator) -> Action:
+    count, rates = action.size, task.link.rates
+    near = expit(logit(action.p) + how.jitter * rng.standard_normal(count))
+    anywhere, is_random = rng.uniform(0, 1.1, count).clip(max=1), rng.random(count) < how.random
+    share = with_shares(np.where(is_random, anywhere, near)) if task.link.can_share else action
+    if not (rates and isinstance(action, RateAction)):
+        return share
+    strays = np.where(is_random, _RANDOM_RATE, how.jitter * _RATE_JITTER)
+    rate = np.take(rates, action.rate_index) * np.exp(strays * rng.standard_normal(count))
+    return RateAction(share.mode, share.p, nearest_index(rates, rate))
 
 
-def _send(lanes: Lanes, p: Array) -> tuple[Array, Array, Trials]:
+def _send(lanes: Lanes, features: Features, action: Action) -> tuple[Array, Array, Trials]:
     """One block on every lane: the observations after it, its counts and its transmissions."""
-    hidden = lanes.hidden()
-    obs, _, info = lanes.step(lanes.task.encoding.encode(with_shares(p)))
+    hidden, link = lanes.hidden(), lanes.task.link
+    obs, _, info = lanes.step(lanes.task.encoding.encode(action))
     log, (k1, I1, R1, k2, I2, R2) = Log.of(np.arange(_LANES), hidden, info), hidden.state
-    gain = gains(log.action, log.snr, lanes.task.link.parts.input.curve)[:2]
-    rates, share = np.array([R1, R2]), np.array([log.action.p, 1 - log.action.p])
-    features = features_of(np.array([k1, k2]), [I1, I2] / rates, gain / rates, share)
-    decoded, sent = np.array([info["ack_head"], info["ack_next"]]), features[..., SHARE] > 0
+    rates = [info.get("rate_head", R1), info.get("rate_next", R2)]
+    index = nearest_index(link.rates or [link.rate], rates)
+    share, carried = np.array([log.action.p, 1 - log.action.p]), features.carried(index, log.snr)
+    described = features.of(np.array([k1, k2]), index, np.array([I1, I2]), share, carried)
+    decoded, sent = np.array([info["ack_head"], info["ack_next"]]), share > 0
     counts = np.column_stack([log.counts.bits, log.counts.lost])
-    return obs, counts, Trials(features[sent], decoded[sent])
+    return obs, counts, Trials(described[sent], decoded[sent])

@@ -45,6 +45,12 @@ _ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
     "modulation": (str, "NAME", "gaussian (default), qpsk, 16qam, 64qam or 256qam"),
     "code": (str, "NAME", "ldpc: send real bits in the 5G code; needs a QAM --modulation"),
     "blocklength": (int, "N", "QAM symbols in a block, with --code (default 264)"),
+    "mcs_table": (
+        int,
+        "T",
+        "link adaptation with --code: TS 38.214's table 1 or 2 gives the rates",
+    ),
+    "redundancy": (str, "RULE", "nr: with --code, the standard's redundancy versions 0, 2, 3, 1"),
     "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
     "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),

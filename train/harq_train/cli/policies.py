@@ -34,7 +34,7 @@ _BASELINES = {
     "olla": "olla_policy",
     "tuned-olla": "tuned_olla_policy",
 }
-_INTERFACE = {"actions": None, "history": 0}  # the defaults; a trained agent keeps its own
+_INTERFACE: dict[str, Any] = {"actions": None, "history": 0}  # a trained agent keeps its own
 
 
 @dataclass(frozen=True)

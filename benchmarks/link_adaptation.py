@@ -1,6 +1,7 @@
-"""Does the gain survive link adaptation? The manual's picture, and its table by K. Ten minutes.
+"""Does the gain survive link adaptation? The manual's picture, and its table by K.
 
-python benchmarks/link_adaptation.py [picture.png]
+python benchmarks/link_adaptation.py               # the table, on an idle machine
+python benchmarks/link_adaptation.py picture.png
 """
 
 import os
@@ -73,5 +74,4 @@ def table() -> None:
 
 if __name__ == "__main__":
     os.environ.update(UNCACHED)
-    table()
-    draw(Path(sys.argv[1] if sys.argv[1:] else "link-adaptation.png"))
+    draw(Path(sys.argv[1])) if sys.argv[1:] else table()

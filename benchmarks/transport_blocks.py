@@ -3,6 +3,7 @@
 python benchmarks/transport_blocks.py picture [FILE]   # 20 minutes of one core
 python benchmarks/transport_blocks.py table            # 20 minutes
 python benchmarks/transport_blocks.py others           # 5 minutes
+python benchmarks/transport_blocks.py times            # 4 minutes, on an idle machine
 """
 
 import argparse
@@ -10,6 +11,7 @@ import os
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -81,31 +83,40 @@ def picture(path: Path) -> None:
 
 
 def table(links: list[dict[str, Any]], baselines: dict[str, Any]) -> None:
-    names = ["Link", "Feedback", *baselines, "Planner", "Predicted", "Gain", "Seconds"]
+    names = ["Link", "Feedback", *baselines, "Planner", "Predicted", "Gain"]
     print(f"| {' | '.join(names)} |\n" + "| --- " * len(names) + "|")
     for link in links:
         for feedback in FEEDBACK:
             env = made(feedback, **link)
             plain = {name: harq_gym.evaluate(make(env), env) for name, make in baselines.items()}
-            start, best = time.process_time(), harq_gym.solve(env)
-            seconds, count = time.process_time() - start, harq_gym.evaluate(best.policy, env)
+            count = harq_gym.evaluate((best := harq_gym.solve(env)).policy, env)
             figures: list[Any] = [*plain.values(), count, best]
             cells = [f"{each.throughput:.3f}" for each in figures]
             gain = count.throughput / plain["tuned OLLA"].throughput - 1
             name = ", ".join(f"{key}={value}" for key, value in link.items())
-            line = [f"`{name}`", feedback, *cells, f"{gain:.1%}", f"{seconds:.0f}"]
+            line = [f"`{name}`", feedback, *cells, f"{gain:.1%}"]
             print(f"| {' | '.join(line)} |", flush=True)
+
+
+def times() -> None:
+    os.environ.update(UNCACHED)
+    harq_gym.solve(gym.make(MULTI_BIT, **LINK, blocklength=96, joint="none"))  # compiles
+    for K, feedback in product((2, 4), FEEDBACK):
+        start = time.perf_counter()
+        harq_gym.solve(made(feedback, max_rounds=K))
+        print(f"K={K}, {feedback}: {time.perf_counter() - start:.0f} s", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=("picture", "table", "others"))
+    parser.add_argument("what", choices=("picture", "table", "others", "times"))
     parser.add_argument("file", nargs="?", type=Path, default="transport-blocks.png")
     args = parser.parse_args()
-    os.environ.update(UNCACHED)
     if args.what == "picture":
         picture(args.file)
     elif args.what == "table":
         table([{"max_rounds": 2}, {"max_rounds": 4}], BASELINES)
-    else:
+    elif args.what == "others":
         table(OTHERS, {"tuned OLLA": harq_gym.tuned_olla_policy})
+    else:
+        times()

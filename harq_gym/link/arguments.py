@@ -1,8 +1,9 @@
-"""Checking a link's arguments: each on its own, and then which go together."""
+"""A link's arguments, and their checks: each on its own, and then which go together."""
 
 import math
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, checks
@@ -13,7 +14,7 @@ from harq_gym.link.modes import JOINT_MODES
 from harq_gym.link.rates import checked_adaptation, rates_of_mcs
 
 if TYPE_CHECKING:
-    from harq_gym.link.parameters import Link
+    from harq_gym.traces.snr_file import Source
 
 SNR_DB_LIMITS = (-40.0, 70.0)
 MAX_LOSS_PENALTY = 1e9
@@ -23,7 +24,36 @@ BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256
 IsGiven = Callable[[str], bool]
 
 
-def checked_values(link: "Link", is_given: IsGiven) -> dict[str, Any]:
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """The one definition of what a link takes. `Link` says what each means."""
+
+    snr_db: float = None  # type: ignore[assignment]  # always a number once built
+    rate: float = 4.0
+    max_rounds: int = 4
+    joint: str = "ts"
+    fading: str = "rayleigh"
+    fading_shape: float | None = None
+    snr_file: "Source | None" = None
+    snr_column: str | int | None = None
+    snr_unit: str | None = None
+    snr_spread_db: float = 0.0
+    snr_trace: "Source | None" = None
+    trace_hold: int = 1
+    trace_start: str = "first"
+    modulation: str = "gaussian"
+    code: str | None = None
+    blocklength: int | None = None
+    correlation: float = 0.0
+    decoding_spread: float = 0.0
+    loss_penalty: float = 0.0
+    rates: tuple[float, ...] | None = None
+    csi_correlation: float | None = None
+    mcs_table: int | None = None
+    redundancy: str | None = None
+
+
+def checked_values(link: Arguments, is_given: IsGiven) -> dict[str, Any]:
     """The arguments as the link holds them."""
     values: dict[str, Any] = {}
     if link.snr_db is not None:
@@ -55,7 +85,7 @@ def checked_values(link: "Link", is_given: IsGiven) -> dict[str, Any]:
     }
 
 
-def _checked_coding(link: "Link") -> dict[str, Any]:
+def _checked_coding(link: Arguments) -> dict[str, Any]:
     if link.code is None:
         if link.blocklength is not None:
             raise InputError("blocklength counts the symbols of real bits: add code='ldpc'")
@@ -75,7 +105,7 @@ def _checked_coding(link: "Link") -> dict[str, Any]:
     return values
 
 
-def check_combinations(link: "Link", is_given: IsGiven) -> None:
+def check_combinations(link: Arguments, is_given: IsGiven) -> None:
     measured, traced = link.snr_file is not None, link.snr_trace is not None
     if link.correlation and (link.fading != "rayleigh" or measured):
         raise InputError(
@@ -97,7 +127,7 @@ def check_combinations(link: "Link", is_given: IsGiven) -> None:
         _check_code(link)
 
 
-def _check_adaptation(link: "Link", is_given: IsGiven) -> None:
+def _check_adaptation(link: Arguments, is_given: IsGiven) -> None:
     if not link.rates and link.joint == "none":
         raise InputError(
             "joint must be one of 'ts', 'sc', 'both' at a fixed rate: 'none' leaves only the "
@@ -111,7 +141,7 @@ def _check_adaptation(link: "Link", is_given: IsGiven) -> None:
             )
 
 
-def _check_code(link: "Link") -> None:
+def _check_code(link: Arguments) -> None:
     if link.rates and not link.mcs_table:
         raise InputError("code cannot go with rates: give mcs_table=1 or 2 in their place")
     if link.joint not in ("ts", "none"):

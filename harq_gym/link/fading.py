@@ -115,9 +115,18 @@ BUILT_IN_LAWS = tuple(LAWS)
 def register_fading(name: str, law: Callable[[Any], Law]) -> None:
     """Make `fading=name` available in this process.
 
-    `law(fading_shape)` returns the distribution of the channel's power gain, as a frozen
-    `scipy.stats` distribution or anything with its `cdf`, `rvs` and `mean`. Its scale does not
-    matter: the link rescales it to the mean that `snr_db` asks for.
+    Args:
+        name: One that no law has yet.
+        law: A function from `fading_shape` to the distribution of the channel's power gain: a
+            frozen `scipy.stats` distribution, or anything with its `cdf`, `rvs` and `mean`. Its
+            scale does not matter, since the link rescales it to the mean of `snr_db`.
+
+    Example:
+        >>> from scipy import stats
+        >>> harq_gym.register_fading("weibull", stats.weibull_min)
+        >>> link = harq_gym.Link(fading="weibull", fading_shape=1)  # which is Rayleigh
+        >>> print(f"{link.ergodic_capacity:.2f}")
+        4.63
     """
     if not isinstance(name, str) or name in LAWS:
         raise InputError(f"name must be a string other than {', '.join(map(repr, LAWS))}")

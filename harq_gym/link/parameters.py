@@ -15,6 +15,7 @@ from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.link.arguments import (
     BITS_PER_SYMBOL,
     SNR_DB_LIMITS,
+    Arguments,
     check_combinations,
     checked_values,
 )
@@ -29,7 +30,6 @@ from harq_gym.link.rates import DEFAULT_RATES
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
     from harq_gym.link.parts import Parts
-    from harq_gym.traces.snr_file import Source
 
 DEFAULT_SNR_DB = 16.0
 
@@ -38,7 +38,7 @@ _CODING = {"code", "rate", "blocklength", "modulation", "mcs_table"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link(Stored):
+class Link(Arguments, Stored):
     """A block-fading link with multi-packet HARQ. `gym.make` takes the same arguments.
 
     Args:
@@ -70,31 +70,12 @@ class Link(Stored):
             takes the place of `modulation` and of `rates`, which then hold each index's payload.
         redundancy: With a `code`, "nr" starts transmissions at the standard's redundancy versions
             0, 2, 3, 1. By default they start where the receiver is missing most.
-    """
 
-    snr_db: float = None  # type: ignore[assignment]  # always a number once built
-    rate: float = 4.0
-    max_rounds: int = 4
-    joint: str = "ts"
-    fading: str = "rayleigh"
-    fading_shape: float | None = None
-    snr_file: "Source | None" = None
-    snr_column: str | int | None = None
-    snr_unit: str | None = None
-    snr_spread_db: float = 0.0
-    snr_trace: "Source | None" = None
-    trace_hold: int = 1
-    trace_start: str = "first"
-    modulation: str = "gaussian"
-    code: str | None = None
-    blocklength: int | None = None
-    correlation: float = 0.0
-    decoding_spread: float = 0.0
-    loss_penalty: float = 0.0
-    rates: tuple[float, ...] | None = None
-    csi_correlation: float | None = None
-    mcs_table: int | None = None
-    redundancy: str | None = None
+    Example:
+        >>> link = harq_gym.Link(snr_db=10, modulation="16qam")
+        >>> print(link.replace(rate=2).rate)
+        2.0
+    """
 
     _law: Law = field(init=False, repr=False, compare=False)
     _trace_db: Array | None = field(init=False, repr=False, compare=False, default=None)
@@ -256,10 +237,10 @@ class Link(Stored):
         return Steady(self.snr_db)
 
     def _choose_decoder(self) -> "Decoder":
-        from harq_gym.link.decoder import Sharp, Soft
-
         if self.code is not None:
             return CODES[self.code](self)
+        from harq_gym.link.decoder import Sharp, Soft
+
         R = self.max_rate
         return Soft(R, self.decoding_spread) if self.decoding_spread else Sharp(R)
 

@@ -83,6 +83,17 @@ def test_a_replay_gives_the_values_in_order_and_goes_round(env_id, trace):
     assert shown(env.reset(seed=1)[0]) == pytest.approx(VALUES[0], abs=1e-4)
 
 
+@pytest.mark.parametrize("env_id", ["MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"])
+@pytest.mark.parametrize("moving", [{"snr_spread_db": 10}, {"snr_trace": VALUES}], ids=str)
+def test_with_rates_the_snr_and_the_report_both_fade_about_the_shown_mean(env_id, moving):
+    env = gym.make_vec(env_id, 3000, show_snr=True, **moving)
+    means = shown(env.reset(seed=0)[0])
+    info = env.step(np.zeros((3000, 2)))[4]
+    assert np.ptp(means) > 19
+    for key in ("snr", "report"):
+        assert stats.kstest(info[key] / 10 ** (means / 10), "expon").pvalue > 1e-3
+
+
 def test_lanes_start_evenly_round_the_trace_and_snr_db_shifts_it(trace):
     mean = harq_gym.Link(snr_trace=trace).snr_db
     assert mean == pytest.approx(decibels(np.mean(10 ** (np.array(VALUES) / 10))))

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from harq_gym.solvers.solving import optimal_policy, solve
     from harq_gym.solvers.unique_action import unique_action_policy
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PAPER_GRID",

@@ -45,7 +45,20 @@ class Agent:
 
 
 def load(path: PathLike) -> Agent:
-    """Open a run folder, at its last checkpoint if it is unfinished. No stored code is run."""
+    """Open a run folder, at its last checkpoint if it is unfinished. No stored code is run.
+
+    Args:
+        path: The folder, as `train` wrote it.
+
+    Returns:
+        The trained agent.
+
+    Example:
+        >>> short = {"steps": 4096, "lanes": 16}
+        >>> _ = harq_agents.train("ppo", "MultiPacketHARQ-v0", seed=3, out="run", overrides=short)
+        >>> harq_agents.load("run").record["seed"]
+        3
+    """
     folder = run_folder.as_folder("path", path)
     agent = untrained(folder)
     model, record = agent.model, agent.record

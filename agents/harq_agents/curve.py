@@ -18,6 +18,18 @@ class ExactScoreCallback(BaseCallback):
     the model's `VecNormalize`. Where that cannot be done the policy is simulated briefly, and
     `exact` is False. Scoring draws on none of the learner's random numbers, so it changes nothing
     that is learned.
+
+    Args:
+        env: The environment to score on. It may be the one that the model trains on.
+        every: The steps between two points.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> env = gym.make("MultiPacketHARQ-v0", max_rounds=2)
+        >>> scores = harq_agents.ExactScoreCallback(env, every=1000)
+        >>> _ = PPO("MlpPolicy", env, n_steps=64).learn(64, callback=scores)
+        >>> scores.curve[-1]["steps"]
+        64
     """
 
     def __init__(self, env: Any, every: int = 100_000) -> None:

@@ -23,6 +23,7 @@ class HarqFeatures(BaseFeaturesExtractor):
     Each of these is a ramp, which rises from -1 to 1 as one entry crosses an interval.
 
     Args:
+        observation_space: Stable-Baselines3 passes it.
         max_rounds: The link's K. If given, every round gets a flag, so the last one stands out.
         ami_bins: Ramps that each AMI is also cut into. They let a small network place the jumps
             of the best policy. Leave it at 1 under one-bit feedback, which shows no AMI.
@@ -30,6 +31,12 @@ class HarqFeatures(BaseFeaturesExtractor):
             power of what it lacks, which is a straight line from this feature to logit p.
         snr_range: Under `show_snr`, the lowest and highest mean in dB. Ramps then span that range,
             which is only a sliver of the entry's own.
+
+    Example:
+        >>> from stable_baselines3 import DQN
+        >>> env = gym.make("MultiPacketHARQ-v0", actions="discrete")
+        >>> features = {"features_extractor_class": harq_agents.HarqFeatures}
+        >>> model = DQN("MlpPolicy", env, buffer_size=1000, policy_kwargs=features)
     """
 
     starts: torch.Tensor

@@ -86,12 +86,19 @@ class HybridPolicy(ActorCriticPolicy):
     """For `PPO(HybridPolicy, env)`, where `env` has `actions="scores"`.
 
     Args:
+        observation_space: Stable-Baselines3 passes it.
+        action_space: The same.
+        lr_schedule: The same.
         joint_bias: The joint modes' head start, in logits. Sharing a block with an untrained p is
             worse than 1P, so without it the mode can collapse before p is learned.
         share_entropy: The weight of the shares' entropy in the bonus, beside the mode's 1.
         least_std: Added to the learned spread of logit p. The gradient of the mean drowns in the
             channel's noise once the spread is much smaller.
-        kwargs: Those of `ActorCriticPolicy`. The features default to `HarqFeatures`.
+        **kwargs: Those of `ActorCriticPolicy`. The features default to `HarqFeatures`.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> model = PPO(harq_agents.HybridPolicy, gym.make("MultiPacketHARQ-v0", actions="scores"))
     """
 
     action_dist: HybridDistribution

@@ -73,7 +73,20 @@ LATER_KEYS = {"actor_search": 0.0}
 
 
 def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The hyperparameters of `agent` on `env_id`, as flat JSON values, with `overrides` applied."""
+    """An agent's hyperparameters on an environment.
+
+    Args:
+        agent: One of `AGENTS`.
+        env_id: The environment's id.
+        overrides: Values to change. An unknown key or a value out of range is refused.
+
+    Returns:
+        A flat dictionary of JSON values.
+
+    Example:
+        >>> harq_agents.recipe("ppo", "MultiPacketHARQOneBit-v0", {"history": 4})["history"]
+        4
+    """
     # Here, so that listing AGENTS does not import Gymnasium.
     from harq_agents.memory import check_memory
     from harq_gym._runtime import checks

@@ -42,16 +42,30 @@ def train(
     curve_points: int = 8,
     tensorboard: bool = False,
 ) -> Agent:
-    """Train `agent` by its recipe on one thread, and write the run to the new folder `out`.
+    """Train an agent by its recipe, on one thread, into a run folder.
 
     Ctrl-C and SIGTERM save a checkpoint for `resume`, then raise KeyboardInterrupt or SystemExit.
 
     Args:
+        agent: One of `AGENTS`.
+        env_id: The environment's id.
         env_kwargs: Arguments of `gym.make`. `actions` and `history` default to the recipe's.
+        seed: Of the learner and the channel. The same seed gives the same weights.
+        out: The run folder, which must be new or empty.
         overrides: Recipe values to change, such as `{"steps": 100_000}`.
         progress: Called now and then with the steps done and the steps in all.
         curve_points: How many times to score the policy for the learning curve; 0 for never.
         tensorboard: Also write TensorBoard events, under `out/tensorboard`.
+
+    Returns:
+        The final policy, never the best checkpoint.
+
+    Example:
+        >>> agent = harq_agents.train(
+        ...     "hybrid-ppo", "MultiPacketHARQ-v0", seed=0, out="run", overrides={"steps": 4096}
+        ... )
+        >>> agent.env_kwargs["actions"]
+        'scores'
     """
     folder, env_id = run_folder.as_folder("out", out), recipes.checked_env_id(env_id)
     if not isinstance(env_kwargs, Mapping | None):
@@ -110,7 +124,21 @@ def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], 
 
 
 def resume(out: PathLike, *, progress: Progress | None = None) -> Agent:
-    """Continue the run in `out` from its last checkpoint. A finished run is only loaded."""
+    """Continue the run in `out` from its last checkpoint. A finished run is only loaded.
+
+    Args:
+        out: The run folder.
+        progress: As for `train`.
+
+    Returns:
+        The agent, with the same weights as if it had never been stopped.
+
+    Example:
+        >>> short = {"steps": 4096, "lanes": 16}
+        >>> _ = harq_agents.train("ppo", "MultiPacketHARQ-v0", seed=0, out="run", overrides=short)
+        >>> harq_agents.resume("run").record["finished"]
+        True
+    """
     folder = run_folder.as_folder("out", out)
     if not run_folder.read_record(folder)["finished"]:
         with run_folder.locked(folder), isolated():

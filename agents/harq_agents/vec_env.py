@@ -19,10 +19,22 @@ from harq_gym.link import Array
 
 
 def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs: Any) -> VecEnv:
-    """`lanes` copies of an environment for Stable-Baselines3, stepped by one compiled call.
+    """Many copies of an environment for Stable-Baselines3, stepped by one compiled call.
 
-    `env_kwargs` are those of `gym.make`. So that a step costs no Python work per lane, the lanes'
-    `infos` are empty until an episode ends; `.last_info` holds the last step's `info` as arrays.
+    Args:
+        env_id: The environment's id.
+        lanes: The number of copies.
+        seed: Different seeds share no channel.
+        **env_kwargs: Arguments of `gym.make`.
+
+    Returns:
+        A `VecEnv`. So that a step costs no Python work per lane, `infos` are empty until
+        truncation, when they hold `terminal_observation`, `TimeLimit.truncated` and Monitor's
+        `episode`. Its `last_info` holds the last step's `info` as arrays.
+
+    Example:
+        >>> harq_agents.make_vec_env("MultiPacketHARQ-v0", 256, seed=0, snr_db=12).reset().shape
+        (256, 4)
     """
     native = gym.make_vec(
         checked_env_id(env_id),

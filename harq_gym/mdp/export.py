@@ -34,7 +34,21 @@ class TabularMDP(NamedTuple):
 
 
 def export_mdp(env: Any, grid: Grid = PAPER_GRID) -> TabularMDP:
-    """The process that `solve(env, grid)` solves. `PAPER_GRID` has the discrete actions."""
+    """The Markov decision process that `solve(env, grid)` solves, as matrices.
+
+    Args:
+        env: A `Link`, or an environment with a fixed rate that shows the AMIs in full.
+        grid: The cells and shares. `PAPER_GRID` has the actions of `actions="discrete"`.
+
+    Returns:
+        An object whose `transitions` holds one sparse (states, states) matrix per action, and whose
+        `rewards` and `losses` have the shape (states, actions). `states`, `modes` and `shares` say
+        what the rows and actions stand for. State 0 has nothing pending.
+
+    Example:
+        >>> harq_gym.export_mdp(harq_gym.Link(max_rounds=2)).rewards.shape
+        (32, 32)
+    """
     task, grid = task_of(env), checked_grid(grid) or PAPER_GRID
     task.require_fixed_rate("export_mdp")
     if not task.feedback.shows_state:

@@ -71,6 +71,11 @@ class Grid:
         graded: False for even cells and the shares j / (shares + 1). True for cells that narrow
             towards R and shares that crowd towards 0 and 1, where the optimum is most sensitive.
         channel_states: Ranges into which the last block's SNR falls, under `correlation`.
+
+    Example:
+        >>> best = harq_gym.solve(harq_gym.Link(max_rounds=2), harq_gym.Grid(cells=31, shares=30))
+        >>> print(f"{best.throughput:.4f}")
+        3.4036
     """
 
     cells: int

@@ -49,9 +49,22 @@ def fixed_policy(
     *,
     rate_index: int | None = None,
 ) -> FixedPolicy:
-    """The policy that always uses `mode` ("1p", "drop", "ts" or "sc"), with the head's share p.
+    """The policy that always takes one action.
 
-    Under link adaptation it gives every packet `rate`, which is one of the link's `rates`, or
-    else the `rate_index`, which is also the MCS index.
+    Args:
+        env: An environment of this package, or a `Link`.
+        mode: "1p", "drop", "ts" or "sc", or its number.
+        p: The head's share, in a joint mode.
+        rate: Under link adaptation, every packet's rate: one of the link's `rates`.
+        rate_index: In place of `rate`, its index. That is also the MCS index.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`.
+
+    Example:
+        >>> link = harq_gym.Link(max_rounds=2)
+        >>> half = harq_gym.fixed_policy(link, "ts", 0.5)
+        >>> print(f"{harq_gym.evaluate(half, link).throughput:.2f}")
+        2.90
     """
     return FixedPolicy(task_of(env), mode, p, rate, rate_index)

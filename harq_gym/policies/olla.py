@@ -85,5 +85,14 @@ def olla_policy(env: Any, target_bler: float = 0.1, step_db: float = 1.0) -> Oll
         env: An environment with `rates`.
         target_bler: The share of first transmissions that should fail.
         step_db: What a NACK adds to the offset by which the report is lowered.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`, whose `state` holds each lane's offset.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQRate-v0")
+        >>> run = harq_gym.simulate(harq_gym.olla_policy(env, target_bler=0.2), env, 200_000)
+        >>> print(f"{run.bler:.2f}")
+        0.20
     """
     return OllaPolicy(task_of(env), target_bler, step_db)

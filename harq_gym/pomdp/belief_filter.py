@@ -14,11 +14,21 @@ from harq_gym.pomdp.model import split_by_acks
 class BeliefFilter:
     """The distribution of the pending packets' AMIs, given every action and ACK since `reset`.
 
-    Nothing is sampled and no shape is assumed; the only approximation is the `cells` even cells.
+    Nothing is sampled and no shape is assumed; the only approximation is the even cells.
+
+    Args:
+        env: An environment or a `Link` with a fixed rate, a steady mean SNR and no `code`.
+        cells: Into how many each packet's AMI is cut.
 
     Attributes:
         counters: (k1, k2).
         edges: Of the cells, from 0 to the highest AMI that a pending packet can have.
+
+    Example:
+        >>> tracker = harq_gym.BeliefFilter(harq_gym.Link(), cells=16)
+        >>> tracker.update("1p", None, ack_head=False, ack_next=False)
+        >>> tracker.belief.shape
+        (16,)
     """
 
     def __init__(self, env: Any, cells: int = 64) -> None:
@@ -31,6 +41,7 @@ class BeliefFilter:
         self.reset()
 
     def reset(self) -> None:
+        """Start again with nothing pending. Call it with the environment's `reset`."""
         self.counters, self._joint = IDLE, self._channel_weights
 
     @property

@@ -44,14 +44,28 @@ def compare(
     deterministic: bool = True,
     best_rate: bool = False,
 ) -> "Comparison":
-    """Estimate each of `policies`, a dictionary by name, as `evaluate` does.
-
-    An agent from a run folder keeps its own `actions` and `history`. All rows share the optimum of
-    `env`.
+    """Score policies as `evaluate` does, between conventional HARQ and the optimum of `env`.
 
     Args:
+        policies: A dictionary from names to anything that `evaluate` takes. An agent from a run
+            folder keeps its own `actions` and `history`.
+        env: An environment of this package, wrappers included, or a `Link`.
+        grid: Solve and score on this grid, in place of the continuous link.
+        deterministic: Passed to each policy's `predict`.
         best_rate: Give conventional HARQ and the optimum each its own best R. The policies keep
             that of `env`.
+
+    Returns:
+        A table that prints, with a dictionary for each policy in `rows`, and pictures from `plot`.
+
+    Example:
+        >>> link = harq_gym.Link(max_rounds=2)
+        >>> table = harq_gym.compare({"half": harq_gym.fixed_policy(link, "ts", 0.5)}, link)
+        >>> for row in table.rows:
+        ...     print(f"{row['policy']}: {row['gap_closed']:.0%}")
+        conventional: 0%
+        half: -24%
+        optimal: 100%
     """
     stack = stack_of(env)
     adapters = adapters_of(policies, stack, deterministic)

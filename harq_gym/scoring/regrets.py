@@ -83,6 +83,16 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     Observations and rewards are untouched. With limited feedback or a hidden mean SNR the reference
     is still a transmitter that sees all, so no policy there reaches zero.
+
+    Args:
+        env: An environment of this package that has an optimum, from `gym.make` or `gym.make_vec`.
+
+    Example:
+        >>> env = harq_gym.RecordRegret(gym.make("MultiPacketHARQ-v0", max_rounds=2))
+        >>> obs, info = env.reset(seed=0)
+        >>> *_, info = env.step(env.action_space.sample())
+        >>> print(f"{abs(info['regret']):.3f}")  # with nothing pending there is no choice
+        0.000
     """
 
     def __new__(cls, env: Any = None) -> Any:

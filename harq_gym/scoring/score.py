@@ -67,18 +67,27 @@ class Score(Estimate):
 def evaluate(
     policy: Any, env: Any, grid: Grid | None = None, *, deterministic: bool = True
 ) -> Score:
-    """The throughput and outage that `policy` earns through `env`, wrappers included.
+    """The throughput and outage that a policy earns in the long run.
 
-    `policy` has Stable-Baselines3's `predict`, or maps one observation to one action, as a function
-    or a torch module does. It is asked what it does in every state of a fine grid, and the
-    resulting chain is solved. A coarse `grid` gives a quick look.
-
-    That covers every memoryless policy on the AMIs, and every one-bit policy with few enough
-    distinct memories. One that samples, or that acts through a wrapper with a memory, is simulated
-    with seed 0: `score.exact` is then False, and `score.interval` is set.
+    The policy is asked what it does in every state of a fine grid, and the resulting chain is
+    solved. That covers every memoryless policy on the AMIs, and every one-bit policy with few
+    enough distinct memories. Any other is simulated with seed 0.
 
     Args:
+        policy: It has Stable-Baselines3's `predict`, or maps one observation to one action, as a
+            function or a torch module does.
+        env: An environment of this package, wrappers included, or a `Link`. It is left as it was.
+        grid: A coarse one gives a quick look.
         deterministic: Passed to the policy's `predict`.
+
+    Returns:
+        The score. If it was simulated, `exact` is False and `interval` is set.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQ-v0", max_rounds=2)
+        >>> score = harq_gym.evaluate(lambda obs: env.unwrapped.encode("1p"), env)
+        >>> print(f"{score.throughput:.4f}", score.method)
+        2.9953 solved
     """
     return Score(**vars(estimate(PolicyAdapter(policy, env, deterministic), checked_grid(grid))))
 
@@ -92,11 +101,12 @@ def simulate(
     use_regret: bool = True,
     deterministic: bool = True,
 ) -> Score:
-    """Roll `policy` out for at least `steps` blocks, through copies of `env` and its wrappers.
-
-    It takes the policies and environments that `evaluate` takes, and leaves them untouched.
+    """Roll a policy out, through copies of an environment and its wrappers.
 
     Args:
+        policy: As for `evaluate`.
+        env: As for `evaluate`.
+        steps: The fewest blocks to count.
         seed: The same seed and `steps` give the same channel to every memoryless policy that
             needs no wrapper rolled out.
         use_regret: Subtract the optimum's TD error from each block, as a control variate, which
@@ -105,6 +115,15 @@ def simulate(
             warning, if the two disagree. It has no effect where the solver's probabilities are
             approximate, as under `correlation` or with `rates`.
         deterministic: Passed to the policy's `predict`.
+
+    Returns:
+        The score, with its 95% `interval`.
+
+    Example:
+        >>> link = harq_gym.Link(max_rounds=2)
+        >>> run = harq_gym.simulate(harq_gym.conventional_policy(link), link, steps=100_000)
+        >>> print(f"{run.throughput:.1f}", run.method)
+        3.0 simulated
     """
     adapter = PolicyAdapter(policy, env, deterministic)
     steps = checks.integer("steps", steps, 1, 10**12)

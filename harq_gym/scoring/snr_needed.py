@@ -27,13 +27,21 @@ _SCHEMES: dict[str, Callable[[Task, Grid | None], float]] = {
 def snr_needed(
     env: Any, throughput: float, policy: Any = "optimal", *, grid: Grid | None = None
 ) -> float:
-    """The `snr_db` at which `policy` reaches `throughput` on the link of `env`, to about 0.002 dB.
+    """The mean SNR at which a policy reaches a throughput.
 
     Args:
         env: An environment or a `Link`. Its own `snr_db` is only where the search starts.
+        throughput: In bits per channel use.
         policy: "optimal", "conventional" or "unique-action", each found afresh at every SNR tried;
             "ergodic" for the ergodic capacity; or a policy, which stays as it is.
         grid: For "optimal" and "unique-action", as in `solve`.
+
+    Returns:
+        That `snr_db`, to about 0.002 dB.
+
+    Example:
+        >>> print(f"{harq_gym.snr_needed(harq_gym.Link(), 3.0064, 'conventional'):.1f}")
+        16.0
     """
     stack = stack_of(env)
     task = stack.task

@@ -28,9 +28,27 @@ def sweep(
     deterministic: bool = True,
     best_rate: bool = False,
 ) -> "Sweep":
-    """`compare` at each of `snr_db`. The policies stay as they are.
+    """`compare` at each of several mean SNRs.
 
-    The optimum is found afresh at each SNR, and so is an `ideal_link_policy`.
+    The policies stay as they are. The optimum is found afresh, and so is an `ideal_link_policy`.
+
+    Args:
+        policies: A dictionary from names to anything that `evaluate` takes. An agent from a run
+            folder keeps its own `actions` and `history`.
+        env: An environment of this package, wrappers included, or a `Link`.
+        snr_db: The mean SNRs.
+        grid: Solve and score on this grid, in place of the continuous link.
+        deterministic: Passed to each policy's `predict`.
+        best_rate: Give conventional HARQ and the optimum each its own best R. The policies keep
+            that of `env`.
+
+    Returns:
+        A table like that of `compare`, whose `rows` also hold `snr_db` and `ergodic_capacity`.
+
+    Example:
+        >>> curves = harq_gym.sweep({}, harq_gym.Link(max_rounds=2), snr_db=[10, 16])
+        >>> [round(row["throughput"], 2) for row in curves.rows if row["policy"] == "optimal"]
+        [1.97, 3.41]
     """
     stack = stack_of(env)
     if isinstance(snr_db, Real):

@@ -27,6 +27,17 @@ def tuned_olla_policy(env: Any) -> OllaPolicy:
     """`olla_policy` with the best of 21 settings on this link, as its `target_bler` and `step_db`.
 
     Targets run from 5% to 50%, and steps from 0.1 to 1 dB. All are counted on the same channel.
+
+    Args:
+        env: An environment with `rates`.
+
+    Returns:
+        An `olla_policy`.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQRate-v0")
+        >>> harq_gym.tuned_olla_policy(env).target_bler > 0.1
+        True
     """
     task = task_of(env)
     task.require_rates("tuned_olla_policy")

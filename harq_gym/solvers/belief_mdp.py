@@ -24,10 +24,21 @@ class BeliefMDPPolicy(ControllerPolicy):
 
 
 def belief_mdp_policy(env: Any, grid: Grid | None = None) -> BeliefMDPPolicy:
-    """The optimal policy of the paper's belief MDP, for a one-bit `env` with `max_rounds=2`.
+    """The optimal policy of the paper's belief MDP, whose closed-form beliefs are approximate.
 
-    Its `model_throughput` is the figure within that process, whose beliefs are approximate. Its
-    `throughput` is what it earns on the true link. The paper uses `Grid(cells=31, shares=14)`.
+    Args:
+        env: `MultiPacketHARQOneBit-v0` with `max_rounds=2` and no `correlation`.
+        grid: The paper uses `Grid(cells=31, shares=14)`.
+
+    Returns:
+        A policy with a memory. Its `model_throughput` is the figure within that process, and its
+        `throughput` what it earns on the true link.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQOneBit-v0", max_rounds=2)
+        >>> policy = harq_gym.belief_mdp_policy(env, harq_gym.Grid(cells=31, shares=14))
+        >>> print(f"{policy.throughput:.2f}")
+        3.16
     """
     task = task_of(env)
     if type(task.feedback) is not Acks:

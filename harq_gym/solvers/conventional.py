@@ -55,6 +55,17 @@ def conventional_policy(env: Any) -> Baseline:
     """Conventional HARQ: every block goes whole to the head packet.
 
     With `rates`, each report gets the rate that maximises the long-run reward of doing so.
+
+    Args:
+        env: An environment of this package, or a `Link`.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`.
+
+    Example:
+        >>> link = harq_gym.Link()
+        >>> print(f"{harq_gym.evaluate(harq_gym.conventional_policy(link), link).throughput:.4f}")
+        3.0064
     """
     task = task_of(env)
     if not task.link.rates:
@@ -63,7 +74,19 @@ def conventional_policy(env: Any) -> Baseline:
 
 
 def amc_policy(env: Any) -> Baseline:
-    """AMC: 1P always, at the rate R that maximises R x P(it decodes at once, given the report)."""
+    """AMC: 1P always, at the rate R that maximises R x P(it decodes at once, given the report).
+
+    Args:
+        env: An environment with `rates`.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQRate-v0", max_rounds=1)
+        >>> print(f"{harq_gym.evaluate(harq_gym.amc_policy(env), env).throughput:.2f}")
+        3.15
+    """
     task = task_of(env)
     task.require_rates("amc_policy")
     return _by_report(task, max_rounds=1, loss_penalty=0.0)

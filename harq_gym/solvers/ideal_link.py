@@ -44,5 +44,16 @@ def ideal_link_policy(env: Any) -> IdealLinkPolicy:
     """The optimum of `env` without its `code` or `decoding_spread`, to be run on `env` itself.
 
     It takes a packet to decode the moment its AMI passes R. `sweep` finds it afresh at each SNR.
+
+    Args:
+        env: An environment or a `Link`, with no `mcs_table`.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`.
+
+    Example:
+        >>> link = harq_gym.Link(max_rounds=2, decoding_spread=0.25)
+        >>> print(f"{harq_gym.evaluate(harq_gym.ideal_link_policy(link), link).throughput:.1f}")
+        3.3
     """
     return IdealLinkPolicy(task_of(env))

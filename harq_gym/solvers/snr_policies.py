@@ -132,5 +132,18 @@ def adaptive_policy(env: Any) -> AdaptivePolicy:
 
     It knows the link's fading law, and of a mean that moves the range. It never knows the present
     mean, nor the `snr_db` of a steady link.
+
+    Args:
+        env: An environment with a fixed rate.
+
+    Returns:
+        A policy with a memory: pass `state` and `episode_start` back to its `predict`.
+
+    Example:
+        >>> env = gym.make("MultiPacketHARQ-v0", max_rounds=2, snr_spread_db=1)
+        >>> obs, info = env.reset(seed=0)
+        >>> action, state = harq_gym.adaptive_policy(env).predict(obs)
+        >>> action in env.action_space
+        True
     """
     return AdaptivePolicy(task_of(env))

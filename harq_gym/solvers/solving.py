@@ -23,6 +23,16 @@ def solve(
 ) -> Solution:
     """The policy with the highest long-run mean reward, by policy iteration.
 
+    With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
+    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search, and
+    one-bit feedback takes no `tolerance`.
+
+    Where the mean SNR moves, the result is the optimum for each mean, averaged. With the mean
+    hidden, its `policy` is `adaptive_policy`, which earns less.
+
+    With a `code`, it measures the code and solves a model fitted to it. The figures are then that
+    model's prediction, and the policy is not proven best.
+
     Args:
         env: An environment of this package, or a `Link`, which stands for `MultiPacketHARQ-v0`.
         grid: By default the answer is that of the continuous link, to within its `error`. With a
@@ -31,16 +41,13 @@ def solve(
         tolerance: The largest `error` wanted, in bits per channel use: by default R / 4000. The
             solver refines until it is met, or warns with what it reached. `math.inf` never refines.
 
-    With one-bit or quantised feedback the result is a bracket: the best policy found, with what it
-    really earns, and an `upper_bound`. There a `grid` only sets the effort of the search, and
-    one-bit feedback takes no `tolerance`.
+    Returns:
+        The policy and its figures. Its `kind` says whether they are the task's optimum.
 
-    Where the mean SNR moves, the result is the optimum for each mean, averaged. Its `kind` says
-    whether that is the task's optimum, an upper bound or a reference. With the mean hidden, its
-    `policy` is `adaptive_policy`, which earns less.
-
-    With a `code`, it measures the code and solves a model fitted to it. The figures are then that
-    model's prediction, and the policy is not proven best.
+    Example:
+        >>> best = harq_gym.solve(harq_gym.Link(max_rounds=2, joint="sc"))
+        >>> print(f"{best.throughput:.3f}", best.kind)
+        3.575 optimal
     """
     task, grid = task_of(env), checked_grid(grid)
     method = method_for(task)
@@ -69,5 +76,18 @@ def solve(
 
 
 def optimal_policy(env: Any) -> Baseline:
-    """`solve(env).policy`. With one-bit feedback it has a memory: pass its `state` back in."""
+    """`solve(env).policy`.
+
+    Args:
+        env: An environment of this package, or a `Link`.
+
+    Returns:
+        A policy with Stable-Baselines3's `predict`. With one-bit feedback it has a memory: pass
+        its `state` back in.
+
+    Example:
+        >>> link = harq_gym.Link(max_rounds=2)
+        >>> print(f"{harq_gym.evaluate(harq_gym.optimal_policy(link), link).gap_closed:.0%}")
+        100%
+    """
     return solve(env).policy

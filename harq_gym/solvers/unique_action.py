@@ -28,10 +28,19 @@ class UniqueActionPolicy(FixedPolicy):
 
 
 def unique_action_policy(env: Any, grid: Grid | None = None) -> UniqueActionPolicy:
-    """The best fixed action, by exhaustive search. It has `mode`, `p` and `throughput`.
+    """The best single action to take whenever a packet is pending, by exhaustive search.
 
-    By default p is continuous and the throughput is the true link's. With a `grid`, both are the
-    grid's; the paper's one-bit results use `Grid(cells=31, shares=14)`.
+    Args:
+        env: An environment or a `Link` with a fixed rate.
+        grid: By default p is continuous and the throughput is the true link's. With a grid, both
+            are the grid's; the paper's one-bit results use `Grid(cells=31, shares=14)`.
+
+    Returns:
+        A policy that also has `mode`, `p` and `throughput`.
+
+    Example:
+        >>> print(f"{harq_gym.unique_action_policy(harq_gym.Link(max_rounds=2)).throughput:.3f}")
+        3.163
     """
     task, grid = task_of(env), checked_grid(grid)
     task.require_fixed_rate("unique_action_policy")

@@ -202,3 +202,7 @@ def test_a_terminated_run_says_how_to_continue(cli, tmp_path, monkeypatch):
     ended = cli("train --out", tmp_path)
     assert ended.code == 143 and f"continue with: harq-gym train --resume {tmp_path}" in ended.err
     assert (tmp_path / "checkpoint.zip").exists()
+
+
+def test_the_version_is_that_of_the_package(cli):
+    assert cli("--version").out == f"harq-gym {harq_gym.__version__}\n"

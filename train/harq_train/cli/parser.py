@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -48,6 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
         description="Solve multi-packet HARQ links, train agents on them, and compare the two.",
         epilog="example:\n  harq-gym train --agent ppo --out runs/first\n"
         "  harq-gym compare runs/first --out runs/first/figures",
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"harq-gym {metadata.version('harq-gym')}"
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary, add_flags in (

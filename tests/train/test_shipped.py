@@ -5,8 +5,9 @@ import pytest
 
 import harq_agents
 import harq_gym
+from harq_gym.interop import task_of
 from harq_train.benchmark.tasks import TASKS
-from harq_train.cli.policies import SHIPPED
+from harq_train.cli.policies import SHIPPED, shipped_folder
 
 
 @pytest.mark.slow_except("k2-ts-10db", "k2-sc-16db", "one-bit-k2-ts-16db")
@@ -26,3 +27,11 @@ def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_
         assert score.throughput == pytest.approx(unique, abs=1e-3)
     else:
         assert score.throughput - score.error > unique
+
+
+@pytest.mark.slow
+def test_link_adaptation_has_a_shipped_agent_too():
+    agent = harq_agents.load(shipped_folder(task_of(gym.make("MultiPacketHARQRate-v0"))))
+    assert (
+        0.95 < harq_gym.evaluate(agent, gym.make(agent.env_id, **agent.env_kwargs)).gap_closed < 1
+    )

@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test test-all types quick-tests
+.PHONY: demo test test-all types quick-tests docs tutorial
 
 demo: .venv/.installed
 	$(BIN)/harq-gym train --agent ppo --out $(DEMO)
@@ -24,6 +24,12 @@ quick-tests:
 # Straight after `make test`, only the slow tests are left to run.
 test-all: .venv/.tested
 	$(PYTEST) -m slow
+
+docs: .venv/.installed-dev
+	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
+
+tutorial: .venv/.installed-dev
+	HARQ_GYM_PROGRESS=off PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
 
 .venv/.tested: $(shell git ls-files 2> /dev/null)
 	$(MAKE) test

@@ -1,7 +1,7 @@
 """Does the gain hold on 5G transport blocks? The manual's picture and tables.
 
 python benchmarks/transport_blocks.py picture [FILE]   # 20 minutes of one core
-python benchmarks/transport_blocks.py table            # 20 minutes
+python benchmarks/transport_blocks.py table            # 10 minutes
 python benchmarks/transport_blocks.py others           # 5 minutes
 python benchmarks/transport_blocks.py times            # 4 minutes, on an idle machine
 """

@@ -1,6 +1,6 @@
-"""The usual waits, beside those of release 0.1 in the same run.
+"""The usual waits, from empty caches and then again.
 
-python benchmarks/waits.py      # in a git checkout, on an otherwise idle machine
+python benchmarks/waits.py [COMMIT]     # on an otherwise idle machine; beside COMMIT, if given
 """
 
 import io
@@ -12,7 +12,6 @@ import tempfile
 import time
 from pathlib import Path
 
-RELEASE = "5644fbb"
 ROOT = Path(__file__).parents[1]
 FIRST_STEP = (
     "import gymnasium as g; e = g.make('harq_gym:MultiPacketHARQ-v0'); e.reset(); e.step([0.0])"
@@ -42,14 +41,15 @@ def cold_and_again(source: Path, arguments: list[str]) -> list[float]:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(release, filter="data")
-        print("| What | Caches | Seconds | Release 0.1 | Ratio |\n" + "| --- " * 5 + "|")
+    with tempfile.TemporaryDirectory() as older:
+        sources = {"": ROOT}
+        for commit in sys.argv[1:]:
+            archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+                files.extractall(Path(older, commit), filter="data")
+            sources[f", at {commit}"] = Path(older, commit)
+        print("| What | Seconds, from empty caches | Again |\n" + "| --- " * 3 + "|")
         for what, arguments in COMMANDS.items():
-            ours, theirs = (cold_and_again(source, arguments) for source in (ROOT, Path(release)))
-            for when, now, then in zip(("empty", "again"), ours, theirs, strict=True):
-                print(
-                    f"| {what} | {when} | {now:.1f} | {then:.1f} | {then / now:.1f}x |", flush=True
-                )
+            for when, source in sources.items():
+                cold, again = cold_and_again(source, arguments)
+                print(f"| {what}{when} | {cold:.1f} | {again:.1f} |", flush=True)

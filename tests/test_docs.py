@@ -3,29 +3,26 @@
 import json
 import re
 import runpy
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 
+import harq_agents
+import harq_gym
 from harq_gym.link import fading
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.slow_except(
-    "benchmark.md",
-    "command-line.md",
-    "environments.md",
-    "real-bits.md",
-    "run-folders.md",
-    "snr-files.md",
-)
+@pytest.mark.slow_except("index.md", "benchmark.md", "real-bits.md", "run-folders.md", "snr-log.md")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,13 +35,22 @@ def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
             del fading.LAWS[name]
 
 
-def test_links_and_pictures_exist_and_the_readme_lists_every_page():
-    linked = set()
+def test_links_and_pictures_exist():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-            linked.add((page, (page.parent / target).resolve()))
-    assert [page.name for page in PAGES[1:] if (PAGES[0], page.resolve()) not in linked] == []
+
+
+def test_what_is_generated_is_up_to_date():
+    subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"], check=True)
+
+
+def test_the_api_page_has_every_public_name():
+    listed = re.findall(r":: (harq_\w+\.\w+)", (ROOT / "docs/reference/api.md").read_text("utf-8"))
+    public = [
+        f"{home.__name__}.{name}" for home in (harq_gym, harq_agents) for name in home.__all__
+    ]
+    assert sorted(listed) == sorted(public)
 
 
 @pytest.mark.slow
@@ -56,6 +62,7 @@ def test_the_tutorial_runs_and_its_agent_learns(tmp_path, monkeypatch):
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
     assert names["table"].rows[1]["gap_closed"] > 0.5
+    assert names["rates"].rows[-1]["throughput"] > 1.2 * names["rates"].rows[0]["throughput"]
     assert names["counted"].throughput < names["promised"].throughput - 0.3
 
 
@@ -64,7 +71,7 @@ def test_the_readme_has_no_relative_link_on_a_package_index():
     readme = PAGES[0].read_text(encoding="utf-8")
     home = {"GITHUB_SERVER_URL": "https://x.test", "GITHUB_REPOSITORY": "a/b", "GITHUB_SHA": "c"}
     hosted = for_an_index(readme, home)
-    assert "(https://x.test/a/b/blob/c/docs/model.md)" in hosted
+    assert "(https://x.test/a/b/blob/c/docs/guide/harq.md)" in hosted
     assert re.search(r"!\[.*\]\(https://x.test/a/b/raw/c/docs/images/", hosted)
     for text in (hosted, for_an_index(readme, {})):
         assert re.findall(r"\]\((?!https://)", text) == []

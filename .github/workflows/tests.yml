@@ -32,5 +32,29 @@ jobs:
       - run: python -m ruff format --check .
       - run: python -m mypy
         if: runner.os == 'Linux'
+      - run: python -m sphinx -W docs build/docs
+        if: runner.os == 'Linux'
       - run: python -m pytest -q -n 2 --dist loadfile
+      - run: harq-gym compare
+
+  # The core, on a newer Python and on the lowest versions that pyproject.toml allows.
+  versions:
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - {python: "3.13", resolution: highest}
+          - {python: "3.11", resolution: lowest-direct}
+    runs-on: ubuntu-latest
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: python -m pip install uv pytest
+      - run: uv pip install --system --torch-backend cpu --resolution ${{ matrix.resolution }} .
+      - run: >
+          pytest -q -m "not slow" tests/link/test_block.py tests/link/test_inverse.py
+          tests/envs/test_vector.py tests/scoring/test_regret.py tests/adaptation/test_rate_envs.py
       - run: harq-gym compare

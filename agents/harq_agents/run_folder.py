@@ -1,4 +1,4 @@
-"""The files of a run, written atomically and read with suspicion. See docs/run-folders.md."""
+"""A run's files, written atomically and read with suspicion. See docs/reference/run-folders.md."""
 
 import hashlib
 import io

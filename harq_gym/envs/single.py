@@ -19,29 +19,50 @@ _FLOAT32 = np.dtype(np.float32)
 class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     """A transmitter shares each block between a failed packet (the head) and the next one.
 
+    It is told the receiver's accumulated mutual information (AMI) of both.
+
     ## Actions
 
-    A mode, and in a joint mode the head's share p. `encode` and `decode` translate.
+    A mode, and in a joint mode the head's share p. With nothing pending the action is ignored.
 
     | `actions=` | Space | Meaning |
     |---|---|---|
     | "share" | Box(-1, 1, (1,)) | a <= -0.9 drop; a >= 0.9 1P; else joint, p = (a/0.9 + 1)/2 |
-    | "scores" | Box(-1, 1, (4,)) | a score each for 1P, drop and joint; then 2p - 1 |
-    | "discrete" | Discrete(32) | 1P, drop, then joint with p = 1/31 .. 30/31 |
+    | "scores" | Box(-1, 1, (4,)) | Scores for 1P, drop and joint; then 2p - 1 |
+    | "discrete" | Discrete(32) | 1P, drop, then joint with p = 1/31 to 30/31 |
 
-    With `joint="both"`, "share" has a second coordinate (SC if positive, else TS), and the other
-    two list TS and then SC. With nothing pending the action is ignored.
+    - The ends of "share" are bands because a tanh never reaches 1. Of "scores" the first highest
+      wins, and p stays 1e-9 from its ends.
+    - With `joint="both"`, "share" has a second coordinate: SC if it is positive, else TS. "scores"
+      is (1P, drop, TS, SC, p for TS, p for SC), and "discrete" has 62 actions with TS first.
+    - `env.unwrapped.encode(mode, p)` and `decode(action)` translate. `decode` gives the mode's
+      number: 0 to 3 for 1P, drop, TS and SC.
+    - An action out of range is clipped. One that holds NaN or has the wrong shape raises
+      `InputError`, and leaves the state and the random stream as they were.
 
     ## Observations
 
-    k1/K, k2/K, I1/R, I2/R: the rounds used and the accumulated mutual information of head and next.
-    With `correlation`, also the last block's SNR, as 1 - exp(-snr / mean) with the mean
-    of `snr_db`. With `show_snr`, a last entry holds the present mean SNR, as (snr_db + 40) / 110.
+    k1/K, k2/K, I1/R, I2/R: the rounds used and the AMIs of head and next. All are float32 in
+    [0, 1], but under a soft threshold or on real bits an AMI can pass R, and the Box with it.
 
-    ## Reward
+    - With `feedback_bits=b`, each pending AMI shows as the middle of one of 2^b even levels.
+    - With `correlation`, a fifth entry is the last block's SNR, as 1 - exp(-snr / mean). That mean
+      is the link's `snr_db`, not the lane's own, so the entry reads 1 from 12 dB above it. With
+      `feedback_bits`, a policy with memory can work the AMIs out from it.
+    - With `show_snr`, a last entry is the present mean SNR, as (dB + 40) / 110.
 
-    R for each packet decoded in the block, less `loss_penalty` for a lost one. `info` holds `snr`
-    (linear), `mode` and `p` as applied, `ack_head`, `ack_next` and `lost`.
+    ## Reward and info
+
+    R for each packet decoded in the block, less `loss_penalty` for a lost one.
+
+    | `info` key | Value |
+    |---|---|
+    | `snr` | The block's SNR, linear |
+    | `mode`, `p` | As applied. p is 1 in 1P and 0 in a drop. |
+    | `ack_head`, `ack_next` | By role at the block's start, so a drop can only bring `ack_next` |
+    | `lost` | Packets lost in the block: 0 or 1 |
+
+    `reset` gives the same keys, with zeros, as recorders such as Minari need.
 
     ## Start and end
 
@@ -50,8 +71,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
 
     ## Arguments
 
-    Those of `harq_gym.Link`; `actions`; `feedback_bits`, which rounds each AMI to the middle of one
-    of 2^b even levels; `show_snr`; and `render_mode`, "ansi" or "rgb_array".
+    Those of `harq_gym.Link`, `actions`, `feedback_bits`, `show_snr`, and `render_mode`, which is
+    "ansi" or "rgb_array".
     """
 
     metadata = dict(RENDER_METADATA)  # noqa: RUF012
@@ -116,51 +137,82 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
 
 
 class MultiPacketHARQOneBitEnv(MultiPacketHARQEnv):
-    """`MultiPacketHARQEnv` with ACK/NACK feedback alone: the AMIs are hidden.
+    """`MultiPacketHARQ-v0` with ACK/NACK feedback alone: the AMIs are hidden, so it is a POMDP.
+
+    ## Actions
+
+    Those of `MultiPacketHARQ-v0`.
 
     ## Observations
 
-    k1/K, k2/K, then the last block's ACKs of head and next. `history=n` appends the transmitter's
-    own last n blocks, newest first, each as (mode + 1)/4, p, ack_head, ack_next. Blocks from before
-    the reset are all zero.
+    k1/K, k2/K, then the last block's ACKs of head and next. All are float32 in [0, 1].
 
-    Actions, reward, start, end and the other arguments are those of `MultiPacketHARQEnv`.
+    - `history=n` appends the transmitter's own last n blocks, newest first, each as (mode + 1)/4,
+      p, ack_head, ack_next. Blocks from before the reset are all zero.
+    - With `show_snr`, a last entry is the present mean SNR, as (dB + 40) / 110.
+
+    ## Reward and info
+
+    Those of `MultiPacketHARQ-v0`. `info["snr"]` is for analysis: a fair policy does not read it.
+
+    ## Start and end
+
+    Those of `MultiPacketHARQ-v0`.
+
+    ## Arguments
+
+    Those of `MultiPacketHARQ-v0`, with `history` in place of `feedback_bits`.
     """
 
     _env_id = ONE_BIT
 
 
 class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
-    """`MultiPacketHARQEnv` with link adaptation: each new packet's rate follows a channel report.
+    """`MultiPacketHARQ-v0` with link adaptation: each new packet's rate follows a channel report.
 
     ## Actions
 
     A mode, a share and one of the n `rates`, for the packet that the block sends for the first
-    time. With nothing pending only the rate counts. `encode("ts", 0.3, rate=5.0)` translates.
+    time. With nothing pending only the rate counts.
 
     | `actions=` | Space | The rate's index |
     |---|---|---|
-    | "share" | Box(-1, 1, (2,)) | the last coordinate, cut into n even bands |
-    | "scores" | Box(-1, 1, (5,)) | the same |
+    | "share" | Box(-1, 1, (2,)) | The last coordinate, cut into n even bands |
+    | "scores" | Box(-1, 1, (5,)) | The same |
     | "discrete" | Discrete(32 n) | action mod n; the rest, action // n, is as for a fixed rate |
 
-    With `joint="none"` the rate is the whole action: Discrete(n) by default, or Box(-1, 1, (1,)).
+    - With `joint="none"` the rate is the whole action: Discrete(n) by default, or Box(-1, 1, (1,)).
+    - `encode("ts", 0.3, rate=5.0)` translates, and so does `rate_index=9`. `decode` gives the mode,
+      p and the rate.
 
     ## Observations
 
-    k1/K, k2/K, I1/R1, I2/R2; the rates of head and next, each over the highest or 0 for no packet;
-    and the report for the coming block, as (dB + 40) / 110. With K=1 there is no AMI, and the third
-    entry is the last block's ACK. `show_snr` adds a last entry.
+    | Entries | Value |
+    |---|---|
+    | 0, 1 | k1/K, k2/K |
+    | 2, 3 | I1/R1, I2/R2. With K=1 there is no AMI, and entry 2 is the last block's ACK. |
+    | 4, 5 | The rates of head and next, each over the highest, or 0 for no packet |
+    | 6 | The report for the coming block, as (dB + 40) / 110 |
+    | 7, with `show_snr` | The present mean SNR, on the same scale |
 
-    ## Reward
+    ## Reward and info
 
-    Each decoded packet pays its own rate. `info` also holds the block's `report` (linear),
-    `rate_head` and `rate_next` (0 if not sent), and the new packet's `rate_index` (-1 if none).
+    Each decoded packet pays its own rate. `info` has the keys of `MultiPacketHARQ-v0`, and these:
+
+    | `info` key | Value |
+    |---|---|
+    | `report` | The reported SNR of the block just sent, linear |
+    | `rate_index` | The new packet's, or -1 if the block had none |
+    | `rate_head`, `rate_next` | The rates sent, or 0 for a packet that was not in the block |
+
+    ## Start and end
+
+    Those of `MultiPacketHARQ-v0`. One seed gives the same SNRs and reports, whatever the actions.
 
     ## Arguments
 
     `rates`, by default 0.5 to 12 in steps of 0.5; `csi_correlation`, by default 0.9; `max_rounds`,
-    by default 2; and those of `MultiPacketHARQEnv` but for `rate`, `fading`, `snr_file`,
+    by default 2; and those of `MultiPacketHARQ-v0` but for `rate`, `fading`, `snr_file`,
     `correlation` and `feedback_bits`.
     """
 
@@ -168,13 +220,29 @@ class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
 
 
 class MultiPacketHARQRateOneBitEnv(MultiPacketHARQEnv):
-    """`MultiPacketHARQRateEnv` with the report and ACK/NACK alone: the AMIs are hidden.
+    """`MultiPacketHARQRate-v0` with the report and ACK/NACK alone, as a base station has them.
+
+    ## Actions
+
+    Those of `MultiPacketHARQRate-v0`. With `joint="none"` this is classic link adaptation.
 
     ## Observations
 
-    The last block's ACKs of head and next take the place of the AMIs. `history=n` appends the last
-    n blocks, newest first, each as (mode + 1)/4, p, ack_head, ack_next, its report and its new
-    packet's rate.
+    Those of `MultiPacketHARQRate-v0`, but entries 2 and 3 are the last block's ACKs of head and
+    next. `history=n` appends the last n blocks, newest first, each as (mode + 1)/4, p, ack_head,
+    ack_next, its report, and its new packet's rate or 0.
+
+    ## Reward and info
+
+    Those of `MultiPacketHARQRate-v0`.
+
+    ## Start and end
+
+    Those of `MultiPacketHARQRate-v0`.
+
+    ## Arguments
+
+    Those of `MultiPacketHARQRate-v0`, and `history`.
     """
 
     _env_id = RATE_ONE_BIT

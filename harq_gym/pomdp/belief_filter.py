@@ -46,7 +46,7 @@ class BeliefFilter:
 
     @property
     def belief(self) -> Array:
-        """The probability of each cell, with one axis per pending packet: head, then next."""
+        """The probability of each cell, with one axis per pending packet, the head's first."""
         shape = [self._grid.cells for rounds in self.counters if rounds]
         return self._joint.reshape(-1, *shape).sum(axis=0)
 

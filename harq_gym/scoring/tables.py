@@ -54,7 +54,8 @@ class Table(NamedTuple):
     def as_html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
             name, *numbers = map(html.escape, cells)
-            rest = "".join(f'<{tag} style="text-align: right">{cell}</{tag}>' for cell in numbers)
+            look = "text-align: right; padding-left: 1em"
+            rest = "".join(f'<{tag} style="{look}">{cell}</{tag}>' for cell in numbers)
             return f'<tr><{tag} style="text-align: left">{name}</{tag}>{rest}</tr>'
 
         body = "".join(line(cells, "td") for cells in self.lines)

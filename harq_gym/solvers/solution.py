@@ -91,7 +91,7 @@ class Solution(Stored):
 
     @property
     def reward(self) -> float:
-        """The long-run mean reward: `throughput` less what the link's `loss_penalty` takes."""
+        """The long-run mean reward, which is `throughput` less what `loss_penalty` takes."""
         return self._long_run.reward(self.loss_penalty * self._charges_penalty)
 
     @cached_property

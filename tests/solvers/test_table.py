@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -12,7 +11,7 @@ import harq_gym
 from harq_gym import PAPER_GRID, InputError, Link, compare, evaluate, fixed_policy, simulate, solve
 from harq_gym.envs import MULTI_BIT, ONE_BIT, Task
 from harq_gym.envs.feedback import Amis
-from harq_gym.solvers import on_cells, support_matrix
+from harq_gym.solvers import on_cells
 
 K2 = {"max_rounds": 2}
 SIX = K2 | {"snr_file": [3.5, 8, 12, 12, 15.25, 21]}
@@ -38,10 +37,6 @@ def test_a_new_kind_of_feedback_does_not_get_the_reference_of_its_parent():
     score = simulate(policy, task, 20_000)
     assert score.throughput == pytest.approx(2.9953, abs=2 * score.error)
     assert score.gap_closed is None and "no solver" in str(score)
-
-
-def test_the_manual_shows_the_table_as_it_is():
-    assert support_matrix() in (Path(__file__).parents[2] / "docs/solver.md").read_text("utf-8")
 
 
 @pytest.mark.slow

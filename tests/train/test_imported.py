@@ -134,6 +134,7 @@ def test_a_plain_zip_goes_through_all_three_commands(cli, tmp_path, plain, no_un
     assert [row["throughput"] for row in rows[1:3]] == pytest.approx(truths)
 
 
+@pytest.mark.slow
 def test_a_class_of_the_users_own_needs_the_flag(cli, tmp_path):
     class Doubled(torch.nn.Tanh):
         def forward(self, x):

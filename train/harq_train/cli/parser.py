@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-from importlib import metadata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -43,6 +42,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"harq-gym: error: {one_line(message)} (see `{self.prog} --help`)\n")
 
 
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> NoReturn:
+        from importlib import metadata  # which would add a quarter to the wait for --help
+
+        print(f"harq-gym {metadata.version('harq-gym')}")
+        parser.exit()
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="harq-gym",
@@ -51,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         "  harq-gym compare runs/first --out runs/first/figures",
     )
     parser.add_argument(
-        "--version", action="version", version=f"harq-gym {metadata.version('harq-gym')}"
+        "--version", action=_ShowVersion, nargs=0, help="print the version and exit"
     )
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, summary, add_flags in (

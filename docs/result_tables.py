@@ -75,19 +75,20 @@ def open_tasks(results: Results) -> str:
             lines.append([name, f"`{row['agent']}`", f"{_closed(row):.1%}", beside])
     text = table(["Task", "Best learner", "Gap closed", "`adaptive_policy`"], *lines)
     untried = [name for name in TASKS if name not in best]
-    return text + (f"\nNo learner has results on {', '.join(untried)}." if untried else "")
+    return text + (f"\nThere are no results on {', '.join(untried)}." if untried else "")
 
 
 def headline(results: Results) -> str:
     final = {row["agent"]: row for row in results["overall"] if row["family"] == "multi-bit"}
     speed = {row["agent"]: {at["blocks"]: at for at in row["at"]} for row in speed_rows(results)}
-    unsolved = len(TASKS) - sum(_closed(row) >= SOLVED_AT for row in best_by_task(results).values())
+    unsolved = [_closed(row) < SOLVED_AT for row in best_by_task(results).values()]
     text = (
         "- **Agents.** Of the gap from conventional HARQ to the optimum, `hybrid-ppo` closes "
         f"{_closed(final['hybrid-ppo']):.1%} in {final['hybrid-ppo']['steps'] / 1e6:.0f} million "
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
-        f"{unsolved} of the {len(TASKS)} tasks are [open](docs/results/benchmark.md#open-tasks)."
+        f"No learner yet [closes {SOLVED_AT:.0%}](docs/results/benchmark.md#open-tasks) on "
+        f"{sum(unsolved)} of the {len(unsolved)} tasks tried."
     )
     return textwrap.fill(text, 115, subsequent_indent="  ", break_on_hyphens=False)
 

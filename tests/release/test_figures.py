@@ -183,7 +183,8 @@ LATER_CASES = {
     },
     **{f"run of {agent}": partial(stored_run, agent) for agent in LATER_AGENTS},
 }
-BY_SAMPLE_OR_TIE = ("optimum, measured", "scores, measured", "scores, soft")
+# The one-bit search samples beliefs in single precision, so a processor can lead it elsewhere.
+BY_SAMPLE_OR_TIE = ("optimum, measured", "optimum, one-bit", "scores, measured", "scores, soft")
 SLOW = ("coded", "QPSK", "64-QAM", "many rounds", "optimum, one-bit", "default correlated")
 CASES = {"5644fbb": FIRST_CASES, "d297ef4": LATER_CASES}
 

@@ -23,7 +23,8 @@ def scale(x):
 
 
 @pytest.fixture
-def start(tmp_path):
+def start(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     package = tmp_path / "harq_gym"
     (runtime := package / "_runtime").mkdir(parents=True)
     shutil.copy(Path(harq_gym.__file__).with_name("_runtime") / "compiling.py", runtime)

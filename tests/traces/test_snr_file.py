@@ -30,10 +30,6 @@ def workbook():
     return buffer.getvalue()
 
 
-def short_id(value):
-    return ascii(value)[:40]
-
-
 @pytest.fixture
 def read(tmp_path):
     def read(content, column=None):
@@ -180,7 +176,7 @@ def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
         (saved(np.savez, np.ones(9))[:-30], None, "cut short"),
         (saved(np.savez, a=[1], b=[2]), None, r"2 arrays, \['a', 'b'\]"),
     ],
-    ids=short_id,
+    ids=lambda _: "",  # a zip holds the time, and parallel workers must agree on the ids
 )
 def test_refusals_name_argument_and_cause_in_one_line(read, content, column, message):
     with pytest.raises(ValueError, match=message) as refusal:

@@ -74,4 +74,7 @@ def table() -> None:
 
 if __name__ == "__main__":
     os.environ.update(UNCACHED)
-    draw(Path(sys.argv[1])) if sys.argv[1:] else table()
+    if sys.argv[1:]:
+        draw(Path(sys.argv[1]))
+    else:
+        table()

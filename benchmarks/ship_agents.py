@@ -27,9 +27,7 @@ def ship(store: Store, results: dict[str, Any], package: Path) -> None:
             slim_copy(store.folder(best), Path(scratch, task))
             shutil.rmtree(package / task, ignore_errors=True)
             shutil.move(Path(scratch, task), package)
-        print(
-            f"{task}: {best['agent']} seed {best['seed']}, {best['throughput']:.4f}",
-        )
+        print(f"{task}: {best['agent']} seed {best['seed']}, {best['throughput']:.4f}")
 
 
 def main() -> None:

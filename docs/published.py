@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ class Published(Store):
         self._jobs = {self.folder(job): job for job in jobs}
 
     def take_in(self, store: Store) -> None:
-        """Its jobs replace those of the same track, task, agent and seed."""
+        """Its jobs replace those of the same track, task, agent and seed. Curves are left out."""
         if not (jobs := [*store.references().values(), *store.runs(), *store.speed_runs()]):
             sys.exit(f"{store.root} holds no finished runs")
         for job in jobs:
@@ -26,5 +27,8 @@ class Published(Store):
         lines = (json.dumps(self._jobs[folder]) + "\n" for folder in sorted(self._jobs))
         self._file.write_text("".join(lines), "utf-8", newline="\n")
 
-    def _results(self, pattern: str, keys: set[str]) -> list[dict[str, Any]]:
-        return [job for folder, job in self._jobs.items() if folder.match(pattern)]
+    def _folders(self, pattern: str) -> Iterable[Path]:
+        return (folder for folder in self._jobs if folder.match(pattern))
+
+    def _read(self, folder: Path) -> Any:
+        return {"curve": []} | self._jobs[folder]

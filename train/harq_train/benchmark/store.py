@@ -11,7 +11,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -85,9 +85,9 @@ class Store:
 
     def _results(self, pattern: str, keys: set[str]) -> list[dict[str, Any]]:
         results = []
-        for folder in sorted(self.root.glob(pattern)):
+        for folder in sorted(self._folders(pattern)):
             try:
-                result = json.loads((folder / RESULT).read_bytes())
+                result = self._read(folder)
                 version = result["format"]
                 sound = keys <= result.keys() and result["task"] in TASKS
                 sound = sound and self.folder(result) == folder
@@ -99,6 +99,12 @@ class Store:
                 raise InputError(f"{folder / RESULT} is damaged or misplaced; remove its folder")
             results.append(result)
         return results
+
+    def _folders(self, pattern: str) -> Iterable[Path]:
+        return self.root.glob(pattern)
+
+    def _read(self, folder: Path) -> Any:
+        return json.loads((folder / RESULT).read_bytes())
 
 
 def _write(path: Path, content: bytes) -> None:

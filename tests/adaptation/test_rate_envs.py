@@ -59,9 +59,9 @@ def test_each_packet_keeps_the_rate_of_its_first_block_and_pays_it(seed):
 
 @pytest.mark.parametrize("rho", [0, 0.6, 0.999])
 def test_given_the_report_the_snr_is_noncentral_chi_square(rho):
-    envs = gym.make_vec(RATE, 5000, csi_correlation=rho, snr_db=10)
+    envs = gym.make_vec(RATE, 50_000, csi_correlation=rho, snr_db=10)
     envs.reset(seed=0)
-    first, second = (envs.step(np.zeros((5000, 2), np.float32))[4] for _ in range(2))
+    first, second = (envs.step(np.zeros((50_000, 2), np.float32))[4] for _ in range(2))
     variance = 10 * (1 - rho**2) / 2
     law = stats.ncx2(2, rho**2 * second["report"] / variance + 1e-12, scale=variance)
     assert stats.kstest(law.cdf(second["snr"]), "uniform").pvalue > 0.01
@@ -90,15 +90,16 @@ def test_a_report_is_at_the_mean_of_the_block_that_it_announces():
         assert (info["report"] > 10) == (info["snr"] > 10) == block % 2
 
 
-def test_a_soft_threshold_lies_about_each_packets_own_rate():
-    rates, lanes = [2.0, 9.0], 8000
-    for rate in rates:
-        link = {"rates": rates, "max_rounds": 1, "decoding_spread": 1, "snr_db": 3 * rate}
-        envs = gym.make_vec(RATE, lanes, **link)
-        envs.reset(seed=1)
-        info = envs.step(np.tile(envs.encode("1p", rate=rate), (lanes, 1)))[4]
-        expected = stats.norm.cdf(np.log2(1 + info["snr"]) - rate)
-        assert info["ack_head"].mean() == pytest.approx(expected.mean(), abs=0.015)
+@pytest.mark.parametrize("rate", [2.0, 9.0])
+def test_a_soft_threshold_lies_about_each_packets_own_rate(rate):
+    envs = gym.make_vec(RATE, 20_000, rates=[2, 9, 12], decoding_spread=1, snr_db=3 * rate)
+    envs.reset(seed=1)
+    # After a drop the new packet has the whole block, as the next one and not as the head.
+    for mode, number, ack in ("1p", 0, "ack_head"), ("drop", 1, "ack_next"):
+        info = envs.step(np.tile(envs.encode(mode, rate=rate), (20_000, 1)))[4]
+        sent = info["mode"] == number
+        expected = stats.norm.cdf(np.log2(1 + info["snr"][sent]) - rate)
+        assert info[ack][sent].mean() == pytest.approx(expected.mean(), abs=0.015)
 
 
 @pytest.mark.parametrize(

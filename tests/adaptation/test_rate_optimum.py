@@ -30,6 +30,7 @@ def test_the_optimum_is_the_reference_value(snr_db, rho, K, expected, within):
     env = gym.make(RATE, snr_db=snr_db, csi_correlation=rho, max_rounds=K)
     best = solve(env)
     assert (best.throughput, str(best.kind)) == (pytest.approx(expected, abs=within), "optimal")
+    assert K > 2 or best.error < within  # it includes what the policy falls short by
     assert simulate(best.policy, env).throughput == pytest.approx(expected, abs=within + 0.005)
 
 

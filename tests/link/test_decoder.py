@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import dataclass
 
 import gymnasium as gym
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from scipy import stats
 
-from harq_gym import Link
+from harq_gym import Link, fixed_policy, simulate
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 
@@ -40,6 +41,22 @@ def test_a_packet_keeps_one_normal_threshold_even_when_promoted():
     acks = [shared["ack_next"], dropped["ack_next"], alone["ack_head"]]
     decoded = np.logical_or.accumulate(acks)[:, followed].mean(axis=1)
     np.testing.assert_allclose(decoded, stats.norm(1.5, 1).cdf([0.75, 1.75, 2.75]), atol=0.015)
+
+
+@dataclass(frozen=True)
+class UniformThreshold:
+    ami_limit: float = 4.0
+
+    def survival(self, k, ami):
+        return np.clip(1 - ami / 4, 0, 1)
+
+
+def test_a_users_decoder_is_simulated_from_its_survival_function():
+    # Every block carries one bit, so a packet takes 1, 2, 3 or 4 rounds, each as likely.
+    link = Link(fading="none", snr_db=0, rate=2.5, max_rounds=5)
+    link = link.with_parts(decoder=UniformThreshold())
+    run = simulate(fixed_policy(link, "1p"), link, 50_000, use_regret=False)
+    assert run.throughput == pytest.approx(1, abs=0.015)
 
 
 def test_a_packet_that_is_not_sent_never_decodes():

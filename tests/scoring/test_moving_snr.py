@@ -130,6 +130,7 @@ def test_its_estimate_is_unbiased_whatever_is_sent(more):
     for _ in range(300):
         actions, state = policy.predict(obs, state)
         obs = env.step(actions)[0]
+    np.testing.assert_allclose(state.posterior.sum(axis=1), 1)
     estimates = state.posterior @ np.arange(10, 14.1, 0.5)
     assert estimates.mean() == pytest.approx(11.5, abs=0.07)
     assert estimates.std() < 0.4

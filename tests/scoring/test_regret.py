@@ -61,6 +61,14 @@ def test_the_regret_of_a_last_round_is_that_of_the_closed_form():
     assert dropped - whole == pytest.approx(4 * head_decodes - best.throughput, abs=1e-4)
 
 
+def test_a_step_that_only_resets_a_lane_has_no_regret():
+    env = RecordRegret(gym.make_vec("MultiPacketHARQ-v0", 50, max_rounds=2, max_episode_steps=2))
+    env.reset(seed=0)
+    infos = [env.step(np.zeros((50, 1)))[4] for _ in range(3)]
+    assert [info["regret"].any() for info in infos] == [False, True, False]
+    assert [info["_regret"].any() for info in infos] == [True, True, False]
+
+
 def test_the_wrapper_adds_to_info_and_changes_nothing_else():
     plain = gym.make("MultiPacketHARQOneBit-v0", max_rounds=2)
     wrapped = copy.deepcopy(RecordRegret(gym.make("MultiPacketHARQOneBit-v0", max_rounds=2)))

@@ -36,7 +36,7 @@ def texts(results: result_tables.Results) -> dict[str, str]:
 
 
 def draw(results: result_tables.Results) -> None:
-    rows = result_tables.speed_rows(results)
+    rows = result_tables.speed_rows(results, "multi-bit")
     with style.styled():
         figure = speed_chart(rows, [row["agent"] for row in rows], gap=None)
         style.save(figure, DOCS / "images" / "learning-speed.png")

@@ -6,7 +6,6 @@ from typing import Any
 
 from harq_train.benchmark.cells import cells, speed_tables
 from harq_train.benchmark.runs import gap_closed, grouped
-from harq_train.benchmark.tasks import TASKS
 
 Results = dict[str, Any]
 SOLVED_AT = 0.99  # of the gap
@@ -24,11 +23,11 @@ _REFERENCES = {
 
 
 def by_name(results: Results) -> dict[str, str]:
-    speed = speed_tables(speed_rows(results))
     return {
         "headline": headline(results),
         "open tasks": open_tasks(results),
-        "speed track": "\n".join(f"### {title}\n\n{table(*rows)}" for title, rows in speed.items()),
+        "multi-bit speed": speed_track(results, "multi-bit"),
+        "one-bit speed": speed_track(results, "one-bit"),
         "families": scores(results["overall"], "family", _SCORES | _COSTS),
         "tasks": scores(results["summary"], "task", _SCORES | {"throughput": "Throughput"}),
         "references": references(results),
@@ -39,8 +38,13 @@ def table(header: Sequence[str], *rows: Sequence[str]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in (header, ["---"] * len(header), *rows))
 
 
-def speed_rows(results: Results) -> list[dict[str, Any]]:
-    return [row for row in results["speed"]["overall"] if row["family"] == "multi-bit"]
+def speed_rows(results: Results, family: str) -> list[dict[str, Any]]:
+    return [row for row in results["speed"]["overall"] if row["family"] == family]
+
+
+def speed_track(results: Results, family: str) -> str:
+    tables = speed_tables(speed_rows(results, family))
+    return "\n".join(f"#### {title}\n\n{table(*rows)}" for title, rows in tables.items())
 
 
 def scores(rows: Iterable[dict[str, Any]], first: str, columns: dict[str, str]) -> str:
@@ -58,37 +62,39 @@ def references(results: Results) -> str:
     return table(["Task", *_REFERENCES.values()], *lines)
 
 
-def best_by_task(results: Results) -> dict[str, dict[str, Any]]:
+def unsolved(results: Results) -> list[dict[str, Any]]:
+    """The best learner's row on each task that even it has not solved."""
     tasks = grouped(results["summary"], lambda row: row["task"])
-    return {name: max(rows, key=_closed) for name, rows in tasks.items()}
+    best = (max(rows, key=_closed) for rows in tasks.values())
+    return [row for row in best if _closed(row) < SOLVED_AT]
 
 
 def open_tasks(results: Results) -> str:
-    best, lines = best_by_task(results), []
-    for name, row in best.items():
-        if _closed(row) < SOLVED_AT:
-            known = results["tasks"][name]["references"]
-            adaptive = known.get("adaptive") and gap_closed(
-                {"throughput": known["adaptive"]}, known
-            )
-            beside = f"{adaptive:.1%}" if adaptive else "-"
-            lines.append([name, f"`{row['agent']}`", f"{_closed(row):.1%}", beside])
-    text = table(["Task", "Best learner", "Gap closed", "`adaptive_policy`"], *lines)
-    untried = [name for name in TASKS if name not in best]
-    return text + (f"\nThere are no results on {', '.join(untried)}." if untried else "")
+    def line(row: dict[str, Any]) -> list[str]:
+        known, beside = results["tasks"][row["task"]]["references"], "-"
+        if "adaptive" in known:
+            beside = f"{gap_closed({'throughput': known['adaptive']}, known):.1%}"
+        words = cells(row)
+        scores = words["gap_closed"], words["gap_closed_interval"]
+        return [row["task"], f"`{row['agent']}`", *scores, beside]
+
+    header = "Task", "Best learner", "Gap closed", "95% interval", "`adaptive_policy`"
+    return table(header, *map(line, unsolved(results)))
 
 
 def headline(results: Results) -> str:
     final = {row["agent"]: row for row in results["overall"] if row["family"] == "multi-bit"}
-    speed = {row["agent"]: {at["blocks"]: at for at in row["at"]} for row in speed_rows(results)}
-    unsolved = [_closed(row) < SOLVED_AT for row in best_by_task(results).values()]
+    speed = {
+        row["agent"]: {at["blocks"]: at for at in row["at"]}
+        for row in speed_rows(results, "multi-bit")
+    }
     text = (
         "- **Agents.** Of the gap from conventional HARQ to the optimum, `hybrid-ppo` closes "
         f"{_closed(final['hybrid-ppo']):.1%} in {final['hybrid-ppo']['steps'] / 1e6:.0f} million "
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
-        f"No learner yet [closes {SOLVED_AT:.0%}](docs/results/benchmark.md#open-tasks) on "
-        f"{sum(unsolved)} of the {len(unsolved)} tasks tried."
+        f"Of the benchmark's {len(results['tasks'])} tasks, {len(unsolved(results))} are "
+        f"[open](docs/results/benchmark.md#open-tasks): no learner closes {SOLVED_AT:.0%}."
     )
     return textwrap.fill(text, 115, subsequent_indent="  ", break_on_hyphens=False)
 

@@ -13,6 +13,8 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_gym.link import fading
+from harq_train.benchmark.runs import grouped
+from harq_train.benchmark.tasks import SEEDS, TASKS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -43,6 +45,16 @@ def test_links_and_pictures_exist():
 
 def test_what_is_generated_is_up_to_date():
     subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"], check=True)
+
+
+def test_the_published_results_cover_the_benchmark():
+    lines = (ROOT / "benchmarks" / "results.jsonl").read_text("utf-8").splitlines()
+    runs = [job for job in map(json.loads, lines) if "agent" in job]
+    for cell, found in grouped(runs, lambda r: (r["task"], r["agent"], "budgets" in r)).items():
+        assert sorted(run["seed"] for run in found) == list(SEEDS), cell
+    final = grouped((run for run in runs if "budgets" not in run), lambda run: run["task"])
+    assert [task for task in TASKS if len({run["agent"] for run in final[task]}) < 3] == []
+    assert {run["agent"] for run in runs if "budgets" in run} == set(harq_agents.AGENTS)
 
 
 def test_the_api_page_has_every_public_name():

@@ -114,7 +114,7 @@ def test_a_long_wait_says_what_it_is_doing_and_a_short_one_nothing(stream, monke
         monkeypatch.setattr(progress, pace, (0.01, 0.01))
     with Progress("sweeping", 1000) as outer, Progress("solving"):
         time.sleep(0.005)
-        outer.advance(1)
+        outer.advance(np.int64(1))  # counts often come from arrays
         deadline = time.monotonic() + 20
         while "left" not in sys.stderr.getvalue() and time.monotonic() < deadline:
             time.sleep(0.01)

@@ -63,7 +63,7 @@ class Progress:
             return None
         fraction = self._done / self._total
         left = self._started + (self._advanced - self._started) / fraction - monotonic()
-        return f"{fraction:.0%}" + f", about {left:.0f} s left" * (left >= 1)
+        return f"{fraction:.0%}, about {left:.0f} s left" if left >= 1 else f"{fraction:.0%}"
 
 
 @contextmanager

@@ -111,7 +111,7 @@ def _title(link: Link) -> str:
 def _progress(link: Link, packet: _Packet) -> str:
     if link.rates and not packet.rounds:
         return "not sent yet, so it has no rate"
-    needed = "~" * (link.parts.decoder.ami_limit > link.max_rate) + f"{packet.rate:g}"
+    needed = ("~" if link.parts.decoder.ami_limit > link.max_rate else "") + f"{packet.rate:g}"
     return f"AMI {packet.ami:.2f} of {needed}, {packet.rounds} of {link.max_rounds} rounds"
 
 

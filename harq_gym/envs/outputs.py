@@ -11,6 +11,7 @@ from harq_gym.link.records import block_rows, rate_block_rows
 _FLOAT32, _INT64, _BOOL = np.dtype(np.float32), np.dtype(np.int64), np.dtype(bool)
 # With few lanes, making a step's arrays costs a quarter of the step, and slicing them far less.
 _OUTPUTS_AT_ONCE, _FEWEST_STEPS_AT_ONCE, _WIDEST_AT_ONCE = 4096, 8, 16
+_MOST_REMEMBERED_BYTES = 30 * 2**20  # glibc takes no notice of a freed block above 32 MiB
 
 
 def fresh_outputs(count: int, observation_size: int, adapts: bool) -> Iterator[tuple[Any, ...]]:
@@ -36,5 +37,14 @@ def fresh_outputs(count: int, observation_size: int, adapts: bool) -> Iterator[t
 
     every_lane = np.ones(count, bool)
     if steps < _FEWEST_STEPS_AT_ONCE or observation_size > _WIDEST_AT_ONCE:
+        _keep_freed_pages(count * (4 * observation_size + 8 * (reals + integers)))
         return iter(for_one_step, None)
     return chain.from_iterable(iter(for_many_steps, None))
+
+
+def _keep_freed_pages(step_bytes: int) -> None:
+    """glibc keeps up to twice the largest block ever freed, and gives the rest back to the system.
+
+    So free one of a step's size. Fetching its pages anew would double the time of a large step.
+    """
+    np.empty(min(step_bytes, _MOST_REMEMBERED_BYTES), np.uint8)

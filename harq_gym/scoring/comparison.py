@@ -96,8 +96,8 @@ def compared(
     adapters: dict[str, PolicyAdapter], stack: Stack, grid: Grid | None, best_rate: bool,
     with_db_lost: bool,
 ) -> "Comparison":  # fmt: skip
-    grid, scores = checked_grid(grid), {}
-    find = reference_at_best_rates if checks.flag("best_rate", best_rate) else reference_for
+    grid, best_rate, scores = checked_grid(grid), checks.flag("best_rate", best_rate), {}
+    find = reference_at_best_rates if best_rate else reference_for
     for name, each in adapters.items():
         with blaming(name):
             scores[name] = evaluate(each.policy, each.stack, grid, deterministic=each.deterministic)

@@ -128,6 +128,17 @@ def test_the_best_rate_of_a_single_round_is_that_of_the_closed_form():
         assert row["throughput"] == pytest.approx(rate * np.exp((1 - 2**rate) / 10), abs=1e-5)
 
 
+@pytest.mark.parametrize("best_rate", [False, True])
+def test_best_rate_may_be_a_numpy_boolean(best_rate):
+    plain, from_numpy = (
+        sweep({}, Link(max_rounds=1), snr_db=[10], best_rate=kind(best_rate))
+        for kind in (bool, np.bool_)
+    )
+    assert str(from_numpy) == str(plain)
+    labels = from_numpy.plot().axes[0].get_legend_handles_labels()[1]
+    assert labels[0].endswith("best R") == best_rate
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [8, 14])
 def test_the_best_rate_is_the_highest_of_several_peaks(snr_db):

@@ -7,6 +7,9 @@ from scipy import integrate
 
 import harq_gym
 from harq_gym import Link, RecordRegret, adaptive_policy, compare, evaluate, simulate, solve
+from harq_gym.link.action import Action
+from harq_gym.link.modes import TIME_SHARING
+from harq_gym.scoring.regrets import regret
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 WIDE = {"max_rounds": 2, "snr_db": 14, "snr_spread_db": 10}
@@ -101,6 +104,22 @@ def test_regret_over_a_spread_adds_up_to_the_shortfall():
     regrets = [env.step(np.ones((4000, 1)))[4]["regret"] for _ in range(40)]
     shortfall = solve(link).reward - evaluate(harq_gym.conventional_policy(link), link).reward
     assert np.mean(regrets[10:]) == pytest.approx(shortfall, abs=0.008)
+
+
+def test_under_correlation_regret_reads_the_fading_gain_at_the_nearest_mean():
+    """One seed gives the same fading at any mean, and 13.8 and 14.2 dB share the optimum of 14."""
+    found = []
+    for snr_db in (13.8, 14.0, 14.2):
+        env = gym.make_vec(MULTI_BIT, 200, **WIDE | {"snr_spread_db": 1, "correlation": 0.9})
+        env.reset(seed=0, options={"snr_db": snr_db})
+        env.step(np.ones((200, 1)))
+        found.append(env.unwrapped.hidden())
+    action = Action(TIME_SHARING, 0.5).repeated(200)
+    low, middle, high = (
+        regret(env.unwrapped.task, each._replace(state=found[1].state), action) for each in found
+    )
+    assert middle.max() > 0.1
+    np.testing.assert_allclose([low, high], [middle, middle], atol=1e-9)
 
 
 @pytest.mark.slow

@@ -200,7 +200,7 @@ class Link(Arguments, Stored):
 
     @cached_property
     def ergodic_capacity(self) -> float:
-        """E[C(snr)], which no scheme on this channel and input passes, in bits per channel use."""
+        """E[C(snr)], to 1e-4 bits per channel use. No scheme on this link passes it."""
         from harq_gym.link.modulation import capacities
 
         snr = np.exp2(np.linspace(0, 40, 2**18)) - 1

@@ -162,7 +162,7 @@ def _refine(task: Task, tolerance: float | None) -> Refined:
             count = _next_count(level, budget)
             if count and (levels <= _UNCHECKED_LEVELS or moved > wanted):
                 continue
-            checked.append(_check(task, level, moved, least + cut_short, wanted))
+            checked.append(_check(task, level, moved, least + cut_short, wanted, not count))
         if checked[-1][0].error <= wanted:
             break
     found, real = min(checked, key=lambda each: each[0].error)
@@ -174,7 +174,7 @@ def _refine(task: Task, tolerance: float | None) -> Refined:
 
 
 def _check(
-    task: Task, level: Level, moved: float, more_error: float, wanted: float
+    task: Task, level: Level, moved: float, more_error: float, wanted: float, is_last: bool
 ) -> tuple[Refined, Sampled]:
     """With the quickest way of acting that is good enough."""
     axes = 1 + (level.model.states.rounds > 2)
@@ -185,7 +185,9 @@ def _check(
         real, regret = measure(task, found, wanted / 6)
         missed = abs(level.gain - real.run.reward(task.link.loss_penalty))
         error = real.half_width + 2 * regret + max(missed, moved) + more_error
-        if error <= wanted or regret <= error / 20:
+        # A table's rare, large losses can escape `regret`, so the last level tries a search too.
+        is_the_models_fault = regret <= error / 20 and not (is_last and acting.pieces)
+        if error <= wanted or is_the_models_fault:
             break
     return found._replace(error=error), real
 

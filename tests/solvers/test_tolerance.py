@@ -62,6 +62,13 @@ def test_a_steady_channel_is_filled_to_its_capacity():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_table_with_rare_large_losses_is_not_the_last_word():
+    best = solve(Link(fading="none", snr_db=7.8, rate=5.1, max_rounds=3))
+    assert abs(best.throughput - math.log2(1 + 10**0.78)) <= best.error <= 5.1 / 4000
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{"joint": "sc"}, {"decoding_spread": 0.25}])
 def test_a_tight_tolerance_is_met_and_its_policy_earns_more(arguments):
     link = Link(max_rounds=2, **arguments)

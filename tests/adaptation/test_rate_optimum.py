@@ -46,7 +46,7 @@ def test_one_rate_and_a_useless_report_give_the_fixed_rate_optimum(K, more):
     assert ours.outage == pytest.approx(fixed.outage, rel=0.03, abs=1e-4)
 
 
-@pytest.mark.slow_except("0")
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_on_random_links_a_count_agrees_and_the_baselines_keep_their_order(seed):
     rng = np.random.default_rng(seed)
@@ -142,6 +142,7 @@ def test_over_a_spread_the_optimum_is_the_mean_of_the_steady_ones(env_id, moving
     )
 
 
+@pytest.mark.slow
 def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates():
     env = gym.make(RATE)
     table = harq_gym.compare({"mine": harq_gym.olla_policy(env, 0.25)}, env)

@@ -51,6 +51,7 @@ def test_a_short_run_beats_conventional_harq(agent, steps, tmp_path):
         harq_gym.evaluate(trained, gym.make(RATE, rates=[1, 2], **trained.env_kwargs))
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_the_rates_and_reports_the_baselines(capsys):
     flags = f"--env {RATE} --one-bit --joint none --rates 1:7:2 --csi-correlation 0.8 --json"
     main(["compare", "amc", *flags.split()])

@@ -155,11 +155,14 @@ CASES = {
 }
 
 
+SLOW = ("result planned", "result bracket", "result refined")
+
+
 def stored():
     for path in sorted(HERE.glob("pickles/*.zip")):
         with zipfile.ZipFile(path) as archive:
             for name, then in json.loads(archive.read("expected.json")).items():
-                marks = [pytest.mark.slow] * (name in ("result planned", "result bracket"))
+                marks = [pytest.mark.slow] * (name in SLOW)
                 case = name, archive.read(name), then
                 yield pytest.param(*case, id=f"{path.stem}, {name}", marks=marks)
 

@@ -98,6 +98,7 @@ def test_a_simulation_over_a_spread_finds_the_exact_score(use_regret):
     assert run.throughput == pytest.approx(evaluate(policy, link).throughput, abs=2 * run.error)
 
 
+@pytest.mark.slow
 def test_regret_over_a_spread_adds_up_to_the_shortfall():
     env, link = RecordRegret(gym.make_vec(MULTI_BIT, 4000, **WIDE)), Link(**WIDE)
     env.reset(seed=0)

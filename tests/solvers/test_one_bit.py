@@ -252,6 +252,7 @@ def test_the_filter_refuses_impossible_acks_and_keeps_its_belief():
     np.testing.assert_array_equal(tracker.belief, before)
 
 
+@pytest.mark.slow
 def test_more_feedback_bits_climb_from_one_bit_to_the_optimum():
     link = {"max_rounds": 2, "joint": "sc"}
     envs = [gym.make("MultiPacketHARQ-v0", feedback_bits=b, **link) for b in (1, 2, 4, 7)]

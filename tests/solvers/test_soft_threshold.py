@@ -206,6 +206,7 @@ def test_scoring_by_regret_keeps_its_interval_honest():
     assert run.error < simulate(policy, link, 400_000, use_regret=False).error / 2
 
 
+@pytest.mark.slow
 def test_the_mean_regret_is_what_a_policy_leaves():
     env = gym.make_vec(MULTI_BIT, 1000, max_rounds=2, joint="sc", decoding_spread=0.25)
     env, regrets = harq_gym.RecordRegret(env), []

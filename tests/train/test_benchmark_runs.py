@@ -77,6 +77,7 @@ def with_references(local, tmp_path):
     return tmp_path / "out"
 
 
+@pytest.mark.slow
 def test_a_killed_run_is_reported_and_does_not_stop_the_rest(local):
     out, code, messages = local
     results = json.loads((out / "results.json").read_text())
@@ -105,6 +106,7 @@ def test_starting_again_does_only_what_is_missing(cli, local, tmp_path):
     assert not half_written.exists()
 
 
+@pytest.mark.slow
 def test_a_killed_command_leaves_no_process_and_no_files(cli, with_references, tmp_path):
     words = [*ENDLESS.split(), "--seeds", 0, "--out", with_references]
     with started("harq_train", *words, scratch=tmp_path) as command:

@@ -159,7 +159,7 @@ def test_the_budget_spans_all_environments_and_the_channel_is_the_trial_s():
         trial.make_env(snr_db=30)
 
 
-@pytest.mark.slow_except("hybrid-ppo", "model-based")
+@pytest.mark.slow_except("model-based")
 @pytest.mark.parametrize("agent", ["hybrid-ppo", "sac", "fitted-q", "model-based"])
 def test_our_own_agents_stay_within_a_budget_and_use_most_of_it(agent):
     result = run_trial(learners.built_in(agent, recipe(agent, MULTI_BIT)), MULTI_BIT, LINK, 101, 0)

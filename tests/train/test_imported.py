@@ -121,6 +121,7 @@ def test_the_libraries_policies_are_rebuilt_without_unpickling(
     )
 
 
+@pytest.mark.slow
 def test_a_plain_zip_goes_through_all_three_commands(cli, tmp_path, plain, no_unpickling):
     discrete = trained(vector(actions="discrete"))
     plain.save(tmp_path / "a")

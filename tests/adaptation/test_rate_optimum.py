@@ -160,6 +160,7 @@ def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates():
         harq_gym.compare({"olla": sloppy}, env)
 
 
+@pytest.mark.slow
 def test_superposition_is_counted_but_has_no_optimum():
     env = gym.make(RATE, joint="sc")
     table = harq_gym.compare({"sc": harq_gym.fixed_policy(env, "sc", 0.9, rate=4)}, env)

@@ -186,6 +186,7 @@ LATER_CASES = {
 # The one-bit search samples beliefs in single precision, so a processor can lead it elsewhere.
 BY_SAMPLE_OR_TIE = ("optimum, measured", "optimum, one-bit", "scores, measured", "scores, soft")
 SLOW = ("coded", "QPSK", "64-QAM", "many rounds", "optimum, one-bit", "default correlated")
+SLOW += ("optimum, soft", "scores, soft", "optimum, measured", "scores, measured")
 CASES = {"5644fbb": FIRST_CASES, "d297ef4": LATER_CASES}
 
 

@@ -155,14 +155,15 @@ CASES = {
 }
 
 
-SLOW = ("result planned", "result bracket", "result refined")
+# Each further kind compiles kernels of its own.
+QUICK = ("env default", "policy tabular")
 
 
 def stored():
     for path in sorted(HERE.glob("pickles/*.zip")):
         with zipfile.ZipFile(path) as archive:
             for name, then in json.loads(archive.read("expected.json")).items():
-                marks = [pytest.mark.slow] * (name in SLOW)
+                marks = [pytest.mark.slow] * (not name.startswith(QUICK))
                 case = name, archive.read(name), then
                 yield pytest.param(*case, id=f"{path.stem}, {name}", marks=marks)
 

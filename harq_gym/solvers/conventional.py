@@ -12,6 +12,7 @@ from harq_gym.link.action import Action
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
+from harq_gym.solvers.snr_policies import following_the_mean
 from harq_gym.solvers.solving import optimal_policy
 
 
@@ -46,8 +47,8 @@ def without_sharing(task: Task, **changes: Any) -> Task:
 
 def _by_report(task: Task, **changes: Any) -> ReportPolicy:
     alone = without_sharing(task, **changes)
-    if task.link.code and task.link.parts.mean.moves:  # which the planner cannot follow
-        alone = alone.steady_at(task.link.snr_db)
+    if task.link.parts.mean.moves:
+        return ReportPolicy(task, following_the_mean(alone))
     return ReportPolicy(task, optimal_policy(alone))
 
 

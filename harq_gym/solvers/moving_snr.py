@@ -14,7 +14,7 @@ from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED, Evaluation
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.solvers.methods import Evaluator, full_state_of
 from harq_gym.solvers.snr_grid import mean_on_snr_grid, mean_over_spread, nearest_node, optimum_at
-from harq_gym.solvers.snr_policies import AdaptivePolicy, InformedPolicy
+from harq_gym.solvers.snr_policies import following_the_mean
 from harq_gym.solvers.solution import Bound, Solution
 
 
@@ -48,7 +48,7 @@ def solve_spread(task: Task, grid: Grid | None, tolerance: float | None) -> Solu
             errors.append(abs(used.reward(link.loss_penalty) - fine.reward) + fine.error)
         return of_snr_grid + float(np.mean(errors))
 
-    policy = InformedPolicy(task, grid) if task.show_snr else AdaptivePolicy(task)
+    policy = following_the_mean(task, grid)
     iterations = optimum_at(task, float(nearest_node(link.snr_db)), grid).iterations
     method = CORRECTED if CORRECTED in methods else SOLVED
     return Solution(task, policy, LongRun.of(means), iterations, error, method=method)

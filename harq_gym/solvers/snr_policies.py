@@ -15,7 +15,7 @@ from harq_gym.policies.base import Baseline
 from harq_gym.solvers.methods import full_state_of, has_values, method_for
 from harq_gym.solvers.snr_grid import SPACING, nearest_node, nodes_between, optimum_at
 
-# Under limited feedback a policy takes seconds to find, so there are fewer, from a light search.
+# Under limited feedback or on real bits a policy takes seconds to find, so there are fewer of them.
 _LIMITED_SPACING = 2.0
 _LIGHT_SEARCH = Grid(20, 32, graded=True)
 _PATIENCE = 6  # in lifetimes of a packet
@@ -26,7 +26,8 @@ class PolicyTable:
 
     def __init__(self, task: Task, grid: Grid | None = None) -> None:
         self._task, self.grid = replace(task, show_snr=False), grid
-        self._spacing = SPACING if task.feedback.shows_state else _LIMITED_SPACING
+        self._has_optima = task.feedback.shows_state and has_values(task)
+        self._spacing = SPACING if self._has_optima else _LIMITED_SPACING
         self.policies: dict[float, Baseline] = {}
 
     def decide(self, obs: Array, snr_db: Array, memory: Any) -> tuple[Action, Any]:
@@ -49,7 +50,7 @@ class PolicyTable:
     def _policy(self, node: float) -> Baseline:
         if node not in self.policies:
             task = self._task.steady_at(node)
-            if task.feedback.shows_state:
+            if self._has_optima:
                 best = optimum_at(task, node, self.grid)
                 self.policies[node] = full_state_of(task).policy(task, best)
             else:
@@ -93,10 +94,6 @@ class AdaptivePolicy(Baseline):
 
     def __init__(self, task: Task, means: Array | None = None) -> None:
         super().__init__(task)
-        if not has_values(task):
-            raise InputError(
-                "adaptive_policy needs an optimum at each SNR: a code, or SC with rates, has none"
-            )
         means = nodes_between(*possible_means(task.link)) if means is None else means
         self._filter, self._table = MeanSnrFilter(task, means, SPACING), PolicyTable(task)
 
@@ -127,6 +124,11 @@ class AdaptivePolicy(Baseline):
         return action, _Memory(posterior, obs.copy(), sent, since_idle, of_table)
 
 
+def following_the_mean(task: Task, grid: Grid | None = None) -> Baseline:
+    """The best policy for each mean SNR, which it reads off the observation or else estimates."""
+    return InformedPolicy(task, grid) if task.show_snr else AdaptivePolicy(task)
+
+
 def adaptive_policy(env: Any) -> AdaptivePolicy:
     """Estimate the mean SNR from the observations, and act as the best policy for that estimate.
 
@@ -146,4 +148,9 @@ def adaptive_policy(env: Any) -> AdaptivePolicy:
         >>> action in env.action_space
         True
     """
-    return AdaptivePolicy(task_of(env))
+    task = task_of(env)
+    if not has_values(task):
+        raise InputError(
+            "adaptive_policy needs an optimum at each SNR: a code, or SC with rates, has none"
+        )
+    return AdaptivePolicy(task)

@@ -7,6 +7,7 @@ from typing import Any
 
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.interop.unwrapping import task_of
+from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.policies.base import Baseline
 from harq_gym.solvers.methods import method_for
@@ -72,7 +73,21 @@ def solve(
         if tolerance < math.inf and best.error > tolerance:
             reached = f"an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
             warnings.warn(f"the solver reached {reached}", RuntimeWarning, stacklevel=2)
+    if caveat := beyond_capacity(task.link, best.throughput):
+        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return best
+
+
+def beyond_capacity(link: Link, throughput: float) -> str | None:
+    """A warning if a soft threshold has let this throughput pass the capacity, or else None."""
+    if not link.decoding_spread or throughput <= link.ergodic_capacity:
+        return None
+    return (
+        f"the model of decoding_spread={link.decoding_spread:g} does not hold at {link.snr_db:.4g} "
+        "dB: packets that draw a low threshold decode from almost nothing, so that a throughput "
+        f"of {throughput:.3g} passes the capacity of {link.ergodic_capacity:.3g}. Lower the "
+        "spread, or raise the SNR or the rates"
+    )
 
 
 def optimal_policy(env: Any) -> Baseline:

@@ -24,6 +24,9 @@ from harq_gym import PAPER_GRID, Grid
 
 HERE = Path(__file__).parent
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+FEW_RATES = {"rates": [1, 2.5, 4], "snr_db": 10}
+MCS = {"code": "ldpc", "mcs_table": 1, "blocklength": 96, "snr_db": 12}
 K2, K3 = {"max_rounds": 2}, {"max_rounds": 3}
 CODED = K3 | {"code": "ldpc", "modulation": "16qam", "rate": 2.5, "snr_db": 12, "blocklength": 48}
 SPREAD = K2 | {"snr_db": 12, "snr_spread_db": 1}
@@ -36,6 +39,9 @@ ENVS = {
     "spread": (ONE_BIT, SPREAD | {"show_snr": True}),
     "trace": (MULTI_BIT, {"snr_trace": "snrs.txt", "trace_hold": 3}),
     "coded": (MULTI_BIT, CODED),
+    "rates": (RATE, K3 | {"decoding_spread": 0.2, "snr_spread_db": 2}),
+    "rates, one-bit": (RATE_ONE_BIT, {"history": 2, "snr_trace": "snrs.txt"}),
+    "transport blocks": (RATE_ONE_BIT, MCS | {"redundancy": "nr"}),
 }
 VECTORS = {
     "single": (gym.make, 3),
@@ -70,6 +76,10 @@ POLICIES = {
     "adaptive": (named("adaptive_policy"), MULTI_BIT, SPREAD | {"joint": "sc"}),
     "planned": (solved(), MULTI_BIT, CODED | K2),
     "planned, one-bit": (solved(), ONE_BIT, CODED),
+    "rate table": (solved(), RATE, FEW_RATES),
+    "rate beliefs": (solved(), RATE_ONE_BIT, FEW_RATES),
+    "amc": (named("amc_policy"), RATE, FEW_RATES),
+    "olla": (named("olla_policy", 0.3, 0.5), RATE_ONE_BIT, {}),
 }
 RESULTS = {
     "solution": lambda: harq_gym.solve(harq_gym.Link(**K2), PAPER_GRID),
@@ -80,6 +90,9 @@ RESULTS = {
     "planned": lambda: harq_gym.solve(harq_gym.Link(**CODED | K2)),
     "table": lambda: harq_gym.sweep({}, harq_gym.Link(**K2), [10]),
     "score": lambda: harq_gym.simulate(lambda obs: [0.2], harq_gym.Link(**K2), 1000),
+    "rate solution": lambda: harq_gym.solve(gym.make(RATE, **FEW_RATES)),
+    "rate score": lambda: harq_gym.evaluate(lambda obs: [1, 0], gym.make(RATE, **FEW_RATES)),
+    "rate comparison": lambda: harq_gym.compare({}, gym.make(RATE, **FEW_RATES)),
     "link": lambda: harq_gym.Link(snr_file="snrs.txt", snr_db=9),
 }
 
@@ -122,7 +135,8 @@ def policy_goes_on(env_id, arguments, policy):
     obs, state, actions = env.reset(seed=2)[0], None, []
     for step in range(25):
         action, state = policy.predict(obs, state, np.full(8, step == 0))
-        actions.append(action[obs[:, 0] > 0].ravel())
+        decides = (obs[:, 0] > 0) | (env_id in (RATE, RATE_ONE_BIT))
+        actions.append(action[decides].ravel())
         obs = env.step(action)[0]
     return np.concatenate(actions).tolist()
 
@@ -133,8 +147,15 @@ def result_goes_on(result):
     if hasattr(result, "values"):
         figures += [result.values.sum(), result.states.sum(), result.distribution.max()]
     if hasattr(result, "rows"):
-        figures += [result.rows[-1]["throughput"], len(str(result))]
+        figures += [result.rows[-1]["throughput"], printed_part(result)]
     return [*figures, getattr(result, "ergodic_capacity", 0)]
+
+
+def printed_part(table):
+    """Its length; or with rates, where tables have gained columns, the figures that it prints."""
+    if table.rows[0]["rate"] is None:
+        return sum(f"{row['throughput']:.4f}" in str(table) for row in table.rows)
+    return len(str(table))
 
 
 def policy_for(make, env_id, arguments):
@@ -204,7 +225,7 @@ if __name__ == "__main__":
         warnings.catch_warnings(action="ignore"),
     ):
         for name, (make, goes_on) in CASES.items():
-            with suppress(TypeError, AttributeError):  # what that release did not have
+            with suppress(TypeError, AttributeError, gym.error.NameNotFound):  # not released
                 thing = make()
                 if name.startswith("policy"):
                     goes_on(thing)  # some solve their link on first use

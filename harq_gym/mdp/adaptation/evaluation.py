@@ -14,7 +14,14 @@ from harq_gym.link.records import State
 from harq_gym.mdp.adaptation.csi import Reports
 from harq_gym.mdp.adaptation.model import RateModel
 from harq_gym.mdp.adaptation.packet import AmiChain
-from harq_gym.mdp.adaptation.sizes import Sizes, counters_of, default_sizes, has_pairs, shares_for
+from harq_gym.mdp.adaptation.sizes import (
+    Sizes,
+    counters_of,
+    default_sizes,
+    has_pairs,
+    saturates,
+    shares_for,
+)
 from harq_gym.mdp.adaptation.states import RateStates
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation, decide_all
@@ -29,7 +36,11 @@ _CELLS_AT_FULL_SIZE = 192  # a `Grid` only sets the effort
 def evaluate_rate_policy(
     policy: Any, task: Task, grid: Grid | None = None, fineness: float = 1.0
 ) -> Evaluation | None:
-    """None if the policy can have two packets pending, or heeds the last block's ACKs."""
+    """None if the policy must be counted instead.
+
+    That is one that heeds the last block's ACKs, or shares blocks on a link that can have two
+    packets pending or that `saturates`.
+    """
     if task.history:
         return None
     fineness *= min(grid.cells / _CELLS_AT_FULL_SIZE, _FINER) if grid else _FINER
@@ -56,7 +67,7 @@ def _long_run(policy: Any, task: Task, sizes: Sizes) -> LongRun | None:
         action = decide_all(actor, obs).as_sent(state.k1, state.k2)
         if not task.feedback.shows_amis and _heeds_acks(actor, obs, state, action):
             return None
-        if has_pairs(link) and is_joint(action.mode).any():
+        if (has_pairs(link) or saturates(link)) and is_joint(action.mode).any():
             return None
         actions.append(action._replace(rate_index=action.rate_index.clip(0)))  # type: ignore[call-arg,attr-defined]
     shares = shares_for(task, sizes.shares)

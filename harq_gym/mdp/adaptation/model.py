@@ -112,11 +112,9 @@ class RateModel:
             rate = np.zeros(of_next.shape, np.uint8)
             if head.is_new:
                 of_head, of_next = np.zeros_like(of_head[:1]), of_head + of_next[..., :1]
-            if head.is_new or next_.is_new:
-                axis = 0 if head.is_new else 2
-                rate = of_next.argmax(axis, keepdims=True).astype(np.uint8)
-                of_next = of_next.max(axis, keepdims=True)
             tie = _TIE * self.link.max_rate
+            if head.is_new or next_.is_new:
+                of_next, rate = _best_rate(of_next, 0 if head.is_new else 2, chain.rates, tie)
             of_head = np.ascontiguousarray(of_head[..., 0])
             _keep_best(of_head, of_next, rate, share, tie, best, best_share, best_rate)
         return best_share.ravel(), best_rate.ravel()
@@ -142,6 +140,17 @@ class RateModel:
         shares = self.chain.shares.astype(np.float32)
         place = np.interp(p, shares, np.arange(len(shares))).astype(np.float32)
         return np.where((p > 0) & (p < 1), place.clip(1, len(shares) - 2), place)
+
+
+def _best_rate(values: Array, axis: int, rates: Array, tie: float) -> tuple[Array, Array]:
+    """The highest of `values` along the axis of the rates, and the index of the rate that has it.
+
+    Of rates within `tie` of the highest value, the lowest wins, since it is the likeliest to decode.
+    """
+    highest = values.max(axis, keepdims=True)
+    ascending = np.argsort(rates, kind="stable").astype(np.uint8)
+    is_best = (values >= highest - tie).take(ascending, axis)
+    return highest, ascending[is_best.argmax(axis, keepdims=True)]
 
 
 def _leaves(packet: _Packet) -> bool:

@@ -17,6 +17,8 @@ from harq_gym.mdp.adaptation.csi import Reports, SnrBins
 GONE = -1
 _SPREADS_REACHED = 3.5  # by the nodes: one packet in 4,000 is still pending beyond
 _CODED_REACH, _CRC_BITS, _CODED_MARGIN = 1.25, 16, 0.12
+# A block carries less than its constellation's bits a symbol. Single precision must not round up.
+_BELOW_THE_TOP = 1 - 1e-6
 LAST_NEED = 0.25  # of the last node, in steps: a packet that lacks nothing would not be pending
 
 
@@ -104,8 +106,14 @@ class AmiChain(PacketChain):
         super().__init__(link, reports, shares, nodes)
         self.steps = node_steps(link, nodes)
         edges, law = SnrBins.shared(link, reports.nodes, bins)
-        self._carried = link.parts.input.carries(edges).astype(np.float32)[:, None]
+        self._carried = self.carried_at(edges).astype(np.float32)[:, None]
         self.law = np.where(law > 1e-12, law, 0).astype(np.float32)
+
+    def carried_at(self, snrs: Array) -> Array:
+        """What a whole block carries at each SNR, in bits per channel use."""
+        modulation = self.link.parts.input
+        carried = modulation.carries(snrs.ravel()).reshape(snrs.shape)
+        return np.minimum(carried, _BELOW_THE_TOP * modulation.bits_per_symbol)
 
     def amis(self, rounds: int) -> Array:
         return np.outer(self.steps, np.arange(self.per_rate if rounds else 1)).ravel()
@@ -126,9 +134,29 @@ class AmiChain(PacketChain):
         else:
             fails = np.clip((np.maximum(need, 1e-9) - low) / np.maximum(width, 1e-12), 0, 1)
             gain = low + fails * width / 2
-        return fails, (ami.astype(low.dtype) + gain) * (1 / self.steps[rate_index]).astype(
-            low.dtype
-        )
+        return fails, self._place(rate_index, ami.astype(low.dtype) + gain)
+
+    def _place(self, rate_index: Array, ami: Array) -> Array:
+        """Where a packet with this AMI stands among the nodes, as a fraction between two.
+
+        With m bits a symbol, a packet that lacks j m bits or more needs over j blocks at any SNR.
+        So its value jumps there. If a jump lies between the two nodes, the packet stands wholly on
+        the node on its own side. Where blocks are shared it is only ever moved down, or the solver
+        would choose the shares that are rounded up.
+        """
+        step = self.steps[rate_index].astype(ami.dtype)
+        place = ami * (1 / step)
+        top = self.link.parts.input.bits_per_symbol
+        if top > self.link.max_rate:
+            return place
+        rate = self.rates[rate_index].astype(ami.dtype)
+        whole_blocks_lacking = np.floor((rate - ami) / top).clip(min=0)
+        jump_below = rate - (whole_blocks_lacking + 1) * top
+        jump_above = np.where(whole_blocks_lacking > 0, jump_below + top, np.inf)
+        below, above = np.floor(place), np.ceil(place)
+        if not self.link.can_share:
+            place = np.where(below * step <= jump_below, above, place)
+        return np.where(above * step > jump_above, below, place)
 
     def moments(self, rounds: int, *powers: int) -> Array:
         """The mean of [it fails] x (its place) ^ power, by power, share, report and state."""

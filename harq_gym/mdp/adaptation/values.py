@@ -53,7 +53,7 @@ class AmiModel(RateModel):
         chain, state, (k1, k2) = self.chain, points.state, self.states.counters[layer]
         action = action.as_sent(state.k1, state.k2)
         edges, law = SnrBins.around(self.link, points.report, _BINS)
-        carried = self.link.parts.input.carries(edges.ravel()).reshape(edges.shape)
+        carried = chain.carried_at(edges)
         Q, moves = np.zeros(law.shape), []
         for k, ami, R, share in (
             (k1, state.I1, state.R1, action.p),

@@ -1,0 +1,214 @@
+"""Does what `solve` and `evaluate` say agree with a plain count, all over the support matrix?
+
+    python benchmarks/random_links.py results.jsonl [--links 300] [--seed 0]
+
+Links are drawn at random, and edge values are drawn often: a rate at the constellation's top, one
+rate, K=1, very low and very high SNRs, and correlations of 0 and near 1. Each link is solved, and
+its policies are counted in the environment with no help from the solver. Every disagreement is
+printed. A link takes about ten seconds, and a run that is stopped resumes from its file.
+"""
+
+import argparse
+import json
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import harq_gym
+
+Arguments = dict[str, Any]
+
+BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+BLOCKS = 400_000
+CODED_BLOCKS = 60_000
+#: A count may miss by twice its 95% interval, which chance does once in 10,000 tries.
+INTERVALS = 2
+#: An `error` above this part of the throughput makes a figure useless, and must come with a warning.
+LARGE_ERROR = 0.02
+
+
+def one_of(rng: np.random.Generator, *options: Any) -> Any:
+    return options[rng.integers(len(options))]
+
+
+def random_link(seed: int, number: int) -> tuple[str, Arguments]:
+    """An environment's id, and the arguments of `gym.make`."""
+    rng = np.random.default_rng([seed, number])
+    has_rates = rng.random() < 0.7
+    is_one_bit = rng.random() < 0.35
+    env_id = f"MultiPacketHARQ{'Rate' * has_rates}{'OneBit' * is_one_bit}-v0"
+    if rng.random() < 0.03:
+        return env_id, _real_bits(rng, has_rates)
+
+    link: Arguments = {"max_rounds": one_of(rng, 1, 2, 2, 2, 3, 4)}
+    link["snr_db"] = one_of(rng, -30, -10, 40, 65, *rng.uniform(-3, 32, 12).round(1).tolist())
+    link["modulation"] = one_of(rng, *["gaussian"] * 3, *BITS_PER_SYMBOL)
+    link |= _chosen_rates(rng, link) if has_rates else _fixed_rate(rng, link, is_one_bit)
+    if rng.random() < 0.15:
+        link["decoding_spread"] = one_of(rng, 0.01, 0.1, 0.3)
+    if rng.random() < 0.15:
+        link["loss_penalty"] = one_of(rng, 0.5, 4, 30)
+    if rng.random() < 0.15:
+        link["actions"] = one_of(rng, "discrete", "scores")
+    if rng.random() < 0.12 and link["max_rounds"] < 3:
+        link |= _moving_mean(rng)
+    return env_id, link
+
+
+def _random_rate(rng: np.random.Generator, link: Arguments) -> float:
+    """Half the time a constellation's top, a half or a multiple of it, or a hair from those."""
+    top = BITS_PER_SYMBOL.get(link["modulation"])
+    if top and rng.random() < 0.5:
+        rate = top * one_of(rng, 0.5, 1, 1, 2, 3) + one_of(rng, 0, 0, 0, -0.01, 0.01)
+    else:
+        rate = one_of(rng, 0.01, 16, *rng.uniform(0.2, 9, 14).tolist())
+    return round(min(rate, 16), 2)
+
+
+def _chosen_rates(rng: np.random.Generator, link: Arguments) -> Arguments:
+    chosen = {"csi_correlation": one_of(rng, 0, 0.5, 0.9, 0.9, 0.98, 0.999)}
+    chosen["joint"] = one_of(rng, "ts", "ts", "none")
+    if chosen["joint"] == "none":
+        chosen["max_rounds"] = one_of(rng, 1, 2, 2, 3, 6, 20)
+    has_pairs = chosen["joint"] == "ts" and link["max_rounds"] > 2
+    if has_pairs or rng.random() < 0.6:  # or else the default rates
+        count = one_of(rng, 1, 2, 4, 7)
+        chosen["rates"] = list({_random_rate(rng, link) for _ in range(count)})
+    return chosen
+
+
+def _fixed_rate(rng: np.random.Generator, link: Arguments, is_one_bit: bool) -> Arguments:
+    fixed = {"rate": _random_rate(rng, link), "joint": one_of(rng, "ts", "ts", "sc", "both")}
+    fixed |= one_of(
+        rng,
+        *[{}] * 4,
+        {"fading": "none"},
+        {"fading": "rician", "fading_shape": one_of(rng, 0, 5, 100)},
+        {"fading": "nakagami", "fading_shape": one_of(rng, 0.5, 3)},
+        {"correlation": one_of(rng, 0.5, 0.99), "max_rounds": min(link["max_rounds"], 2)},
+    )
+    if not is_one_bit and rng.random() < 0.2:
+        fixed["feedback_bits"] = one_of(rng, 1, 3)
+    return fixed
+
+
+def _moving_mean(rng: np.random.Generator) -> Arguments:
+    trace = {"snr_trace": rng.normal(10, 1, 5).round(1).tolist(), "trace_hold": 200}
+    return one_of(rng, {"snr_spread_db": 1}, {"snr_spread_db": 1, "show_snr": True}, trace)
+
+
+def _real_bits(rng: np.random.Generator, has_rates: bool) -> Arguments:
+    link = {"code": "ldpc", "blocklength": 96, "max_rounds": one_of(rng, 1, 2, 2)}
+    link["snr_db"] = one_of(rng, -5, 6, 14, 35)
+    if has_rates:
+        return link | {
+            "mcs_table": one_of(rng, 1, 2),
+            "csi_correlation": one_of(rng, 0, 0.9, 0.999),
+        }
+    return link | {"modulation": "16qam", "rate": one_of(rng, 1, 2.5, 4)}
+
+
+def simple_policies(env: Any, rng: np.random.Generator) -> dict[str, Any]:
+    """Conventional HARQ, and one fixed action, which the solver has not chosen to suit its grids."""
+    link = env.unwrapped.link
+    rate = one_of(rng, *link.rates) if link.rates else None
+    mode = {"none": "1p", "both": "ts"}.get(link.joint, link.joint)
+    fixed = harq_gym.fixed_policy(env, mode, one_of(rng, 0.25, 0.5, 0.9), rate)
+    return {"conventional": harq_gym.conventional_policy(env), repr(fixed): fixed}
+
+
+def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> Iterator[str]:
+    """A sentence for each figure on this link that a count contradicts."""
+    env: Any = gym.make(env_id, max_episode_steps=-1, **arguments)
+    link = env.unwrapped.link
+    # A lost packet costs the reward its bits and the penalty, so errors of throughput grow by this.
+    to_reward = 1 + link.loss_penalty / min(link.rates or [link.rate])
+
+    def count(policy: Any) -> harq_gym.Score:
+        steps = CODED_BLOCKS if link.code else blocks
+        return harq_gym.simulate(policy, env, steps, seed=1, use_regret=False)
+
+    def noise(counted: harq_gym.Score) -> float:
+        # Without fading all lanes are alike, and their spread misses the packets left at the end.
+        unfinished = 2e-3 * link.max_rate * (link.fading == "none")
+        return INTERVALS * counted.error + unfinished
+
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("always")
+        best = harq_gym.solve(env)
+    said = f"solve says {best.reward:.5f} +/- {best.error:.1g} ({best.kind})"
+    counted = count(best.policy)
+    earned = f"its policy earns {counted.reward:.5f} +/- {counted.error:.1g}"
+    excess = counted.reward - best.reward
+    allowed = best.error + noise(counted) * to_reward
+    is_its_policys = best.kind.name not in ("upper bound", "reference")
+    if abs(excess) > allowed and (is_its_policys or (excess > 0 and best.kind.name != "reference")):
+        yield f"{said}, but {earned}"
+    if best.error > LARGE_ERROR * max(abs(best.reward), 0.1 * link.max_rate) and not warned:
+        yield f"{said}, and does not warn"
+    if best.throughput > link.ergodic_capacity + best.error + 1e-4 and not warned:
+        yield f"{said}, above the capacity of {link.ergodic_capacity:.5f}, and does not warn"
+
+    policies = {"the best policy": best.policy} | simple_policies(env, np.random.default_rng(0))
+    for name, policy in policies.items():
+        counted = counted if policy is best.policy else count(policy)
+        earned = f"{name} earns {counted.throughput:.5f} +/- {counted.error:.1g}"
+        if counted.reward - noise(counted) * to_reward > best.upper_bound:
+            yield f"{said}, with the upper bound {best.upper_bound:.5f}, but {earned}"
+        if link.code:
+            continue  # where `evaluate` is itself a count
+        score = harq_gym.evaluate(policy, env)
+        allowed = score.error * (1 if score.exact else INTERVALS) + noise(counted)
+        is_trapped = score.throughput == 0 and not link.rates  # a trap may close slowly
+        if abs(score.throughput - counted.throughput) > allowed and not is_trapped:
+            how = f"{score.throughput:.5f} +/- {score.error:.1g} ({score.method})"
+            yield f"evaluate says {how}, but {earned}"
+
+
+def checked(seed: int, number: int) -> dict[str, Any]:
+    env_id, arguments = random_link(seed, number)
+    started = time.process_time()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = list(disagreements(env_id, arguments))
+    except Exception as error:  # a refusal too, since every link drawn is in the support matrix
+        found = [f"{type(error).__name__}: {error}"]
+    link = {"seed": seed, "number": number, "env_id": env_id, "arguments": arguments}
+    return link | {"disagreements": found, "seconds": round(time.process_time() - started, 1)}
+
+
+def report(rows: Sequence[dict[str, Any]]) -> None:
+    failed = [row for row in rows if row["disagreements"]]
+    for row in failed:
+        print(row["number"], row["env_id"], row["arguments"])
+        print(*(f"    {sentence}" for sentence in row["disagreements"]), sep="\n")
+    print(f"{len(failed)} of {len(rows)} links disagree with a count")
+    sys.exit(bool(failed))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("results", type=Path, help="a file of one line per link, made or resumed")
+    parser.add_argument("--links", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+
+    args.results.touch()
+    rows = [json.loads(line) for line in args.results.read_text().splitlines()]
+    done = {row["number"]: row for row in rows if row["seed"] == args.seed}
+    for number in range(args.links):
+        if number not in done:
+            done[number] = checked(args.seed, number)
+            with args.results.open("a") as file:
+                file.write(json.dumps(done[number]) + "\n")
+    report([done[number] for number in range(args.links)])
+
+
+if __name__ == "__main__":
+    main()

@@ -17,6 +17,7 @@ from harq_gym.traces.other_columns import notes_on_other_columns
 from harq_gym.traces.outliers import outliers
 from harq_gym.traces.reading import AS_AN_ARRAY, Reading, some
 from harq_gym.traces.units import UNITS, in_decibels
+from harq_gym.traces.zeros import notes_on_zeros
 
 Source = str | os.PathLike[str] | ArrayLike
 
@@ -80,6 +81,7 @@ def _read(
     levels, counts = np.unique(series, return_counts=True)
     counts = counts.astype(np.int64, copy=False)
     notes = [*_skipped(reading, missing), *reading.notes, *unit_notes]
+    notes += notes_on_zeros(reading, series, levels, counts)
     notes += outliers(reading, snrs, levels, counts) + notes_on_other_columns(reading)
     if notes:
         warnings.warn(f"{source}: {'. Also, '.join(notes)}", stacklevel=3)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.reading import Reading
+from harq_gym.traces.zeros import share
 
 UNITS = ("db", "linear")
 MAX_ABS_DB = 100
@@ -93,9 +94,10 @@ def _from_linear(reading: Reading, notes: list[str]) -> tuple[NDArray[np.float64
     if reading.grouped:
         notes.append(f"{reading.grouped} is read with a decimal comma, not as thousands")
     if (faint := np.flatnonzero(values < 1 / highest)).size:
+        present = int(np.count_nonzero(~np.isnan(values)))
         notes.append(
-            f"a linear SNR of 0, or nearly, is read as -{MAX_ABS_DB} dB {reading.where(faint)}; "
-            "write NaN if there is no reading"
+            f"a linear SNR of 0, or nearly, is read as -{MAX_ABS_DB} dB {reading.where(faint)}, "
+            f"which is {share(faint.size, present)}; write NaN if there is no reading"
         )
     return 10 * np.log10(np.maximum(values, 1 / highest)), notes
 

@@ -12,8 +12,10 @@ from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
 from harq_gym.traces.bare_column import bare_layout, column_error
 from harq_gym.traces.shape import counts_rows, layout_by_shape
+from harq_gym.traces.short_rows import lacking_names, with_short_rows
 from harq_gym.traces.syntax import (
     PADDING,
+    SPACES,
     Layout,
     is_comment,
     is_number,
@@ -36,7 +38,7 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
     if named and _fits(named, lines):
         if len(named.names) == 1 and not declared:
             _check_for_row_numbers(lines[named.header_lines :])
-        return _unrivalled(named, column)
+        return with_short_rows(_unrivalled(named, column), _body(named, lines), column)
     loose = None if column else _by_name(lines, delimiters, _loose_matches)
     if loose and not _may_be_title(loose, lines):
         if _fits(loose, lines):
@@ -47,6 +49,8 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
         return shaped if column else _noting_rising_column(shaped, lines)
     if named and _is_one_name(named, lines):
         return bare_layout(lines, delimiters, None)
+    if short := _over_short_rows(lines, declared[1] if declared else None, column):
+        return with_short_rows(short, _body(short, lines), column)
     if named:  # Reading it names the line that does not fit.
         return _unrivalled(named, column)
     if column is not None and naming.position(column) != 0:
@@ -60,6 +64,37 @@ def _loose_matches(names: list[str]) -> list[int]:
     if any("\t" in name or ";" in name for name in names):
         return []  # A row that is split at the wrong delimiter.
     return naming.loose_matches(names)
+
+
+def _over_short_rows(lines: list[str], declared: str | None, column: str | None) -> Layout | None:
+    """By a header that names the SNR, and more columns than any row has cells."""
+    position = naming.position(column)
+
+    def matches(names: list[str]) -> list[int]:
+        if position is not None:
+            return [position] if position < len(names) and _loose_matches(names) else []
+        return naming.exact_matches(names, column) or ([] if column else _loose_matches(names))
+
+    for delimiter in declared or _DELIMITERS + "|" + SPACES:
+        header = _by_name(lines, delimiter, matches)
+        if header and lacking_names(header, _body(header, lines)) and _heads_rows(header, lines):
+            return header if position is not None else _unrivalled(header, column)
+    return None
+
+
+def _heads_rows(header: Layout, lines: list[str]) -> bool:
+    """Whether a line with more cells than the rows under it is a header, and not a title."""
+    body, line = _body(header, lines), lines[header.header_lines - 1]
+    words = [word for word in line.split() if not word.startswith(("(", "["))]  # less the units
+    is_phrases = ", " in line and len(words) > len(header.names)
+    if is_phrases or any(map(naming.is_prose, words)) or not any(map(is_number, body[0])):
+        return False
+    if not any(any(row[1:]) for row in body):  # a single column
+        return naming.is_time(header.names[0])
+    may_be_decimals = header.delimiter == "," and all(is_number(",".join(row)) for row in body)
+    if may_be_decimals and (header.snr_index == 0 or min(map(len, body)) == 1):
+        return False
+    return header.snr_index > 0 or not counts_rows(body)
 
 
 def _by_name(

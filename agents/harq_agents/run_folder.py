@@ -6,8 +6,6 @@ import json
 import os
 import platform
 import shutil
-import sys
-import tempfile
 import time
 import uuid
 import warnings
@@ -21,6 +19,7 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from harq_gym import InputError
+from harq_gym._runtime import why_no_locks
 
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
@@ -136,7 +135,7 @@ def rename(partial: Path, path: Path) -> None:
 def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     """The folder's lock, for the caller to release. The system frees it however a process ends."""
     lock = FileLock(folder / LOCK)
-    if cause := _why_no_locks(folder):
+    if cause := why_no_locks(folder):
         # A marker file is no substitute: after a kill, no other host can tell that it is stale.
         warnings.warn(
             f"{folder} cannot be locked, as its disk has no file locks ({cause}); "
@@ -149,19 +148,6 @@ def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     except Timeout:
         raise InputError(refusal) from None
     return lock
-
-
-def _why_no_locks(folder: Path) -> str | None:
-    """Lustre may answer ENOSYS, NFS ENOLCK and others otherwise, so any failure counts."""
-    if sys.platform != "win32":
-        import fcntl
-
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            try:
-                fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                return None if isinstance(error, BlockingIOError) else str(error)
-    return None
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import pickle
 import re
 import sys
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -14,9 +15,9 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.serialize import dumps
 from numba.extending import register_jitable
 
+from harq_gym._runtime.locks import why_no_locks
 from harq_gym._runtime.progress import Progress
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -25,30 +26,76 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INTERPRETED_ENTRIES = 4400  # an episode's observations, which take Python a tenth of a second
 _LONGEST_WAIT = 20  # seconds, for another process to compile a kernel
 _FILES: dict[str, list["_KernelFiles"]] = {}  # by module
+_CACHE_FAULTS: list[str] = []  # once there is one, this process leaves the disk alone
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^(?:from (harq_gym[\w.]*) import (\([^)]*\)|.*)|import (harq_gym\S*))", re.M)
 
 
 def compiled(function: Kernel, **options: Any) -> Kernel:
     """A kernel that Python calls."""
-    try:
-        kernel = numba.njit(function, cache=True, **_OPTIONS, **options)
-    except RuntimeError:  # nowhere to write a cache
-        kernel = numba.njit(function, **_OPTIONS, **options)
-    else:
-        if hasattr(kernel, "_cache"):
-            files = _KernelFiles(Path(kernel._cache.cache_path), function)
-            kernel._cache._cache_file, kernel.compile = files, files.taking_turns(kernel.compile)
-            _FILES.setdefault(function.__module__, []).append(files)
+    kernel = _kept_on_disk(function, options) or numba.njit(function, **_OPTIONS, **options)
     if hasattr(kernel, "compile"):  # not so under NUMBA_DISABLE_JIT
         kernel.compile = _compiling()(kernel.compile)
     return kernel
 
 
+def _kept_on_disk(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """A kernel that is kept in `_KernelFiles`, or None where that cannot be done.
+
+    The files go into a private class of numba's, which any release may change. numba's own files
+    are no way out then, since they would serve a kernel whose imports have been edited.
+    """
+    try:
+        kernel = numba.njit(function, cache=True, **_OPTIONS, **options)
+    except RuntimeError:  # nowhere to write a cache
+        return None
+    if kernel is function:  # under NUMBA_DISABLE_JIT
+        return None
+    try:
+        store = kernel._cache
+        files = _KernelFiles(Path(store.cache_path), function)
+        del store._cache_file  # fails if numba has renamed it, where assigning would not
+        store._cache_file = files
+        store.load_overload = _until_it_fails(store.load_overload)
+        store.save_overload = _until_it_fails(store.save_overload)
+        kernel.compile = files.taking_turns(kernel.compile)
+    except (AttributeError, TypeError) as error:
+        _give_up_the_disk(error)
+        return None
+    _FILES.setdefault(function.__module__, []).append(files)
+    return kernel
+
+
+def _until_it_fails(load_or_save: Callable[..., Any]) -> Callable[..., Any]:
+    """After a failure nothing is loaded or saved, so numba compiles each kernel."""
+
+    def guarded(*arguments: Any, **named: Any) -> Any:
+        if _CACHE_FAULTS:
+            return None
+        try:
+            return load_or_save(*arguments, **named)
+        except Exception as error:
+            _give_up_the_disk(error)
+            return None
+
+    return guarded
+
+
+def _give_up_the_disk(error: Exception) -> None:
+    _CACHE_FAULTS.append(repr(error))
+    if len(_CACHE_FAULTS) == 1:
+        warnings.warn(
+            f"compiled kernels cannot be kept on disk with numba {numba.__version__} ({error!r}), "
+            "so each process compiles them again. Results are the same; for a quicker start, "
+            "upgrade harq-gym or install an earlier numba",
+            stacklevel=2,
+        )
+
+
 def awaits_compiling(package: str) -> bool:
     """Whether this package's kernels can be kept on disk, and none is there yet."""
     files = [each for module in _FILES if module.startswith(package) for each in _FILES[module]]
-    return bool(files) and not any(each.exist() for each in files)
+    return bool(files) and not _CACHE_FAULTS and not any(each.exist() for each in files)
 
 
 def compiled_in_place(function: Kernel, **options: Any) -> Kernel:
@@ -123,12 +170,13 @@ class _KernelFiles:
 
         def compile_in_turn(signature: Any) -> Any:
             with ExitStack() as turn:
-                if not self.exist():
+                if not _CACHE_FAULTS and not self.exist():
                     from filelock import FileLock
 
                     path = self._folder / f"{self._name}-{_hash(signature)[:6]}.lock"
-                    with suppress(OSError, NotImplementedError):  # a timeout, or no locks here
-                        turn.enter_context(FileLock(path, _LONGEST_WAIT))
+                    with suppress(OSError):  # a timeout, or a full disk
+                        if not why_no_locks(self._folder):
+                            turn.enter_context(FileLock(path, _LONGEST_WAIT))
                 return compile_form(signature)
 
         return compile_in_turn
@@ -140,6 +188,8 @@ class _KernelFiles:
             return None
 
     def save(self, key: Any, data: Any) -> None:
+        from numba.core.serialize import dumps  # private too, so imported under the guard
+
         partial = self._folder / f"{uuid.uuid4().hex}.partial"
         with suppress(OSError):  # the kernel still runs, and is compiled again next time
             try:

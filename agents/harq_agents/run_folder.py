@@ -26,6 +26,7 @@ RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "sn
 FILE_ARGUMENTS = ("snr_file", "snr_trace")  # a link has at most one, which SNRS then holds
 HOW_TO_READ = ("snr_column", "snr_unit")  # SNRS holds what they gave, so a run keeps neither
 LOCK = ".lock"
+EVENTS = "tensorboard"  # a folder
 WEIGHTS = "policy.pth"  # inside SB3's zip
 _PARTIAL = ".*.partial"  # a write that is under way, or was cut short
 _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 1.0)
@@ -198,6 +199,31 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
         raise InputError(f"{folder} cannot be written ({error.strerror})") from None
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def discard_if_untrained(folder: Path, keep_folder: bool) -> None:
+    """Undo `create`, unless steps have been saved or another process is training the run.
+
+    Only files that a run writes are deleted, and a folder only if that leaves it empty.
+    """
+    if _has_saved_steps(folder):
+        return
+    # Any warning about the lock was given when the run began.
+    with suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
+        with locked(folder):
+            if _has_saved_steps(folder):  # by the lock's last holder
+                return
+            events = (folder / EVENTS).glob("events.out.tfevents.*")
+            for path in (folder / RECORD, folder / SNRS, *events):
+                path.unlink(missing_ok=True)
+        if (folder / EVENTS).exists():
+            (folder / EVENTS).rmdir()
+        if not keep_folder:
+            folder.rmdir()
+
+
+def _has_saved_steps(folder: Path) -> bool:
+    return (folder / CHECKPOINT).exists() or (folder / MODEL).exists()
 
 
 def slim_copy(src: PathLike, dst: PathLike) -> None:

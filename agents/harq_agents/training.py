@@ -1,6 +1,7 @@
 """`train` and `resume`. Checkpoints fall between legs, so a resumed run repeats an unbroken one."""
 
 import io
+import os
 import signal
 import time
 import warnings
@@ -45,6 +46,7 @@ def train(
     """Train an agent by its recipe, on one thread, into a run folder.
 
     Ctrl-C and SIGTERM save a checkpoint for `resume`, then raise KeyboardInterrupt or SystemExit.
+    A run that is refused, or fails before its first checkpoint, leaves no files behind.
 
     Args:
         agent: One of `AGENTS`.
@@ -98,8 +100,14 @@ def train(
         "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
     }
+    existed = os.path.exists(folder)  # noqa: PTH110  (Path.exists raises without access)
     run_folder.create(folder, record, files)
-    return resume(folder, progress=progress)
+    try:
+        return resume(folder, progress=progress)
+    except Exception:
+        # A run that failed with nothing saved would only block the corrected command.
+        run_folder.discard_if_untrained(folder, keep_folder=existed)
+        raise
 
 
 def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
@@ -140,6 +148,8 @@ def resume(out: PathLike, *, progress: Progress | None = None) -> Agent:
         True
     """
     folder = run_folder.as_folder("out", out)
+    if progress and not callable(progress):
+        raise InputError(f"progress must be a function of (done, total) or None, got {progress!r}")
     if not run_folder.read_record(folder)["finished"]:
         with run_folder.locked(folder), isolated():
             if not run_folder.read_record(folder)["finished"]:  # by the lock's last holder
@@ -168,7 +178,7 @@ class _Run:
         self.scorer = _CurveAcrossLegs(self.model.env, -(-self.recipe["steps"] // max(points, 1)))
         self.scorer.curve = self.record["curve"]
         self.callbacks: list[BaseCallback] = [self.scorer] if points else []
-        events = folder / "tensorboard"
+        events = folder / run_folder.EVENTS
         writers: Any = [TensorBoardOutputFormat(str(events))] if self.record["tensorboard"] else []
         self.model.set_logger(Logger(None, writers))
 

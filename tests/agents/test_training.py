@@ -273,3 +273,52 @@ def test_a_run_is_refused_while_another_process_has_it_and_not_after(tmp_path, t
             harq_agents.resume(tmp_path)
         holder.kill()
     assert harq_agents.resume(tmp_path).record["finished"]
+
+
+@pytest.mark.parametrize(
+    ("agent", "link", "refusal"),
+    [
+        ("hybrid-ppo", {"rates": [4, 1, 2]}, "sort the rates"),
+        ("fitted-q", {"joint": "sc"}, "joint must be"),
+    ],
+)
+def test_a_refused_model_leaves_no_folder(agent, link, refusal, tmp_path):
+    with pytest.raises(harq_gym.InputError, match=refusal):
+        harq_agents.train(agent, "MultiPacketHARQRate-v0", link, seed=0, out=tmp_path / "run")
+    assert not list(tmp_path.iterdir())
+
+
+def refuse(*_):
+    raise harq_gym.InputError("refused")
+
+
+def test_after_a_refusal_in_mid_run_the_corrected_command_runs(tmp_path, train_small, monkeypatch):
+    link = {"snr_file": [9.0, 14.0, 17.0]}
+    monkeypatch.setattr("harq_agents.curve.quick_estimate", refuse)
+    with pytest.raises(harq_gym.InputError, match="refused"):
+        train_small(tmp_path, env_kwargs=link, curve_points=3)
+    assert not list(tmp_path.iterdir())
+    assert train_small(tmp_path, env_kwargs=link).record["finished"]
+
+
+def test_a_failed_run_takes_only_its_own_files_with_it(tmp_path, train_small):
+    def write_notes_and_fail(done, total):
+        (tmp_path / "run" / "notes.txt").write_text("mine")
+        raise RuntimeError
+
+    with pytest.raises(RuntimeError):
+        train_small(tmp_path / "run", progress=write_notes_and_fail, tensorboard=True)
+    assert [path.name for path in (tmp_path / "run").iterdir()] == ["notes.txt"]
+
+
+def test_a_failed_run_with_a_checkpoint_is_kept(tmp_path, train_small, monkeypatch):
+    monkeypatch.setattr(training, "CHECKPOINT_SECONDS", -1)
+    with pytest.raises(harq_gym.InputError, match="refused"):
+        train_small(tmp_path, progress=lambda done, total: done and refuse())
+    assert harq_agents.load(tmp_path).record["steps"] == 256
+
+
+def test_a_progress_that_cannot_be_called_is_refused_by_name(tmp_path, train_small):
+    with pytest.raises(harq_gym.InputError, match="progress must be a function"):
+        train_small(tmp_path / "run", progress=True)
+    assert not list(tmp_path.iterdir())

@@ -7,22 +7,46 @@ import gymnasium as gym
 
 import harq_agents
 import harq_gym
+from harq_agents.run_folder import RECORD
+from harq_gym.interop import task_of
 
-parser = argparse.ArgumentParser(description=__doc__)
+LINK = {"snr_db": 16.0, "max_rounds": 2, "joint": "sc"}
+DEFAULTS = LINK | {"agent": "hybrid-ppo", "steps": 500_000, "seed": 0}
+
+parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
 parser.add_argument("--run", default="runs/example", help="a run folder; trained if missing")
-parser.add_argument("--agent", default="hybrid-ppo", choices=harq_agents.AGENTS)
-parser.add_argument("--snr-db", type=float, default=16.0)
-parser.add_argument("--max-rounds", type=int, default=2)
-parser.add_argument("--joint", default="sc", choices=["ts", "sc", "both"])
-parser.add_argument("--steps", type=int, default=500_000)
-parser.add_argument("--seed", type=int, default=0)
-args = parser.parse_args()
+parser.add_argument("--agent", choices=harq_agents.AGENTS)
+parser.add_argument("--snr-db", type=float)
+parser.add_argument("--max-rounds", type=int)
+parser.add_argument("--joint", choices=["ts", "sc", "both"])
+parser.add_argument("--steps", type=int)
+parser.add_argument("--seed", type=int)
+given = vars(parser.parse_args())  # only the flags that were typed
+run = given.pop("run")
+folder = Path(run).expanduser()
 
-if not Path(args.run).exists():
-    link = {"snr_db": args.snr_db, "max_rounds": args.max_rounds, "joint": args.joint}
-    budget = {"steps": args.steps}
-    harq_agents.train(
-        args.agent, "MultiPacketHARQ-v0", link, seed=args.seed, out=args.run, overrides=budget
+if (folder / RECORD).exists():
+    # The run's settings are fixed, so a flag that asks for others cannot be obeyed.
+    agent = harq_agents.load(folder)
+    task = task_of(agent.model.env)
+    trained = agent.record | {name: getattr(task.link, name) for name in LINK}
+    trained["steps"] = agent.record["recipe"]["steps"]
+    for name, value in given.items():
+        flag = "--" + name.replace("_", "-")
+        if value != trained[name]:
+            parser.error(
+                f"{run} was trained with {flag} {trained[name]}, not {flag} {value}; "
+                "pass another --run to train anew"
+            )
+else:
+    settings = DEFAULTS | given
+    link = {name: settings[name] for name in LINK}
+    agent = harq_agents.train(
+        settings["agent"],
+        "MultiPacketHARQ-v0",
+        link,
+        seed=settings["seed"],
+        out=folder,
+        overrides={"steps": settings["steps"]},
     )
-agent = harq_agents.load(args.run)
-print(harq_gym.compare({args.run: agent}, gym.make(agent.env_id, **agent.env_kwargs)))
+print(harq_gym.compare({run: agent}, gym.make(agent.env_id, **agent.env_kwargs)))

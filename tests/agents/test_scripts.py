@@ -35,13 +35,26 @@ def test_train_ppo_saves_a_model_and_will_not_overwrite_it(run_script, tmp_path)
         run_script(*arguments)
 
 
-def test_compare_with_optimum_trains_once_and_then_reopens(run_script):
+def test_compare_with_optimum_trains_once_and_then_reopens(run_script, capsys):
     table = run_script("compare_with_optimum.py", "--steps", "1")
     first = [float(value) for value in re.findall(r"^[a-z/ ]+?  +(\d\.\d+)", table, re.M)]
     conventional, agent, optimal, capacity = first
     assert (conventional, optimal) == pytest.approx((2.9953, 3.5754), abs=1e-3)
     assert agent < optimal < capacity
     assert run_script("compare_with_optimum.py") == table
+
+    others = {"agent": "ppo", "snr-db": 9.0, "max-rounds": 3, "joint": "ts", "steps": 2, "seed": 1}
+    for flag, value in others.items():
+        with pytest.raises(SystemExit, match="2"):
+            run_script("compare_with_optimum.py", f"--{flag}={value}")
+        assert f", not --{flag} {value}; pass another --run" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_compare_with_optimum_takes_an_empty_folder_and_the_same_flags_twice(run_script, tmp_path):
+    (tmp_path / "empty").mkdir()
+    command = "compare_with_optimum.py", "--run=empty", "--steps=1", "--snr-db=9", "--joint=ts"
+    assert run_script(*command) == run_script(*command)
 
 
 def test_own_policy_beats_conventional_harq_solved_and_simulated(run_script):

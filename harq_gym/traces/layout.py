@@ -42,7 +42,8 @@ def find_layout(lines: list[str], column: str | None) -> Layout:
     loose = None if column else _by_name(lines, delimiters, _loose_matches)
     if loose and not _may_be_title(loose, lines):
         if _fits(loose, lines):
-            return _noting_rising_column(_unrivalled(loose, column), lines)
+            loose = with_short_rows(_unrivalled(loose, column), _body(loose, lines), column)
+            return _noting_rising_column(loose, lines)
         named = named or loose
     if shaped := layout_by_shape(lines, declared[1] if declared else None, column):
         shaped = _with_units_row(shaped, lines)

@@ -19,8 +19,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?")
 
 def lacking_names(layout: Layout, body: list[list[str]]) -> list[str]:
     """The names at the header's end under which no row has a cell."""
-    width = max(map(len, body), default=len(layout.names))
-    names = layout.names[width:]
+    names = layout.names[_width(layout, body) :] if body else []
     while names and not names[-1]:  # left by a delimiter that ends the header
         names.pop()
     return names
@@ -34,7 +33,7 @@ def with_short_rows(layout: Layout, body: list[list[str]], column: str | None) -
     lacking = lacking_names(layout, body)
     if not lacking:
         return layout
-    width = max(map(len, body))
+    width = _width(layout, body)
     name = layout.names[layout.snr_index][:40]
     last = ", ".join(map(repr, naming.shown(lacking)))
     cause = (
@@ -56,6 +55,14 @@ def with_short_rows(layout: Layout, body: list[list[str]], column: str | None) -
     return layout._replace(notes=(*layout.notes, note))
 
 
+def _width(layout: Layout, body: list[list[str]]) -> int:
+    """The cells of the widest row. A delimiter that ends the header and every row adds none."""
+    width = max(map(len, body))
+    is_short = width < len(layout.names)
+    ends_in_delimiter = not layout.names[-1] and not any(row[-1] for row in body)
+    return width - 1 if is_short and ends_in_delimiter else width
+
+
 def _may_be_snrs(layout: Layout, body: list[list[str]], index: int) -> bool:
     """Whether a column is anything but text, times, a counter, one id, or far from usual SNRs."""
     cells = [row[index] for row in body if index < len(row) and is_number(row[index])]
@@ -68,5 +75,5 @@ def _may_be_snrs(layout: Layout, body: list[list[str]], index: int) -> bool:
     if not lowest <= median(values) <= highest:
         return False
     never_falls = all(earlier <= later for earlier, later in pairwise(values))
-    may_count = all(map(str.isdecimal, cells)) or naming.is_time(layout.names[index])
+    may_count = all(map(float.is_integer, values)) or naming.is_time(layout.names[index])
     return not (never_falls and may_count)

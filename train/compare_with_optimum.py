@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import gymnasium as gym
 
@@ -11,7 +12,7 @@ from harq_agents.run_folder import RECORD
 from harq_gym.interop import task_of
 
 LINK = {"snr_db": 16.0, "max_rounds": 2, "joint": "sc"}
-DEFAULTS = LINK | {"agent": "hybrid-ppo", "steps": 500_000, "seed": 0}
+DEFAULTS: dict[str, Any] = LINK | {"agent": "hybrid-ppo", "steps": 500_000, "seed": 0}
 
 parser = argparse.ArgumentParser(description=__doc__, argument_default=argparse.SUPPRESS)
 parser.add_argument("--run", default="runs/example", help="a run folder; trained if missing")

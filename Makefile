@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
+INSTALL_TORCH = $(BIN)/pip install -q -c constraints.txt --no-deps torch
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test test-all types quick-tests docs tutorial
+.PHONY: demo test test-all types quick-tests docs tutorial torch
 
 demo: .venv/.installed
 	$(BIN)/harq-gym train --agent ppo --out $(DEMO)
@@ -34,10 +36,21 @@ tutorial: .venv/.installed-dev
 .venv/.tested: $(shell git ls-files 2> /dev/null)
 	$(MAKE) test
 
+# On Linux pip's own torch brings gigabytes of CUDA, so the CPU build comes from PyTorch's index,
+# unless pip has a wheel on disk. What torch needs comes later, from pip's usual index.
+torch:
+ifeq ($(and $(TORCH_INDEX),$(shell uname -s)),Linux)
+	$(INSTALL_TORCH) --no-index 2> /dev/null \
+	|| $(INSTALL_TORCH) --index-url $(TORCH_INDEX) \
+	|| { echo "No CPU build of torch. To take pip's own build, add TORCH_INDEX= to make." >&2; exit 1; }
+else
+	$(INSTALL_TORCH)
+endif
+
 # torch goes in first and pinned, so that no other package's range picks the build.
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt torch
+	$(MAKE) torch
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 

@@ -6,8 +6,6 @@ import json
 import os
 import platform
 import shutil
-import sys
-import tempfile
 import time
 import uuid
 import warnings
@@ -21,12 +19,14 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from harq_gym import InputError
+from harq_gym._runtime import why_no_locks
 
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
 FILE_ARGUMENTS = ("snr_file", "snr_trace")  # a link has at most one, which SNRS then holds
 HOW_TO_READ = ("snr_column", "snr_unit")  # SNRS holds what they gave, so a run keeps neither
 LOCK = ".lock"
+EVENTS = "tensorboard"  # a folder
 WEIGHTS = "policy.pth"  # inside SB3's zip
 _PARTIAL = ".*.partial"  # a write that is under way, or was cut short
 _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 1.0)
@@ -136,7 +136,7 @@ def rename(partial: Path, path: Path) -> None:
 def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     """The folder's lock, for the caller to release. The system frees it however a process ends."""
     lock = FileLock(folder / LOCK)
-    if cause := _why_no_locks(folder):
+    if cause := why_no_locks(folder):
         # A marker file is no substitute: after a kill, no other host can tell that it is stale.
         warnings.warn(
             f"{folder} cannot be locked, as its disk has no file locks ({cause}); "
@@ -149,19 +149,6 @@ def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     except Timeout:
         raise InputError(refusal) from None
     return lock
-
-
-def _why_no_locks(folder: Path) -> str | None:
-    """Lustre may answer ENOSYS, NFS ENOLCK and others otherwise, so any failure counts."""
-    if sys.platform != "win32":
-        import fcntl
-
-        with tempfile.TemporaryFile(dir=folder) as probe:
-            try:
-                fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                return None if isinstance(error, BlockingIOError) else str(error)
-    return None
 
 
 @contextmanager
@@ -212,6 +199,31 @@ def create(folder: Path, record: Record, files: dict[str, bytes]) -> None:
         raise InputError(f"{folder} cannot be written ({error.strerror})") from None
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def discard_if_untrained(folder: Path, keep_folder: bool) -> None:
+    """Undo `create`, unless steps have been saved or another process is training the run.
+
+    Only files that a run writes are deleted, and a folder only if that leaves it empty.
+    """
+    if _has_saved_steps(folder):
+        return
+    # Any warning about the lock was given when the run began.
+    with suppress(InputError, OSError), warnings.catch_warnings(action="ignore"):
+        with locked(folder):
+            if _has_saved_steps(folder):  # by the lock's last holder
+                return
+            events = (folder / EVENTS).glob("events.out.tfevents.*")
+            for path in (folder / RECORD, folder / SNRS, *events):
+                path.unlink(missing_ok=True)
+        if (folder / EVENTS).exists():
+            (folder / EVENTS).rmdir()
+        if not keep_folder:
+            folder.rmdir()
+
+
+def _has_saved_steps(folder: Path) -> bool:
+    return (folder / CHECKPOINT).exists() or (folder / MODEL).exists()
 
 
 def slim_copy(src: PathLike, dst: PathLike) -> None:

@@ -29,7 +29,7 @@ BLOCKS = 400_000
 CODED_BLOCKS = 60_000
 #: A count may miss by twice its 95% interval, which chance does once in 10,000 tries.
 INTERVALS = 2
-#: An `error` above this part of the throughput makes a figure useless, and must come with a warning.
+#: An `error` above this part of the throughput makes a figure useless, and needs a warning.
 LARGE_ERROR = 0.02
 
 
@@ -115,7 +115,7 @@ def _real_bits(rng: np.random.Generator, has_rates: bool) -> Arguments:
 
 
 def simple_policies(env: Any, rng: np.random.Generator) -> dict[str, Any]:
-    """Conventional HARQ, and one fixed action, which the solver has not chosen to suit its grids."""
+    """Conventional HARQ, and one fixed action, which was not chosen to suit the grids."""
     link = env.unwrapped.link
     rate = one_of(rng, *link.rates) if link.rates else None
     mode = {"none": "1p", "both": "ts"}.get(link.joint, link.joint)

@@ -9,6 +9,7 @@ from harq_gym._runtime.disk_cache import cache_folder, cached, clear_cache, entr
 from harq_gym._runtime.locks import why_no_locks
 from harq_gym._runtime.pickling import Record, Stored
 from harq_gym._runtime.progress import Progress, hushed
+from harq_gym._runtime.spreadsheets import as_csv
 from harq_gym._runtime.types import Array
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "Progress",
     "Record",
     "Stored",
+    "as_csv",
     "cache_folder",
     "cached",
     "checks",

@@ -3,8 +3,18 @@
 The names here are this subpackage's interface.
 """
 
-from harq_gym.interop.acting import Actor
+from harq_gym.interop.acting import Actor, reset_of
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
-from harq_gym.interop.unwrapping import stack_of, task_of
+from harq_gym.interop.sb3_training import home_of
+from harq_gym.interop.unwrapping import Stack, stack_of, task_of
 
-__all__ = ["Actor", "PolicyAdapter", "adapter_for", "stack_of", "task_of"]
+__all__ = [
+    "Actor",
+    "PolicyAdapter",
+    "Stack",
+    "adapter_for",
+    "home_of",
+    "reset_of",
+    "stack_of",
+    "task_of",
+]

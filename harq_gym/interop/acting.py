@@ -1,5 +1,6 @@
 """Asking any policy, whoever wrote it, for its actions."""
 
+import inspect
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -11,18 +12,35 @@ from harq_gym._runtime import Array, InputError
 from harq_gym.envs.feedback import OF_HEAD, OF_NEXT
 from harq_gym.envs.task import Task
 from harq_gym.interop.batches import rows_of
+from harq_gym.interop.copying import copy_of
 from harq_gym.link.action import Action
 
-#: From observations, the memory and who starts an episode, to actions and the new memory.
-Ask = Callable[[Any, Any, Array], tuple[Any, Any]]
+#: From observations, the memory and who starts an episode, to actions and the new memory. A policy
+#: that `takes_masks` may be given `action_masks` too.
+Ask = Callable[..., tuple[Any, Any]]
 
 
 def asking(policy: Any, deterministic: bool = True) -> Ask:
-    """A policy has Stable-Baselines3's `predict`, or maps one observation to one action."""
+    """A policy has Stable-Baselines3's `predict`, or maps one observation to one action.
 
-    def predict(obs: Any, memory: Any, starts: Array) -> tuple[Any, Any]:
+    If it has a `reset`, that is called whenever all lanes start an episode.
+    """
+    ask, reset = _asking_alone(policy, deterministic), reset_of(policy)
+    if reset is None:
+        return ask
+
+    def reset_and_ask(obs: Any, memory: Any, starts: Array, **masks: Array) -> tuple[Any, Any]:
+        if starts.all():
+            reset()
+        return ask(obs, memory, starts, **masks)
+
+    return reset_and_ask
+
+
+def _asking_alone(policy: Any, deterministic: bool) -> Ask:
+    def predict(obs: Any, memory: Any, starts: Array, **masks: Array) -> tuple[Any, Any]:
         answer = policy.predict(
-            obs, state=memory, episode_start=starts, deterministic=deterministic
+            obs, state=memory, episode_start=starts, deterministic=deterministic, **masks
         )
         if not isinstance(answer, tuple) or len(answer) != 2:
             raise InputError("policy.predict must return a pair: the actions and its state")
@@ -35,6 +53,34 @@ def asking(policy: Any, deterministic: bool = True) -> Ask:
     if not callable(policy):
         raise InputError(f"policy must have a predict method or be a function, got {policy!r}")
     return lambda obs, *_: ([_without_torch(policy(row)) for row in rows_of(obs)], None)
+
+
+def reset_of(policy: Any) -> Callable[[], Any] | None:
+    """The policy's `reset`. For a method such as `agent.act`, it is that of the agent."""
+    reset = getattr(policy.__self__ if inspect.ismethod(policy) else policy, "reset", None)
+    if not callable(reset):
+        return None
+    try:
+        inspect.signature(reset).bind()
+    except TypeError:
+        raise InputError(
+            "policy.reset is called before each episode, so it must need no arguments"
+        ) from None
+    except ValueError:  # a compiled function, which tells nothing of its arguments
+        pass
+    return reset
+
+
+def takes_batches(policy: Any) -> bool:
+    return hasattr(policy, "predict") or is_torch_module(policy)
+
+
+def takes_masks(policy: Any) -> bool:
+    """Whether its `predict` has an argument `action_masks`, as that of MaskablePPO has."""
+    try:
+        return "action_masks" in inspect.signature(policy.predict).parameters
+    except (AttributeError, TypeError, ValueError):
+        return False
 
 
 def is_torch_module(policy: Any) -> bool:
@@ -63,34 +109,42 @@ class _Network:
         try:
             with torch.no_grad():
                 self._module.eval()
-                if self._tried_on < min(3, len(batch)):  # no more: a trial upsets any memory
+                if self._tried_on < min(3, len(batch)):
                     self._try(batch)
-                return self._on(batch) if self._takes_batches else self._on_rows(batch), None
+                call = _on_batch if self._takes_batches else _on_rows
+                return call(self._module, batch), None
         finally:
             for part, training in modes.items():
                 part.training = training
 
-    def _on(self, observations: Any) -> Any:
-        return _without_torch(self._module(observations))
-
-    def _on_rows(self, batch: Any) -> Any:
-        return [self._on(row) for row in batch]
-
     def _try(self, batch: Any) -> None:
+        def fresh() -> Any:
+            """A try would upset any memory that the module has."""
+            copy = copy_of(self._module)
+            return self._module if copy is None else copy
+
         some = batch.unique(dim=0)[:7]
         self._tried_on = len(some)
         try:
-            singly = np.array(self._on_rows(some))
+            singly = np.array(_on_rows(fresh(), some))
         except (RuntimeError, IndexError, ValueError):  # it must have a batch
             self._takes_batches = True
             return
         try:
-            together = self._on(some)
+            together = _on_batch(fresh(), some)
         except (RuntimeError, IndexError, ValueError):
             together = None
         self._takes_batches = np.shape(together) == singly.shape and bool(
             np.allclose(together, singly, atol=1e-4)
         )
+
+
+def _on_batch(module: Any, observations: Any) -> Any:
+    return _without_torch(module(observations))
+
+
+def _on_rows(module: Any, batch: Any) -> Any:
+    return [_on_batch(module, row) for row in batch]
 
 
 class Actor:

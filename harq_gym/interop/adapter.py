@@ -1,13 +1,16 @@
 """`PolicyAdapter`: a policy together with the environment that it is scored through."""
 
 import warnings
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from harq_gym._runtime import Array, InputError, checks
 from harq_gym.envs.single import MultiPacketHARQEnv
-from harq_gym.interop.acting import Actor, Ask, asking, check_made_for
+from harq_gym.interop.acting import Actor, Ask, asking, check_made_for, takes_batches, takes_masks
 from harq_gym.interop.batches import stacked
 from harq_gym.interop.sb3_training import home_of, normaliser_of, warning_about
 from harq_gym.interop.unwrapping import Stack, stack_of
@@ -15,32 +18,65 @@ from harq_gym.interop.wrappers import Map, copy_around, is_mapping, maps_of, nor
 
 #: A time limit costs the packets that it cuts off. From here on that is under about 0.25%.
 LONG_EPISODE = 200
+_MOST_LANES = 1024  # a wider vector would take minutes to step from Python
 
 
 class PolicyAdapter:
-    """Our baselines and the agents of run folders, which say what they were `_made_for`, act in
-    the bare spaces. One that was imported from a file brings its `_wrapped_env`, which takes the
-    place of the wrappers. Any other policy gets what the wrappers make of them.
+    """A policy gets what the wrappers of `env` make of the observations, with two exceptions.
+
+    Our baselines and the agents of run folders say what they were `_made_for`. They act through
+    the wrappers that keep those spaces, and skip the rest. A model that was imported from a file
+    brings its `_wrapped_env`, which takes the place of the wrappers.
     """
 
     def __init__(self, policy: Any, env: Any, deterministic: bool = True) -> None:
         self.policy, self.deterministic = policy, checks.flag("deterministic", deterministic)
-        self.stack = stack_of(env)
+        self.stack = given = stack_of(env)
         self.task = self.stack.task
         self.is_ours = hasattr(policy, "_made_for") and not hasattr(policy, "_wrapped_env")
+        self._normaliser: Any = None
         if self.is_ours:
-            self.stack = self.stack.bare()
+            Actor(policy, self.task)  # refuses a policy that does not fit
+            self.stack = given.for_baselines()
+            # A baseline that traps the link is there to show the trap, so no reset frees it.
+            if not self.remembers_past_packets:
+                self.stack = replace(self.stack, restarts=False)
         elif hasattr(policy, "_wrapped_env"):
             check_made_for(policy._made_for, self.task)
             make_bare = partial(MultiPacketHARQEnv.from_task, self.task)
             self.stack = stack_of(policy._wrapped_env(make_bare))
-        self.ask = asking(policy, deterministic)
+        elif takes_batches(policy):
+            self.stack = _with_every_lane(given)
         if not self.is_ours:
             self._heed_training()
+        self.ask = self._asking()
         if self.stack.is_bare:
-            Actor(policy, self.task)  # refuses a policy that does not fit
-        else:
+            Actor(policy, self.task)
+        elif not self.is_ours:
             self._check_shapes()
+
+    def with_policy(self, policy: Any) -> "PolicyAdapter":
+        """This adapter around a copy of its policy."""
+        other = copy(self)
+        vars(other).pop("in_bare_spaces", None)
+        other.policy = policy
+        other.ask = other._asking()
+        return other
+
+    def with_resets(self) -> "PolicyAdapter":
+        """This adapter, scored in episodes even where the long run is a trap."""
+        other = copy(self)
+        other.stack = replace(self.stack, restarts=True)
+        return other
+
+    @property
+    def needs_masks(self) -> bool:
+        return self.stack.offers_masks and takes_masks(self.policy)
+
+    @property
+    def remembers_past_packets(self) -> bool:
+        """Whether a `state` that it hands back may outlast the pending packets."""
+        return getattr(self.policy, "_remembers_past_packets", True)
 
     @property
     def has_short_episodes(self) -> bool:
@@ -49,11 +85,11 @@ class PolicyAdapter:
     @cached_property
     def in_bare_spaces(self) -> Any:
         """The policy with the wrappers folded into it, or None if some are not mere maps."""
-        if self.is_ours and self.deterministic:
+        if self.is_ours and self.deterministic and self.stack.is_bare:
             return self.policy
         wrappers = self.stack.wrappers
         kinds = {tuple(map(type, lane)) for lane in self.stack.lanes}
-        if len(kinds) > 1 or not all(map(is_mapping, wrappers)):
+        if self.needs_masks or len(kinds) > 1 or not all(map(is_mapping, wrappers)):
             return None
         inner: Any = MultiPacketHARQEnv.from_task(self.task)
         lane_maps = []
@@ -80,11 +116,25 @@ class PolicyAdapter:
                     "policy was trained under VecNormalize and with other wrappers than env has; "
                     "pass an env that is wrapped as in training, VecNormalize included"
                 )
-            self._normalise_with(normaliser)
+            self._normaliser = copy_around(normaliser, None)
+        if takes_masks(self.policy) and not self.stack.offers_masks:
+            warnings.warn(
+                "policy takes action_masks, but no wrapper of env has action_masks(), so every "
+                "action is allowed; pass the env that it was trained in",
+                stacklevel=4,
+            )
 
-    def _normalise_with(self, normaliser: Any) -> None:
-        frozen, ask = copy_around(normaliser, None), self.ask
-        self.ask = lambda obs, *rest: ask(frozen.normalize_obs(obs), *rest)
+    def _asking(self) -> Ask:
+        ask = asking(self.policy, self.deterministic)
+        prepare: Map
+        if self._normaliser:
+            prepare = self._normaliser.normalize_obs
+        elif self.is_ours and not self.stack.is_bare:  # a wrapper's noise may leave the space
+            space = self.task.observation_space()
+            prepare = partial(np.clip, a_min=space.low, a_max=space.high)
+        else:
+            return ask
+        return lambda obs, *rest, **masks: ask(prepare(obs), *rest, **masks)
 
     def _check_shapes(self) -> None:
         outermost = self.stack.wrappers[-1] if self.stack.wrappers else None
@@ -94,6 +144,15 @@ class PolicyAdapter:
             space = held.get(name, held.get(f"_{name}"))  # as SB3 and Gymnasium keep it
             if own is not None and space is not None and own.shape != space.shape:
                 raise InputError(f"policy has the {name} {own}, but env has {space}")
+
+
+def _with_every_lane(stack: Stack) -> Stack:
+    """A native vector is taken apart as one lane, but a policy's memory may be sized for all."""
+    lanes = getattr(stack.vector, "num_envs", 1)
+    is_native = len(stack.lanes) == 1 and not stack.outer
+    return (
+        replace(stack, lanes=stack.lanes * lanes) if is_native and lanes <= _MOST_LANES else stack
+    )
 
 
 def adapter_for(policy: Any, stack: Stack, deterministic: bool = True) -> PolicyAdapter:

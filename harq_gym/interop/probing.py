@@ -1,24 +1,26 @@
 """Finding out how a policy can be scored: solved, simulated on many lanes, or on its env's alone.
 
-A short rollout is recorded and then replayed, in order and out of order. Sampling, and any memory
-that is not handed back as `state`, show as a changed action. A policy is only ever called, so one
-that cannot be shown to keep nothing to itself is run as its own environment would run it.
+A policy may remember in the `state` that `predict` hands back, or in itself. One that remembers in
+itself must meet only real episodes, in order. So all tries are made on a copy. If they change the
+copy, or if no copy can be made, the policy is only ever run as its own environment would run it.
+
+For any other policy a short rollout is recorded and then replayed, in order and out of order.
+Sampling, or a wrapper with a memory, shows as a changed action.
 """
 
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from copy import copy, deepcopy
 from enum import Enum, auto
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from gymnasium.utils.env_checker import data_equivalence
 
 from harq_gym._runtime import Array, InputError
-from harq_gym.interop.acting import Actor, is_torch_module
+from harq_gym.interop.acting import Actor, takes_batches
 from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.copying import LIBRARIES, copy_of, fingerprint
 from harq_gym.interop.rollouts import (
     MOST_WRAPPED_LANES,
     BareRollout,
@@ -26,17 +28,15 @@ from harq_gym.interop.rollouts import (
     WrappedRollout,
     lanes_in_a_copy,
 )
-from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.link.action import Action, RateAction
+
+Result = TypeVar("Result")
 
 # Primes, so that a policy which cycles through a few actions cannot fall into step with them.
 _LANES, _BLOCKS = 61, 127
-_FEW = 13
-_REPLAYED_BLOCKS = 400  # on the lanes of the policy's own environment
+_WATCHED_BLOCKS = 1, 8, 64  # one run after another, with a look at the copy after each
 _SAME_SHARE = 1e-4  # a network rounds differently in another batch
 _FLIPS = 1e-3  # and then, at a near tie, may choose another mode
-# Their policies hand back all that they remember as `state`.
-_LIBRARIES = ("stable_baselines3.", "sb3_contrib.", "harq_gym.", "harq_agents.")
 
 
 class PolicyKind(Enum):
@@ -51,47 +51,53 @@ class PolicyKind(Enum):
         return self in (PolicyKind.WRAPPED, PolicyKind.STATEFUL)
 
 
-def kind_of(adapter: PolicyAdapter) -> PolicyKind:
-    policy, is_too_wide = adapter.policy, adapter.stack.width > MOST_WRAPPED_LANES
-    if _is_from_a_library(policy) or not _takes_batches(policy) or is_too_wide:
-        return _probed(adapter)
-    # First on the lanes that it was written for, since a memory of its own may fit no others.
-    if not _answers_alike_in_any_order(adapter):
-        return PolicyKind.STATEFUL
+def with_kind(adapter: PolicyAdapter, use: Callable[[PolicyAdapter, PolicyKind], Result]) -> Result:
+    """Find the policy's kind, and return `use(adapter, kind)`.
+
+    `use` gets the user's own object only as STATEFUL, and otherwise a copy to ask at will.
+    """
+    if _is_from_a_library(adapter.policy):
+        return use(adapter, _probed(adapter))
+    if (policy := copy_of(adapter.policy)) is not None:
+        stand_in, before = adapter.with_policy(policy), fingerprint(policy)
+
+        def has_changed() -> bool:
+            return fingerprint(policy) != before
+
+        kind = _kind_of_copy(stand_in, has_changed)
+        if kind is not PolicyKind.STATEFUL:
+            result = use(stand_in, kind)
+            if not has_changed():  # or else only rare blocks reach its memory
+                return result
+    return use(adapter, PolicyKind.STATEFUL)
+
+
+def _kind_of_copy(adapter: PolicyAdapter, has_changed: Callable[[], bool]) -> PolicyKind:
+    stack, rng = adapter.stack, np.random.default_rng(0)
+    # It starts on a real episode, since it may share a module's variables with the original.
+    if stack.width <= MOST_WRAPPED_LANES:
+        rollout = (
+            BareRollout(adapter, rng, stack.width)
+            if stack.is_bare
+            else WrappedRollout(adapter, rng, copies=1)
+        )
+        for blocks in _WATCHED_BLOCKS:
+            rollout.count(blocks)
+            if has_changed():
+                return PolicyKind.STATEFUL
     try:
-        return _probed(adapter)
+        kind = _probed(adapter)
     except Exception:  # it has just run on its own lanes, so it is others that it cannot take
         return PolicyKind.STATEFUL
-
-
-def _answers_alike_in_any_order(adapter: PolicyAdapter) -> bool:
-    """Whether its actions follow from its arguments and the process-wide generators alone."""
-    calls: list[tuple[Any, Any]] = []
-
-    def seeded(call: int, arguments: Any) -> tuple[Any, Any]:
-        with own_randomness(call):
-            return adapter.ask(*deepcopy(arguments))
-
-    def recorded(*arguments: Any) -> tuple[Any, Any]:
-        actions, memory = seeded(len(calls), arguments)
-        calls.append(deepcopy((arguments, actions)))
-        return actions, memory
-
-    watched, rng = copy(adapter), np.random.default_rng(0)
-    watched.ask = recorded
-    WrappedRollout(watched, rng, 1).run(max(_REPLAYED_BLOCKS // adapter.stack.width, _FEW))
-    return all(
-        data_equivalence(seeded(call, calls[call][0])[0], calls[call][1])
-        for call in rng.permutation(len(calls)).tolist()
-    )
+    return PolicyKind.STATEFUL if has_changed() else kind
 
 
 def _probed(adapter: PolicyAdapter) -> PolicyKind:
-    batched = _takes_batches(adapter.policy)
+    batched = takes_batches(adapter.policy)
     if adapter.in_bare_spaces is not None:
         if not adapter.deterministic and hasattr(adapter.policy, "num_timesteps"):
             kind = None  # DQN explores in so few calls that a probe could miss them all
-        elif adapter.is_ours and adapter.deterministic:
+        elif adapter.in_bare_spaces is adapter.policy:
             _, memory = Actor(adapter.policy, adapter.task).act(adapter.task.first_observation())
             kind = PolicyKind.MEMORYLESS if memory is None else PolicyKind.RECURRENT
         else:
@@ -131,29 +137,16 @@ def _kind_if_repeatable(adapter: PolicyAdapter) -> PolicyKind | None:
     if _changed(log.take(order), actor.decide(seen[order])[0]) > _FLIPS:
         # It does not sample, so one row's action depends on others.
         return None if _is_from_a_library(adapter.policy) else PolicyKind.STATEFUL
-    few = order[_decides(log)[order]][:_FEW]
-    if _depends_on_calls(adapter.policy, actor, seen[few], log.take(few)):
-        return PolicyKind.STATEFUL
+    one = order[_decides(log)[order]][:1]
+    if len(one) and not _is_from_a_library(adapter.policy):
+        with suppress(InputError):  # it may squeeze a batch of one
+            if _changed(log.take(one), actor.decide(seen[one])[0]):
+                return PolicyKind.STATEFUL  # its action depends on the size of the batch
     return PolicyKind.MEMORYLESS
 
 
-def _depends_on_calls(policy: Any, actor: Actor, obs: Array, log: Log) -> bool:
-    """On their size or their number: the rollout was wide, and shorter than an episode."""
-    if not len(obs) or _is_from_a_library(policy) or not _takes_batches(policy):
-        return False  # a function has been called thousands of times
-    with suppress(InputError):  # it may squeeze a batch of one
-        if _changed(log.take([0]), actor.decide(obs[:1].copy())[0]):
-            return True
-    later = (actor.decide(obs.copy(), starting=not call)[0] for call in range(USUAL_TIME_LIMIT))
-    return any(_changed(log, each) for each in later)
-
-
-def _takes_batches(policy: Any) -> bool:
-    return hasattr(policy, "predict") or is_torch_module(policy)
-
-
 def _is_from_a_library(policy: Any) -> bool:
-    return getattr(getattr(policy, "predict", None), "__module__", "").startswith(_LIBRARIES)
+    return getattr(getattr(policy, "predict", None), "__module__", "").startswith(LIBRARIES)
 
 
 def _differ(one: Action, other: Action) -> Array:

@@ -1,6 +1,6 @@
 """Rolling a policy out on fresh copies of its environment, and logging what each block brought."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import gymnasium as gym
@@ -13,7 +13,7 @@ from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, as_batch
 from harq_gym.interop.batches import rows_of, stacked, take
-from harq_gym.interop.wrappers import copy_around
+from harq_gym.interop.wrappers import copy_around, layers_of, offers_masks
 from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.block import delivered_bits
 from harq_gym.link.modes import ONE_PACKET
@@ -184,6 +184,8 @@ class WrappedRollout:
         self.blocks: list[tuple[int, Hidden, dict[str, Any]]] = []
         self.seen: list[Array] | None = None
         self.lanes = self.episodes = 0
+        self._needs_masks = adapter.needs_masks
+        self._mask_makers: list[Callable[[], Any]] = []  # each gives the masks of some lanes
         self._copies = [self._copy() for _ in range(copies)]
         self._obs = stacked([copy.reset() for copy in self._copies], np.concatenate)
         self._memory, self._starts = None, np.ones(self.lanes, bool)
@@ -192,7 +194,10 @@ class WrappedRollout:
     def run(self, steps: int) -> Log:
         width = self.lanes // len(self._copies)
         for _ in range(steps):
-            actions, self._memory = self._adapter.ask(self._obs, self._memory, self._starts)
+            masks = {"action_masks": self._masks()} if self._needs_masks else {}
+            actions, self._memory = self._adapter.ask(
+                self._obs, self._memory, self._starts, **masks
+            )
             self.remembers |= self._memory is not None
             actions = as_batch(actions)
             if (np.ndim(actions) == 0 and not isinstance(actions, dict)) or (
@@ -219,6 +224,8 @@ class WrappedRollout:
     def _copy(self) -> Any:
         stack = self._adapter.stack
         lanes = list(self._lanes(stack.width))
+        if any(map(offers_masks, stack.lanes[0])) and not any(map(offers_masks, stack.outer)):
+            self._mask_makers += [lane.get_wrapper_attr("action_masks") for lane in lanes]
         if not stack.outer:
             return _Singles(lanes)
         makers = [lambda lane=lane: lane for lane in lanes]
@@ -226,7 +233,13 @@ class WrappedRollout:
         vector = kind.around(makers, stack.vector)
         for wrapper in stack.outer:
             vector = copy_around(wrapper, vector, self._rng)
+        masking = list(filter(offers_masks, layers_of(vector)[0]))
+        self._mask_makers += [outermost.action_masks for outermost in masking[-1:]]
         return kind(vector)
+
+    def _masks(self) -> Array:
+        """A row for each lane, which says of each action whether it is allowed now."""
+        return np.vstack([make() for make in self._mask_makers])
 
     def _lanes(self, count: int) -> Iterator[gym.Env[Any, Any]]:
         stack = self._adapter.stack

@@ -3,6 +3,7 @@
 import gc
 import pickle
 from dataclasses import dataclass, replace
+from itertools import chain, takewhile
 from typing import Any
 
 import gymnasium as gym
@@ -16,9 +17,12 @@ from harq_gym.interop.wrappers import (
     has_own_stepping,
     is_informing,
     is_mapping,
+    is_the_users,
     is_time_limit,
     is_transparent,
+    keeps_the_meaning,
     layers_of,
+    offers_masks,
 )
 from harq_gym.link.parameters import Link
 
@@ -33,7 +37,8 @@ class Stack:
         time_limit: Blocks to an episode, or None if there is no limit.
         inner_limit: The time limit beneath the wrappers. One that may count other steps than
             blocks is among them.
-        restarts: Whether episodes end at all. Those of a mere link do not.
+        restarts: Whether a reset counts where it frees the link from a trap. On a mere link it
+            does not.
         lanes: The wrappers of each lane, innermost first.
         outer: The wrappers of the vector as a whole, innermost first.
         vector: The vector itself, if there is one.
@@ -61,8 +66,30 @@ class Stack:
         """The lanes in a copy of it."""
         return self.vector.num_envs if self.outer else len(self.lanes)
 
+    @property
+    def offers_masks(self) -> bool:
+        return any(map(offers_masks, self.wrappers))
+
     def bare(self) -> "Stack":
-        return Stack(self.task, self.time_limit, self.time_limit)
+        return Stack(self.task, self.time_limit, self.time_limit, self.restarts)
+
+    def for_baselines(self) -> "Stack":
+        """Its wrappers from the innermost, up to the first that changes a space or rescales.
+
+        A policy that was made for the bare task can act through those, and not through the rest.
+        """
+        spaces = self.task.observation_space(), self.task.encoding.space()
+
+        def kept(wrappers: tuple[Layer, ...]) -> tuple[Layer, ...]:
+            return tuple(takewhile(lambda each: keeps_the_meaning(each, *spaces), wrappers))
+
+        lanes = tuple(map(kept, self.lanes))
+        inner = replace(self, lanes=lanes, outer=kept(self.outer) if lanes == self.lanes else ())
+        if all(map(is_transparent, (*chain(*lanes), *inner.outer))):
+            return self.bare()
+        if len(inner.wrappers) < len(self.wrappers):  # a time limit may be among those left out
+            return replace(inner, inner_limit=self.time_limit)
+        return inner
 
     def on(self, task: Task) -> "Stack":
         return replace(self, task=task)
@@ -109,8 +136,10 @@ def _take_apart(env: Any, with_wrappers: bool, is_read: bool = False) -> Stack:
 
 def _acting(wrappers: list[Layer], is_read: bool) -> tuple[Layer, ...]:
     def acts(index: int, wrapper: Layer) -> bool:
-        if not is_transparent(wrapper):
+        if not is_transparent(wrapper) or offers_masks(wrapper):
             return True
+        if is_the_users(wrapper) and any(map(offers_masks, wrappers[index:])):
+            return True  # the masks may be worked out from its attributes
         if is_time_limit(wrapper):
             return not all(map(is_mapping, wrappers[:index]))
         return is_informing(wrapper) and (is_read or any(map(has_own_stepping, wrappers[index:])))

@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorObservationWrapper
 
 from harq_gym._runtime import InputError
 from harq_gym.interop.batches import rows_of, stacked, take
@@ -20,7 +21,7 @@ Map = Callable[[Any], Any]  # from a batch to a batch
 _STEPPING = ("reset", "step", "step_async", "step_wait")
 _LIBRARIES = (
     "gymnasium.", "stable_baselines3.", "rl_zoo3.gym_patches", "minari.",
-    "harq_gym.", "harq_agents.",
+    "harq_gym.", "harq_agents.", "harq_train.",
 )  # fmt: skip
 # The classes that change only rewards or `info`, which a user's wrapper above them may read.
 _INFORMING = {
@@ -33,7 +34,7 @@ _TRANSPARENT = {
     "TimeLimit", "PatchedTimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset",
     "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
     "RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering",
-    "RecordRegret", "_RecordVectorRegret", *_INFORMING,
+    "RecordRegret", "_RecordVectorRegret", "_Metered", "_MeteredVector", *_INFORMING,
 }  # fmt: skip
 # Those whose stepping only passes each through one method.
 _MAPPING = {
@@ -71,6 +72,29 @@ def is_mapping(wrapper: Layer) -> bool:
     return set(_steppers(wrapper)) <= _TRANSPARENT | _MAPPING
 
 
+def offers_masks(wrapper: Layer) -> bool:
+    """Whether it has `action_masks()`, which sb3-contrib asks for the actions that are allowed."""
+    return hasattr(type(wrapper), "action_masks") or "action_masks" in vars(wrapper)
+
+
+def is_the_users(wrapper: Layer) -> bool:
+    return not type(wrapper).__module__.startswith(_LIBRARIES)
+
+
+def keeps_the_meaning(
+    wrapper: Layer, observations: gym.Space[Any], actions: gym.Space[Any]
+) -> bool:
+    """Whether a policy for these spaces can act through it: it keeps them, unnormalised."""
+    if "obs_rms" in vars(wrapper) and vars(wrapper).get("norm_obs", True):
+        return False
+    single = "single_" * isinstance(wrapper, gym.vector.VectorWrapper)
+    # One that came from a worker wraps nothing, and so has only the spaces that it holds itself.
+    observes_alike = getattr(wrapper, f"{single}observation_space", observations) == observations
+    acts_alike = getattr(wrapper, f"{single}action_space", actions) == actions
+    passes_actions_on = isinstance(wrapper, gym.ObservationWrapper | VectorObservationWrapper)
+    return observes_alike and (acts_alike or passes_actions_on)
+
+
 def is_normaliser(wrapper: Layer) -> bool:
     return _is_a(wrapper, "VecNormalize")
 
@@ -92,9 +116,11 @@ def maps_of(wrapper: Layer) -> tuple[Map | None, Map | None]:
         return _row_by_row(wrapper.observation), None
     if isinstance(wrapper, gym.ActionWrapper):
         return None, _row_by_row(wrapper.action)
-    if isinstance(wrapper, gym.vector.VectorObservationWrapper):
+    if isinstance(wrapper, VectorObservationWrapper):
         return _in_vectors(wrapper.observations, wrapper.num_envs), None
-    return None, _in_vectors(wrapper.actions, wrapper.num_envs)
+    if isinstance(wrapper, gym.vector.VectorActionWrapper):
+        return None, _in_vectors(wrapper.actions, wrapper.num_envs)
+    return None, None  # it is kept for its masks
 
 
 def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = None) -> Layer:

@@ -17,6 +17,8 @@ class Baseline(Stored, ABC):
     )  # fmt: skip
 
     _reads_history = False
+    #: If not, a reset costs it only the pending packets, and the long run stands for episodes.
+    _remembers_past_packets = False
 
     def __init__(self, task: Task) -> None:
         self._task = task

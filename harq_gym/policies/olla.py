@@ -34,6 +34,7 @@ class OllaPolicy(Baseline):
     """The `state` of `predict` holds each lane's offset in dB, and if it awaits a first ACK."""
 
     _depends_on = (*Baseline._depends_on, "rates")
+    _remembers_past_packets = True
 
     def __init__(self, task: Task, target_bler: float, step_db: float) -> None:
         super().__init__(task)

@@ -3,8 +3,8 @@
 The names here are this subpackage's interface, beside those that `harq_gym` exports.
 """
 
-from harq_gym.scoring.comparison import Comparison, added_rows, blaming
-from harq_gym.scoring.evaluation import quick_estimate
+from harq_gym.scoring.comparison import Comparison, added_rows, blaming, compared
+from harq_gym.scoring.evaluation import Sampling, quick_estimate
 from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
 from harq_gym.scoring.second_core import compiling_ahead
@@ -15,10 +15,12 @@ from harq_gym.scoring.wording import headline
 __all__ = [
     "Comparison",
     "Reference",
+    "Sampling",
     "Sweep",
     "Table",
     "added_rows",
     "blaming",
+    "compared",
     "compiling_ahead",
     "headline",
     "pending_value",

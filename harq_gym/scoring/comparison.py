@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress, checks
@@ -11,17 +12,26 @@ from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.link.rates import RATE_LIMITS
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SIMULATED, SOLVED
+from harq_gym.scoring import horizon
 from harq_gym.scoring.best_rate import reference_at_best_rates
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.reference import ADAPTATION_BASELINES, Reference, reference_for
-from harq_gym.scoring.score import evaluate
+from harq_gym.scoring.evaluation import Sampling, estimate
+from harq_gym.scoring.reference import (
+    ADAPTATION_BASELINES,
+    CONVENTIONAL,
+    OPTIMAL,
+    Reference,
+    reference_for,
+    with_any_share,
+)
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
+from harq_gym.solvers.solution import Solution
+from harq_gym.solvers.solving import beyond_capacity
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-CONVENTIONAL, OPTIMAL = "conventional", "optimal"
 _PICTURES = ("policy", "policy-two-pending", "regret")
 _FIGURES = (
     "throughput",
@@ -33,6 +43,7 @@ _FIGURES = (
     "interval",
     "steps",
     "bler",
+    "episode_length",
 )
 
 
@@ -43,8 +54,13 @@ def compare(
     *,
     deterministic: bool = True,
     best_rate: bool = False,
+    steps: int | None = None,
+    seed: int = 0,
 ) -> "Comparison":
     """Score policies as `evaluate` does, between conventional HARQ and the optimum of `env`.
+
+    All rows are means over one horizon, which the table names. It is the episodes of `env` if any
+    policy or baseline has a long memory, and otherwise the long run.
 
     Args:
         policies: A dictionary from names to anything that `evaluate` takes. An agent from a run
@@ -54,6 +70,9 @@ def compare(
         deterministic: Passed to each policy's `predict`.
         best_rate: Give conventional HARQ and the optimum each its own best R. The policies keep
             that of `env`.
+        steps: The blocks to count for each row that cannot be solved. By default a million, or
+            200,000 on real bits and where a policy is stepped one lane at a time.
+        seed: Of the channel on which those rows are counted.
 
     Returns:
         A table that prints, with a dictionary for each policy in `rows`, and pictures from `plot`.
@@ -70,7 +89,8 @@ def compare(
     stack = stack_of(env)
     adapters = adapters_of(policies, stack, deterministic)
     with Progress("comparing"):
-        return compared(adapters, stack, grid, best_rate, with_db_lost=not best_rate)
+        sampling = Sampling.checked(steps, seed)
+        return compared(adapters, stack, sampling, grid, best_rate, with_db_lost=not best_rate)
 
 
 def added_rows(task: Task) -> list[str]:
@@ -93,15 +113,32 @@ def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, P
 
 
 def compared(
-    adapters: dict[str, PolicyAdapter], stack: Stack, grid: Grid | None, best_rate: bool,
-    with_db_lost: bool,
+    adapters: dict[str, PolicyAdapter], stack: Stack, sampling: Sampling,
+    grid: Grid | None = None, best_rate: bool = False, with_db_lost: bool = False,
 ) -> "Comparison":  # fmt: skip
-    grid, best_rate, scores = checked_grid(grid), checks.flag("best_rate", best_rate), {}
-    find = reference_at_best_rates if best_rate else reference_for
-    for name, each in adapters.items():
+    score = partial(estimate, grid=checked_grid(grid), sampling=sampling)
+    best_rate, scores = checks.flag("best_rate", best_rate), {}
+    for name, adapter in adapters.items():
         with blaming(name):
-            scores[name] = evaluate(each.policy, each.stack, grid, deterministic=each.deterministic)
-    return Comparison(stack, find(stack.task), adapters, scores, with_db_lost, best_rate)
+            scores[name] = score(adapter)
+    if best_rate:
+        reference = reference_at_best_rates(with_any_share(stack.task))
+    else:
+        reference = reference_for(stack.task, sampling._replace(always=False))
+    baselines = reference.baselines_in(stack)
+    if horizon.episode_lengths([*scores.values(), *baselines.values()]):
+        scores = horizon.in_episodes(scores, adapters, score)
+    return Comparison(stack, reference, adapters, scores, with_db_lost, best_rate, baselines)
+
+
+class _NotPickled(dict[str, PolicyAdapter]):
+    """A table's figures must pickle even if a policy, such as a lambda, does not."""
+
+    def __reduce__(self) -> Any:
+        return dict, ()
+
+    def __deepcopy__(self, memo: Any) -> "_NotPickled":
+        return _NotPickled(self)
 
 
 @contextmanager
@@ -120,7 +157,11 @@ class Comparison(Shown):
         rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
             is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla" and
             "tuned olla" follow the first.
+
+    A pickle keeps the figures and leaves the policies out, so it cannot draw them.
     """
+
+    _conditions: Sequence[str] = ()  # which the pickles of earlier releases lack
 
     def __init__(
         self,
@@ -130,25 +171,45 @@ class Comparison(Shown):
         scores: Mapping[str, Estimate],
         with_db_lost: bool = False,
         best_rate: bool = False,
+        baselines: Mapping[str, Estimate] | None = None,
     ) -> None:
-        self.task, self.reference, self.adapters = stack.task, reference, adapters
-        self.best_rate = best_rate
-        rate = stack.task.link.rate
+        self.task, self.reference, self.best_rate = stack.task, reference, best_rate
+        self.adapters: dict[str, PolicyAdapter] = _NotPickled(adapters)
+        baselines = baselines or reference.baselines_in(stack)
         self.rows: list[Row] = [
-            self._row(CONVENTIONAL, reference.conventional, reference.conventional_link.rate),
-            *(
-                self._row(name, score, rate)
-                for name, score in {**reference.others, **scores}.items()
-            ),
-            *([] if reference.lacks_best else [self._best_row()]),
+            self._row(name, score, reference.conventional_link.rate)
+            for name, score in baselines.items()
         ]
+        for name, score in scores.items():
+            self.rows.append(self._row(name, score, stack.task.link.rate))
+            if name in added_rows(stack.task):  # as in `harq-gym evaluate conventional`
+                self.rows[-1]["label"] = f"{name}, as a policy"
+        if not reference.lacks_best:
+            self.rows.append(self._best_row(reference.top_in(stack)))
         if with_db_lost and reference.tells_db_lost:
             for row in self.rows:
                 row["db_lost"] = reference.db_lost(row["reward"])
+        lengths = horizon.episode_lengths([*baselines.values(), *scores.values()])
+        self._conditions = [*horizon.notes_on_horizon(lengths), *horizon.notes_on_wrappers(stack)]
+        if reference.task.actions != stack.task.actions:
+            self._conditions += ['The best policy may use any share, unlike actions="discrete".']
+
+    @property
+    def entrants(self) -> dict[str, PolicyAdapter]:
+        """The earlier name of `adapters`."""
+        return self.adapters
+
+    @property
+    def yardstick(self) -> Reference:
+        """The earlier name of `reference`."""
+        return self.reference
 
     def plot(self, kind: str = "policy") -> "Figure":
         """A matplotlib figure: "policy", "regret", or for K above 2 "policy-two-pending"."""
-        figures = self.figures(self.adapters, checks.choice("kind", kind, _PICTURES))
+        kind = checks.choice("kind", kind, _PICTURES)
+        if {row["policy"] for row in self.rows} - {*self.adapters, *added_rows(self.task)}:
+            raise InputError("a pickled table keeps no policies, so compare again to draw them")
+        figures = self.figures(self.adapters, kind)
         if kind not in figures:
             offer = " and ".join(map(repr, figures)) or "none, since K=1 leaves no choice"
             raise InputError(f"kind={kind!r} does not suit this comparison, which has {offer}")
@@ -167,10 +228,11 @@ class Comparison(Shown):
         gap_closed = self.reference.gap_closed(score.reward)
         return {"policy": name, **figures, "gap_closed": gap_closed, "rate": rate}
 
-    def _best_row(self) -> Row:
-        best, top = self.reference.best, self.reference.top
+    def _best_row(self, top: Solution | Estimate) -> Row:
+        best = self.reference.best
         if isinstance(top, Estimate):
-            row = self._row(OPTIMAL, top, 0) | {"predicted": best.throughput}
+            row = self._row(OPTIMAL, top, 0)
+            row |= {"predicted": best.throughput} if best.kind.is_predicted else {}
         else:
             figures = best.throughput, best.outage, best.reward, best.error
             solved = Estimate(*figures, None, None, self.task, method=best.method, bler=best.bler)
@@ -225,8 +287,11 @@ class Comparison(Shown):
                 f"{subject} exact (no sampling), "
                 f"with discretisation errors up to {max(errors):.0e}."
             )
+        yield from self._conditions
         if self.task.link.rates:
             yield "BLER is that of first transmissions."
+        if caveat := _beyond_capacity(self.task, rows):
+            yield f"Warning: {caveat}."
         if self.reference.lacks_best:
             yield f"There is no best policy here, and no gap to close: {self.reference.lacks_best}."
             return
@@ -239,8 +304,6 @@ class Comparison(Shown):
                 "Gap closed is undefined where conventional HARQ is within the solver's error of "
                 "the best."
             )
-        if any(adapter.has_short_episodes for adapter in self.adapters.values()):
-            yield "Short episodes cost your policies packets; the two baselines have no time limit."
         if self.best_rate:
             yield "Conventional HARQ and the optimum each have their own best R."
             if any(row["rate"] == RATE_LIMITS[1] for row in rows):
@@ -253,6 +316,14 @@ class Comparison(Shown):
                 yield "It is undefined where the optimum hardly changes with the SNR, or jumps."
 
 
+def _beyond_capacity(task: Task, rows: Sequence[Row]) -> str | None:
+    for row in rows if task.link.decoding_spread else ():
+        link = task.link.replace(snr_db=row["snr_db"]) if "snr_db" in row else task.link
+        if caveat := beyond_capacity(link, row["throughput"] - row["error"]):
+            return caveat
+    return None
+
+
 def labelled(rows: Sequence[Row]) -> list[tuple[str, Row]]:
     """Each row under the name that people see: "optimal" goes by what it really is."""
-    return [(row.get("kind") or row["policy"], row) for row in rows]
+    return [(row.get("kind") or row.get("label") or row["policy"], row) for row in rows]

@@ -22,6 +22,7 @@ class Estimate(Stored):
     plain_error: float | None = None
     method: str = SOLVED
     bler: float | None = None
+    episode_length: int | None = None
 
     @property
     def exact(self) -> bool:

@@ -1,14 +1,24 @@
 """A policy's figures by a linear solve where the table has an evaluator, or else by simulation."""
 
-from typing import Any
+import math
+import warnings
+from typing import Any, NamedTuple
 
-from harq_gym._runtime import Progress
+from harq_gym._runtime import Progress, checks
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.probing import PolicyKind, kind_of, own_randomness
+from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.sb3_training import synchronised
 from harq_gym.mdp.grid import Grid
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.simulation import Schedule, is_trapped, restarts, schedule_for, simulated
+from harq_gym.scoring.simulation import (
+    Schedule,
+    episode_of,
+    has_long_memory,
+    is_trapped,
+    restarts,
+    schedule_for,
+    simulated,
+)
 from harq_gym.solvers.methods import method_for
 
 _FALLBACK_STEPS = 1_000_000
@@ -19,44 +29,81 @@ _QUICK_GRID = Grid(48, 1, graded=True)
 _QUICK_LANES, _QUICK_BLOCKS = 512, 64
 
 
-def estimate(adapter: PolicyAdapter, grid: Grid | None = None) -> Estimate:
-    with own_randomness(0), Progress("scoring the policy"):
-        kind = kind_of(adapter)
-        score = _solved(adapter, kind, grid)
+class Sampling(NamedTuple):
+    """How a policy is counted."""
+
+    steps: int | None = None  # by default a million blocks, or fewer where each is slow
+    seed: int | None = 0
+    always: bool = False  # or else only where it cannot be solved
+    use_regret: bool = True
+
+    @classmethod
+    def checked(cls, steps: Any, seed: Any) -> "Sampling":
+        return cls(
+            None if steps is None else checks.integer("steps", steps, 1, 10**12),
+            None if seed is None else checks.integer("seed", seed, 0, 2**128),
+        )
+
+
+USUAL_SAMPLING = Sampling()
+
+
+def estimate(
+    adapter: PolicyAdapter, grid: Grid | None = None, sampling: Sampling = USUAL_SAMPLING
+) -> Estimate:
+    def solved_or_counted(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
+        score = None if sampling.always else _solved(adapter, kind, grid)
         if score and _holds_in_episodes(adapter, kind, score):
             return score
-        return _fall_back(adapter, kind, in_episodes=score is not None)
+        steps = sampling.steps or _usual_steps(adapter, kind)
+        schedule = schedule_for(adapter, kind, steps, in_episodes=score is not None)
+        return simulated(adapter, kind, schedule, sampling.seed, sampling.use_regret)
+
+    with own_randomness(sampling.seed), Progress("scoring the policy"):
+        found = with_kind(adapter, solved_or_counted)
+    if found.episode_length and (found.steps or 0) > 2 * (sampling.steps or math.inf):
+        warnings.warn(
+            f"{found.steps:,} blocks were counted for steps={sampling.steps:,}: this policy is "
+            f"scored in whole episodes of {found.episode_length:,}, and an interval needs several",
+            stacklevel=3,
+        )
+    return found
 
 
 def quick_estimate(policy: Any, env: Any) -> Estimate:
     """`evaluate` on a coarse grid or by a short simulation, for the points of a learning curve."""
-    adapter = PolicyAdapter(policy, synchronised(env, policy))
-    task = adapter.task
     with own_randomness(0):
-        kind = kind_of(adapter)
-        # Unfolding a history or a memory, mostly in vain, would cost a second a point.
-        if kind is PolicyKind.MEMORYLESS and not task.history:
-            score = _solved(adapter, kind, _QUICK_GRID)
-            if score:
-                return score
-        schedule = schedule_for(adapter, kind, _QUICK_LANES * _QUICK_BLOCKS)
-        needs_episodes = task.link.parts.mean.moves or adapter.has_short_episodes
-        if not (schedule.episode and needs_episodes) and not kind.is_stepped_from_python:
-            schedule = Schedule(_QUICK_LANES, max(32, 8 * task.link.max_rounds), _QUICK_BLOCKS)
-        return simulated(adapter, kind, schedule, seed=0, use_regret=False)
+        return with_kind(PolicyAdapter(policy, synchronised(env, policy)), _quickly)
 
 
-def _fall_back(adapter: PolicyAdapter, kind: PolicyKind, in_episodes: bool = False) -> Estimate:
+def _quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
+    task = adapter.task
+    # Unfolding a history or a memory, mostly in vain, would cost a second a point.
+    if kind is PolicyKind.MEMORYLESS and not task.history:
+        score = _solved(adapter, kind, _QUICK_GRID)
+        if score:
+            return score
+    schedule = schedule_for(adapter, kind, _QUICK_LANES * _QUICK_BLOCKS)
+    needs_episodes = task.link.parts.mean.moves or adapter.has_short_episodes
+    if not (schedule.episode and needs_episodes) and not kind.is_stepped_from_python:
+        schedule = Schedule(_QUICK_LANES, max(32, 8 * task.link.max_rounds), _QUICK_BLOCKS)
+    return simulated(adapter, kind, schedule, seed=0, use_regret=False)
+
+
+def _usual_steps(adapter: PolicyAdapter, kind: PolicyKind) -> int:
     slow = kind.is_stepped_from_python or not adapter.task.link.parts.decoder.is_solvable
-    steps = min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
-    schedule = schedule_for(adapter, kind, steps, in_episodes)
-    return simulated(adapter, kind, schedule, seed=0, use_regret=True)
+    return min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
+
+
+def may_differ_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
+    """A reset clears a history and opens a trap, and either may take most of an episode."""
+    reads_history = adapter.task.history > 0 and adapter.remembers_past_packets
+    return (reads_history and restarts(adapter)) or is_trapped(adapter, long_run.throughput)
 
 
 def _holds_in_episodes(adapter: PolicyAdapter, kind: PolicyKind, long_run: Estimate) -> bool:
-    """A reset clears a memory and opens a trap, and either may take most of an episode."""
-    remembers = kind is PolicyKind.RECURRENT or adapter.task.history > 0
-    if not ((remembers and restarts(adapter)) or is_trapped(adapter, long_run.throughput)):
+    forgets = has_long_memory(adapter, kind) and episode_of(adapter.stack)
+    if not (forgets or may_differ_in_episodes(adapter, long_run)):
         return True
     schedule = schedule_for(adapter, kind, _CHECKING_STEPS, in_episodes=True)
     run = simulated(adapter, kind, schedule, seed=1, use_regret=False)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,7 +11,7 @@ from harq_gym._runtime import Progress
 from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.probing import PolicyKind, kind_of, own_randomness
+from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.rollouts import Log
 from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import is_joint
@@ -51,8 +51,23 @@ def state_map(name: str, adapter: PolicyAdapter, task: Task, model: CellModel) -
     return StateMap(name, states, action, visits, visits * regret(task, hidden, action))
 
 
-def _log_of(adapter: PolicyAdapter) -> Log:
-    kind, logs = kind_of(adapter), []
+def _state_maps(shown: list[tuple[str, PolicyAdapter]], task: Task) -> list[StateMap] | None:
+    """None if any of the policies is not a function of the state."""
+    model = CellModel(States.on_grid(task.link, default_grid(task.link), task.feedback.levels))
+
+    def if_memoryless(name: str, adapter: PolicyAdapter, kind: PolicyKind) -> StateMap | None:
+        return state_map(name, adapter, task, model) if kind is PolicyKind.MEMORYLESS else None
+
+    maps = []
+    for name, adapter in shown:
+        if (found := with_kind(adapter, partial(if_memoryless, name))) is None:
+            return None
+        maps.append(found)
+    return maps
+
+
+def _log_of(adapter: PolicyAdapter, kind: PolicyKind) -> Log:
+    logs = []
     schedule = schedule_for(adapter, kind, _SAMPLED_BLOCKS)
     for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(0)):
         if schedule.start_up:
@@ -62,7 +77,7 @@ def _log_of(adapter: PolicyAdapter) -> Log:
 
 
 def new_packets(name: str, adapter: PolicyAdapter) -> rates.NewPackets:
-    log = _log_of(adapter)
+    log = with_kind(adapter, _log_of)
     assert isinstance(log.action, RateAction)
     is_new = log.action.rate_index != NO_RATE
     sent, reports = log.action.take(is_new), log.hidden.last_snr[is_new]
@@ -74,7 +89,7 @@ def new_packets(name: str, adapter: PolicyAdapter) -> rates.NewPackets:
 
 
 def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
-    log = _log_of(adapter)
+    log = with_kind(adapter, _log_of)
     costs = regret(task, log.hidden, log.action) if has_values(task) else np.empty(0)
     return sampled.Sample(name, log.hidden.state.k1, log.hidden.state.k2, log.action.p, costs)
 
@@ -98,7 +113,8 @@ def _painters(
         shown.insert(0, (name, PolicyAdapter(best.policy, task)))
 
     has_states = method.evaluator is evaluate_memoryless
-    if not has_states or any(kind_of(each) is not PolicyKind.MEMORYLESS for _, each in shown):
+    maps = _state_maps(shown, task) if has_states else None
+    if maps is None:
         samples = cache(lambda: [sample(*each, task) for each in shown])
         painters = {"policy": lambda: sampled.shares_by_counters(samples(), title)}
         if link.rates:
@@ -110,9 +126,8 @@ def _painters(
             painters["regret"] = lambda: sampled.regret_by_counters(samples(), title)
         return painters
 
-    model = CellModel(States.on_grid(link, default_grid(link), task.feedback.levels))
-    first, *others = (state_map(*each, task, model) for each in shown)
-    sliced = title + "\nafter a block of median SNR" * (model.states.channels > 1)
+    first, *others = maps
+    sliced = title + "\nafter a block of median SNR" * (first.states.channels > 1)
     painters = {"policy": lambda: policy.one_pending(first, others, sliced)}
     if link.max_rounds > 2:
         painters["policy-two-pending"] = lambda: policy.two_pending(first, others, sliced)

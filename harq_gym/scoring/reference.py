@@ -1,6 +1,7 @@
 """What a policy is measured against on one task: conventional HARQ, the optimum and capacity."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ from scipy.optimize import brentq
 from harq_gym._runtime import Record, Stored
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.unwrapping import Stack
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 from harq_gym.policies.olla import olla_policy
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.evaluation import estimate
+from harq_gym.scoring.evaluation import USUAL_SAMPLING, Sampling, estimate
 from harq_gym.scoring.tuned_olla import tuned_olla_policy
 from harq_gym.solvers.conventional import amc_policy, conventional_policy, without_sharing
 from harq_gym.solvers.full_state import suits_cells
@@ -21,6 +23,7 @@ from harq_gym.solvers.methods import full_state_of, has_values, lacks_solver
 from harq_gym.solvers.solution import Solution
 from harq_gym.solvers.solving import solve
 
+CONVENTIONAL, OPTIMAL = "conventional", "optimal"
 ADAPTATION_BASELINES: dict[str, Callable[[Any], Any]] = {
     "amc": amc_policy,
     "olla": olla_policy,
@@ -34,15 +37,25 @@ _LEAST_GAP = 2e-5  # of R: covers a best known policy that is conventional HARQ,
 
 
 class Reference(Stored):
-    """`conventional_link` is for conventional HARQ at a rate of its own."""
+    """The two ends of `gap_closed`. They are the link's own, whatever `env` puts around it.
 
-    def __init__(self, task: Task, conventional_link: Link | None = None) -> None:
-        self.task, self.conventional_link = task, conventional_link or task.link
+    Args:
+        conventional_link: For conventional HARQ at a rate of its own.
+        sampling: For an end that must be counted.
+    """
+
+    def __init__(
+        self, task: Task, conventional_link: Link | None = None, sampling: Sampling = USUAL_SAMPLING
+    ) -> None:
+        self.task = with_any_share(task)
+        self.conventional_link = conventional_link or task.link
+        self._sampling = Sampling(*sampling)
         #: Why there is no `best` to measure against, or None if there is one.
-        self.lacks_best = lacks_solver(task)
+        self.lacks_best = lacks_solver(self.task)
 
     def _record(self) -> Record:
-        return {"task": self.task, "conventional_link": self.conventional_link}
+        ends = {"task": self.task, "conventional_link": self.conventional_link}
+        return ends | {"sampling": tuple(self._sampling)}
 
     def _restore(self, record: Record) -> None:
         Reference.__init__(self, **record)
@@ -53,31 +66,46 @@ class Reference(Stored):
 
     @cached_property
     def conventional(self) -> Estimate:
-        return self._score_of(conventional_policy)
+        return self._score_of(conventional_policy, Stack(self.task))
 
     @cached_property
     def others(self) -> dict[str, Estimate]:
         """The baselines of link adaptation, by name."""
-        names = ADAPTATION_BASELINES if self.task.link.rates else {}
-        return {name: self._score_of(ADAPTATION_BASELINES[name]) for name in names}
+        return dict(list(self.baselines_in(Stack(self.task)).items())[1:])
 
-    def _score_of(self, baseline: Callable[[Task], Any]) -> Estimate:
-        """Of one that never shares a block, on the simplest task where it earns the same."""
+    def baselines_in(self, stack: Stack) -> dict[str, Estimate]:
+        """What each baseline earns in the episodes of `stack`, and through its wrappers."""
+        makers = {CONVENTIONAL: conventional_policy}
+        makers |= ADAPTATION_BASELINES if self.task.link.rates else {}
+        return {name: self._score_of(make, stack) for name, make in makers.items()}
+
+    def _score_of(self, baseline: Callable[[Any], Any], stack: Stack) -> Estimate:
+        stack = stack.on(replace(stack.task, link=self.conventional_link)).for_baselines()
+        if not stack.is_bare:
+            return estimate(PolicyAdapter(baseline(stack), stack), None, self._sampling)
+        return _score_of(baseline, self._simplest_task(), stack.time_limit, self._sampling)
+
+    def _simplest_task(self) -> Task:
+        """One on which a policy that never shares a block earns the same as on this."""
         if self.task.link.code:  # what the transmitter knows decides which bits it sends again
-            return _score_of(baseline, self.task)
-        has_rates = self.task.link.rates
-        return _score_of(
-            baseline, without_sharing(self.task) if has_rates else Task(self.conventional_link)
-        )
+            return self.task
+        return without_sharing(self.task) if self.task.link.rates else Task(self.conventional_link)
 
     @cached_property
     def top(self) -> Solution | Estimate:
         """What a gap closed of 100% stands for. A model's policy counts by what it really earns."""
-        best = self.best
-        return estimate(PolicyAdapter(best.policy, self.task)) if best.kind.is_predicted else best
+        if self.best.kind.is_predicted:
+            return estimate(PolicyAdapter(self.best.policy, self.task), None, self._sampling)
+        return self.best
+
+    def top_in(self, stack: Stack) -> Solution | Estimate:
+        """The same, but counted where the episodes of `stack` are too short for the long run."""
+        adapter = PolicyAdapter(self.best.policy, stack.bare().on(self.task))
+        return estimate(adapter, None, self._sampling) if adapter.has_short_episodes else self.top
 
     def gap_closed(self, reward: float) -> float | None:
-        if self.lacks_best:
+        # Where no block can be shared, conventional HARQ is itself the best policy.
+        if self.lacks_best or not self.task.link.can_share:
             return None
         conventional, top = self.conventional, self.top
         gap = top.reward - conventional.reward
@@ -138,11 +166,20 @@ def _crossing(curve: Callable[[float], float], start: float, target: float) -> _
     return _Crossing(root, min((curve(end) - target) / (end - root) for end in ends))
 
 
+def with_any_share(task: Task) -> Task:
+    """The encoding of the actions is a learner's choice, and must not move the goal."""
+    is_coarse = task.actions == "discrete" and task.link.can_share
+    return replace(task, actions="share") if is_coarse else task
+
+
 @lru_cache(maxsize=64)
-def _score_of(baseline: Callable[[Task], Any], task: Task) -> Estimate:
-    return estimate(PolicyAdapter(baseline(task), task))
+def _score_of(
+    baseline: Callable[[Any], Any], task: Task, time_limit: int | None, sampling: Sampling
+) -> Estimate:
+    stack = Stack(task, time_limit, time_limit)
+    return estimate(PolicyAdapter(baseline(stack), stack), None, sampling)
 
 
 @lru_cache(maxsize=16)
-def reference_for(task: Task) -> Reference:
-    return Reference(task)
+def reference_for(task: Task, sampling: Sampling = USUAL_SAMPLING) -> Reference:
+    return Reference(task, None, sampling)

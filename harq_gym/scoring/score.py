@@ -1,26 +1,26 @@
 """`evaluate` and `simulate`, and the `Score` that they return."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from harq_gym._runtime import checks
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.probing import kind_of, own_randomness
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.evaluation import estimate
+from harq_gym.scoring.evaluation import Sampling, estimate
 from harq_gym.scoring.reference import reference_for
-from harq_gym.scoring.simulation import schedule_for, simulated
 from harq_gym.solvers.solution import OPTIMUM
+from harq_gym.solvers.solving import beyond_capacity
 
 _HOW = {SOLVED: "exact", CORRECTED: "solved, and corrected by a sample"}
 
 
 @dataclass(frozen=True)
 class Score(Estimate):
-    """A policy's long-run performance.
+    """What a policy earns in the mean.
 
     Attributes:
         throughput: Delivered bits per channel use.
@@ -34,11 +34,16 @@ class Score(Estimate):
         method: "solved": by a linear solve, with no sampling. "corrected": by that and a seeded
             sample of real states, which `error` covers. "simulated": by a rollout.
         bler: Under link adaptation, the share of first transmissions that fail; else None.
+        episode_length: If it was counted in whole episodes, the blocks in each. None stands for
+            the long run.
     """
 
     @cached_property
     def gap_closed(self) -> float | None:
         """(reward - conventional) / (optimum - conventional). The first use solves the link.
+
+        Both ends are those of the link itself: in the long run, without wrappers, and with any
+        share allowed, whatever the encoding of the actions.
 
         None where that gap is within the solver's error, or `solve` cannot plan a coded link. Where
         the optimum is not known, the `kind` of `solve`'s answer says what stands in for it, and the
@@ -48,6 +53,7 @@ class Score(Estimate):
 
     def __str__(self) -> str:
         how = _HOW.get(self.method) or f"95% interval, simulated over {self.steps:,} blocks"
+        how += f" in episodes of {self.episode_length:,}" if self.episode_length else ""
         reference = reference_for(self._task)
         gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
         if self.gap_closed is not None:
@@ -67,11 +73,14 @@ class Score(Estimate):
 def evaluate(
     policy: Any, env: Any, grid: Grid | None = None, *, deterministic: bool = True
 ) -> Score:
-    """The throughput and outage that a policy earns in the long run.
+    """The throughput and outage that a policy earns.
 
     The policy is asked what it does in every state of a fine grid, and the resulting chain is
     solved. That covers every memoryless policy on the AMIs, and every one-bit policy with few
     enough distinct memories. Any other is simulated with seed 0.
+
+    A policy may remember, in the `state` of `predict` or in its attributes. It then meets only
+    real episodes of `env`, in order, and its `reset()`, if it has one, is called before each.
 
     Args:
         policy: It has Stable-Baselines3's `predict`, or maps one observation to one action, as a
@@ -89,7 +98,7 @@ def evaluate(
         >>> print(f"{score.throughput:.4f}", score.method)
         2.9953 solved
     """
-    return Score(**vars(estimate(PolicyAdapter(policy, env, deterministic), checked_grid(grid))))
+    return _as_score(estimate(PolicyAdapter(policy, env, deterministic), checked_grid(grid)))
 
 
 def simulate(
@@ -106,7 +115,8 @@ def simulate(
     Args:
         policy: As for `evaluate`.
         env: As for `evaluate`.
-        steps: The fewest blocks to count.
+        steps: The fewest blocks to count. A policy that remembers is counted in whole episodes,
+            four at least, and there is a warning if those come to over twice `steps`.
         seed: The same seed and `steps` give the same channel to every memoryless policy that
             needs no wrapper rolled out.
         use_regret: Subtract the optimum's TD error from each block, as a control variate, which
@@ -126,10 +136,12 @@ def simulate(
         3.0 simulated
     """
     adapter = PolicyAdapter(policy, env, deterministic)
-    steps = checks.integer("steps", steps, 1, 10**12)
-    seed = None if seed is None else checks.integer("seed", seed, 0, 2**128)
-    use_regret = checks.flag("use_regret", use_regret)
-    with own_randomness(seed):
-        kind = kind_of(adapter)
-        found = simulated(adapter, kind, schedule_for(adapter, kind, steps), seed, use_regret)
+    sampling = Sampling.checked(checks.integer("steps", steps, 1, 10**12), seed)
+    sampling = sampling._replace(always=True, use_regret=checks.flag("use_regret", use_regret))
+    return _as_score(estimate(adapter, None, sampling))
+
+
+def _as_score(found: Estimate) -> Score:
+    if caveat := beyond_capacity(found._task.link, found.throughput - found.error):
+        warnings.warn(caveat, RuntimeWarning, stacklevel=3)
     return Score(**vars(found))

@@ -7,6 +7,7 @@ the interval comes from the differences within the pairs.
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,14 @@ from harq_gym.interop.rollouts import (
     WrappedRollout,
     lanes_in_a_copy,
 )
+from harq_gym.interop.unwrapping import Stack
 from harq_gym.mdp.policy_evaluation import SIMULATED
 from harq_gym.scoring.control_variate import TdErrors, can_measure
 from harq_gym.scoring.estimate import Estimate
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
+_FEWEST_EPISODES = 4
 _LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 _SEGMENTS = 10  # of each lane's run
 _LOGGED_AT_ONCE = 2**20
@@ -51,16 +54,19 @@ def schedule_for(
     adapter: PolicyAdapter, kind: PolicyKind, steps: int, in_episodes: bool = False
 ) -> Schedule:
     """Whole episodes where they matter, and otherwise one long run after a start-up."""
-    in_episodes |= restarts(adapter) and kind is not PolicyKind.MEMORYLESS
+    in_episodes |= has_long_memory(adapter, kind)
+    in_episodes |= restarts(adapter) and kind is PolicyKind.STOCHASTIC
     wrapped, link = kind.is_stepped_from_python, adapter.task.link
     width = lanes_in_a_copy(adapter) if wrapped else 1
     width *= 2 if link.parts.mean.moves and width % 2 else 1
     limit = adapter.stack.time_limit
     if not (in_episodes or wrapped or link.parts.mean.moves or adapter.has_short_episodes):
         limit = None
-    episode = limit if limit and limit <= _LONGEST_EPISODE else None
+    episode = limit and episode_of(adapter.stack)
     per_lane = max(episode, 1000) if episode else _BLOCKS_PER_LANE
-    lanes = min(max(steps // per_lane, _FEWEST_LANES), _MOST_LANES)
+    # Each lane costs a whole episode, and only a mean that moves needs many to cover its range.
+    fewest = _FEWEST_EPISODES if episode and not link.parts.mean.moves else _FEWEST_LANES
+    lanes = min(max(-(-steps // per_lane) if episode else steps // per_lane, fewest), _MOST_LANES)
     lanes = -(-lanes // width) * width
     blocks = max(-(-steps // lanes), 2)
     if episode:
@@ -68,10 +74,19 @@ def schedule_for(
     return Schedule(lanes, max(300, 20 * link.max_rounds, min(blocks // 4, 5000)), blocks)
 
 
+def episode_of(stack: Stack) -> int | None:
+    """The blocks in an episode, or None if episodes are so long that they are the long run."""
+    return stack.time_limit if (stack.time_limit or 0) <= _LONGEST_EPISODE else None
+
+
+def has_long_memory(adapter: PolicyAdapter, kind: PolicyKind) -> bool:
+    """Whether the policy hands back a `state` that a reset would wipe, beyond pending packets."""
+    return kind is PolicyKind.RECURRENT and adapter.remembers_past_packets
+
+
 def restarts(adapter: PolicyAdapter) -> bool:
-    """Whether resets may matter. Our own policies are made for the long run, and scored in it."""
-    stack = adapter.stack
-    return stack.restarts and not adapter.is_ours and (stack.time_limit or 0) <= _LONGEST_EPISODE
+    """Whether a reset counts even for a policy with no long memory, as when it opens a trap."""
+    return adapter.stack.restarts and episode_of(adapter.stack) is not None
 
 
 def is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
@@ -107,8 +122,8 @@ def simulated(
         if drifts:
             warnings.warn(
                 "throughput was still drifting after the start-up, as it does while a policy falls "
-                "into a trap, so the interval may miss the long-run value; raise steps or use "
-                "evaluate",
+                "into a trap or learns slowly, so the interval may miss the long-run value; count "
+                "more blocks, with steps= in simulate or compare",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -119,7 +134,8 @@ def simulated(
     in_step = kind is PolicyKind.STOCHASTIC or (
         kind is PolicyKind.WRAPPED and not adapter.deterministic
     )
-    return _estimate(adapter, tallies, slack * episodes / blocks, in_step)
+    found = _estimate(adapter, tallies, slack * episodes / blocks, in_step)
+    return replace(found, episode_length=schedule.episode)
 
 
 def rollouts(
@@ -209,7 +225,9 @@ def _estimate(
             RuntimeWarning,
             stacklevel=4,
         )
-    throughput, error = float(max(best.mean, 0)), max(best.half_width, unseen)
+    throughput = float(max(best.mean, 0))
+    plain_error = max(plain.half_width, unseen, _left_in_flight(tallies, R))
+    error = plain_error if best == plain else max(best.half_width, unseen)
     bits, packets, lost = (tallies[:, each].sum() / steps for each in (BITS, DELIVERED, LOST))
     delivered, lost = float(packets * throughput / bits if bits else throughput / R), float(lost)
     nacks, begun = tallies[:, FIRST_NACKS].sum() / steps, max(packets + lost, 1 / steps)
@@ -222,14 +240,26 @@ def _estimate(
         steps=steps,
         _task=adapter.task,
         plain_throughput=float(plain.mean),
-        plain_error=max(plain.half_width, unseen),
+        plain_error=plain_error,
         method=SIMULATED,
         bler=float(min(nacks / begun, 1)) if link.rates else None,
     )
+
+
+def _left_in_flight(tallies: Array, R: float) -> float:
+    """The error from packets that are pending as a count ends, if the lanes' spread misses it.
+
+    On a nearly constant channel all lanes keep step, and so are all cut off alike.
+    """
+    bits, blocks = tallies[:, BITS].sum(axis=0), tallies[:, BLOCKS].sum(axis=0)
+    is_ever_pending = tallies[:, DELIVERED].sum() < blocks.sum()
+    return float(R / blocks.mean()) if is_ever_pending and bits.std() < R else 0.0
 
 
 def _drifts(tallies: Array) -> bool:
     early, late = (half.sum(axis=0) for half in np.array_split(tallies, 2))
     change = late[DELIVERED] / np.maximum(late[BLOCKS], 1)
     change -= early[DELIVERED] / np.maximum(early[BLOCKS], 1)
-    return bool(abs(change.mean()) > 5 * change.std(ddof=1) / np.sqrt(len(change)) + 1e-3)
+    chance = 5 * change.std(ddof=1) / np.sqrt(len(change))
+    one_packet_each = 2 / max(late[BLOCKS].mean(), 1)  # by which lanes that keep step may differ
+    return bool(abs(change.mean()) > chance + max(one_packet_each, 1e-3))

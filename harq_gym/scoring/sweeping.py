@@ -5,10 +5,11 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress
-from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.mdp.grid import Grid
 from harq_gym.scoring.comparison import Comparison, adapters_of, compared, labelled
+from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
 from harq_gym.solvers.ideal_link import IdealLinkPolicy
@@ -27,6 +28,8 @@ def sweep(
     *,
     deterministic: bool = True,
     best_rate: bool = False,
+    steps: int | None = None,
+    seed: int = 0,
 ) -> "Sweep":
     """`compare` at each of several mean SNRs.
 
@@ -41,6 +44,8 @@ def sweep(
         deterministic: Passed to each policy's `predict`.
         best_rate: Give conventional HARQ and the optimum each its own best R. The policies keep
             that of `env`.
+        steps: As for `compare`.
+        seed: As for `compare`.
 
     Returns:
         A table like that of `compare`, whose `rows` also hold `snr_db` and `ergodic_capacity`.
@@ -60,10 +65,11 @@ def sweep(
     if isinstance(snr_db, str) or not 0 < len(values) <= _MOST_POINTS:
         raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
     points = [stack.on(stack.task.with_link(snr_db=value)) for value in values]  # all checked first
+    sampling = Sampling.checked(steps, seed)
     with Progress("sweeping", len(points)) as progress:
         return Sweep(
             [
-                compared(_adapters_at(policies, at, deterministic), at, grid, best_rate, False)
+                compared(_adapters_at(policies, at, deterministic), at, sampling, grid, best_rate)
                 for at in progress.each(points)
             ]
         )
@@ -73,9 +79,7 @@ def _adapters_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, 
     adapters = adapters_of(policies, stack, deterministic)
     for name, adapter in adapters.items():
         if isinstance(adapter.policy, IdealLinkPolicy):
-            adapters[name] = PolicyAdapter(
-                IdealLinkPolicy(adapter.task), adapter.stack, deterministic
-            )
+            adapters[name] = adapter_for(IdealLinkPolicy(adapter.task), stack, deterministic)
     return adapters
 
 

@@ -24,6 +24,7 @@ class ReportPolicy(Baseline):
     def __init__(self, task: Task, chooser: Baseline) -> None:
         super().__init__(task)
         self._chooser = chooser
+        self._remembers_past_packets = chooser._remembers_past_packets
 
     def _record(self) -> Record:
         return super()._record() | {"chooser": self._chooser}

@@ -119,13 +119,17 @@ def _optimum(task: Task, fineness: float) -> Optimum[AmiModel]:
     return _rough(task) if fineness == _ROUGH else _finer(task, fineness)
 
 
+def _counted_or_evaluated(best: Optimum[AmiModel], task: Task) -> tuple[LongRun, float]:
+    """What the table's policy earns on real states, and the noise in that."""
+    policy = table_policy(task, best)
+    if found := evaluate_rate_policy(policy, task):
+        return found.long_run, 0.0
+    return count(policy, task, _COUNTED_BLOCKS)
+
+
 @lru_cache(maxsize=64)
 def _error(task: Task, fineness: float) -> float:
     best, penalty = _optimum(task, fineness), task.link.loss_penalty
-    policy = table_policy(task, best)
-    if found := evaluate_rate_policy(policy, task):
-        earned, noise = found.long_run, 0.0
-    else:
-        earned, noise = count(policy, task, _COUNTED_BLOCKS)
+    earned, noise = _counted_or_evaluated(best, task)
     moved = abs(best.gain - _optimum(task, fineness / 2).gain)
     return moved / 2 + abs(best.gain - earned.reward(penalty)) + noise + 1e-5 * task.link.max_rate

@@ -92,6 +92,8 @@ class _Memory(NamedTuple):
 class AdaptivePolicy(Baseline):
     """Its memory is the `state` of `predict`. Pass it back in, with `episode_start`."""
 
+    _remembers_past_packets = True
+
     def __init__(self, task: Task, means: Array | None = None) -> None:
         super().__init__(task)
         means = nodes_between(*possible_means(task.link)) if means is None else means

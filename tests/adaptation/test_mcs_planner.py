@@ -83,6 +83,18 @@ def test_the_command_line_sets_the_planner_beside_the_baselines(capsys):
 @pytest.mark.slow
 def test_a_moving_mean_has_its_baselines_and_no_planner():
     env = gym.make(RATE, **SHORT, snr_spread_db=2, show_snr=True)
-    assert simulate(harq_gym.conventional_policy(env), env, 1000).throughput > 1
+    assert simulate(harq_gym.conventional_policy(env), env, 32_000).throughput > 1
     with pytest.raises(harq_gym.InputError, match="needs a steady mean SNR"):
         solve(env)
+
+
+@pytest.mark.slow
+def test_amc_follows_a_trace():
+    """In the weak half of this trace, rates chosen for its mean of 27 dB would all fail."""
+    link = SHORT | {"snr_db": None, "snr_trace": [4, 30], "trace_hold": 500, "max_rounds": 1}
+    env, steady = gym.make(RATE, **link), []
+    for snr_db in (4, 30):
+        alone = gym.make(RATE, **SHORT | {"snr_db": snr_db, "max_rounds": 1})
+        steady.append(simulate(harq_gym.amc_policy(alone), alone, 10_000).throughput)
+    earned = simulate(harq_gym.amc_policy(env), env, 32_000).throughput
+    assert earned == pytest.approx(np.mean(steady), abs=0.08)

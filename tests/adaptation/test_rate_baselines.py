@@ -46,6 +46,13 @@ def test_amc_earns_the_published_values(snr_db, K, published):
     assert evaluate(amc_policy(env), env).throughput == pytest.approx(published, abs=0.002)
 
 
+def test_amc_takes_the_lowest_rate_where_all_are_hopeless():
+    env = gym.make(RATE, snr_db=0, csi_correlation=0.999, joint="none", rates=RATES[::-1])
+    assert choices(amc_policy(env), env, [-35, -20, -12, -8]) == [0.5] * 4
+    # A count of the rates that maximise R x P(decoding) in closed form gives 0.5613 +/- 0.0006.
+    assert evaluate(amc_policy(env), env).throughput == pytest.approx(0.5613, abs=1e-3)
+
+
 def test_one_rate_with_one_round_earns_the_closed_form():
     env = gym.make(RATE, max_rounds=1, snr_db=12)
     score, outage = evaluate(fixed_policy(env, "1p", rate=3), env), 1 - np.exp(-7 / 10**1.2)
@@ -92,7 +99,7 @@ def test_ollas_offsets_are_sionnas():
     ("env_id", "K", "target"), [(RATE, 1, 0.1), (RATE, 3, 0.3), (ONE_BIT, 2, 0.2)]
 )
 def test_olla_meets_its_target_in_the_long_run(env_id, K, target):
-    env = gym.make(env_id, max_rounds=K, snr_db=20)
+    env = gym.make(env_id, max_rounds=K, snr_db=20, max_episode_steps=-1)
     assert simulate(olla_policy(env, target), env, 50_000).bler == pytest.approx(target, abs=0.003)
 
 
@@ -110,7 +117,7 @@ def test_olla_starts_each_episode_without_an_offset():
     [(16, 0.9, (2.856, 3.146, 3.245)), (10, 0.98, (1.973, 2.104, 2.129))],
 )
 def test_the_baselines_earn_the_reference_values(snr_db, rho, expected):
-    env = gym.make(ONE_BIT, snr_db=snr_db, csi_correlation=rho)
+    env = gym.make(ONE_BIT, snr_db=snr_db, csi_correlation=rho, max_episode_steps=-1)
     for baseline, value in zip(
         (olla_policy, tuned_olla_policy, conventional_policy), expected, strict=True
     ):

@@ -186,7 +186,11 @@ def test_what_is_left_out_is_refused_by_name(env_id, arguments, message):
         (lambda env: harq_gym.solve(env, max_outage=0.01), "max_outage needs a fixed rate"),
         (lambda env: harq_gym.solve(env, harq_gym.PAPER_GRID), "grid must be None"),
         (lambda env: harq_gym.solve(gym.make(RATE, joint="sc")), "joint must be 'ts' or 'none'"),
-        (lambda env: harq_gym.solve(gym.make(RATE, max_rounds=6)), "at most 128, got 6 x 24"),
+        (lambda env: harq_gym.solve(gym.make(RATE, max_rounds=6)), "at most 5, got 6"),
+        (
+            lambda env: harq_gym.solve(gym.make(RATE, code="ldpc", mcs_table=1, max_rounds=5)),
+            r"mcs_table=1, max_rounds must be at most 4, got 5\. Pol",
+        ),
         (lambda env: harq_gym.RecordRegret(gym.make(RATE, max_rounds=9, rates=[1])), "at most 8"),
     ],
 )

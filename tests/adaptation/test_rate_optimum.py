@@ -90,6 +90,59 @@ def test_one_bit_feedback_gains_with_two_packets_pending_too(monkeypatch):
     assert_a_count_agrees(best, env)
 
 
+@pytest.mark.parametrize(
+    ("link", "expected"),
+    [
+        ({"modulation": "qpsk", "max_rounds": 1}, 1.420),
+        ({"modulation": "16qam", "snr_db": 25, "joint": "none"}, 3.459),
+        ({"modulation": "16qam", "snr_db": 30, "max_rounds": 1, "rates": [1, 2, 3, 4]}, 2.9745),
+        # Nearly every block carries 4 bits, less a hair, so rate 8 takes three and 7.99 two.
+        ({"modulation": "16qam", "snr_db": 60, "joint": "none", "rates": [3, 8]}, 3),
+        ({"modulation": "16qam", "snr_db": 60, "joint": "none", "rates": [3, 7.99]}, 3.995),
+    ],
+)
+def test_a_block_carries_less_than_its_constellations_bits(link, expected):
+    env = gym.make(RATE, **link)
+    best = solve(env)
+    for found in (best, evaluate(best.policy, env), simulate(best.policy, env, 400_000)):
+        assert found.throughput == pytest.approx(expected, abs=1e-3 + min(2 * found.error, 0.008))
+
+
+def test_shares_that_end_on_the_constellations_top_are_counted():
+    env = gym.make(RATE, modulation="qpsk", snr_db=40, rates=[2])
+    # Two halves of a block never carry 2 bits, so once a block is shared nothing decodes again.
+    score = evaluate(harq_gym.fixed_policy(env, "ts", 0.5), env)
+    assert score.throughput < 1e-3 and not score.exact
+
+
+def test_the_error_covers_what_a_coarse_grid_of_shares_gives_away(monkeypatch):
+    from harq_gym.solvers import rate_choice
+
+    usual = rate_choice.default_sizes
+    monkeypatch.setattr(rate_choice, "default_sizes", lambda link: usual(link)._replace(shares=9))
+    monkeypatch.setattr(rate_choice, "_counted_or_evaluated", lambda best, _: (best.long_run, 0))
+    best = solve(Link(rates=[4], csi_correlation=0, max_rounds=2, snr_db=15.9))
+    given_away = solve(Link(max_rounds=2, snr_db=15.9)).throughput - best.throughput
+    assert 0.002 < given_away < best.error
+
+
+def test_a_matrix_that_outgrows_its_room_is_made_again(monkeypatch):
+    roomy = solve(Link(max_rounds=2, **FEW))._optimum
+    monkeypatch.setattr("harq_gym.mdp.adaptation.model._FIRST_ROOM", 16)
+    assert roomy.model.transitions(roomy.action).long_run().throughput == pytest.approx(roomy.gain)
+
+
+def test_a_soft_threshold_that_beats_the_capacity_is_warned_of():
+    env = gym.make(RATE, snr_db=-15, decoding_spread=0.5, max_rounds=1)
+    with pytest.warns(RuntimeWarning, match="decoding_spread=0.5 does not hold at -15 dB"):
+        best = solve(env)
+    with pytest.warns(RuntimeWarning, match="passes the capacity"):
+        evaluate(best.policy, env)
+    fixed = Link(snr_db=-15, rate=0.5, decoding_spread=0.5, max_rounds=1)
+    with pytest.warns(RuntimeWarning):
+        assert "passes the capacity" in str(harq_gym.sweep({}, fixed, [10, -15]))
+
+
 def sloppy(obs):
     return np.array([0.9 * (1 - 2 * obs[2]), 5 * (obs[6] - 0.5)], np.float32)
 
@@ -144,7 +197,7 @@ def test_over_a_spread_the_optimum_is_the_mean_of_the_steady_ones(env_id, moving
 
 @pytest.mark.slow
 def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates():
-    env = gym.make(RATE)
+    env = gym.make(RATE, max_episode_steps=-1)
     table = harq_gym.compare({"mine": harq_gym.olla_policy(env, 0.25)}, env)
     rows = {row["policy"]: row for row in table.rows}
     assert list(rows) == ["conventional", "amc", "olla", "tuned olla", "mine", "optimal"]

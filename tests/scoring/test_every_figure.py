@@ -50,6 +50,7 @@ def test_an_exact_scores_error_is_of_the_size_of_its_true_error():
     assert score.error / 10 < abs(score.throughput - conventional(16)) < 2 * score.error
 
 
+@pytest.mark.filterwarnings("ignore:.*blocks were counted")
 def test_the_interval_over_a_spread_is_as_wide_as_the_scatter_of_seeds():
     env = make(max_rounds=1, snr_spread_db=6, max_episode_steps=200)
     policy = conventional_policy(env)
@@ -134,3 +135,9 @@ def test_a_policy_on_quantised_amis_switches_at_the_quantisers_edge():
 def test_the_penalty_behind_an_outage_limit_is_not_charged():
     best = harq_gym.solve(Link(max_rounds=2), harq_gym.PAPER_GRID, max_outage=0.03)
     assert best.loss_penalty > 0 and best.reward == best.throughput
+
+
+def test_the_interval_covers_the_truth_where_all_lanes_keep_step():
+    link = Link(fading="none", snr_db=10, rate=9, max_rounds=3)  # three blocks to every packet
+    run = simulate(conventional_policy(link), link, 64_000, use_regret=False)
+    assert 0 < abs(run.throughput - 3) < run.error

@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 from harq_gym import PAPER_GRID, Link, RecordRegret, evaluate, fixed_policy, simulate, solve
+from harq_gym.envs import Hidden, Task
+from harq_gym.link import HEAD_ALONE
+from harq_gym.link.records import State
+from harq_gym.scoring import regret
 
 
 def regrets(policy, blocks, **link):
@@ -59,6 +63,18 @@ def test_the_regret_of_a_last_round_is_that_of_the_closed_form():
     head_decodes = np.exp(-(2 ** (4 - 4 * obs[2]) - 1) / mean)
     # A drop is worth what an idle link is, which is the gain; 1P is worth R if the head decodes.
     assert dropped - whole == pytest.approx(4 * head_decodes - best.throughput, abs=1e-4)
+
+
+def test_under_correlation_the_last_snr_counts_relative_to_the_lanes_own_mean():
+    """Means of 16 and 16.24 dB share one optimum, so one fade must bring them one regret."""
+    task = Task(Link(max_rounds=2, correlation=0.9, snr_spread_db=1))
+    fades, ones = np.geomspace(0.05, 3, 400), np.ones(400)
+    state = State(ones, 2 * ones, 4 * ones, 0 * ones, 0 * ones, 4 * ones)
+    at_node, off_node = (
+        regret(task, Hidden(state, fades * 10 ** (db / 10), db * ones), HEAD_ALONE.repeated(400))
+        for db in (16, 16.24)
+    )
+    assert off_node == pytest.approx(at_node, abs=1e-9) and np.ptp(at_node) > 0.5
 
 
 def test_a_step_that_only_resets_a_lane_has_no_regret():

@@ -5,6 +5,7 @@ import json
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -236,3 +237,53 @@ def test_a_job_bypasses_the_disk_cache_and_leaves_standard_input_unblocked(cli, 
     module("nosy", f"import os, sys\ndef learn(trial): raise KeyError({seen})")
     words = f"benchmark --tasks {TASK} --agents nosy:learn --seeds 0 --budgets 100 10000 --out"
     assert "KeyError: ('off', '')" in cli(words, out).err
+
+
+def by_need(ami):
+    return np.stack([0.8 - 1.5 * np.asarray(ami, np.float32)], axis=-1)
+
+
+def test_a_policy_is_scored_through_the_env_that_comes_with_it():
+    def learner(trial):
+        env = gym.wrappers.RescaleAction(trial.make_env(), np.float32(0), np.float32(1))
+        env.reset()
+        return lambda obs: (by_need(obs[2]) + 1) / 2, env
+
+    link = {"max_rounds": 2}
+    truth = harq_gym.evaluate(lambda obs: by_need(obs[2]), harq_gym.Link(**link)).throughput
+    assert run_trial(learner, MULTI_BIT, link, 10, 0)["throughput"] == pytest.approx(truth)
+    policy, env = learner(Trial(MULTI_BIT, link, 10, 0))
+    assert harq_gym.evaluate(policy, env).throughput == pytest.approx(truth)
+    easier = gym.wrappers.RescaleAction(
+        gym.make(MULTI_BIT, snr_db=40), np.float32(0), np.float32(1)
+    )
+    result = run_trial(lambda trial: (policy, easier), MULTI_BIT, link, 10, 0)
+    assert result["throughput"] == pytest.approx(truth)
+    with pytest.warns(UserWarning, match=r"through RescaleAction.*return \(policy, env\)"):
+        run_trial(lambda trial: learner(trial)[0], MULTI_BIT, link, 10, 0)
+
+
+@pytest.mark.slow
+def test_an_sb3_model_is_scored_through_the_wrappers_that_it_was_trained_in():
+    from stable_baselines3 import PPO
+
+    def learner(trial):
+        env = gym.wrappers.TransformAction(trial.make_env(), lambda action: action + 9, None)
+        return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+
+    result = run_trial(learner, MULTI_BIT, LINK, 64, seed=0)
+    assert result["throughput"] == pytest.approx(CONVENTIONAL, abs=1e-3)
+
+
+def test_gymnasiums_vector_normalisation_wraps_a_trial_and_its_resets_cost_no_blocks():
+    rewards = []
+
+    def learner(trial):
+        envs = gym.wrappers.vector.NormalizeObservation(trial.make_env(500, max_episode_steps=4))
+        envs.reset()
+        rewards.extend(envs.step(np.ones((500, 1)))[1].sum() for _ in range(50))
+        return lambda obs: np.ones(1), envs
+
+    result = run_trial(learner, MULTI_BIT, LINK, 20_000, seed=0)
+    assert (result["blocks_used"], rewards[4::5]) == (20_000, [0] * 10)
+    assert result["regret"] == pytest.approx(20_000 * OPTIMUM - sum(rewards), rel=0.04)

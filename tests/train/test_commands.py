@@ -2,8 +2,10 @@
 
 import csv
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 from signal import SIGTERM, raise_signal
 
 import pytest
@@ -25,6 +27,7 @@ class Remembering:
 remembering = Remembering()
 number = 3
 """
+from harq_train.cli.policies import SHIPPED
 
 
 @pytest.fixture
@@ -206,3 +209,32 @@ def test_a_terminated_run_says_how_to_continue(cli, tmp_path, monkeypatch):
 
 def test_the_version_is_that_of_the_package(cli):
     assert cli("--version").out == f"harq-gym {harq_gym.__version__}\n"
+
+
+def test_a_name_that_looks_like_a_formula_stays_text(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(SHIPPED / "k2-ts-10db", "=1+1")
+    written = csv.DictReader(cli("sweep =1+1 --snr-db 10 --csv").out.splitlines())
+    assert [row["policy"] for row in written] == ["conventional", "'=1+1", "optimal"]
+
+
+@pytest.mark.parametrize("name", ["conventional", "optimal"])
+def test_a_baseline_that_is_evaluated_has_a_row_of_its_own_name(cli, name):
+    lines = cli("evaluate --max-rounds 2", name).out.splitlines()
+    names = [line.strip().split("  ")[0] for line in lines]
+    assert names.count(name) == names.count(f"{name}, as a policy") == 1
+
+
+@pytest.mark.slow
+def test_a_module_keeps_its_reset_and_its_memory(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    Path("tiring.py").write_text(
+        "class Tires:\n"
+        "    def reset(self): self.blocks = 0\n"
+        "    def __call__(self, obs): self.blocks += 1; return [1 if self.blocks < 500 else -1]\n"
+        "policy = Tires()\n"
+    )
+    words = "evaluate tiring:policy --max-rounds 2 --simulate --steps 2e4 --json"
+    (row,) = cli(words).data["policies"]
+    assert row["throughput"] == pytest.approx((2.9953 + 2.7443) / 2, abs=2 * row["error"])

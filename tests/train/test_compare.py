@@ -10,6 +10,7 @@ import harq_agents
 import harq_gym
 from harq_agents.run_folder import slim_copy
 from harq_train.cli.flags import MULTI_BIT
+from harq_train.cli.parser import build_parser
 from harq_train.cli.policies import line_up
 
 LINK = {"max_rounds": 2, "snr_db": 10.0}
@@ -76,7 +77,8 @@ def test_runs_on_the_same_measurements_are_on_one_link(tmp_path):
         "ppo", MULTI_BIT, link, seed=0, out=tmp_path / "a", overrides=TINY, curve_points=0
     )
     shutil.copytree(tmp_path / "a", tmp_path / "b")
-    task, contenders = line_up([str(tmp_path / "a"), str(tmp_path / "b")], None, {})
+    no_flags = build_parser().parse_args(["compare"])
+    task, contenders = line_up([str(tmp_path / "a"), str(tmp_path / "b")], no_flags, {})
     assert contenders[0].task.link.snr_file != contenders[1].task.link.snr_file
     assert task.link.snr_db == harq_gym.Link(**link).snr_db
 
@@ -125,3 +127,15 @@ def test_each_kind_of_task_gets_the_pictures_that_suit_it(cli, tmp_path, flags, 
 
 def test_a_gap_within_the_solvers_error_is_called_undefined(cli):
     assert "Gap closed is undefined" in cli("compare --max-rounds 1").out
+
+
+@pytest.mark.slow
+def test_one_bit_names_the_one_bit_form_of_a_runs_own_environment(cli, tmp_path):
+    link = "--env MultiPacketHARQRateOneBit-v0 --joint none --rates 2,4"
+    cli("train --steps 1024 --set lanes=32", link, "--out", tmp_path / "run")
+    assert cli("evaluate --one-bit --json", tmp_path / "run").data["env_id"] == link.split()[1]
+    assert cli("train --one-bit --resume", tmp_path / "run").code == 0
+    assert (
+        "act in MultiPacketHARQRateOneBit"
+        in cli("evaluate shipped:rate-k2-ts-16db --one-bit").refusal
+    )

@@ -21,6 +21,7 @@ from harq_gym.mdp.transitions import Rows, Transitions, add_entry
 
 _TIE = 2e-6  # of the highest rate: what single precision may add to a value
 _NEGLIGIBLE = 1e-10
+_FIRST_ROOM = 2**27  # entries of a matrix. The most that it could have may not fit in memory.
 _FIRST_NACKS = len(Counts._fields)
 
 
@@ -49,6 +50,13 @@ class RateModel:
 
         A share between two of the chain's is taken as a mixture of them.
         """
+        room = _FIRST_ROOM
+        while (transitions := self._markov_chain_within(actions, room)) is None:
+            room *= 2
+        return transitions
+
+    def _markov_chain_within(self, actions: Sequence[RateAction], room: int) -> Transitions | None:
+        """None if the chain's matrix may have more entries than there is `room` for."""
         states, chain = self.states, self.chain
         # A packet reaches each node of its own rate at most, and a new one those of any rate.
         pending, new = chain.per_rate + 1, len(chain.rates) * chain.per_rate + 1
@@ -57,7 +65,8 @@ class RateModel:
             np.prod([1 if _leaves(each) else new if each.is_new else pending for each in pair]) * 3
             for pair in packets
         ]
-        rows = Rows.empty(states.size, states.size, int(np.diff(states.offsets) @ reached))
+        most_entries = int(np.diff(states.offsets) @ reached)
+        rows = Rows.empty(states.size, states.size, min(most_entries, room))
         counts = np.zeros((_FIRST_NACKS + 1, states.size))
         for layer, (X1, X2) in enumerate(states.shapes):
             if layer < len(actions):
@@ -68,12 +77,15 @@ class RateModel:
             per_report = len(place) // (X1 * self._reports * X2)
             weights = chain.reports.weights.repeat(per_report) / per_report
             joint_law = weights[:, None] * chain.law.repeat(per_report, axis=0)
-            _fill_layer(
-                rows, counts, states.offsets[layer], states.routes(layer), *packets[layer],
+            has_fitted = _fill_layer(
+                rows, reached[layer], counts, states.offsets[layer], states.routes(layer),
+                *packets[layer],
                 states.counters[layer][0] + 1 == states.rounds,
                 place.reshape(X1, -1, X2), rate.reshape(X1, -1, X2),
                 weights, np.cumsum(np.vstack([0 * joint_law[0], joint_law]), axis=0),
             )  # fmt: skip
+            if not has_fitted:
+                return None
         # With no second packet, the layers only lead onward or back to state 0.
         singles = 1 if states.deciding == 1 else states.offsets[states.rounds]
         matrix = rows.matrix()
@@ -145,7 +157,7 @@ class RateModel:
 def _best_rate(values: Array, axis: int, rates: Array, tie: float) -> tuple[Array, Array]:
     """The highest of `values` along the axis of the rates, and the index of the rate that has it.
 
-    Of rates within `tie` of the highest value, the lowest wins, since it is the likeliest to decode.
+    Of rates within `tie` of the highest value, the lowest wins, as it is the likeliest to decode.
     """
     highest = values.max(axis, keepdims=True)
     ascending = np.argsort(rates, kind="stable").astype(np.uint8)
@@ -203,15 +215,21 @@ def _keep_best(
 
 @compiled
 def _fill_layer(
-    rows: Rows, counts: Array, first: int, routes: Array, head: _Packet, next_: _Packet,
-    expires: bool, place: Array, rate: Array, weights: Array, law_up_to: Array,
-) -> None:  # fmt: skip
-    """`law_up_to` is the joint law of column and outcome, summed over the columns before."""
+    rows: Rows, most_in_a_row: int, counts: Array, first: int, routes: Array,
+    head: _Packet, next_: _Packet, expires: bool, place: Array, rate: Array,
+    weights: Array, law_up_to: Array,
+) -> bool:  # fmt: skip
+    """Fill in a layer's rows, and return False if they run out of room.
+
+    `law_up_to` is the joint law of column and outcome, summed over the columns before.
+    """
     X1, columns, X2 = place.shape
     last, per_report = len(head.failures) - 1, columns // head.failures.shape[1]
     for state in range(first, first + X1 * X2):
         x1, x2 = divmod(state - first, X2)
         used = start = rows.starts[state]
+        if start + most_in_a_row > len(rows.successors):
+            return False
         begin = 0
         for end in range(1, columns + 1):  # each run of columns with one action is taken at once
             at, chosen = place[x1, begin, x2], rate[x1, begin, x2]
@@ -254,6 +272,7 @@ def _fill_layer(
             total += rows.probabilities[entry]
         for entry in range(start, used):  # single precision leaves a row 1e-7 off
             rows.probabilities[entry] /= total
+    return True
 
 
 @inlined

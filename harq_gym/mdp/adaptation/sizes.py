@@ -46,14 +46,18 @@ def saturates(link: Link) -> bool:
 
 
 def beyond_limits(link: Link) -> str | None:
-    K, rates = link.max_rounds, len(link.rates or ())
-    if has_pairs(link) and (K > MOST_SHARED_ROUNDS or K * rates > MOST_ROUNDS_TIMES_RATES):
-        return (
-            f"with a joint mode and max_rounds above 2, max_rounds must be at most "
-            f"{MOST_SHARED_ROUNDS} and its product with the number of rates at most "
-            f"{MOST_ROUNDS_TIMES_RATES}, got {K} x {rates}"
-        )
-    return None
+    """What must change for the solver to take this link, or None if nothing."""
+    rates = len(link.rates or ())
+    most_rounds = max(min(MOST_ROUNDS_TIMES_RATES // rates, MOST_SHARED_ROUNDS), 2)
+    if not has_pairs(link) or link.max_rounds <= most_rounds:
+        return None
+    choices = f"mcs_table={link.mcs_table}" if link.mcs_table else f"{rates} rates"
+    fewer_may_help = most_rounds < MOST_SHARED_ROUNDS and not link.mcs_table
+    hint = f" (times the number of rates it may be at most {MOST_ROUNDS_TIMES_RATES})"
+    return (
+        f"with a joint mode and {choices}, max_rounds must be at most {most_rounds}, "
+        f"got {link.max_rounds}" + hint * fewer_may_help
+    )
 
 
 def counters_of(link: Link, with_pairs: bool) -> list[Counters]:

@@ -1,10 +1,9 @@
 """The results as CSV."""
 
-import csv
-import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from harq_gym._runtime import as_csv
 from harq_train.benchmark.speed import GOALS
 
 _COST = ("steps", "wall_seconds", "cpu_seconds")
@@ -57,13 +56,4 @@ def _goal_cells(goal: dict[str, Any]) -> list[Any]:
 
 
 def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows([header, *(map(_inert, row) for row in rows)])
-    return text.getvalue().encode()
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return "'" + cell
-    return cell
+    return as_csv(header, rows, line_end="\r\n").encode()

@@ -83,9 +83,12 @@ def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
             group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
 
 
-def env_id(args: argparse.Namespace) -> str | None:
-    """The one that the flags ask for, if they do."""
-    return _WITH_ONE_BIT.get(args.env or MULTI_BIT, args.env) if args.one_bit else args.env
+def env_id(args: argparse.Namespace, usual: str = MULTI_BIT) -> str | None:
+    """The one that the flags ask for, if they do. `--one-bit` alone means that form of `usual`."""
+    if not args.one_bit:
+        return args.env
+    named = args.env or usual
+    return _WITH_ONE_BIT.get(named, named)
 
 
 def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """From the POLICY words of a command line to policies, each with the task that it acts in."""
 
+import inspect
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from importlib import import_module
@@ -15,6 +17,7 @@ import harq_gym
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym import InputError
 from harq_gym.envs import Task
+from harq_gym.interop import reset_of
 from harq_gym.link import LINK_ARGUMENTS
 from harq_gym.scoring import added_rows
 from harq_train.benchmark.tasks import TASKS
@@ -48,21 +51,21 @@ class Contender:
 
 
 def line_up(
-    words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False,
-    allow_pickle: bool = False,
-) -> tuple[Task, list[Contender]]:  # fmt: skip
-    """The task that all share, and the policies. `env_id` and `given` come from the flags.
+    words: Sequence[str], args: Namespace, given: dict[str, Any], any_snr: bool = False
+) -> tuple[Task, list[Contender]]:
+    """The task that all share, and the policies. `given` are the flags' arguments of `gym.make`.
 
     With `any_snr`, runs may differ in their mean SNR, as a sweep changes it anyhow.
     """
     runs, zips = {}, {}
     for word, path in [(word, path) for word in words if (path := _stored(word))]:
         if settings := _zoo_settings(path):
-            runs[word] = _from_zoo(word, path, settings, env_id, given, allow_pickle)
+            runs[word] = _from_zoo(word, path, settings, args, given)
         elif path.is_file() and path.suffix == ".zip":
             zips[word] = path
         else:
-            runs[word] = _trained(word, path, env_id, given)
+            runs[word] = _trained(word, path, given)
+            _check_env_id(word, runs[word].task.env_id, args)
     if runs:
         on_links = list(runs.values())
         if any_snr:
@@ -70,9 +73,9 @@ def line_up(
             on_links = [replace(run, task=run.task.with_link(snr_db=snr_db)) for run in on_links]
         task = shared_task(on_links, given)
     else:
-        task = Task.from_arguments(env_id or MULTI_BIT, **given)
+        task = Task.from_arguments(flags.env_id(args) or MULTI_BIT, **given)
     for word, path in zips.items():
-        runs[word] = _from_zip(word, path, task, allow_pickle, is_assumed=env_id is None)
+        runs[word] = _from_zip(word, path, task, args.allow_pickle, not flags.env_id(args))
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -81,7 +84,7 @@ def line_up_beside_baselines(
 ) -> tuple[Task, list[Contender]]:
     """For a table that has conventional HARQ and the optimum anyway."""
     words = [word for word in args.policies if word not in ("conventional", "optimal")]
-    task, lined_up = line_up(words, flags.env_id(args), given, any_snr, args.allow_pickle)
+    task, lined_up = line_up(words, args, given, any_snr)
     return task, [each for each in lined_up if each.name.replace("-", " ") not in added_rows(task)]
 
 
@@ -140,16 +143,14 @@ def _shipped_tasks() -> str:
     return f"the tasks that have one are {', '.join(names)}" if names else "none is installed"
 
 
-def _trained(name: str, folder: Path, env_id: str | None, given: dict[str, Any]) -> Contender:
+def _trained(name: str, folder: Path, given: dict[str, Any]) -> Contender:
     import harq_agents  # torch takes seconds, and baselines have no need of it
 
-    agent = harq_agents.load(folder)
-    _check_env_id(name, agent.env_id, env_id)
-    return from_agent(name, agent, given)
+    return from_agent(name, harq_agents.load(folder), given)
 
 
-def _check_env_id(name: str, own: str, asked: str | None) -> None:
-    if asked not in (None, own):
+def _check_env_id(name: str, own: str, args: Namespace) -> None:
+    if (asked := flags.env_id(args, own)) not in (None, own):
         raise InputError(f"{name} was trained in {own}, so it cannot act in {asked}")
 
 
@@ -163,17 +164,16 @@ def _zoo_settings(path: Path) -> Path | None:
 
 
 def _from_zoo(
-    name: str, path: Path, settings: Path, env_id: str | None, given: dict[str, Any],
-    allow_pickle: bool,
-) -> Contender:  # fmt: skip
+    name: str, path: Path, settings: Path, args: Namespace, given: dict[str, Any]
+) -> Contender:
     from harq_agents.imported import from_zoo
 
     model = path if path.is_file() else path / f"{settings.name}.zip"
     if not model.exists():
         others = ", ".join(each.name for each in sorted(path.glob("*.zip"))) or "it has none"
         raise InputError(f"{name} has no final {model.name}; name one of its zips ({others})")
-    policy, own_id, env_kwargs = from_zoo(model, settings, allow_pickle)
-    _check_env_id(name, own_id, env_id)
+    policy, own_id, env_kwargs = from_zoo(model, settings, args.allow_pickle)
+    _check_env_id(name, own_id, args)
     return Contender(name, policy, _as_changed(Task.from_arguments(own_id, **env_kwargs), given))
 
 
@@ -241,7 +241,7 @@ def _untrained(word: str, task: Task) -> Contender:
     if word == "shipped":
         if (folder := shipped_folder(task)) is None:
             raise InputError(f"no agent is shipped for this link; {_shipped_tasks()}")
-        run = _trained(word, folder, None, {})
+        run = _trained(word, folder, {})
         return replace(run, name=f"shipped {run.agent}")
     if word in _BASELINES:
         return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
@@ -272,7 +272,10 @@ def _imported(word: str) -> Any:
         return policy
     if not callable(policy):
         raise InputError(f"{word} is neither a function nor an object with a predict method")
-    return _guarded(policy)
+    function: Any = _guarded(policy)
+    if reset := reset_of(policy):
+        function.reset = _guarded(reset)
+    return function
 
 
 def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -284,6 +287,8 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
         except Exception as error:
             raise InputError(f"policy raised {type(error).__name__}: {error}") from error
 
+    with suppress(TypeError, ValueError):  # so that scoring sees whether it takes action masks
+        call.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
     return call
 
 
@@ -292,4 +297,6 @@ class _ForeignModel:
         self._model, self.predict = model, _guarded(model.predict)
 
     def __getattr__(self, name: str) -> Any:
+        if name == "_model":  # a copy is asked for names before it has one
+            raise AttributeError(name)
         return getattr(self._model, name)

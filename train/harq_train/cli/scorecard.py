@@ -1,37 +1,33 @@
 """A comparison as a command's answer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import harq_gym
 from harq_gym.envs import Task
 from harq_gym.interop import adapter_for, stack_of
 from harq_gym.link import LINK_ARGUMENTS
-from harq_gym.scoring import Comparison, Table, blaming, reference_for
+from harq_gym.scoring import Comparison, Sampling, Table, added_rows, blaming, compared
 from harq_train.cli.policies import Contender, by_name
 from harq_train.cli.terminal import Answer, Shown, table, working
 
 
 def scored(
-    task: Task,
-    contenders: Sequence[Contender],
-    scorer: Callable[..., harq_gym.Score] = harq_gym.evaluate,
+    task: Task, contenders: Sequence[Contender], sampling: Sampling | None = None
 ) -> Comparison:
     """As `harq_gym.compare` without the solves for dB lost. A baseline may be a contender too."""
-    adapters, scores = {}, {}
+    adapters, stack = {}, stack_of(task)
     for name, policy in by_name(contenders).items():
-        with working(f"Scoring {name}"), blaming(name):
-            adapters[name] = adapter = adapter_for(policy, stack_of(task))
-            scores[name] = scorer(policy, adapter.stack)
-    with working("Measuring against the optimum"):
-        return Comparison(stack_of(task), reference_for(task), adapters, scores)
+        with blaming(name):
+            adapters[name] = adapter_for(policy, stack)
+    with working("Scoring"):
+        return compared(adapters, stack, sampling or Sampling())
 
 
 def scorecard(comparison: Comparison) -> Answer:
     conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
-    others = [policies.pop(0) for _ in comparison.reference.others]
+    others = [policies.pop(0) for _ in added_rows(comparison.task)[1:-1]]
     best = None if comparison.reference.lacks_best else policies.pop()
     data = task_as_json(comparison.task) | {
         "conventional": conventional,

@@ -1,11 +1,10 @@
 """`harq-gym sweep`."""
 
-import csv
-import io
 from argparse import Namespace
 from pathlib import Path
 
 import harq_gym
+from harq_gym._runtime import as_csv
 from harq_gym.scoring import Sweep, compiling_ahead
 from harq_train.cli import flags
 from harq_train.cli.policies import by_name, line_up_beside_baselines, tell_remarks
@@ -49,8 +48,4 @@ def run(args: Namespace) -> Answer:
 
 
 def _as_csv(sweep: Sweep) -> str:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, _CSV_COLUMNS, extrasaction="ignore", lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(sweep.rows)
-    return text.getvalue()
+    return as_csv(_CSV_COLUMNS, ([row.get(key) for key in _CSV_COLUMNS] for row in sweep.rows))

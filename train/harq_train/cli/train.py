@@ -75,7 +75,11 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     measured = {name: str(out / SNRS) for name in FILE_ARGUMENTS if name in record["env_kwargs"]}
     task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
     given = for_run_folder(str(out), record["env_kwargs"], flags.env_kwargs(args))
-    asked: dict[str, Any] = {"agent": args.agent, "env": flags.env_id(args), "seed": args.seed}
+    asked: dict[str, Any] = {
+        "agent": args.agent,
+        "env": flags.env_id(args, record["env_id"]),
+        "seed": args.seed,
+    }
     if given.keys() & FILE_ARGUMENTS:
         _check_same_snrs(out, task.link, given)
         given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}

@@ -209,18 +209,18 @@ def test_masks_that_are_missing_are_warned_of_and_those_not_asked_for_change_not
     assert (score.exact, score.throughput) == (True, pytest.approx(ALWAYS_1P, abs=1e-4))
 
 
-def too_hopeful(obs):
-    return obs + np.float32(12 / 110) * (np.arange(7) == 6)
+def too_gloomy(obs):
+    return obs - np.float32(8 / 110) * (np.arange(7) == 6)
 
 
 @pytest.mark.slow
 def test_baselines_act_through_a_wrapper_that_biases_the_report():
-    env = wrappers.TransformObservation(make_with_rates(), too_hopeful, None)
+    env = wrappers.TransformObservation(make_with_rates(), too_gloomy, None)
     amc = harq_gym.amc_policy(env)
     envs, rewards = gym.make_vec(RATE, 1000, rates=env.unwrapped.rates), []
     obs, _ = envs.reset(seed=0)
     for _ in range(500):
-        obs, reward, *_ = envs.step(amc.predict(too_hopeful(obs))[0])
+        obs, reward, *_ = envs.step(amc.predict(too_gloomy(obs))[0])
         rewards.append(reward)
     assert evaluate(amc, env.unwrapped.link).throughput > np.mean(rewards) + 0.1
 

@@ -156,7 +156,7 @@ def test_running_statistics_are_frozen_and_the_users_objects_untouched():
     twin, mean, std = copy.deepcopy(env), env.obs_rms.mean[2], np.sqrt(env.obs_rms.var[2] + 1e-8)
     score = evaluate(lambda obs: by_need(obs[2] * std + mean), env)
     assert (score.exact, score.throughput) == (True, pytest.approx(bare_score(), abs=1e-5))
-    simulate(lambda obs: by_need(obs[0, 2]), wrappers.FrameStackObservation(env, 2), 100)
+    simulate(lambda obs: by_need(obs[0, 2]), wrappers.FrameStackObservation(env, 2), 4000)
     assert env.update_running_mean
     for _ in range(5):
         np.testing.assert_array_equal(env.step(np.ones(1))[0], twin.step(np.ones(1))[0])

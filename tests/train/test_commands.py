@@ -13,6 +13,7 @@ import pytest
 import harq_gym
 from harq_gym.envs import ARGUMENTS
 from harq_train.cli.flags import flag
+from harq_train.cli.policies import SHIPPED
 
 K2 = "--max-rounds 2"
 OWN_POLICIES = """
@@ -27,7 +28,6 @@ class Remembering:
 remembering = Remembering()
 number = 3
 """
-from harq_train.cli.policies import SHIPPED
 
 
 @pytest.fixture

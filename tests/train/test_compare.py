@@ -10,7 +10,6 @@ import harq_agents
 import harq_gym
 from harq_agents.run_folder import slim_copy
 from harq_train.cli.flags import MULTI_BIT
-from harq_train.cli.parser import build_parser
 from harq_train.cli.policies import line_up
 
 LINK = {"max_rounds": 2, "snr_db": 10.0}
@@ -77,8 +76,7 @@ def test_runs_on_the_same_measurements_are_on_one_link(tmp_path):
         "ppo", MULTI_BIT, link, seed=0, out=tmp_path / "a", overrides=TINY, curve_points=0
     )
     shutil.copytree(tmp_path / "a", tmp_path / "b")
-    no_flags = build_parser().parse_args(["compare"])
-    task, contenders = line_up([str(tmp_path / "a"), str(tmp_path / "b")], no_flags, {})
+    task, contenders = line_up([str(tmp_path / "a"), str(tmp_path / "b")], None, {})
     assert contenders[0].task.link.snr_file != contenders[1].task.link.snr_file
     assert task.link.snr_db == harq_gym.Link(**link).snr_db
 

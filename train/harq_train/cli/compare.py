@@ -27,7 +27,7 @@ def run(args: Namespace) -> Answer:
     with working("Loading"):
         task, contenders = line_up_beside_baselines(args, given := flags.env_kwargs(args))
         if not args.policies and shipped_folder(task):
-            task, contenders = line_up(["shipped"], args, given)
+            task, contenders = line_up(["shipped"], flags.env_id(args), given)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)  # fail now, not after the solves
     with working("Comparing"):

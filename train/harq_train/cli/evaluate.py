@@ -18,7 +18,13 @@ def run(args: Namespace) -> Answer:
     if sampling and not args.simulate:
         raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
-        task, contenders = line_up([args.policy], args, flags.env_kwargs(args))
+        task, contenders = line_up(
+            [args.policy],
+            args.env,
+            flags.env_kwargs(args),
+            allow_pickle=args.allow_pickle,
+            one_bit=args.one_bit,
+        )
     comparison = scored(task, contenders, Sampling(**sampling, always=args.simulate))
     tell_remarks(contenders)
     return scorecard(comparison)

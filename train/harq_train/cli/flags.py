@@ -85,10 +85,11 @@ def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
 
 def env_id(args: argparse.Namespace, usual: str = MULTI_BIT) -> str | None:
     """The one that the flags ask for, if they do. `--one-bit` alone means that form of `usual`."""
-    if not args.one_bit:
-        return args.env
-    named = args.env or usual
-    return _WITH_ONE_BIT.get(named, named)
+    return with_one_bit(args.env or usual) if args.one_bit else args.env
+
+
+def with_one_bit(env_id: str) -> str:
+    return _WITH_ONE_BIT.get(env_id, env_id)
 
 
 def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:

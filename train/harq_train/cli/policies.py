@@ -51,21 +51,28 @@ class Contender:
 
 
 def line_up(
-    words: Sequence[str], args: Namespace, given: dict[str, Any], any_snr: bool = False
-) -> tuple[Task, list[Contender]]:
-    """The task that all share, and the policies. `given` are the flags' arguments of `gym.make`.
+    words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False,
+    allow_pickle: bool = False, one_bit: bool = False,
+) -> tuple[Task, list[Contender]]:  # fmt: skip
+    """The task that all share, and the policies. The arguments after `words` come from the flags.
 
     With `any_snr`, runs may differ in their mean SNR, as a sweep changes it anyhow.
     """
+
+    def asked_for(usual: str) -> str:
+        return flags.with_one_bit(env_id or usual) if one_bit else env_id or usual
+
     runs, zips = {}, {}
     for word, path in [(word, path) for word in words if (path := _stored(word))]:
         if settings := _zoo_settings(path):
-            runs[word] = _from_zoo(word, path, settings, args, given)
+            runs[word] = _from_zoo(word, path, settings, given, allow_pickle)
         elif path.is_file() and path.suffix == ".zip":
             zips[word] = path
         else:
             runs[word] = _trained(word, path, given)
-            _check_env_id(word, runs[word].task.env_id, args)
+    for name, run in runs.items():
+        if (own := run.task.env_id) != asked_for(own):
+            raise InputError(f"{name} was trained in {own}, so it cannot act in {asked_for(own)}")
     if runs:
         on_links = list(runs.values())
         if any_snr:
@@ -73,9 +80,9 @@ def line_up(
             on_links = [replace(run, task=run.task.with_link(snr_db=snr_db)) for run in on_links]
         task = shared_task(on_links, given)
     else:
-        task = Task.from_arguments(flags.env_id(args) or MULTI_BIT, **given)
+        task = Task.from_arguments(asked_for(MULTI_BIT), **given)
     for word, path in zips.items():
-        runs[word] = _from_zip(word, path, task, args.allow_pickle, not flags.env_id(args))
+        runs[word] = _from_zip(word, path, task, allow_pickle, is_assumed=not (env_id or one_bit))
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -84,7 +91,7 @@ def line_up_beside_baselines(
 ) -> tuple[Task, list[Contender]]:
     """For a table that has conventional HARQ and the optimum anyway."""
     words = [word for word in args.policies if word not in ("conventional", "optimal")]
-    task, lined_up = line_up(words, args, given, any_snr)
+    task, lined_up = line_up(words, args.env, given, any_snr, args.allow_pickle, args.one_bit)
     return task, [each for each in lined_up if each.name.replace("-", " ") not in added_rows(task)]
 
 
@@ -149,11 +156,6 @@ def _trained(name: str, folder: Path, given: dict[str, Any]) -> Contender:
     return from_agent(name, harq_agents.load(folder), given)
 
 
-def _check_env_id(name: str, own: str, args: Namespace) -> None:
-    if (asked := flags.env_id(args, own)) not in (None, own):
-        raise InputError(f"{name} was trained in {own}, so it cannot act in {asked}")
-
-
 def _zoo_settings(path: Path) -> Path | None:
     """RL Zoo keeps a run's settings in a folder beside its zips, named after the environment."""
     folder = path.parent if path.is_file() and path.suffix == ".zip" else path
@@ -164,7 +166,7 @@ def _zoo_settings(path: Path) -> Path | None:
 
 
 def _from_zoo(
-    name: str, path: Path, settings: Path, args: Namespace, given: dict[str, Any]
+    name: str, path: Path, settings: Path, given: dict[str, Any], allow_pickle: bool
 ) -> Contender:
     from harq_agents.imported import from_zoo
 
@@ -172,8 +174,7 @@ def _from_zoo(
     if not model.exists():
         others = ", ".join(each.name for each in sorted(path.glob("*.zip"))) or "it has none"
         raise InputError(f"{name} has no final {model.name}; name one of its zips ({others})")
-    policy, own_id, env_kwargs = from_zoo(model, settings, args.allow_pickle)
-    _check_env_id(name, own_id, args)
+    policy, own_id, env_kwargs = from_zoo(model, settings, allow_pickle)
     return Contender(name, policy, _as_changed(Task.from_arguments(own_id, **env_kwargs), given))
 
 

@@ -87,11 +87,16 @@ def optimum(knowledge: str, penalty: float) -> float:
             Q = np.moveaxis(Q, 2, 0).reshape(CELLS, len(reports), -1).astype(np.float32)
             later = worth_if_it_fails(knowledge, rate, Q)
             after[..., rate] = paid_at_once[..., rate, None] + later
-        worth = 0.3 * worth + 0.7 * after  # damped, or it would swing from one iteration to the next
+        worth = (
+            0.3 * worth + 0.7 * after
+        )  # damped, or it would swing from one iteration to the next
     return float(gain)
 
 
 if __name__ == "__main__":
     for penalty in PENALTIES:
         for knowledge in ("own NACK", "both ACKs", "the AMI"):
-            print(f"loss_penalty={penalty}, {knowledge}: {optimum(knowledge, penalty):.4f}", flush=True)
+            print(
+                f"loss_penalty={penalty}, {knowledge}: {optimum(knowledge, penalty):.4f}",
+                flush=True,
+            )

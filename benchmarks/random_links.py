@@ -14,6 +14,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -132,12 +133,15 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
 
     def count(policy: Any) -> harq_gym.Score:
         steps = CODED_BLOCKS if link.code else blocks
-        return harq_gym.simulate(policy, env, steps, seed=1, use_regret=False)
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always")
+            counted = harq_gym.simulate(policy, env, steps, seed=1, use_regret=False)
+        # A count that says that it is still drifting, as on the way into a trap, proves nothing.
+        is_drifting = any("drifting" in str(each.message) for each in warned)
+        return replace(counted, error=np.inf) if is_drifting else counted
 
     def noise(counted: harq_gym.Score) -> float:
-        # Without fading all lanes are alike, and their spread misses the packets left at the end.
-        unfinished = 2e-3 * link.max_rate * (link.fading == "none")
-        return INTERVALS * counted.error + unfinished
+        return INTERVALS * counted.error
 
     with warnings.catch_warnings(record=True) as warned:
         warnings.simplefilter("always")
@@ -152,8 +156,10 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
         yield f"{said}, but {earned}"
     if best.error > LARGE_ERROR * max(abs(best.reward), 0.1 * link.max_rate) and not warned:
         yield f"{said}, and does not warn"
-    if best.throughput > link.ergodic_capacity + best.error + 1e-4 and not warned:
-        yield f"{said}, above the capacity of {link.ergodic_capacity:.5f}, and does not warn"
+    may_superpose = link.joint in ("sc", "both")  # and two constellations carry more than one
+    capacity = (link.replace(modulation="gaussian") if may_superpose else link).ergodic_capacity
+    if best.throughput > capacity + best.error + 1e-4 and not warned:
+        yield f"{said}, above the capacity of {capacity:.5f}, and does not warn"
 
     policies = {"the best policy": best.policy} | simple_policies(env, np.random.default_rng(0))
     for name, policy in policies.items():
@@ -165,7 +171,8 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
             continue  # where `evaluate` is itself a count
         score = harq_gym.evaluate(policy, env)
         allowed = score.error * (1 if score.exact else INTERVALS) + noise(counted)
-        is_trapped = score.throughput == 0 and not link.rates  # a trap may close slowly
+        # Superposition can trap a link so slowly that a count never gets there.
+        is_trapped = may_superpose and score.throughput < 1e-3 * link.max_rate
         if abs(score.throughput - counted.throughput) > allowed and not is_trapped:
             how = f"{score.throughput:.5f} +/- {score.error:.1g} ({score.method})"
             yield f"evaluate says {how}, but {earned}"

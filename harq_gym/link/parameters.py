@@ -200,7 +200,10 @@ class Link(Arguments, Stored):
 
     @cached_property
     def ergodic_capacity(self) -> float:
-        """E[C(snr)], to 1e-4 bits per channel use. No scheme on this link passes it."""
+        """E[C(snr)], to 1e-4 bits per channel use.
+
+        No scheme passes it, but for two superposed constellations, which form a larger one.
+        """
         from harq_gym.link.modulation import capacities
 
         snr = np.exp2(np.linspace(0, 40, 2**18)) - 1

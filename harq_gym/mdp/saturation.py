@@ -11,8 +11,26 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.link.action import Action
 from harq_gym.link.modes import SUPERPOSITION, TIME_SHARING
-from harq_gym.link.modulation import capacities
+from harq_gym.link.modulation import capacities, snr_for_capacity
 from harq_gym.link.parameters import Link
+
+_SLIVER = 0.05  # bits per channel use
+_OFTEN = 0.01  # of all blocks
+
+
+def saturates(link: Link) -> bool:
+    """Whether blocks often carry all but a sliver of their constellation's bits.
+
+    Shares then bring nearly fixed gains, and it matters on which side of a grid point each lies.
+    Two grids can err alike there, so only real states or a count can confirm a figure.
+    """
+    modulation = link.parts.input
+    if modulation.curve is None:
+        return False
+    snr = snr_for_capacity(modulation.bits_per_symbol - _SLIVER, modulation.curve)
+    means_db, weights = link.parts.mean.distribution
+    above = 1 - link.parts.channel.cdf(snr / 10 ** ((means_db - link.snr_db) / 10))
+    return bool(weights @ above > _OFTEN)
 
 
 def saturated_amis(link: Link, action: Action, most: int) -> Array:

@@ -290,6 +290,8 @@ class Comparison(Shown):
         yield from self._conditions
         if self.task.link.rates:
             yield "BLER is that of first transmissions."
+        if self.task.link.joint in ("sc", "both") and self.task.link.modulation != "gaussian":
+            yield "The capacity is that of one constellation. Two that are superposed can pass it."
         if caveat := _beyond_capacity(self.task, rows):
             yield f"Warning: {caveat}."
         if self.reference.lacks_best:

@@ -5,10 +5,12 @@ import warnings
 from typing import Any, NamedTuple
 
 from harq_gym._runtime import Progress, checks
+from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.sb3_training import synchronised
 from harq_gym.mdp.grid import Grid
+from harq_gym.mdp.saturation import saturates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.simulation import (
     Schedule,
@@ -111,10 +113,23 @@ def _holds_in_episodes(adapter: PolicyAdapter, kind: PolicyKind, long_run: Estim
     return abs(run.throughput - long_run.throughput) <= allowed
 
 
+def _can_be_trusted_at_the_top(task: Task) -> bool:
+    """Whether the evaluator copes with a constellation that saturates, or the policy is counted.
+
+    With rates it knows when to give up. At a fixed rate real states correct it, but only on a
+    steady link whose blocks are independent and whose AMIs are shown.
+    """
+    parts = task.link.parts
+    is_corrected = task.feedback.shows_amis and not (parts.mean.moves or parts.channel.has_memory)
+    return bool(task.link.rates) or task.link.max_rounds == 1 or is_corrected
+
+
 def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Estimate | None:
     task, method = adapter.task, method_for(adapter.task)
     fits = kind is PolicyKind.MEMORYLESS or (kind is PolicyKind.RECURRENT and method.unfolds_memory)
     if not (fits and method.evaluator) or adapter.has_short_episodes:
+        return None
+    if grid is None and saturates(task.link) and not _can_be_trusted_at_the_top(task):
         return None
     if (found := method.evaluator(adapter.in_bare_spaces, task, grid, 1.0)) is None:
         return None

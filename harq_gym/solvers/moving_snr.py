@@ -9,6 +9,7 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
+from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED, Evaluation
 from harq_gym.mdp.transitions import LongRun
@@ -58,7 +59,10 @@ def solve_trace(task: Task, grid: Grid | None, tolerance: float | None) -> Solut
     """The same figures, which bound nothing: a packet can wait for a better stretch."""
 
     def bound() -> Bound:
-        return Bound(min(task.link.ergodic_capacity, task.link.max_rate), 0.0)
+        link = task.link
+        if SUPERPOSITION in task.encoding.joint_modes:  # two constellations carry more than one
+            link = link.replace(modulation="gaussian")
+        return Bound(min(link.ergodic_capacity, link.max_rate), 0.0)
 
     return replace(solve_spread(task, grid, tolerance), _find_bound=bound)
 

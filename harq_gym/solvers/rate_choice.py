@@ -22,7 +22,6 @@ from harq_gym.mdp.adaptation.sizes import (
     counters_of,
     default_sizes,
     has_pairs,
-    saturates,
     shares_for,
 )
 from harq_gym.mdp.adaptation.states import RatePoints
@@ -40,7 +39,6 @@ SomeModel = TypeVar("SomeModel", bound=RateModel)
 _ROUGH, _FINE, _FINEST = 0.5, 1.0, 2.0
 _SETTLED = 2e-4  # of the highest rate. Convergence is quadratic, so the next step is far smaller.
 _COUNTED_BLOCKS = 8e6
-_LARGE_ERROR = 2e-3  # of the highest rate
 
 
 def solve_rate_choice(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
@@ -49,12 +47,8 @@ def solve_rate_choice(task: Task, grid: Grid | None, tolerance: float | None) ->
         fineness = _FINEST if _error(full, _FINE) > tolerance else _FINE
     best = _optimum(full, fineness)
     error = partial(_error, full, fineness)
-    # Here the grids can mislead, so `solve` must look at the error, and warn if it is large.
-    expected = _LARGE_ERROR * task.link.max_rate if saturates(task.link) else None
     policy = table_policy(task, best)
-    return Solution(
-        task, policy, best.long_run, best.iterations, error, _optimum=best, _refined_to=expected
-    )
+    return Solution(task, policy, best.long_run, best.iterations, error, _optimum=best)
 
 
 def rough_rate_optimum(task: Task, grid: Grid | None = None) -> Optimum[AmiModel]:

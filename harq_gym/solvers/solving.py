@@ -2,17 +2,24 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.parameters import Link
+from harq_gym.mdp.counting import count
 from harq_gym.mdp.grid import Grid, checked_grid
+from harq_gym.mdp.policy_evaluation import SOLVED
+from harq_gym.mdp.saturation import saturates
 from harq_gym.policies.base import Baseline
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.outage_limit import solve_within_outage
-from harq_gym.solvers.solution import Solution
+from harq_gym.solvers.solution import OPTIMUM, Solution
+
+_CHECKING_BLOCKS = 2e6
+_LARGE_ERROR = 5e-3  # of the highest rate
 
 
 def solve(
@@ -69,6 +76,8 @@ def solve(
             if max_outage is None
             else solve_within_outage(task, max_outage, quick, exact)
         )
+        if grid is None and tolerance != math.inf and saturates(task.link):
+            best = _checked_by_a_count(best)
         tolerance = tolerance or best._refined_to or math.inf
         if tolerance < math.inf and best.error > tolerance:
             reached = f"an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
@@ -76,6 +85,19 @@ def solve(
     if caveat := beyond_capacity(task.link, best.throughput):
         warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return best
+
+
+def _checked_by_a_count(best: Solution) -> Solution:
+    """`best`, with an error that covers what its policy earns, and a tolerance to warn at."""
+    task = best._task
+    if best.method != SOLVED or not (best.kind == OPTIMUM or best.kind.is_bracket):
+        return best  # real states have checked it, or the figures are not its policy's
+    earned, noise = count(best.policy, task, _CHECKING_BLOCKS)
+    penalty = task.link.loss_penalty
+    miss = abs(best._long_run.reward(penalty) - earned.reward(penalty))
+    error = miss + noise if miss > best.error + noise else best.error
+    tolerance = best._refined_to or _LARGE_ERROR * task.link.max_rate
+    return replace(best, _find_error=lambda: error, _refined_to=tolerance)
 
 
 def beyond_capacity(link: Link, throughput: float) -> str | None:

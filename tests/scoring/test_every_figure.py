@@ -141,3 +141,27 @@ def test_the_interval_covers_the_truth_where_all_lanes_keep_step():
     link = Link(fading="none", snr_db=10, rate=9, max_rounds=3)  # three blocks to every packet
     run = simulate(conventional_policy(link), link, 64_000, use_regret=False)
     assert 0 < abs(run.throughput - 3) < run.error
+
+
+@pytest.mark.slow_except("MultiPacketHARQ-v0-more0")
+@pytest.mark.parametrize(
+    ("env_id", "more"),
+    [
+        ("MultiPacketHARQ-v0", {"snr_spread_db": 1}),
+        ("MultiPacketHARQ-v0", {"correlation": 0.5}),
+        ("MultiPacketHARQOneBit-v0", {}),
+    ],
+)
+def test_shares_that_just_reach_the_rate_at_a_constellations_top_are_scored_right(env_id, more):
+    env = gym.make(env_id, max_rounds=2, snr_db=26.2, modulation="64qam", rate=5.99, **more)
+    policy = harq_gym.fixed_policy(env, "ts", 0.9)
+    score, run = evaluate(policy, env), simulate(policy, env, 400_000, 1, use_regret=False)
+    assert score.throughput == pytest.approx(run.throughput, abs=2 * run.error + score.error)
+    assert score.error < 0.02
+
+
+@pytest.mark.slow
+def test_a_large_error_at_a_constellations_top_is_warned_of():
+    env = gym.make("MultiPacketHARQOneBit-v0", max_rounds=3, snr_db=27.2, modulation="16qam")
+    with pytest.warns(RuntimeWarning, match="reached an error"):
+        harq_gym.solve(env)

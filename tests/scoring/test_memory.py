@@ -210,7 +210,7 @@ def test_masks_that_are_missing_are_warned_of_and_those_not_asked_for_change_not
 
 
 def too_gloomy(obs):
-    return obs - np.float32(8 / 110) * (np.arange(7) == 6)
+    return np.maximum(obs - np.float32(8 / 110) * (np.arange(7) == 6), 0)
 
 
 @pytest.mark.slow

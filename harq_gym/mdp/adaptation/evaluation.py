@@ -19,12 +19,12 @@ from harq_gym.mdp.adaptation.sizes import (
     counters_of,
     default_sizes,
     has_pairs,
-    saturates,
     shares_for,
 )
 from harq_gym.mdp.adaptation.states import RateStates
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation, decide_all
+from harq_gym.mdp.saturation import saturates
 from harq_gym.mdp.transitions import LongRun
 
 _MOST_QUERIES = 1.5e6

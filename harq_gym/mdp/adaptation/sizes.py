@@ -7,15 +7,12 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.actions import DISCRETE_SHARES
 from harq_gym.envs.task import Task
-from harq_gym.link.modulation import snr_for_capacity
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import pair_layers
 from harq_gym.mdp.states import Counters, all_counters
 
 MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
 _MOST_SHARES = 254  # an index is a byte
-_SLIVER = 0.05  # bits per channel use
-_OFTEN = 0.01  # of all blocks
 
 
 class Sizes(NamedTuple):
@@ -31,18 +28,6 @@ class Sizes(NamedTuple):
 
 def has_pairs(link: Link) -> bool:
     return link.can_share and link.max_rounds > 2
-
-
-def saturates(link: Link) -> bool:
-    """Whether blocks often carry all but a sliver of their constellation's bits.
-
-    Shares then bring nearly fixed gains, and it matters on which side of a grid point each lies.
-    """
-    modulation = link.parts.input
-    if modulation.curve is None:
-        return False
-    snr = snr_for_capacity(modulation.bits_per_symbol - _SLIVER, modulation.curve)
-    return bool(1 - link.parts.channel.cdf(np.array([snr]))[0] > _OFTEN)
 
 
 def beyond_limits(link: Link) -> str | None:

@@ -1,7 +1,7 @@
 """Old module paths and old pickles, and nothing else.
 
-Importing this makes the paths that stored files name importable, and enters the migration of
-pickles that carry no format. It loads nothing more until one of them is met.
+Importing this makes the paths that stored files name importable, and enters the migrations of
+pickles in earlier formats. It loads nothing more until one of them is met.
 """
 
 import sys
@@ -50,5 +50,15 @@ def _from_attributes(empty: Any, attributes: Record) -> Record:
     return to_format_1(empty, attributes)
 
 
+def _from_format_1(empty: Any, record: Record) -> Record:
+    """Format 2 added fields. Those of links and scores have defaults, and these have none."""
+    if type(empty).__name__ in ("RateTablePolicy", "BeliefTablePolicy"):
+        return record | {"keeps_code_rate": False}
+    if type(empty).__name__ == "OllaPolicy":
+        return record | {"public": record["public"] | {"retransmission": None}}
+    return record
+
+
 sys.meta_path.append(_OldPaths())
 MIGRATIONS[0] = _from_attributes
+MIGRATIONS[1] = _from_format_1

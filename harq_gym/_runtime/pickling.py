@@ -5,7 +5,7 @@ from typing import Any
 
 from harq_gym._runtime.checks import InputError
 
-FORMAT, _VERSION = 1, "harq_gym_format"
+FORMAT, _VERSION = 2, "harq_gym_format"
 
 Record = dict[str, Any]
 

@@ -103,8 +103,7 @@ class RateFeedback(Feedback):
 
     @property
     def rates(self) -> tuple[float, ...]:
-        assert self.link.rates
-        return self.link.rates
+        return self.link.packet_rates
 
     @property
     def headroom(self) -> float:

@@ -20,7 +20,7 @@ from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.records import Counts, idle_state
 
 MOST_WRAPPED_LANES = 4096  # each is an environment of its own, stepped from Python
-BITS, DELIVERED, LOST, FIRST_NACKS, BLOCKS = TOTALS = range(5)
+BITS, DELIVERED, LOST, FIRST_NACKS, DELAYS, BLOCKS = TOTALS = range(6)
 
 
 def first_nacks(info: dict[str, Any]) -> Array:
@@ -29,6 +29,24 @@ def first_nacks(info: dict[str, Any]) -> Array:
         return np.zeros_like(info["ack_head"])
     acked = np.where(info["mode"] == ONE_PACKET, info["ack_head"], info["ack_next"])
     return (info["rate_index"] != NO_RATE) & ~acked
+
+
+class _Ages:
+    """The blocks that each lane's head and next packet have been under way, or 0 if unsent."""
+
+    def __init__(self, lanes: int) -> None:
+        self._head, self._next = np.zeros((2, lanes), np.int64)
+
+    def delays(self, info: dict[str, Any]) -> Array:
+        """Age the packets by a block, and return the sum of the ages of those that it delivered."""
+        head = self._head + 1
+        next_ = self._next + ((self._next > 0) | (info["mode"] != ONE_PACKET))
+        delays = head * info["ack_head"] + next_ * info["ack_next"]
+        next_ = np.where(info["ack_next"], 0, next_)
+        head_leaves = info["ack_head"] | (info["lost"] > 0)
+        self._head = np.where(head_leaves, next_, head)
+        self._next = np.where(head_leaves, 0, next_)
+        return delays
 
 
 class Log(NamedTuple):
@@ -40,13 +58,15 @@ class Log(NamedTuple):
     snr: Array
     counts: Counts
     first_nacks: Array
+    delays: Array  # of the packets delivered, summed; counted only on a link with rates
 
     @classmethod
     def of(cls, lane: Array, hidden: Hidden, info: dict[str, Any]) -> "Log":
         state, acks = hidden.state, (1.0 * info["ack_head"], 1.0 * info["ack_next"])
         rates = info.get("rate_head", state.R1), info.get("rate_next", state.R2)
         counts = Counts(delivered_bits(*rates, *acks), acks[0] + acks[1], info["lost"])
-        return cls(lane, hidden, Action.of(info), info["snr"], counts, first_nacks(info))
+        delays = info.get("delays", np.zeros(len(lane)))
+        return cls(lane, hidden, Action.of(info), info["snr"], counts, first_nacks(info), delays)
 
     @classmethod
     def joined(cls, logs: Sequence["Log"]) -> "Log":
@@ -57,7 +77,7 @@ class Log(NamedTuple):
 
     def totals(self, lanes: int) -> Array:
         """A row for each of `TOTALS`, and a column for each lane."""
-        figures = *self.counts, self.first_nacks, None
+        figures = *self.counts, self.first_nacks, self.delays, None
         return np.array([np.bincount(self.lane, each, lanes) for each in figures])
 
 
@@ -105,7 +125,7 @@ class BareRollout:
         return Log.joined(blocks)
 
     def count(self, steps: int) -> Array:
-        bits, delivered, lost, nacks = np.zeros((4, self.lanes))
+        bits, delivered, lost, nacks, delays = np.zeros((5, self.lanes))
         penalty, has_rates = self._links.task.link.loss_penalty, self._links.task.link.rates
         for _ in range(steps):
             reward, info = self._step(self._restart_if_due())
@@ -115,7 +135,8 @@ class BareRollout:
             lost += info["lost"]
             if has_rates:
                 nacks += first_nacks(info)
-        return np.array([bits, delivered, lost, nacks, np.full(self.lanes, steps)])
+                delays += info["delays"]
+        return np.array([bits, delivered, lost, nacks, delays, np.full(self.lanes, steps)])
 
     def _restart_if_due(self) -> bool:
         if self.episodes and self._clock != self._episode:
@@ -123,6 +144,7 @@ class BareRollout:
         runs_on = self.episodes and self._links.task.link.parts.mean.moves_each_block
         self._obs = self._links.restart(places=None if runs_on else self._places)
         self.episodes, self._clock, self._memory = self.episodes + self.lanes, 0, None
+        self._ages = _Ages(self.lanes)
         return True
 
     def _step(self, starting: bool) -> tuple[Array, dict[str, Any]]:
@@ -133,6 +155,8 @@ class BareRollout:
             self._obs, reward, info = self._links.step(actions)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
+        if "rate_index" in info:
+            info["delays"] = self._ages.delays(info)
         return reward, info
 
 
@@ -152,6 +176,7 @@ class _Tapped(MultiPacketHARQEnv):
         if self.place is not None and not runs_on and "snr_db" not in (options or ()):
             self._obs = self._lanes.restart(places=self.place)[0]
         self.rollout.episodes += 1
+        self._ages = _Ages(1)
         return self._obs.copy(), info
 
     def step(self, action: Any) -> Any:
@@ -162,7 +187,8 @@ class _Tapped(MultiPacketHARQEnv):
             self._obs, reward, *ends, info = super().step(action)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
-        self.rollout.blocks.append((self.lane, hidden, dict(info)))
+        delays = self._ages.delays(info)[0] if "rate_index" in info else 0
+        self.rollout.blocks.append((self.lane, hidden, info | {"delays": delays}))
         return self._obs.copy(), reward, *ends, info
 
 
@@ -212,7 +238,9 @@ class WrappedRollout:
         # Wrappers need not have stepped the link at all, and a first entry gives a log its shape.
         nothing = 0, Hidden(idle_state(self._adapter.task.parameters), *np.zeros((2, 1)))
         lanes, hidden, infos = zip(
-            (*nothing, nothing_sent(self._adapter.task.link)), *self.blocks, strict=True
+            (*nothing, nothing_sent(self._adapter.task.link) | {"delays": 0}),
+            *self.blocks,
+            strict=True,
         )
         log = Log.of(np.array(lanes), Hidden.joined(hidden), stacked(infos))
         self.blocks = []

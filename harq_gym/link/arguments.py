@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 SNR_DB_LIMITS = (-40.0, 70.0)
 MAX_LOSS_PENALTY = 1e9
+_OFDM_SYMBOLS_IN_A_SLOT = 14
+_SUBCARRIERS_IN_A_RESOURCE_BLOCK = 12
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 #: Whether an argument, by its name, differs from its default.
@@ -51,6 +53,7 @@ class Arguments:
     csi_correlation: float | None = None
     mcs_table: int | None = None
     redundancy: str | None = None
+    ofdm_symbols: int | None = None
 
 
 def checked_values(link: Arguments, is_given: IsGiven) -> dict[str, Any]:
@@ -89,7 +92,7 @@ def _checked_coding(link: Arguments) -> dict[str, Any]:
     if link.code is None:
         if link.blocklength is not None:
             raise InputError("blocklength counts the symbols of real bits: add code='ldpc'")
-        for name in ("mcs_table", "redundancy"):
+        for name in ("mcs_table", "redundancy", "ofdm_symbols"):
             if getattr(link, name) is not None:
                 raise InputError(f"{name} says how real bits are sent: add code='ldpc'")
         return {}
@@ -102,7 +105,21 @@ def _checked_coding(link: Arguments) -> dict[str, Any]:
         values["mcs_table"] = checks.integer("mcs_table", link.mcs_table, 1, 2)
     if link.redundancy is not None:
         values["redundancy"] = checks.choice("redundancy", link.redundancy, ("nr",))
+    if link.ofdm_symbols is not None:
+        values["ofdm_symbols"] = _checked_ofdm_symbols(link, values["blocklength"])
     return values
+
+
+def _checked_ofdm_symbols(link: Arguments, blocklength: int) -> int:
+    count = checks.integer("ofdm_symbols", link.ofdm_symbols, 2, _OFDM_SYMBOLS_IN_A_SLOT)
+    if link.mcs_table is None:
+        raise InputError("ofdm_symbols sizes the transport blocks of an MCS table: add mcs_table")
+    if blocklength % count or blocklength < count * _SUBCARRIERS_IN_A_RESOURCE_BLOCK:
+        raise InputError(
+            f"blocklength must be ofdm_symbols={count} times a whole number of subcarriers, "
+            f"{_SUBCARRIERS_IN_A_RESOURCE_BLOCK} at least; got {blocklength}"
+        )
+    return count
 
 
 def check_combinations(link: Arguments, is_given: IsGiven) -> None:

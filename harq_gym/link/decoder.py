@@ -38,7 +38,7 @@ class Receiver(Protocol):
         Args:
             state: Before the block. A packet with k = 0 is a new one.
             block: Its `snr`, `mode` and `p`, and with rates its `rate_index`. The share may be
-                rounded, in place.
+                rounded, in place, and a new packet's rate lowered to fit it.
             promoted: The lanes whose next packet became the head after their last block.
             sending: The lanes whose block counts. The others must use up no random numbers.
         """

@@ -27,6 +27,7 @@ _DESCRIBES = {
     "blocklength": {"code"},
     "mcs_table": {"code"},
     "redundancy": {"code"},
+    "ofdm_symbols": {"code"},
 }
 
 

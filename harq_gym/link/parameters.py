@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, Record, Stored, checks
+from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import (
     BITS_PER_SYMBOL,
     SNR_DB_LIMITS,
@@ -70,6 +71,8 @@ class Link(Arguments, Stored):
             takes the place of `modulation` and of `rates`, which then hold each index's payload.
         redundancy: With a `code`, "nr" starts transmissions at the standard's redundancy versions
             0, 2, 3, 1. By default they start where the receiver is missing most.
+        ofdm_symbols: With `mcs_table`, a block is an NR slot with so many OFDM symbols of data, 2
+            to 14. Shares are then whole symbols, and a new transport block is sized for its share.
 
     Example:
         >>> link = harq_gym.Link(snr_db=10, modulation="16qam")
@@ -178,6 +181,20 @@ class Link(Arguments, Stored):
     def max_rate(self) -> float:
         """The most that a packet carries. It bounds the throughput, and scales every tolerance."""
         return max(self.rates) if self.rates else self.rate
+
+    @cached_property
+    def allocation(self) -> Allocation | None:
+        """How transport blocks are sized, or None if there is no `mcs_table`."""
+        if self.mcs_table is None or self.blocklength is None:
+            return None
+        return Allocation(self.mcs_table, self.blocklength, self.ofdm_symbols)
+
+    @cached_property
+    def packet_rates(self) -> tuple[float, ...]:
+        """Each rate that a packet can have. Only with `ofdm_symbols` are they more than `rates`."""
+        if self.allocation:
+            return tuple(self.allocation.rates.tolist())
+        return self.rates or (self.rate,)
 
     @property
     def can_share(self) -> bool:

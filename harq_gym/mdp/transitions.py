@@ -20,16 +20,25 @@ class LongRun(NamedTuple):
     lost: float
     distribution: Array = np.empty(0)
     first_nacks: float | None = None  # failed first transmissions, under link adaptation
+    delays: float | None = None  # the blocks that the delivered packets took, where that is known
 
     @classmethod
     def of(cls, means: Iterable[Any]) -> "LongRun":
         throughput, delivered, lost, *more = map(float, means)
-        return cls(throughput, delivered, lost, first_nacks=more[0] if more else None)
+        return cls(throughput, delivered, lost, np.empty(0), *more)
 
     @property
     def means(self) -> Array:
-        """In the order of `Counts`, and then `first_nacks` if they are known."""
-        return np.array(self[:3] if self.first_nacks is None else [*self[:3], self.first_nacks])
+        """In the order of `Counts`, and then `first_nacks` and `delays` if they are known."""
+        figures = self.throughput, self.delivered, self.lost, self.first_nacks, self.delays
+        return np.array([each for each in figures if each is not None])
+
+    @property
+    def delay(self) -> float | None:
+        """The mean blocks from a packet's first transmission to its decoding, both counted."""
+        if self.delays is None or not self.delivered:
+            return None
+        return self.delays / self.delivered
 
     @property
     def bler(self) -> float | None:
@@ -53,6 +62,7 @@ class Transitions(NamedTuple):
     counts: Counts  # expected in the block
     singles: int  # see `harq_gym.mdp.markov_chain`
     first_nacks: Array | None = None
+    delays: Array | None = None
 
     def relative_values(self, rewards: Array) -> tuple[float, Array]:
         return relative_values(self.matrix, rewards, self.singles)
@@ -62,8 +72,8 @@ class Transitions(NamedTuple):
 
     def long_run(self) -> LongRun:
         distribution = long_run_distribution(self.matrix, self.singles)
-        figures = (each for each in (*self.counts, self.first_nacks) if each is not None)
-        means = (distribution @ each for each in figures)
+        figures = *self.counts, self.first_nacks, self.delays
+        means = (distribution @ each for each in figures if each is not None)
         return LongRun.of(means)._replace(distribution=distribution)
 
 

@@ -4,14 +4,16 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
+from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import BITS_PER_SYMBOL
-from harq_gym.link.mcs import MOST_INFORMATION_BITS, TransportFormat, transport_formats
+from harq_gym.link.mcs import MOST_INFORMATION_BITS, TransportFormat
 from harq_gym.link.parameters import Link
 from harq_gym.phy.code import KNOWN_SIONNA, Code, build_code
 from harq_gym.phy.peeling import erased_payload_bits
@@ -35,6 +37,10 @@ class Coded(ABC):
     redundancy: str | None = None
 
     is_solvable = False
+
+    @property
+    def allocation(self) -> Allocation | None:
+        return None
 
     @property
     @abstractmethod
@@ -64,7 +70,7 @@ class Coded(ABC):
         from harq_gym.phy.receiver import BitReceiver, Format
 
         form = Format(self.blocklength, self.redundancy == "nr", self.ami_limit)
-        return BitReceiver(self.formats, self.codes, form, rngs, lanes)
+        return BitReceiver(self.formats, self.codes, form, rngs, lanes, self.allocation)
 
 
 @dataclass(frozen=True)
@@ -131,13 +137,18 @@ class McsLdpc(Coded):
     table: int
     blocklength: int
     redundancy: str | None = None
+    ofdm_symbols: int | None = None
 
     def __post_init__(self) -> None:
         base_graph_files()
 
+    @cached_property
+    def allocation(self) -> Allocation:
+        return Allocation(self.table, self.blocklength, self.ofdm_symbols)
+
     @property
     def formats(self) -> tuple[TransportFormat, ...]:
-        return transport_formats(self.table, self.blocklength)
+        return self.allocation.formats
 
     @property
     def ami_limit(self) -> float:
@@ -145,7 +156,8 @@ class McsLdpc(Coded):
 
     @property
     def caveat(self) -> str | None:
-        if not (failing := np.flatnonzero(self.erased_bits()).tolist()):
+        whole_blocks = McsLdpc(self.table, self.blocklength)
+        if not (failing := np.flatnonzero(whole_blocks.erased_bits()).tolist()):
             return None
         return (
             f"with mcs_table={self.table} and blocklength={self.blocklength}, index "
@@ -157,7 +169,7 @@ class McsLdpc(Coded):
 def coded_decoder(link: Link) -> Coded:
     assert link.blocklength is not None
     if link.mcs_table:
-        return McsLdpc(link.mcs_table, link.blocklength, link.redundancy)
+        return McsLdpc(link.mcs_table, link.blocklength, link.redundancy, link.ofdm_symbols)
     bits = int(BITS_PER_SYMBOL[link.modulation])
     return Ldpc(link.rate, link.blocklength, bits, link.redundancy)
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from harq_gym._runtime import Array, InputError
 from harq_gym._runtime.compiling import compiled_in_place, inlined
+from harq_gym.link.allocation import Allocation
 from harq_gym.link.mcs import TransportFormat
-from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.modes import ONE_PACKET, TIME_SHARING
 from harq_gym.link.modulation import capacity
 from harq_gym.link.records import Block, RateBlock, State
 from harq_gym.phy.code import Code
@@ -66,7 +67,7 @@ class BitReceiver:
 
     def __init__(
         self, formats: Sequence[TransportFormat], codes: Sequence[Code], form: Format,
-        rngs: Sequence[np.random.Generator], lanes: int,
+        rngs: Sequence[np.random.Generator], lanes: int, allocation: Allocation | None = None,
     ) -> None:  # fmt: skip
         payload, buffer = max(code.payload for code in codes), max(code.buffer for code in codes)
         most = int(MAX_GIGABYTES * 1e9 / (2 * (payload + 3 * buffer + 4 * SEGMENTS + 32)))
@@ -90,6 +91,7 @@ class BitReceiver:
             format_index=np.zeros((lanes, 2), np.int64),
         )
         self._tools: list[Scratch] = []
+        self._allocation = allocation
 
     def arrays(self) -> dict[str, Array]:
         return {"counters": self._counters, "head_slot": self._head_slot, **self._packets._asdict()}
@@ -111,7 +113,8 @@ class BitReceiver:
             worthwhile = max(self._packets.payload[:, 0].size // _PAYLOAD_PER_THREAD, 1)
             self._tools = [self._new_scratch() for _ in range(min(thread_count(), worthwhile))]
         self._head_slot ^= promoted
-        parts, index = len(self._tools), getattr(block, "rate_index", self._first_format)
+        parts = len(self._tools)
+        index = self._allocate(state, block) if isinstance(block, RateBlock) else self._first_format
         sent = _Sent(block.snr, block.mode, block.p, index)
 
         def send(part: int) -> None:
@@ -122,6 +125,17 @@ class BitReceiver:
             )  # fmt: skip
 
         run_parts(send, parts)
+
+    def _allocate(self, state: State, block: RateBlock) -> Array:
+        """The format of each lane's new packet. Its rate and the share are set to match."""
+        allocation = self._allocation
+        if allocation is None or allocation.ofdm_symbols is None:
+            return block.rate_index
+        block.p[:] = allocation.rounded(block.p)
+        index = allocation.format_index(block.rate_index, block.p)
+        is_cut = (block.mode == TIME_SHARING) & (state.k2 == 0)
+        state.R2[is_cut] = block.rate_next[is_cut] = allocation.rates[index[is_cut]]
+        return index
 
     def _new_scratch(self) -> Scratch:
         if numba.config.DISABLE_JIT:  # Python cannot run the vector instructions of `simd`

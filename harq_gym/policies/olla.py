@@ -1,4 +1,4 @@
-"""Outer-loop link adaptation (OLLA), with conventional HARQ.
+"""Outer-loop link adaptation (OLLA), as base stations run it.
 
 The inner loop takes the highest rate whose block error rate (BLER) would meet the target at the
 reported SNR less an offset, or else the lowest rate. The outer loop moves that offset after each
@@ -8,84 +8,149 @@ first transmission:
 
 It starts at 0 and stays within 20 dB. These are the rule and the defaults of Sionna's
 `OuterLoopLinkAdaptation`.
+
+By default a retransmission takes a whole block. In *sized* OLLA it takes a part, as 5G NR allows
+(TS 38.214, 5.1.3.2). With c the capacity at the report less the offset, a head of rate R gets
+
+    p = min(1, retransmission * R / c),
+
+and the inner loop fills the rest with a new packet. If no rate fits there, the head gets it all.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from harq_gym._runtime import Array, InputError, Record, checks
 from harq_gym.envs.feedback import OF_HEAD
 from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
-from harq_gym.link.action import HEAD_ALONE, RateAction
-from harq_gym.link.modulation import snr_for_capacity
-from harq_gym.link.parameters import Link
-from harq_gym.phy import Coded
-from harq_gym.phy.bler_curves import bler_curves
+from harq_gym.link.action import RateAction
+from harq_gym.link.modes import TIME_SHARING, mode_of_share
 from harq_gym.policies.base import Baseline
+from harq_gym.policies.inner_loop import NO_RATE_FITS, InnerLoop
 
 _LARGEST_OFFSET_DB = 20.0
+_RETRANSMISSION_LIMITS = 0.001, 1000.0
 
 
 class OllaPolicy(Baseline):
-    """The `state` of `predict` holds each lane's offset in dB, and if it awaits a first ACK."""
+    """Each setting is a number or, for tuning, an array with an entry for each lane.
 
-    _depends_on = (*Baseline._depends_on, "rates")
+    The `state` of `predict` holds each lane's offset in dB, and whether its last block had a new
+    packet. Sized OLLA adds the format of its newest packet.
+    """
+
+    _depends_on = (*Baseline._depends_on, "rates", "ofdm_symbols")
     _remembers_past_packets = True
 
-    def __init__(self, task: Task, target_bler: float, step_db: float) -> None:
+    def __init__(
+        self, task: Task, target_bler: Any, step_db: Any, retransmission: Any = None
+    ) -> None:
         super().__init__(task)
-        task.require_rates("olla_policy")
-        self.target_bler = checks.real("target_bler", target_bler, 0, 1)
-        if not 0 < self.target_bler < 1:
-            raise InputError(f"target_bler must lie strictly between 0 and 1, got {target_bler}")
-        self.step_db = checks.real("step_db", step_db, 0, _LARGEST_OFFSET_DB)
-        self._ascending = np.argsort(np.array(task.link.rates), kind="stable")
-        needed = snrs_for_bler(task.link, self.target_bler)[self._ascending]
-        # The least SNR at which some rate from this one up will do.
-        self._needed = np.minimum.accumulate(needed[::-1])[::-1]
+        assert isinstance(task.feedback, RateFeedback)
+        self._feedback = task.feedback
+        self.target_bler = target_bler
+        self.step_db = step_db
+        self.retransmission = retransmission
+        self._inner_loop = InnerLoop(task.link, target_bler)
 
     def _rebuild(self, record: Record) -> None:
-        public = record["public"]
-        OllaPolicy.__init__(self, record["task"], public["target_bler"], public["step_db"])
+        settings = (record["public"][name] for name in ("target_bler", "step_db", "retransmission"))
+        OllaPolicy.__init__(self, record["task"], *settings)
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[RateAction, Any]:
         self._check_observations(obs)
-        feedback, offset = self._task.feedback, np.zeros(len(obs))
-        assert isinstance(feedback, RateFeedback)
-        is_idle = obs[:, 0] == 0
+        k1, k2 = self._feedback.counters(obs).T
+        offset = np.zeros(len(obs))
         if state is not None:
-            acked = is_idle if self._task.link.max_rounds > 1 else obs[:, OF_HEAD] > 0.5
-            down = self.step_db * self.target_bler / (1 - self.target_bler)
-            offset = state[0] + state[1] * np.where(acked, -down, self.step_db)
-            offset = offset.clip(-_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
-            offset = np.where(np.asarray(episode_start, bool), 0.0, offset)
-        met = np.searchsorted(self._needed, feedback.reports(obs) / 10 ** (offset / 10), "right")
-        action = RateAction(*HEAD_ALONE.repeated(len(obs)), self._ascending[np.maximum(met - 1, 0)])
-        return action, (offset, is_idle)
+            moved = self._moved(state[0], state[1], self._new_packet_failed(obs, k1, k2))
+            offset = np.where(np.asarray(episode_start, bool), 0.0, moved)
+        snr = self._feedback.reports(obs) / 10 ** (offset / 10)
+        is_idle = k1 == 0
+
+        p = np.ones(len(obs))
+        if self.retransmission is not None:
+            newest = np.zeros(len(obs), np.intp) if state is None else state[2]
+            p = self._as_sent(self._share_of_head(obs, snr, self._format_of_head(obs, newest)))
+        p_beside_new = np.where(is_idle, 0.0, p)
+        rate_index = self._inner_loop.highest_rate(snr, p_beside_new)
+        fits = rate_index != NO_RATE_FITS
+        rate_index = np.where(fits, rate_index, self._inner_loop.lowest_rate)
+        # A second packet that is pending has its rate already, and takes whatever is left.
+        p = np.where(is_idle | ~(fits | (k2 > 0)), 1.0, p)
+        action = RateAction(mode_of_share(p), p, rate_index)
+
+        sends_new = is_idle | ((p < 1) & (k2 == 0))
+        if self.retransmission is None:
+            return action, (offset, sends_new)
+        newest = np.where(sends_new, self._inner_loop.formats(rate_index, p), newest)
+        return action, (offset, sends_new, newest)
+
+    def _new_packet_failed(self, obs: Array, k1: Array, k2: Array) -> Array:
+        """Given that the last block had one. It is then the packet that has used one round."""
+        if self._task.link.max_rounds == 1:  # no packet stays, and the observation shows the ACK
+            return obs[:, OF_HEAD] < 0.5
+        return (k1 == 1) | (k2 == 1)
+
+    def _moved(self, offset: Array, sent_new: Array, failed: Array) -> Array:
+        step_down = self.step_db * self.target_bler / (1 - self.target_bler)
+        offset = offset + sent_new * np.where(failed, self.step_db, -step_down)
+        return offset.clip(-_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
+
+    def _format_of_head(self, obs: Array, newest: Array) -> Array:
+        """The observation shows the head's rate, which several formats can have."""
+        rates = np.array(self._feedback.rates)
+        shown = self._feedback.rate_indices(obs)[:, 0]
+        return np.where(rates[newest] == rates[shown], newest, shown)
+
+    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
+        rate = np.take(self._feedback.rates, head)
+        capacity = self._inner_loop.capacity(snr, head[:, None])[:, 0]
+        return np.minimum(self.retransmission * rate / capacity, 1.0)
+
+    def _as_sent(self, p: Array) -> Array:
+        """The nearest share that the encoding, and on real bits whole symbols, can give."""
+        link = self._task.link
+        if self._task.actions == "discrete":
+            asked = RateAction(mode_of_share(p), p, np.zeros(len(p), np.intp))
+            p = self._task.encoding.nearest(asked).p
+        if link.allocation:
+            p = np.maximum(link.allocation.rounded(p), 1 / link.allocation.blocklength)
+        return p
 
     def __repr__(self) -> str:
-        return f"OllaPolicy(target_bler={self.target_bler:g}, step_db={self.step_db:g})"
+        settings = f"target_bler={self.target_bler:.3g}, step_db={self.step_db:.3g}"
+        if self.retransmission is not None:
+            settings += f", retransmission={self.retransmission:.3g}"
+        return f"OllaPolicy({settings})"
 
 
-def snrs_for_bler(link: Link, bler: float) -> Array:
-    """For each rate, the SNR from which a first transmission in 1P fails no more often."""
-    if isinstance(coded := link.parts.decoder, Coded):
-        return bler_curves(coded).snrs_for(bler)
-    needed = np.maximum(np.array(link.rates) - link.decoding_spread * ndtri(bler), 0)
-    return np.array([snr_for_capacity(bits, link.parts.input.curve) for bits in needed])
+def can_be_sized(task: Task) -> bool:
+    return task.link.can_share and TIME_SHARING in task.encoding.joint_modes
 
 
-def olla_policy(env: Any, target_bler: float = 0.1, step_db: float = 1.0) -> OllaPolicy:
+def require_time_sharing(task: Task, name: str) -> None:
+    if TIME_SHARING not in task.encoding.joint_modes:
+        raise InputError(
+            f"{name} shares blocks in time, so joint must be 'ts' or 'both', "
+            f"got {task.link.joint!r}"
+        )
+
+
+def olla_policy(
+    env: Any, target_bler: float = 0.1, step_db: float = 1.0, retransmission: float | None = None
+) -> OllaPolicy:
     """Outer-loop link adaptation, as base stations run it. It has a memory: pass `state` back in.
 
     Args:
         env: An environment with `rates`.
         target_bler: The share of first transmissions that should fail.
         step_db: What a NACK adds to the offset by which the report is lowered.
+        retransmission: For sized OLLA: a retransmission gets the share of the block that should
+            carry this fraction of its packet's bits, and a new packet gets the rest. By default a
+            retransmission takes the whole block.
 
     Returns:
         A policy with Stable-Baselines3's `predict`, whose `state` holds each lane's offset.
@@ -96,4 +161,12 @@ def olla_policy(env: Any, target_bler: float = 0.1, step_db: float = 1.0) -> Oll
         >>> print(f"{run.bler:.2f}")
         0.20
     """
-    return OllaPolicy(task_of(env), target_bler, step_db)
+    task = task_of(env)
+    task.require_rates("olla_policy")
+    if not 0 < checks.real("target_bler", target_bler, 0, 1) < 1:
+        raise InputError(f"target_bler must lie strictly between 0 and 1, got {target_bler}")
+    step_db = checks.real("step_db", step_db, 0, _LARGEST_OFFSET_DB)
+    if retransmission is not None:
+        retransmission = checks.real("retransmission", retransmission, *_RETRANSMISSION_LIMITS)
+        require_time_sharing(task, "retransmission")
+    return OllaPolicy(task, float(target_bler), step_db, retransmission)

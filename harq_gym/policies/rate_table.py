@@ -28,17 +28,19 @@ class _RateTable(Baseline):
     def __init__(self, task: Task, states: RateStates, reports: Array, action: RateAction) -> None:
         super().__init__(task)
         assert isinstance(task.feedback, RateFeedback)
+        self._keeps_code_rate = task.link.allocation is not None
         self._states, self._reports, self._action = states, reports, action
-        self._feedback, self._rates = task.feedback, np.array(task.link.rates)
+        self._feedback, self._rates = task.feedback, np.array(task.link.packet_rates)
 
     def _record(self) -> Record:
         grid = {"counters": self._states.counters, "per_rate": self._states.per_rate}
         tables = {"states": grid, "reports": self._reports, "action": Action._asdict(self._action)}
-        return super()._record() | tables
+        return super()._record() | tables | {"keeps_code_rate": self._keeps_code_rate}
 
     def _rebuild(self, record: Record) -> None:
         states, action = RateStates(record["task"].link, **record["states"]), record["action"]
         _RateTable.__init__(self, record["task"], states, record["reports"], RateAction(**action))
+        self._keeps_code_rate = record["keeps_code_rate"]
 
     def _column(self, reports: Array) -> Array:
         """A fraction, between the two nearest."""
@@ -86,7 +88,13 @@ class RateTablePolicy(_RateTable):
             rate += weight * chosen
         joint, total = is_joint(nearest.mode), np.maximum(total, 1e-9)
         rate_index = np.where(joint, nearest_index(self._rates, rate / total), nearest.rate_index)
-        return RateAction(nearest.mode, np.where(joint, p / total, nearest.p), rate_index)
+        action = RateAction(nearest.mode, np.where(joint, p / total, nearest.p), rate_index)
+        allocation = self._task.link.allocation
+        if allocation is None or not self._keeps_code_rate:
+            return action
+        # Between two nodes the new packet's code rate can pass the limit that both keep.
+        left = 1 - allocation.rounded(self._task.encoding.nearest(action).p)
+        return action.where((k2 == 0) & (left < allocation.least_shares[rate_index]), nearest)
 
     @cached_property
     def _rate_jump(self) -> float:
@@ -149,9 +157,8 @@ class BeliefTablePolicy(_RateTable):
         believed = np.column_stack([np.where(counters[:, 0] == k1_before + 1, head, next_), next_])
         # A memory that is missing, or of another packet, gives way to the middle of the nodes.
         vague = rates * states.per_rate + states.per_rate // 2
-        x1, x2 = (
-            np.where(believed // states.per_rate == rates, believed, vague) * (counters > 0)
-        ).T
+        is_of_this_packet = self._rates[believed // states.per_rate] == self._rates[rates]
+        x1, x2 = (np.where(is_of_this_packet, believed, vague) * (counters > 0)).T
         column = np.rint(self._column(feedback.reports(obs))).astype(np.intp)
         action = self._action.take(self._index(states.layer_of[*counters.T], x1, column, x2))
 
@@ -162,6 +169,7 @@ class BeliefTablePolicy(_RateTable):
             as_new = new[at, column, action.rate_index]
             moved = np.where(self._shares[at] > 0, pending[0][at, column, x], x) if pending else x
             after.append(np.where(k > 0, moved, as_new))
-        return action, (
-            np.ravel_multi_index((counters[:, 0], *after), (states.rounds, size, size)),
-        )
+        memory = np.ravel_multi_index((counters[:, 0], *after), (states.rounds, size, size))
+        # The table holds formats, of which the environment takes the MCS index alone.
+        rate_index = action.rate_index % len(self._task.link.rates or ())
+        return action._replace(rate_index=rate_index), (memory,)

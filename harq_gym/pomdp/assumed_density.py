@@ -22,6 +22,7 @@ class BeliefChain(PacketChain):
     def __init__(self, amis: AmiChain, means: int, widths: int) -> None:
         super().__init__(amis.link, amis.reports, amis.shares, means * widths)
         self._amis, self._means, self._widths = amis, means, widths
+        self.is_allowed = amis.is_allowed
         self.law = np.eye(len(amis.reports.weights), dtype=np.float32)
         self._top = (
             amis.per_rate - 1 + LAST_NEED

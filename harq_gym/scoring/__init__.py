@@ -9,10 +9,11 @@ from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
 from harq_gym.scoring.second_core import compiling_ahead
 from harq_gym.scoring.sweeping import Sweep
-from harq_gym.scoring.tables import Table
+from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Table
 from harq_gym.scoring.wording import headline
 
 __all__ = [
+    "ADAPTATION_COLUMNS",
     "Comparison",
     "Reference",
     "Sampling",

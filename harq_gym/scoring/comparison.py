@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
-from harq_gym.interop.unwrapping import Stack, stack_of
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, Stack, stack_of
 from harq_gym.link.rates import RATE_LIMITS
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SIMULATED, SOLVED
@@ -16,23 +16,26 @@ from harq_gym.scoring import horizon
 from harq_gym.scoring.best_rate import reference_at_best_rates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import Sampling, estimate
+from harq_gym.scoring.frontier import Point, frontiers
 from harq_gym.scoring.reference import (
-    ADAPTATION_BASELINES,
     CONVENTIONAL,
     OPTIMAL,
+    SIZED_OLLA,
     Reference,
+    baseline_names,
     reference_for,
     with_any_share,
 )
-from harq_gym.scoring.tables import Row, Shown, Table
+from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Row, Shown, Table
 from harq_gym.scoring.wording import headline
+from harq_gym.solvers.methods import lacks_solver
 from harq_gym.solvers.solution import Solution
-from harq_gym.solvers.solving import beyond_capacity
+from harq_gym.solvers.solving import beyond_capacity, solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PICTURES = ("policy", "policy-two-pending", "regret")
+_PICTURES = ("policy", "policy-two-pending", "regret", "frontier")
 _FIGURES = (
     "throughput",
     "outage",
@@ -44,6 +47,7 @@ _FIGURES = (
     "steps",
     "bler",
     "episode_length",
+    "delay",
 )
 
 
@@ -56,6 +60,7 @@ def compare(
     best_rate: bool = False,
     steps: int | None = None,
     seed: int = 0,
+    max_outage: float | None = None,
 ) -> "Comparison":
     """Score policies as `evaluate` does, between conventional HARQ and the optimum of `env`.
 
@@ -73,9 +78,12 @@ def compare(
         steps: The blocks to count for each row that cannot be solved. By default a million, or
             200,000 on real bits and where a policy is stepped one lane at a time.
         seed: Of the channel on which those rows are counted.
+        max_outage: Hold the optimum and both tuned OLLAs to this share of packets lost. The table
+            names the rows that lose more. Gap closed stays what it is without a limit.
 
     Returns:
-        A table that prints, with a dictionary for each policy in `rows`, and pictures from `plot`.
+        A table that prints, with a dictionary for each policy in `rows`, a spreadsheet from
+        `to_csv` and pictures from `plot`.
 
     Example:
         >>> link = harq_gym.Link(max_rounds=2)
@@ -90,12 +98,12 @@ def compare(
     adapters = adapters_of(policies, stack, deterministic)
     with Progress("comparing"):
         sampling = Sampling.checked(steps, seed)
-        return compared(adapters, stack, sampling, grid, best_rate, with_db_lost=not best_rate)
+        return compared(adapters, stack, sampling, grid, best_rate, not best_rate, max_outage)
 
 
 def added_rows(task: Task) -> list[str]:
     """The names of those that every comparison on this task has."""
-    return [CONVENTIONAL, *(ADAPTATION_BASELINES if task.link.rates else ()), OPTIMAL]
+    return [*baseline_names(task), OPTIMAL]
 
 
 def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
@@ -105,7 +113,8 @@ def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, P
         )
     adapters = {}
     for name, policy in policies.items():
-        if name in added_rows(stack.task):
+        # Programs were free to use the name of sized OLLA before it had a row.
+        if name in added_rows(stack.task) and name != SIZED_OLLA:
             raise InputError(f"policies cannot hold the name {name!r}: that row is always added")
         with blaming(name):
             adapters[name] = adapter_for(policy, stack, deterministic)
@@ -113,11 +122,25 @@ def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, P
 
 
 def compared(
-    adapters: dict[str, PolicyAdapter], stack: Stack, sampling: Sampling,
-    grid: Grid | None = None, best_rate: bool = False, with_db_lost: bool = False,
-) -> "Comparison":  # fmt: skip
+    adapters: dict[str, PolicyAdapter],
+    stack: Stack,
+    sampling: Sampling,
+    grid: Grid | None = None,
+    best_rate: bool = False,
+    with_db_lost: bool = False,
+    max_outage: float | None = None,
+) -> "Comparison":
     score = partial(estimate, grid=checked_grid(grid), sampling=sampling)
-    best_rate, scores = checks.flag("best_rate", best_rate), {}
+    best_rate = checks.flag("best_rate", best_rate)
+    within_limit = None
+    if max_outage is not None:
+        max_outage = checks.real("max_outage", max_outage, 0, 1)
+        if best_rate:
+            raise InputError("max_outage cannot go with best_rate: leave out one of the two")
+        if not lacks_solver(stack.task):
+            within_limit = solve(with_any_share(stack.task), max_outage=max_outage)
+
+    scores = {}
     for name, adapter in adapters.items():
         with blaming(name):
             scores[name] = score(adapter)
@@ -125,10 +148,16 @@ def compared(
         reference = reference_at_best_rates(with_any_share(stack.task))
     else:
         reference = reference_for(stack.task, sampling._replace(always=False))
-    baselines = reference.baselines_in(stack)
+    baselines = reference.baselines_in(stack, max_outage)
     if horizon.episode_lengths([*scores.values(), *baselines.values()]):
         scores = horizon.in_episodes(scores, adapters, score)
-    return Comparison(stack, reference, adapters, scores, with_db_lost, best_rate, baselines)
+    limit = None if max_outage is None else OutageLimit(max_outage, within_limit)
+    return Comparison(stack, reference, adapters, scores, with_db_lost, best_rate, baselines, limit)
+
+
+class OutageLimit(NamedTuple):
+    max_outage: float
+    best: Solution | None  # within it, or None if the link has no solver
 
 
 class _NotPickled(dict[str, PolicyAdapter]):
@@ -155,13 +184,16 @@ class Comparison(Shown):
 
     Attributes:
         rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
-            is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla" and
-            "tuned olla" follow the first.
+            is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla",
+            "tuned olla" and, with time sharing, "sized olla" follow the first.
 
     A pickle keeps the figures and leaves the policies out, so it cannot draw them.
     """
 
-    _conditions: Sequence[str] = ()  # which the pickles of earlier releases lack
+    # The pickles of earlier releases lack these.
+    _conditions: Sequence[str] = ()
+    _max_outage: float | None = None
+    _time_limit: int | None = USUAL_TIME_LIMIT
 
     def __init__(
         self,
@@ -172,7 +204,10 @@ class Comparison(Shown):
         with_db_lost: bool = False,
         best_rate: bool = False,
         baselines: Mapping[str, Estimate] | None = None,
+        limit: OutageLimit | None = None,
     ) -> None:
+        self._max_outage = limit.max_outage if limit else None
+        self._time_limit = stack.time_limit
         self.task, self.reference, self.best_rate = stack.task, reference, best_rate
         self.adapters: dict[str, PolicyAdapter] = _NotPickled(adapters)
         baselines = baselines or reference.baselines_in(stack)
@@ -185,7 +220,8 @@ class Comparison(Shown):
             if name in added_rows(stack.task):  # as in `harq-gym evaluate conventional`
                 self.rows[-1]["label"] = f"{name}, as a policy"
         if not reference.lacks_best:
-            self.rows.append(self._best_row(reference.top_in(stack)))
+            best = limit.best if limit and limit.best else reference.best
+            self.rows.append(self._best_row(best, reference.earned_by(best, stack)))
         if with_db_lost and reference.tells_db_lost:
             for row in self.rows:
                 row["db_lost"] = reference.db_lost(row["reward"])
@@ -205,8 +241,16 @@ class Comparison(Shown):
         return self.reference
 
     def plot(self, kind: str = "policy") -> "Figure":
-        """A matplotlib figure: "policy", "regret", or for K above 2 "policy-two-pending"."""
+        """Return a matplotlib figure, whose `savefig` writes PNG, PDF or SVG.
+
+        Args:
+            kind: "policy", "regret", for K above 2 "policy-two-pending", or "frontier". The last
+                shows throughput against packet loss. It solves the link and tunes OLLA anew for
+                each loss, which takes about a minute, or a quarter of an hour on real bits.
+        """
         kind = checks.choice("kind", kind, _PICTURES)
+        if kind == "frontier":
+            return self._frontier()
         if {row["policy"] for row in self.rows} - {*self.adapters, *added_rows(self.task)}:
             raise InputError("a pickled table keeps no policies, so compare again to draw them")
         figures = self.figures(self.adapters, kind)
@@ -214,6 +258,21 @@ class Comparison(Shown):
             offer = " and ".join(map(repr, figures)) or "none, since K=1 leaves no choice"
             raise InputError(f"kind={kind!r} does not suit this comparison, which has {offer}")
         return figures[kind]
+
+    def _frontier(self) -> "Figure":
+        from harq_gym.plots import draw_frontiers  # here, since it loads matplotlib
+
+        if self.best_rate:
+            raise InputError("pictures show one link, so compare without best_rate to draw them")
+        stack = Stack(self.reference.task, self._time_limit, self._time_limit)
+        on_no_curve = set(added_rows(self.task)) - {CONVENTIONAL}
+        points = {
+            name: Point(row["outage"], row["throughput"])
+            for name, row in labelled(self.rows)
+            if row["policy"] not in on_no_curve or "label" in row
+        }
+        curves = frontiers(stack, self.reference._sampling)
+        return draw_frontiers(curves, points, headline(self.task))
 
     def figures(self, adapters: Mapping[str, PolicyAdapter], only: str | None = None) -> Any:
         """Each kind that suits this comparison, of these policies under these names."""
@@ -228,20 +287,26 @@ class Comparison(Shown):
         gap_closed = self.reference.gap_closed(score.reward)
         return {"policy": name, **figures, "gap_closed": gap_closed, "rate": rate}
 
-    def _best_row(self, top: Solution | Estimate) -> Row:
-        best = self.reference.best
+    def _best_row(self, best: Solution, top: Solution | Estimate) -> Row:
         if isinstance(top, Estimate):
             row = self._row(OPTIMAL, top, 0)
             row |= {"predicted": best.throughput} if best.kind.is_predicted else {}
         else:
             figures = best.throughput, best.outage, best.reward, best.error
             solved = Estimate(*figures, None, None, self.task, method=best.method, bler=best.bler)
-            row = self._row(OPTIMAL, solved, 0)
+            row = self._row(OPTIMAL, solved, 0) | {"delay": best.delay}
         return row | {
             "rate": self.reference.task.link.rate,
             "kind": best.kind.name,
             "upper_bound": best.upper_bound if best.kind.is_bracket else None,
         }
+
+    def _rows_with_link(self) -> list[Row]:
+        link = self.task.link
+        return [
+            {"snr_db": link.snr_db, **row, "ergodic_capacity": link.ergodic_capacity}
+            for row in self.rows
+        ]
 
     def table(self) -> Table:
         link, best = self.task.link, self.rows[-1]
@@ -256,9 +321,9 @@ class Comparison(Shown):
     def columns(self) -> list[str]:
         penalised = bool(self.task.link.loss_penalty)
         rates, rewards = ["rate"] * self.best_rate, ["reward"] * penalised
-        blers = ["bler"] * bool(self.task.link.rates)
+        losses = ["bler", "outage", "delay"] if self.task.link.rates else ["outage"]
         gaps = ["gap_closed"] * (self.task.link.joint != "none")  # or conventional HARQ is the best
-        return [*rates, "throughput", *rewards, *blers, "outage", *gaps]
+        return [*rates, "throughput", *rewards, *losses, *gaps]
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
@@ -289,7 +354,9 @@ class Comparison(Shown):
             )
         yield from self._conditions
         if self.task.link.rates:
-            yield "BLER is that of first transmissions."
+            yield ADAPTATION_COLUMNS
+        if self._max_outage is not None:
+            yield from _notes_on_limit(self._max_outage, rows)
         if self.task.link.joint in ("sc", "both") and self.task.link.modulation != "gaussian":
             yield "The capacity is that of one constellation. Two that are superposed can pass it."
         if caveat := _beyond_capacity(self.task, rows):
@@ -316,6 +383,15 @@ class Comparison(Shown):
             yield f"dB lost: how much less SNR the optimum{seeing} needs for that {earned}."
             if any(row["db_lost"] is None for row in rows):
                 yield "It is undefined where the optimum hardly changes with the SNR, or jumps."
+
+
+def _notes_on_limit(max_outage: float, rows: Sequence[Row]) -> Iterator[str]:
+    yield (
+        f"The best policy and any tuned OLLA were held to an outage of {max_outage:g}. Gap closed "
+        "runs to the best policy without that limit."
+    )
+    if beyond := [row for row in rows if row["outage"] > max_outage]:
+        yield f"Over the limit: {', '.join(dict(labelled(beyond)))}."
 
 
 def _beyond_capacity(task: Task, rows: Sequence[Row]) -> str | None:

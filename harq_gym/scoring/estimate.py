@@ -23,6 +23,7 @@ class Estimate(Stored):
     method: str = SOLVED
     bler: float | None = None
     episode_length: int | None = None
+    delay: float | None = None
 
     @property
     def exact(self) -> bool:

@@ -135,4 +135,4 @@ def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Esti
         return None
     run = found.long_run
     figures = run.throughput, run.outage, run.reward(task.link.loss_penalty), found.error
-    return Estimate(*figures, None, None, task, method=found.method, bler=run.bler)
+    return Estimate(*figures, None, None, task, method=found.method, bler=run.bler, delay=run.delay)

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from harq_gym._runtime import Progress
+from harq_gym._runtime import Array, Progress
 from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
@@ -15,6 +15,7 @@ from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.rollouts import Log
 from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import is_joint
+from harq_gym.link.parameters import Link
 from harq_gym.mdp.cell_model import CellModel
 from harq_gym.mdp.grid import default_grid
 from harq_gym.mdp.policy_evaluation import evaluate_memoryless, tabulate
@@ -82,10 +83,17 @@ def new_packets(name: str, adapter: PolicyAdapter) -> rates.NewPackets:
     is_new = log.action.rate_index != NO_RATE
     sent, reports = log.action.take(is_new), log.hidden.last_snr[is_new]
     rate, share = (
-        np.array(adapter.task.link.rates)[sent.rate_index],
+        _rates_of(sent, adapter.task.link),
         np.where(is_joint(sent.mode), 1 - sent.p, 1),
     )
     return rates.NewPackets(name, 10 * np.log10(reports), rate, share)
+
+
+def _rates_of(sent: RateAction, link: Link) -> Array:
+    index = sent.rate_index
+    if link.allocation:
+        index = link.allocation.format_index(index, sent.p)
+    return np.take(link.packet_rates, index)
 
 
 def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:

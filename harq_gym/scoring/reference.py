@@ -13,7 +13,7 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
-from harq_gym.policies.olla import olla_policy
+from harq_gym.policies.olla import can_be_sized, olla_policy
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import USUAL_SAMPLING, Sampling, estimate
 from harq_gym.scoring.tuned_olla import tuned_olla_policy
@@ -24,16 +24,31 @@ from harq_gym.solvers.solution import Solution
 from harq_gym.solvers.solving import solve
 
 CONVENTIONAL, OPTIMAL = "conventional", "optimal"
-ADAPTATION_BASELINES: dict[str, Callable[[Any], Any]] = {
+TUNED_OLLA, SIZED_OLLA = "tuned olla", "sized olla"
+_UNTUNED: dict[str, Callable[[Any], Any]] = {
+    CONVENTIONAL: conventional_policy,
     "amc": amc_policy,
     "olla": olla_policy,
-    "tuned olla": tuned_olla_policy,
 }
 
 _DB_TOLERANCE = 0.01
 _VAGUEST_DB = 0.1
 _MOST_CORRECTIONS = 4
 _LEAST_GAP = 2e-5  # of R: covers a best known policy that is conventional HARQ, on another grid
+
+
+def baseline_names(task: Task) -> list[str]:
+    """The rows that stand before the user's policies in every table on this task."""
+    if not task.link.rates:
+        return [CONVENTIONAL]
+    return [*_UNTUNED, TUNED_OLLA, *[SIZED_OLLA] * can_be_sized(task)]
+
+
+def baseline_policy(name: str, stack: Stack, max_outage: float | None = None) -> Any:
+    """The policy of such a row. Only the tuned ones heed `max_outage`."""
+    if name in _UNTUNED:
+        return _UNTUNED[name](stack)
+    return tuned_olla_policy(stack, sized=name == SIZED_OLLA, max_outage=max_outage)
 
 
 class Reference(Stored):
@@ -50,6 +65,7 @@ class Reference(Stored):
         self.task = with_any_share(task)
         self.conventional_link = conventional_link or task.link
         self._sampling = Sampling(*sampling)
+        self._counts: dict[Solution, Estimate] = {}
         #: Why there is no `best` to measure against, or None if there is one.
         self.lacks_best = lacks_solver(self.task)
 
@@ -66,24 +82,26 @@ class Reference(Stored):
 
     @cached_property
     def conventional(self) -> Estimate:
-        return self._score_of(conventional_policy, Stack(self.task))
+        return self._score_of(CONVENTIONAL, Stack(self.task))
 
     @cached_property
     def others(self) -> dict[str, Estimate]:
         """The baselines of link adaptation, by name."""
         return dict(list(self.baselines_in(Stack(self.task)).items())[1:])
 
-    def baselines_in(self, stack: Stack) -> dict[str, Estimate]:
+    def baselines_in(self, stack: Stack, max_outage: float | None = None) -> dict[str, Estimate]:
         """What each baseline earns in the episodes of `stack`, and through its wrappers."""
-        makers = {CONVENTIONAL: conventional_policy}
-        makers |= ADAPTATION_BASELINES if self.task.link.rates else {}
-        return {name: self._score_of(make, stack) for name, make in makers.items()}
+        return {name: self._score_of(name, stack, max_outage) for name in baseline_names(self.task)}
 
-    def _score_of(self, baseline: Callable[[Any], Any], stack: Stack) -> Estimate:
+    def _score_of(self, name: str, stack: Stack, max_outage: float | None = None) -> Estimate:
         stack = stack.on(replace(stack.task, link=self.conventional_link)).for_baselines()
         if not stack.is_bare:
-            return estimate(PolicyAdapter(baseline(stack), stack), None, self._sampling)
-        return _score_of(baseline, self._simplest_task(), stack.time_limit, self._sampling)
+            policy = baseline_policy(name, stack, max_outage)
+            return estimate(PolicyAdapter(policy, stack), None, self._sampling)
+        task = self.task if name == SIZED_OLLA else self._simplest_task()
+        if name in _UNTUNED:
+            max_outage = None  # so that one score serves every limit
+        return _score_of(name, task, stack.time_limit, max_outage, self._sampling)
 
     def _simplest_task(self) -> Task:
         """One on which a policy that never shares a block earns the same as on this."""
@@ -94,14 +112,23 @@ class Reference(Stored):
     @cached_property
     def top(self) -> Solution | Estimate:
         """What a gap closed of 100% stands for. A model's policy counts by what it really earns."""
-        if self.best.kind.is_predicted:
-            return estimate(PolicyAdapter(self.best.policy, self.task), None, self._sampling)
-        return self.best
+        return self.earned_by(self.best, Stack(self.task))
 
-    def top_in(self, stack: Stack) -> Solution | Estimate:
-        """The same, but counted where the episodes of `stack` are too short for the long run."""
-        adapter = PolicyAdapter(self.best.policy, stack.bare().on(self.task))
-        return estimate(adapter, None, self._sampling) if adapter.has_short_episodes else self.top
+    def earned_by(self, best: Solution, stack: Stack) -> Solution | Estimate:
+        """`best` itself, or a count of its policy where its own figures would not be fair.
+
+        They are not if they are a model's prediction, or if the episodes of `stack` are too short
+        for the long run.
+        """
+        adapter = PolicyAdapter(best.policy, stack.bare().on(self.task))
+        if adapter.has_short_episodes:
+            return estimate(adapter, None, self._sampling)
+        if not best.kind.is_predicted:
+            return best
+        if best not in self._counts:
+            plain = PolicyAdapter(best.policy, self.task)
+            self._counts[best] = estimate(plain, None, self._sampling)
+        return self._counts[best]
 
     def gap_closed(self, reward: float) -> float | None:
         # Where no block can be shared, conventional HARQ is itself the best policy.
@@ -174,10 +201,11 @@ def with_any_share(task: Task) -> Task:
 
 @lru_cache(maxsize=64)
 def _score_of(
-    baseline: Callable[[Any], Any], task: Task, time_limit: int | None, sampling: Sampling
+    name: str, task: Task, time_limit: int | None, max_outage: float | None, sampling: Sampling
 ) -> Estimate:
     stack = Stack(task, time_limit, time_limit)
-    return estimate(PolicyAdapter(baseline(stack), stack), None, sampling)
+    policy = baseline_policy(name, stack, max_outage)
+    return estimate(PolicyAdapter(policy, stack), None, sampling)
 
 
 @lru_cache(maxsize=16)

@@ -36,6 +36,8 @@ class Score(Estimate):
         bler: Under link adaptation, the share of first transmissions that fail; else None.
         episode_length: If it was counted in whole episodes, the blocks in each. None stands for
             the long run.
+        delay: Under link adaptation, the mean number of blocks from a delivered packet's first
+            transmission to its decoding. It is 1 if all decode at once.
     """
 
     @cached_property
@@ -64,9 +66,10 @@ class Score(Estimate):
             bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
             gap += f" (to {best.kind.description}{bound})"
         bler = "" if self.bler is None else f"BLER {self.bler:.3g}, "
+        delay = "" if self.delay is None else f"delay {self.delay:.2f} blocks, "
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
-            f"outage {self.outage:.3g}, {bler}gap closed {gap}"
+            f"outage {self.outage:.3g}, {bler}{delay}gap closed {gap}"
         )
 
 

@@ -19,6 +19,7 @@ from harq_gym.interop.probing import PolicyKind
 from harq_gym.interop.rollouts import (
     BITS,
     BLOCKS,
+    DELAYS,
     DELIVERED,
     FIRST_NACKS,
     LOST,
@@ -243,6 +244,7 @@ def _estimate(
         plain_error=plain_error,
         method=SIMULATED,
         bler=float(min(nacks / begun, 1)) if link.rates else None,
+        delay=float(tallies[:, DELAYS].sum() / steps / packets) if link.rates and packets else None,
     )
 
 

@@ -30,6 +30,7 @@ def sweep(
     best_rate: bool = False,
     steps: int | None = None,
     seed: int = 0,
+    max_outage: float | None = None,
 ) -> "Sweep":
     """`compare` at each of several mean SNRs.
 
@@ -46,6 +47,7 @@ def sweep(
             that of `env`.
         steps: As for `compare`.
         seed: As for `compare`.
+        max_outage: As for `compare`.
 
     Returns:
         A table like that of `compare`, whose `rows` also hold `snr_db` and `ergodic_capacity`.
@@ -66,13 +68,14 @@ def sweep(
         raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
     points = [stack.on(stack.task.with_link(snr_db=value)) for value in values]  # all checked first
     sampling = Sampling.checked(steps, seed)
+    comparisons = []
     with Progress("sweeping", len(points)) as progress:
-        return Sweep(
-            [
-                compared(_adapters_at(policies, at, deterministic), at, sampling, grid, best_rate)
-                for at in progress.each(points)
-            ]
-        )
+        for at in progress.each(points):
+            adapters = _adapters_at(policies, at, deterministic)
+            comparisons.append(
+                compared(adapters, at, sampling, grid, best_rate, max_outage=max_outage)
+            )
+    return Sweep(comparisons)
 
 
 def _adapters_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
@@ -92,12 +95,10 @@ class Sweep(Shown):
 
     def __init__(self, comparisons: list[Comparison]) -> None:
         self.first = comparisons[0]
-        self.rows: list[Row] = [
-            {"snr_db": link.snr_db, **row, "ergodic_capacity": link.ergodic_capacity}
-            for each in comparisons
-            for link in [each.task.link]
-            for row in each.rows
-        ]
+        self.rows: list[Row] = [row for each in comparisons for row in each._rows_with_link()]
+
+    def _rows_with_link(self) -> list[Row]:
+        return self.rows
 
     def plot(self, kind: str = "throughput") -> "Figure":
         """A matplotlib figure of "throughput" or "outage" against the SNR."""

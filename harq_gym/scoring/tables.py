@@ -1,12 +1,14 @@
 """Rows of results as a table for people: in a terminal or a notebook."""
 
 import html
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from harq_gym._runtime import Stored
-from harq_gym.scoring.wording import bits, decibels, percent, probability
+from harq_gym._runtime import Stored, as_csv
+from harq_gym.scoring.wording import bits, blocks, decibels, percent, probability
 
 Row = dict[str, Any]
 
@@ -18,9 +20,19 @@ COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "reward": ("reward", bits),
     "outage": ("outage", probability),
     "bler": ("BLER", probability),
+    "delay": ("delay", blocks),
     "gap_closed": ("gap closed", percent),
     "db_lost": ("dB lost", decibels),
 }
+ADAPTATION_COLUMNS = (
+    "BLER is the share of first transmissions that fail, outage the share of packets lost, and "
+    "delay the mean number of blocks that a delivered packet takes."
+)
+_CSV_COLUMNS = (
+    "snr_db", "policy", "kind", "rate", "throughput", "outage", "reward", "gap_closed",
+    "error", "exact", "upper_bound", "ergodic_capacity", "method", "bler", "delay",
+    "steps", "episode_length", "db_lost",
+)  # fmt: skip
 
 
 class Table(NamedTuple):
@@ -71,6 +83,22 @@ class Shown(Stored, ABC):
 
     @abstractmethod
     def table(self) -> Table: ...
+
+    @abstractmethod
+    def _rows_with_link(self) -> list[Row]:
+        """The rows, each with the `snr_db` and the `ergodic_capacity` of its link."""
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """Return the rows as CSV with all their digits, and write that to `path` if it is given.
+
+        The columns are named as the keys of `rows`. For a row that is not `exact`, `error` is half
+        the width of the 95% interval of `throughput`. A figure that a row lacks is left empty.
+        """
+        rows = ([row.get(key) for key in _CSV_COLUMNS] for row in self._rows_with_link())
+        text = as_csv(_CSV_COLUMNS, rows)
+        if path is not None:
+            Path(path).write_text(text, encoding="utf-8", newline="")
+        return text
 
     def __repr__(self) -> str:
         return self.table().as_text()

@@ -1,61 +1,230 @@
-"""OLLA at the best of a grid of settings, as an operator would tune it."""
+"""OLLA with the settings that earn most on a link, within a limit on packet loss if there is one.
 
+The search is the response-surface method. Every lane of a simulation runs OLLA with settings of
+its own, drawn from a box. A quadratic is fitted to the lanes' rewards, and another to their losses.
+The next box is smaller, and lies around the best settings by those two fits.
+"""
+
+import warnings
+from dataclasses import replace
 from functools import lru_cache
-from itertools import product
-from typing import Any
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from harq_gym._runtime import Array, Progress
+from harq_gym._runtime import Array, InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.probing import PolicyKind
-from harq_gym.interop.rollouts import BITS, LOST
-from harq_gym.interop.unwrapping import task_of
-from harq_gym.policies.olla import OllaPolicy
-from harq_gym.scoring.simulation import Schedule, rollouts
+from harq_gym.interop.rollouts import BITS, DELIVERED, LOST
+from harq_gym.interop.unwrapping import Stack, stack_of
+from harq_gym.policies.olla import OllaPolicy, require_time_sharing
+from harq_gym.scoring.simulation import episode_of, rollouts, schedule_for, simulated
 from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.conventional import without_sharing
+from harq_gym.solvers.outage_limit import CountedLimit
 
-SETTINGS = list(product((0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5), (0.1, 0.3, 1.0)))
-_SCHEDULE = Schedule(lanes=256, start_up=400, blocks=600)
-_CODED_LANES = 40
+#: The ranges of `target_bler`, `step_db` and `retransmission`. They are searched in logarithms.
+_LOWEST, _HIGHEST = np.log([0.004, 0.05, 0.05]), np.log([0.65, 2.0, 2.5])
+_BOX_WIDTHS = (1.0, 0.55, 0.35, 0.25)  # of each stage, as parts of those ranges
+_BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 768_000, 192_000
+_FEWEST_LANES = 128  # a fit has a dozen coefficients
+_CANDIDATES = 20_000  # at which the fits are read
+_MOST_COUNTS = 5
 _SEED = 38_212  # the winner is then scored on other channels
 
 
-def tuned_olla_policy(env: Any) -> OllaPolicy:
-    """`olla_policy` with the best of 21 settings on this link, as its `target_bler` and `step_db`.
+def tuned_olla_policy(
+    env: Any, *, sized: bool = False, max_outage: float | None = None
+) -> OllaPolicy:
+    """Return `olla_policy` with the settings that earn the highest reward in the episodes of `env`.
 
-    Targets run from 5% to 50%, and steps from 0.1 to 1 dB. All are counted on the same channel.
+    The search covers `target_bler` from 0.4% to 65%, `step_db` from 0.05 to 2 and, for sized OLLA,
+    `retransmission` from 0.05 to 2.5. It runs on other seeds than those that scores use.
 
     Args:
-        env: An environment with `rates`.
+        env: An environment with `rates`. The search leaves out its wrappers.
+        sized: Tune sized OLLA, whose retransmissions share their block with a new packet.
+        max_outage: The largest share of packets that may be lost. A count confirms it. If no
+            settings keep it, there is a warning, and the result loses as few as OLLA can.
 
     Returns:
-        An `olla_policy`.
+        An `olla_policy`, whose attributes hold the settings.
 
     Example:
         >>> env = gym.make("MultiPacketHARQRate-v0")
         >>> harq_gym.tuned_olla_policy(env).target_bler > 0.1
         True
     """
-    task = task_of(env)
+    stack = stack_of(env)
+    task = stack.task
     task.require_rates("tuned_olla_policy")
-    return OllaPolicy(task, *SETTINGS[int(_rewards(without_sharing(task)).argmax())])
+    if checks.flag("sized", sized):
+        require_time_sharing(task, "sized OLLA")
+    if max_outage is not None:
+        max_outage = checks.real("max_outage", max_outage, 0, 1)
+        if task.link.loss_penalty:
+            raise InputError("max_outage takes the place of loss_penalty, so the link's must be 0")
+    return tuned(OllaPolicy, stack, sized, max_outage)
+
+
+def tuned(
+    kind: type[OllaPolicy], stack: Stack, sized: bool, max_outage: float | None
+) -> OllaPolicy:
+    """The same for OLLA or a variant of it, with arguments that have been checked."""
+    task = stack.task
+    simplest = replace(task, history=0) if sized else without_sharing(task)
+    *settings, outage = _tuned(_Problem(kind, simplest, episode_of(stack), sized), max_outage)
+    if max_outage is not None and outage > max_outage:
+        warnings.warn(
+            f"OLLA cannot keep max_outage={max_outage:g} on this link: with the safest settings "
+            f"found it loses {outage:.3g} of its packets",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return kind(task, *settings)
+
+
+class _Problem(NamedTuple):
+    """What is to be tuned."""
+
+    kind: type[OllaPolicy]
+    task: Task
+    episode: int | None  # its blocks, or None for the long run
+    sized: bool
+
+    def adapter(self, settings: Any) -> PolicyAdapter:
+        stack = Stack(self.task, self.episode, self.episode)
+        return PolicyAdapter(self.kind(self.task, *settings), stack)
+
+    def counted_outage(self, settings: list[float], blocks: float) -> float:
+        adapter = self.adapter(settings)
+        schedule = schedule_for(adapter, PolicyKind.RECURRENT, int(blocks))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # whoever scores the result is warned of any drift
+            return simulated(adapter, PolicyKind.RECURRENT, schedule, _SEED, False).outage
+
+
+class _Lanes(NamedTuple):
+    """The lanes of a search, each with its settings and its means."""
+
+    log_settings: Array  # (lanes, settings)
+    reward: Array
+    outage: Array
+    capacity: Array  # of the blocks that it happened to get
+
+
+class _Fits(NamedTuple):
+    """The reward and the outage that the two fits predict for many candidate settings."""
+
+    log_settings: Array
+    reward: Array
+    outage: Array
+
+    def best(self, max_outage: float) -> Array:
+        """The candidate that earns most within the limit, or else the one that loses least."""
+        is_within = self.outage <= max(max_outage, self.outage.min())
+        return self.log_settings[np.argmax(np.where(is_within, self.reward, -np.inf))]
 
 
 @lru_cache(maxsize=64)
-def _rewards(task: Task) -> Array:
-    def earns(setting: tuple[float, float]) -> float:
-        adapter, rng = PolicyAdapter(OllaPolicy(task, *setting), task), np.random.default_rng(_SEED)
-        schedule = _SCHEDULE._replace(lanes=_CODED_LANES) if task.link.code else _SCHEDULE
-        (rollout,) = rollouts(adapter, PolicyKind.RECURRENT, schedule, rng)
-        rollout.count(_SCHEDULE.start_up)
-        totals = rollout.count(_SCHEDULE.blocks).sum(axis=1)
-        return totals[BITS] - task.link.loss_penalty * totals[LOST]
+def _tuned(problem: _Problem, max_outage: float | None) -> list[float]:
+    """The settings, and last their counted outage, which is 0 if there is no limit to count for."""
 
-    def count_all() -> Entry:
-        with Progress("tuning OLLA", len(SETTINGS)) as progress:
-            return {"rewards": np.array([earns(setting) for setting in progress.each(SETTINGS)])}
+    def tune() -> Entry:
+        with Progress("tuning OLLA"):
+            if max_outage is None:
+                return {"found": np.r_[np.exp(_search(problem, 1.0).best(1.0)), 0.0]}
+            return {"found": np.array(_tuned_within(problem, max_outage))}
 
-    return cached_for("olla", task, None, count_all)["rewards"]
+    key = [problem.kind.__name__, problem.episode, problem.sized, max_outage]
+    return list(cached_for("olla", problem.task, key, tune)["found"].tolist())
+
+
+def _tuned_within(problem: _Problem, max_outage: float) -> list[float]:
+    """The fits propose settings, and a count checks them. Each count corrects the next proposal."""
+    limit = CountedLimit.of(problem.task.link, max_outage)
+    settings = _tuned(problem, None)[:-1]
+    outage = problem.counted_outage(settings, limit.blocks)
+    if outage <= limit.highest:
+        return [*settings, outage]
+
+    fits = _search(problem, limit.highest)
+    tried = {outage: settings}
+    middle = limit.highest * np.exp(-limit.slack / 2)  # of the outages that are near enough
+    aim = middle
+    for _ in range(_MOST_COUNTS):
+        settings = np.exp(fits.best(aim)).tolist()
+        if settings in tried.values():
+            break
+        outage = problem.counted_outage(settings, limit.blocks)
+        tried[outage] = settings
+        if limit.highest * np.exp(-limit.slack) <= outage <= limit.highest:
+            break
+        aim *= middle / outage if outage else 2
+    outage = max((each for each in tried if each <= limit.highest), default=min(tried))
+    return [*tried[outage], outage]
+
+
+def _search(problem: _Problem, max_outage: float) -> _Fits:
+    """Narrow the box stage by stage, and return the fits in the last one."""
+    count = 3 if problem.sized else 2
+    lowest, highest = _LOWEST[:count], _HIGHEST[:count]
+    centre = (lowest + highest) / 2
+    stages = []
+    for stage, part in enumerate(_BOX_WIDTHS):
+        width = part * (highest - lowest)
+        low = np.clip(centre - width / 2, lowest, highest - width)
+        stages.append(_simulated_lanes(problem, tuple(low), tuple(low + width), stage))
+        every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
+        fits = _fitted(every_lane, low, low + width)
+        centre = fits.best(max_outage)
+    return fits
+
+
+@lru_cache(maxsize=32)  # searches under different limits begin alike
+def _simulated_lanes(
+    problem: _Problem, low: tuple[float, ...], high: tuple[float, ...], stage: int
+) -> _Lanes:
+    link = problem.task.link
+    rng = np.random.default_rng([_SEED, stage])
+    blocks = _CODED_BLOCKS_PER_STAGE if link.code else _BLOCKS_PER_STAGE
+    schedule = schedule_for(problem.adapter(np.exp(low)), PolicyKind.RECURRENT, blocks)
+    lanes = max(schedule.lanes, _FEWEST_LANES)
+    log_settings = rng.uniform(low, high, (lanes, len(low)))
+
+    adapter = problem.adapter(np.exp(log_settings.T))
+    (rollout,) = rollouts(adapter, PolicyKind.RECURRENT, schedule._replace(lanes=lanes), rng)
+    rollout.count(schedule.start_up)
+    log = rollout.run(schedule.blocks)
+    means = log.totals(lanes) / schedule.blocks
+    return _Lanes(
+        log_settings,
+        reward=means[BITS] - link.loss_penalty * means[LOST],
+        outage=means[LOST] / np.maximum(means[LOST] + means[DELIVERED], 1e-12),
+        capacity=np.bincount(log.lane, np.log2(1 + log.snr)) / schedule.blocks,
+    )
+
+
+def _fitted(lanes: _Lanes, low: Array, high: Array) -> _Fits:
+    """Fit the lanes that lie in the box, and read the fits at random places in it."""
+    is_inside = np.all((lanes.log_settings >= low) & (lanes.log_settings <= high), axis=1)
+    lanes = _Lanes(*(field[is_inside] for field in lanes))
+    # Much of a lane's luck shows in its capacity. Terms for it take that noise out of the fits.
+    luck = lanes.capacity - lanes.capacity.mean()
+    terms = _quadratic_terms(lanes.log_settings)
+    design = np.column_stack([terms, luck, luck**2 - np.mean(luck**2)])
+    # The root of a count is about as noisy at any size, as least squares assumes.
+    measured = np.column_stack([lanes.reward, np.sqrt(lanes.outage)])
+    coefficients = np.linalg.lstsq(design, measured, rcond=None)[0][: terms.shape[1]]
+
+    candidates = np.random.default_rng(_SEED).uniform(low, high, (_CANDIDATES, len(low)))
+    reward, root_of_outage = (_quadratic_terms(candidates) @ coefficients).T
+    return _Fits(candidates, reward, np.maximum(root_of_outage, 0) ** 2)
+
+
+def _quadratic_terms(points: Array) -> Array:
+    """A row for each point: 1, its coordinates, and their products two at a time."""
+    columns = [np.ones(len(points)), *points.T]
+    return np.column_stack([a * b for a, b in combinations_with_replacement(columns, 2)])

@@ -34,6 +34,10 @@ def probability(value: float) -> str:
     return f"{value:.4f}" if not 0 < value < 0.001 else f"{value:.1e}"
 
 
+def blocks(value: float | None) -> str:
+    return "undefined" if value is None else f"{value:.2f}"
+
+
 def percent(fraction: float | None) -> str:
     return "undefined" if fraction is None else f"{fraction:z.1%}"
 

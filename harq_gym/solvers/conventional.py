@@ -43,7 +43,11 @@ class ReportPolicy(Baseline):
 def without_sharing(task: Task, **changes: Any) -> Task:
     """The task in which the rate is the only choice."""
     env_id: Any = task.link.code and task.env_id  # feedback decides which bits are sent again
-    return Task(task.link.replace(joint="none", **changes), env_id, show_snr=task.show_snr)
+    return Task(
+        task.link.replace(joint="none", ofdm_symbols=None, **changes),
+        env_id,
+        show_snr=task.show_snr,
+    )
 
 
 def _by_report(task: Task, **changes: Any) -> ReportPolicy:

@@ -16,6 +16,8 @@ from harq_gym.solvers.solution import Kind, Solution
 
 #: From a task, a grid and a tolerance.
 Solver = Callable[[Task, Grid | None, float | None], Solution]
+#: From a task, and whether a rough answer will do, to a policy with its model's own figures.
+Proposer = Callable[[Task, bool], Solution]
 #: From a policy, a task, a grid and a factor on that grid. None if it cannot take this policy.
 Evaluator = Callable[[Any, Task, Grid | None, float], Evaluation | None]
 
@@ -64,6 +66,7 @@ class Method(NamedTuple):
         refuses: The solver's arguments that have no meaning here, and why.
         unfolds_memory: Whether the evaluator also takes a policy that hands back a `state`.
         full_state: None if that optimum is not known.
+        proposer: For a limit on outage, where that must be met by a count and not by a model.
     """
 
     solver: Solver | None
@@ -73,12 +76,21 @@ class Method(NamedTuple):
     refuses: Mapping[str, str] = {}
     unfolds_memory: bool = False
     full_state: FullState | None = None
+    proposer: Proposer | None = None
 
     def solve(self, task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
-        if needs := self.needs(task):
-            raise InputError(f"solve cannot plan this link: {needs}. Policies can still be scored")
+        self._refuse_if_unfit(task)
         assert self.solver and self.kind
         return replace(self.solver(task, grid, tolerance), kind=self.kind)
+
+    def propose(self, task: Task, is_rough: bool) -> Solution:
+        self._refuse_if_unfit(task)
+        assert self.proposer and self.kind
+        return replace(self.proposer(task, is_rough), kind=self.kind)
+
+    def _refuse_if_unfit(self, task: Task) -> None:
+        if needs := self.needs(task):
+            raise InputError(f"solve cannot plan this link: {needs}. Policies can still be scored")
 
 
 METHODS: dict[Case, Method] = {}

@@ -45,6 +45,15 @@ def solve_rate_choice(task: Task, grid: Grid | None, tolerance: float | None) ->
     full, fineness = task.with_full_state(), _FINE
     if tolerance and tolerance < math.inf and not has_pairs(task.link):
         fineness = _FINEST if _error(full, _FINE) > tolerance else _FINE
+    return _solution(task, fineness)
+
+
+def propose_rate_choice(task: Task, is_rough: bool) -> Solution:
+    return _solution(task, _ROUGH if is_rough else _FINE)
+
+
+def _solution(task: Task, fineness: float) -> Solution:
+    full = task.with_full_state()
     best = _optimum(full, fineness)
     error = partial(_error, full, fineness)
     policy = table_policy(task, best)

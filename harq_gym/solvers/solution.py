@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from harq_gym._runtime import Array, Record, Stored
 from harq_gym.envs.task import Task
+from harq_gym.mdp.counting import count
 from harq_gym.mdp.policy_evaluation import SOLVED
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.mdp.transitions import LongRun
@@ -14,6 +15,7 @@ from harq_gym.policies.base import Baseline
 
 #: The `method` of figures that a model predicts, which was fitted to real bits.
 FITTED = "fitted"
+_BLOCKS_FOR_DELAY = 200_000
 
 
 class Bound(NamedTuple):
@@ -83,6 +85,16 @@ class Solution(Stored):
     def bler(self) -> float | None:
         """Under link adaptation, the share of first transmissions that fail; else None."""
         return self._long_run.bler
+
+    @cached_property
+    def delay(self) -> float | None:
+        """Under link adaptation, the mean blocks that a delivered packet takes; else None.
+
+        Where a packet can wait behind the head the model does not know its age, so this is counted.
+        """
+        if not self._task.link.rates or self._long_run.delays is not None:
+            return self._long_run.delay
+        return count(self.policy, self._task, _BLOCKS_FOR_DELAY).long_run.delay
 
     @property
     def loss_penalty(self) -> float:

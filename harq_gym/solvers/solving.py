@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from harq_gym._runtime import InputError, Progress, checks
@@ -45,7 +44,8 @@ def solve(
         env: An environment of this package, or a `Link`, which stands for `MultiPacketHARQ-v0`.
         grid: By default the answer is that of the continuous link, to within its `error`. With a
             grid such as `PAPER_GRID` it is exactly that grid's.
-        max_outage: Find the highest throughput whose outage is at most this.
+        max_outage: Find the highest throughput whose outage is at most this. With `rates` the
+            figures are then a count of the policy, which keeps the limit with a margin for chance.
         tolerance: The largest `error` wanted, in bits per channel use: by default R / 4000. The
             solver refines until it is met, or warns with what it reached. `math.inf` never refines.
 
@@ -69,13 +69,11 @@ def solve(
             )
         tolerance = checks.real("tolerance", tolerance, 1e-12, math.inf)
 
-    quick, exact = (partial(method.solve, grid=grid, tolerance=t) for t in (math.inf, tolerance))
     with Progress("solving the link"):
-        best = (
-            exact(task)
-            if max_outage is None
-            else solve_within_outage(task, max_outage, quick, exact)
-        )
+        if max_outage is None:
+            best = method.solve(task, grid, tolerance)
+        else:
+            best = solve_within_outage(task, max_outage, method, grid, tolerance)
         if grid is None and tolerance != math.inf and saturates(task.link):
             best = _checked_by_a_count(best)
         tolerance = tolerance or best._refined_to or math.inf

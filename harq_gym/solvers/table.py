@@ -32,7 +32,7 @@ from harq_gym.solvers.methods import (
 from harq_gym.solvers.moving_snr import evaluate_over_spread, solve_spread, solve_trace
 from harq_gym.solvers.on_cells import quick_optimum, tabular_policy
 from harq_gym.solvers.one_bit import solve_one_bit
-from harq_gym.solvers.planner.mcs import solve_mcs
+from harq_gym.solvers.planner.mcs import propose_mcs, solve_mcs
 from harq_gym.solvers.planner.planning import (
     FullStatePlanner,
     OneBitPlanner,
@@ -40,8 +40,13 @@ from harq_gym.solvers.planner.planning import (
 )
 from harq_gym.solvers.planner.solving import planner_needs, solve_coded
 from harq_gym.solvers.quantised import solve_quantised
-from harq_gym.solvers.rate_choice import rough_rate_optimum, solve_rate_choice, table_policy
-from harq_gym.solvers.rate_one_bit import solve_rate_one_bit
+from harq_gym.solvers.rate_choice import (
+    propose_rate_choice,
+    rough_rate_optimum,
+    solve_rate_choice,
+    table_policy,
+)
+from harq_gym.solvers.rate_one_bit import propose_rate_one_bit, solve_rate_one_bit
 from harq_gym.solvers.solution import OPTIMUM, Kind
 
 BEST_KNOWN = Kind(
@@ -76,9 +81,11 @@ def enter(feedback: type[Feedback], steady: Method, planner: Solver | None = Non
     """The rows of a kind of feedback, from its method on a steady link that decodes by AMI."""
     steady = steady._replace(full_state=steady.full_state or FIXED_RATE)
     over_spread = steady.evaluator and partial(evaluate_over_spread, steady.evaluator)
-    spread = steady._replace(solver=solve_spread, kind=UPPER_BOUND, evaluator=over_spread)
+    spread = steady._replace(
+        solver=solve_spread, kind=UPPER_BOUND, evaluator=over_spread, proposer=None
+    )
     shown = spread._replace(kind=OPTIMUM) if feedback.shows_state else spread
-    trace = steady._replace(solver=solve_trace, kind=REFERENCE, evaluator=None)
+    trace = steady._replace(solver=solve_trace, kind=REFERENCE, evaluator=None, proposer=None)
     for mean, method in zip(MEANS, (steady, shown, spread, trace), strict=True):
         METHODS[Case(feedback, THRESHOLD, mean)] = method
     if steady.full_state is FIXED_RATE:
@@ -88,7 +95,8 @@ def enter(feedback: type[Feedback], steady: Method, planner: Solver | None = Non
     if planner:
         _enter_counted(feedback, LDPC, planner_needs)
         refuses = {**steady.refuses, "grid": "must be None with a code: the planner has its own"}
-        planned = Method(planner, PLANNER, None, planner_needs, refuses)
+        proposer = propose_mcs if planner is solve_mcs else None
+        planned = Method(planner, PLANNER, None, planner_needs, refuses, proposer=proposer)
         METHODS[Case(feedback, LDPC, STEADY)] = planned
 
 
@@ -132,9 +140,9 @@ _RATE_CHOICE = Method(
     needs=lambda task: beyond_limits(task.link),
     refuses={
         "grid": "must be None with rates: the solver has its own, which tolerance refines",
-        "max_outage": "needs a fixed rate: with rates, set the link's loss_penalty instead",
     },
     full_state=FullState(solve_rate_choice, rough_rate_optimum, table_policy),
+    proposer=propose_rate_choice,
 )
 enter(RateAmis, _RATE_CHOICE, solve_mcs)
 enter(RateAloneAcks, _RATE_CHOICE, solve_mcs)
@@ -143,6 +151,7 @@ enter(
     RateAcks,
     _RATE_CHOICE._replace(
         solver=solve_rate_one_bit,
+        proposer=propose_rate_one_bit,
         kind=BEST_KNOWN,
         refuses={**_RATE_CHOICE.refuses, **_NO_TOLERANCE},
     ),

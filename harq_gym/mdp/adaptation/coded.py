@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from harq_gym._runtime import Array
+from harq_gym.link.allocation import Allocation
 from harq_gym.link.parameters import Link
 from harq_gym.link.rates import nearest_index
 from harq_gym.mdp.adaptation.csi import Reports, SnrBins
@@ -16,11 +17,7 @@ Transmission = Callable[[int, Array, Array, float, Array], tuple[Array, Array]]
 
 
 class CodedChain(AmiChain):
-    """A bin of the SNR stands for its middle, since the BLER is smooth.
-
-    Of MCS indices with one transport block size, only the first ever decodes here. So a policy
-    takes no other, and can tell a pending packet's index from its rate.
-    """
+    """A bin of the SNR stands for its middle, since the BLER is smooth. A rate is a format."""
 
     def __init__(
         self, link: Link, reports: Reports, shares: Array, nodes: int, bins: int,
@@ -29,7 +26,8 @@ class CodedChain(AmiChain):
         super().__init__(link, reports, shares, nodes, bins)
         amplitudes = np.sqrt(SnrBins.shared(link, reports.nodes, bins).edges)
         self._snrs = ((amplitudes[1:] + amplitudes[:-1]) / 2)[:, None, None] ** 2
-        self._is_used = nearest_index(self.rates, self.rates) == np.arange(len(self.rates))
+        assert link.allocation
+        self.is_allowed = _allowed_formats(link.allocation, shares)
         self._transmission = transmission
         self._known: dict[tuple[int, float], tuple[Array, Array]] = {}
 
@@ -38,8 +36,26 @@ class CodedChain(AmiChain):
             index = np.arange(len(self.rates))[:, None]
             amis = self.amis(rounds).reshape(len(index), -1)
             fails, gain = self._transmission(rounds, index, amis, share, self._snrs)
-            fails = np.where(self._is_used[index] & (share > 0), fails, 1)
+            fails = np.where(share > 0, fails, 1)
             found = fails, (amis + gain) / self.steps[index]
             fails, place = (each.reshape(len(self._snrs), -1).astype("f4") for each in found)
             self._known[rounds, share] = fails, place
         return self._known[rounds, share]
+
+
+def _allowed_formats(allocation: Allocation, shares: Array) -> Array:
+    """For each of a new packet's `shares`, the formats whose code rate a receiver must decode.
+
+    In a slot, they must also be sized for that share. Otherwise, of MCS indices with one transport
+    block size only the first is allowed, so that a policy can tell the index from the rate.
+    """
+    sent = 1 - allocation.rounded(1 - shares)[:, None]
+    if allocation.ofdm_symbols:
+        is_on_offer = np.isclose(sent, allocation.own_shares)
+    else:
+        rates = allocation.rates
+        is_on_offer = nearest_index(rates, rates) == np.arange(len(rates))
+    is_allowed = is_on_offer & (sent >= allocation.least_shares)
+    is_allowed[0] = True  # with no share, no packet is sent
+    is_allowed[-1, 0] = True  # an idle link must send something, even in a block that is too short
+    return is_allowed

@@ -21,22 +21,29 @@ from harq_gym.mdp.transitions import Rows, Transitions, add_entry
 
 _TIE = 2e-6  # of the highest rate: what single precision may add to a value
 _NEGLIGIBLE = 1e-10
+_INDEX = np.uint16  # of a share or a rate
 _FIRST_ROOM = 2**27  # entries of a matrix. The most that it could have may not fit in memory.
-_FIRST_NACKS = len(Counts._fields)
+_BITS, _DELIVERED, _LOST, _FIRST_NACKS, _DELAYS = _COUNTED = range(5)
 
 
 class _Packet(NamedTuple):
     """One of a layer's two packets, as compiled code knows it."""
 
     is_new: bool  # so its state is the rate that the action chooses
+    rounds: int  # used before this block
     rates: Array  # of each state
     failures: Array
     moves: Moves  # only to `GONE`, from one state, if it cannot be pending afterwards
 
 
 class RateModel:
-    def __init__(self, chain: PacketChain, counters: Sequence[Counters]) -> None:
-        self.chain, self.link, self.loss_penalty = chain, chain.link, chain.link.loss_penalty
+    """A chain owes nothing to the loss penalty, so that models for many penalties can share one."""
+
+    def __init__(
+        self, chain: PacketChain, counters: Sequence[Counters], loss_penalty: float | None = None
+    ) -> None:
+        self.chain, self.link = chain, chain.link
+        self.loss_penalty = chain.link.loss_penalty if loss_penalty is None else loss_penalty
         self.states = RateStates(chain.link, counters, chain.per_rate)
         self._reports = len(chain.reports.weights)
 
@@ -67,13 +74,16 @@ class RateModel:
         ]
         most_entries = int(np.diff(states.offsets) @ reached)
         rows = Rows.empty(states.size, states.size, min(most_entries, room))
-        counts = np.zeros((_FIRST_NACKS + 1, states.size))
+        counts = np.zeros((len(_COUNTED), states.size))
         for layer, (X1, X2) in enumerate(states.shapes):
             if layer < len(actions):
-                place, rate = self._place(actions[layer].p), actions[layer].rate_index.astype("u1")
+                place, rate = (
+                    self._place(actions[layer].p),
+                    actions[layer].rate_index.astype(_INDEX),
+                )
             else:
                 size = X1 * self._reports * X2
-                place, rate = np.full(size, len(chain.shares) - 1, "f4"), np.zeros(size, "u1")
+                place, rate = np.full(size, len(chain.shares) - 1, "f4"), np.zeros(size, _INDEX)
             per_report = len(place) // (X1 * self._reports * X2)
             weights = chain.reports.weights.repeat(per_report) / per_report
             joint_law = weights[:, None] * chain.law.repeat(per_report, axis=0)
@@ -88,9 +98,14 @@ class RateModel:
                 return None
         # With no second packet, the layers only lead onward or back to state 0.
         singles = 1 if states.deciding == 1 else states.offsets[states.rounds]
-        matrix = rows.matrix()
+        # A packet that waits behind the head grows older than its rounds, which is all a state has.
+        may_wait = any(k2 for _, k2 in states.counters)
         return Transitions(
-            matrix, Counts(*counts[:_FIRST_NACKS]), int(singles), counts[_FIRST_NACKS]
+            rows.matrix(),
+            Counts(*counts[[_BITS, _DELIVERED, _LOST]]),
+            int(singles),
+            counts[_FIRST_NACKS],
+            None if may_wait else counts[_DELAYS],
         )
 
     def greedy(self, h: Array) -> RateAction:
@@ -104,8 +119,9 @@ class RateModel:
         (head, next_), chain, (X1, X2) = self._packets(layer), self.chain, self.states.shapes[layer]
         last, routes = len(chain.shares) - 1, self.states.routes(layer)
         expires = self.states.counters[layer][0] + 1 == self.states.rounds
+        tie = _TIE * self.link.max_rate
         best = np.full((X1, self._reports, X2), -np.inf, np.float32)
-        best_share, best_rate = np.zeros((2, *best.shape), np.uint8)
+        best_share, best_rate = np.zeros((2, *best.shape), _INDEX)
         # 1P comes first, and so wins the ties.
         for share in [last] if head.is_new else range(last, -1, -1):
             mode, fails = int(mode_of_share(chain.shares[share])), head.failures[share]
@@ -121,12 +137,14 @@ class RateModel:
             of_next = chain.law @ _expected(H, *moves) + next_.rates * (
                 1 - next_.failures[last - share]
             )
-            rate = np.zeros(of_next.shape, np.uint8)
+            rate = np.zeros(of_next.shape, _INDEX)
             if head.is_new:
                 of_head, of_next = np.zeros_like(of_head[:1]), of_head + of_next[..., :1]
-            tie = _TIE * self.link.max_rate
-            if head.is_new or next_.is_new:
-                of_next, rate = _best_rate(of_next, 0 if head.is_new else 2, chain.rates, tie)
+                of_next[~chain.is_allowed[last]] = -np.inf
+                of_next, rate = _best_rate(of_next, 0, chain.rates, tie)
+            elif next_.is_new:
+                of_next[..., ~chain.is_allowed[last - share]] = -np.inf
+                of_next, rate = _best_rate(of_next, 2, chain.rates, tie)
             of_head = np.ascontiguousarray(of_head[..., 0])
             _keep_best(of_head, of_next, rate, share, tie, best, best_share, best_rate)
         return best_share.ravel(), best_rate.ravel()
@@ -139,6 +157,7 @@ class RateModel:
         head, next_ = (
             _Packet(
                 k == 0,
+                k,
                 chain.rates[chain.rate_indices(k)].astype(np.float32),
                 chain.failures(k),
                 chain.moves(k) if stays else nowhere,
@@ -160,7 +179,7 @@ def _best_rate(values: Array, axis: int, rates: Array, tie: float) -> tuple[Arra
     Of rates within `tie` of the highest value, the lowest wins, as it is the likeliest to decode.
     """
     highest = values.max(axis, keepdims=True)
-    ascending = np.argsort(rates, kind="stable").astype(np.uint8)
+    ascending = np.argsort(rates, kind="stable").astype(_INDEX)
     is_best = (values >= highest - tie).take(ascending, axis)
     return highest, ascending[is_best.argmax(axis, keepdims=True)]
 
@@ -246,9 +265,11 @@ def _fill_layer(
                     head_fails += weight * head.failures[share, m, i1]
                     next_fails += weight * next_.failures[last - share, m, i2]
                 head_acks, next_acks = sent - head_fails, sent - next_fails
-                counts[0, state] += head.rates[i1] * head_acks + next_.rates[i2] * next_acks
-                counts[1, state] += head_acks + next_acks
-                counts[2, state] += head_fails * (expires or mode == DROP)
+                counts[_BITS, state] += head.rates[i1] * head_acks + next_.rates[i2] * next_acks
+                counts[_DELIVERED, state] += head_acks + next_acks
+                counts[_LOST, state] += head_fails * (expires or mode == DROP)
+                counts[_DELAYS, state] += head_acks * (head.rounds + 1)
+                counts[_DELAYS, state] += next_acks * (next_.rounds + 1)
                 is_sent = next_.is_new and mode != ONE_PACKET
                 counts[_FIRST_NACKS, state] += head_fails * head.is_new + next_fails * is_sent
                 for b in range(law_up_to.shape[1]):

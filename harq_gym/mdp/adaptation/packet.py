@@ -54,13 +54,15 @@ class PacketChain(ABC):
     Attributes:
         shares: From 0 to 1, and symmetric, so that a block's other packet has the mirrored index.
         law: The probability of each outcome of the channel, with a row for each report.
+        is_allowed: Whether a new packet may have a rate, with a row for each share that it gets.
     """
 
     law: Array
 
     def __init__(self, link: Link, reports: Reports, shares: Array, per_rate: int) -> None:
         self.link, self.reports, self.shares, self.per_rate = link, reports, shares, per_rate
-        self.rates = np.array(link.rates)
+        self.rates = np.array(link.packet_rates)
+        self.is_allowed = np.ones((len(shares), len(self.rates)), bool)
         self.forget()
 
     def forget(self) -> None:
@@ -93,7 +95,7 @@ class PacketChain(ABC):
 
 def node_steps(link: Link, nodes: int) -> Array:
     """By rate, the AMI between one of so many even nodes and the next. The first is at 0."""
-    reach = np.array(link.rates) + _SPREADS_REACHED * link.decoding_spread
+    reach = np.array(link.packet_rates) + _SPREADS_REACHED * link.decoding_spread
     if link.blocklength:  # a real code needs more than its rate, and carries a CRC
         reach = _CODED_REACH * (reach + _CRC_BITS / link.blocklength) + _CODED_MARGIN
     return reach / (nodes - 1 + LAST_NEED)

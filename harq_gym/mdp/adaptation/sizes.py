@@ -12,7 +12,7 @@ from harq_gym.mdp.grid import pair_layers
 from harq_gym.mdp.states import Counters, all_counters
 
 MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
-_MOST_SHARES = 254  # an index is a byte
+_MOST_SHARES = 254
 
 
 class Sizes(NamedTuple):
@@ -32,11 +32,12 @@ def has_pairs(link: Link) -> bool:
 
 def beyond_limits(link: Link) -> str | None:
     """What must change for the solver to take this link, or None if nothing."""
-    rates = len(link.rates or ())
+    rates = len(link.packet_rates)
     most_rounds = max(min(MOST_ROUNDS_TIMES_RATES // rates, MOST_SHARED_ROUNDS), 2)
     if not has_pairs(link) or link.max_rounds <= most_rounds:
         return None
     choices = f"mcs_table={link.mcs_table}" if link.mcs_table else f"{rates} rates"
+    choices += " and ofdm_symbols" * bool(link.ofdm_symbols)
     fewer_may_help = most_rounds < MOST_SHARED_ROUNDS and not link.mcs_table
     hint = f" (times the number of rates it may be at most {MOST_ROUNDS_TIMES_RATES})"
     return (

@@ -35,7 +35,7 @@ class RateStates:
         assert link.rates
         self.link, self.per_rate, self.rounds = link, per_rate, link.max_rounds
         self.counters = [(int(k1), int(k2)) for k1, k2 in counters]
-        self.shapes = np.where(self.counters, len(link.rates) * per_rate, 1)
+        self.shapes = np.where(self.counters, len(link.packet_rates) * per_rate, 1)
         self.offsets = np.r_[0, np.cumsum(self.shapes.prod(axis=1))]
         self.size = int(self.offsets[-1])
         self.layer_of = np.zeros((self.rounds,) * 2, np.intp)
@@ -59,7 +59,7 @@ class RateStates:
 
     def link_state(self, layer: int) -> State:
         """Each of the layer's states, where the nodes are AMIs."""
-        rates, steps = np.array(self.link.rates), node_steps(self.link, self.per_rate)
+        rates, steps = np.array(self.link.packet_rates), node_steps(self.link, self.per_rate)
         fields = []
         for k, x in zip(self.counters[layer], np.indices(self.shapes[layer]), strict=True):
             rate, node = np.divmod(x.ravel(), self.per_rate)

@@ -8,7 +8,8 @@ from a short, strong one, and less in a later round. So a transmission is descri
 At a fixed rate, AMIs are over R and the size is the share of the block. With an MCS table, all
 indices share one model. AMIs are then scaled so that each index's own BLER curve passes 50% at
 `THRESHOLD`, the size is in coded bits per information bit, and the index enters only through its
-bits per symbol and its code rate.
+bits per symbol and its code rate. Where transport blocks are sized for parts of a slot, their
+lengths differ so much that the length is a feature too.
 """
 
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from harq_gym.link.parameters import Link
 from harq_gym.phy import Coded
 from harq_gym.phy.bler_curves import bler_curves
 
-ROUNDS, BEFORE, AFTER, GAIN, SIZE, MODULATION, CODE_RATE = range(7)
+ROUNDS, BEFORE, AFTER, GAIN, SIZE, MODULATION, CODE_RATE, LENGTH = range(8)
 THRESHOLD = 1.08  # of the AMI after, in the first guess
 LAST_ROUND = 4  # later ones are taken to be like it
 Pairs = tuple[tuple[int, int], ...]
@@ -58,6 +59,12 @@ MCS = Layout(
     ((SIZE, AFTER), *_BY_INDEX),
     (*_LATER, *_BY_INDEX, (CODE_RATE, BEFORE), (MODULATION, BEFORE)),
 )
+_BY_LENGTH = (LENGTH, AFTER), (LENGTH, SIZE)
+MCS_IN_A_SLOT = Layout(
+    (*MCS.knots, (6, 10, 15, 22, 32, 48, 92)),  # the root of the information bits
+    MCS.for_first + _BY_LENGTH,
+    MCS.for_later + _BY_LENGTH,
+)
 
 
 def features_of(rounds: Array, before: Array, gain: Array, size: Array, *more: Array) -> Array:
@@ -73,13 +80,16 @@ class Features:
         assert isinstance(coded, Coded)
         self.information_bits = np.array([each.information_bits for each in coded.formats])
         self._bits = np.array([each.bits_per_symbol for each in coded.formats])
-        self._code_rates = self.information_bits / (coded.blocklength * self._bits)
-        self.codes, self._symbols = coded.codes, coded.blocklength
+        self._own_shares = link.allocation.own_shares if link.allocation else np.ones(1)
+        coded_bits = coded.blocklength * self._own_shares * self._bits
+        self._code_rates = self.information_bits / coded_bits
+        self.codes = coded.codes
         self.layout, self._units = FIXED_RATE, np.array([link.rate])
         if link.mcs_table:
             medians = self.carried(np.arange(len(self._bits)), bler_curves(coded).snrs_for(0.5))
             least = self._code_rates * self._bits
-            self.layout, self._units = MCS, np.maximum(medians / THRESHOLD, least)
+            self.layout = MCS_IN_A_SLOT if link.ofdm_symbols else MCS
+            self._units = self._own_shares * np.maximum(medians / THRESHOLD, least)
 
     def carried(self, index: Array, snr: Array) -> Array:
         """By a whole block, in each packet's own modulation."""
@@ -93,11 +103,13 @@ class Features:
         """Of the log odds against the AMI after: about the root of the information bits."""
         if self.layout is FIXED_RATE:
             return self.information_bits[0] ** 0.5
-        return np.sqrt(self._symbols * features[:, MODULATION] * features[:, CODE_RATE])
+        return features[:, LENGTH]
 
     def of(self, rounds: Array, index: Array, ami: Array, share: Array, carried: Array) -> Array:
         amis = rounds, ami / self._units[index], share * carried / self._units[index]
         if self.layout is FIXED_RATE:
             return features_of(*amis, share)
         code_rate = self._code_rates[index]
-        return features_of(*amis, share / code_rate, self._bits[index], code_rate)
+        size = share / self._own_shares[index] / code_rate
+        length = np.sqrt(self.information_bits[index])
+        return features_of(*amis, size, self._bits[index], code_rate, length)

@@ -2,11 +2,14 @@
 
 With K = 1 there are only first transmissions of whole blocks, so the BLER curves are the model.
 With one-bit feedback the states are beliefs, as on the ideal link.
+
+The code is measured once, under a plan that puts up with losses and one that avoids them. That fit
+then serves every loss penalty and every limit on outage.
 """
 
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -16,12 +19,14 @@ from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.coded import CodedChain, Transmission
 from harq_gym.mdp.adaptation.csi import Reports
 from harq_gym.mdp.adaptation.model import RateModel
+from harq_gym.mdp.adaptation.packet import PacketChain
 from harq_gym.mdp.adaptation.sizes import Sizes, counters_of, has_pairs, shares_for
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.phy.bler_curves import bler_curves
 from harq_gym.policies.base import Baseline
+from harq_gym.pomdp.assumed_density import BeliefChain
 from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.planner import measuring
 from harq_gym.solvers.planner.bler_model import BlerModel
@@ -29,41 +34,90 @@ from harq_gym.solvers.planner.features import Features
 from harq_gym.solvers.planner.solving import predicted_solution
 from harq_gym.solvers.planner.trials import LinkLevelSimulator
 from harq_gym.solvers.rate_choice import best_of, table_policy
-from harq_gym.solvers.rate_one_bit import belief_model, belief_policy
+from harq_gym.solvers.rate_one_bit import belief_policy
 from harq_gym.solvers.solution import Solution
 
 _ALONE, _SHARING, _PAIRS = Sizes(24, 0, 128, 256), Sizes(32, 48, 64, 256), Sizes(12, 24, 24, 128)
+_IN_A_SLOT = Sizes(21, 0, 64, 192)  # for a dozen times as many formats
 _ROUGH = 0.6  # for plans that only steer a measurement
-_BLOCKS_ALONE = 0.25  # of the usual: with no sharing there is far less to measure
+_BLOCKS_ALONE, _BLOCKS_SHARING = 0.3, 1.5  # of the usual: with no sharing there is less to measure
+_CAREFUL_PENALTY = 4.0  # times the ergodic capacity, at which about 1% of packets are lost
 
 Plan = Optimum[RateModel]
 
 
-class McsPlanner(NamedTuple):
-    task: Task
-    features: Features
+class McsPlanner:
+    """For a task without a loss penalty."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.features = task, Features(task.link)
+        usual = measuring.blocks_for(self.features)
+        self.blocks = usual * (_BLOCKS_SHARING if task.link.can_share else _BLOCKS_ALONE)
 
     @property
     def has_beliefs(self) -> bool:
         return not self.task.feedback.shows_state
 
-    def model(self, fit: BlerModel, fineness: float = 1.0) -> RateModel:
+    def chain(self, fit: BlerModel, fineness: float = 1.0) -> PacketChain:
         link = self.task.link
         sizes = _PAIRS if has_pairs(link) else _SHARING if link.can_share else _ALONE
+        sizes = _IN_A_SLOT if link.ofdm_symbols and link.can_share else sizes
         if self.has_beliefs:
             sizes = sizes._replace(nodes=2 * sizes.nodes, shares=sizes.shares // 2)
         sizes = sizes.scaled(fineness)
         shares, reports = self._whole_symbols(sizes.shares), Reports.on(link, sizes.reports)
         chain = CodedChain(link, reports, shares, sizes.nodes, sizes.bins, self._transmission(fit))
         if self.has_beliefs:
-            return belief_model(chain, *(6, 2) if has_pairs(link) else (sizes.nodes // 3, 5))
-        return RateModel(chain, counters_of(link, has_pairs(link)))
+            return BeliefChain(chain, *(6, 2) if has_pairs(link) else (sizes.nodes // 3, 5))
+        return chain
 
-    def policy(self, plan: Plan) -> Baseline:
-        return (belief_policy if self.has_beliefs else table_policy)(self.task, plan)
+    def model(self, chain: PacketChain, loss_penalty: float) -> RateModel:
+        link = self.task.link
+        return RateModel(chain, counters_of(link, has_pairs(link)), loss_penalty)
+
+    def plan(self, chain: PacketChain, loss_penalty: float) -> Plan:
+        model = self.model(chain, loss_penalty)
+        return best_of(model, np.zeros(model.states.size))
+
+    def simulator(self, progress: Progress) -> LinkLevelSimulator:
+        return LinkLevelSimulator(self.task, self.features, progress)
+
+    @cached_property
+    def fit(self) -> BlerModel:
+        guess, link = BlerModel.first_guess(self.features), self.task.link
+        if link.max_rounds == 1:
+            return guess
+
+        def best_policies(fit: BlerModel) -> list[Baseline]:
+            chain = self.chain(fit, _ROUGH)
+            penalties = 0, _CAREFUL_PENALTY * link.ergodic_capacity
+            return [self.policy(self.task, self.plan(chain, each)) for each in penalties]
+
+        def measure() -> Entry:
+            label = f"measuring the code (table {link.mcs_table}, {link.snr_db:g} dB)"
+            with Progress(label, self.blocks * measuring.IN_STAGES) as progress:
+                simulator = self.simulator(progress)
+                fit = measuring.fitted_in_stages(simulator, guess, self.blocks, best_policies)
+            return {"weights": fit.weights}
+
+        return guess._replace(**cached_for("mcs-fit", self.task, self.key, measure))
+
+    @property
+    def key(self) -> list[Any]:
+        return [self.features.codes, self.blocks]
+
+    @cached_property
+    def fitted_chain(self) -> PacketChain:
+        return self.chain(self.fit)
+
+    def policy(self, task: Task, plan: Plan) -> Baseline:
+        return (belief_policy if self.has_beliefs else table_policy)(task, plan)
 
     def _whole_symbols(self, count: int) -> Array:
-        shares, symbols = shares_for(self.task, count), self.task.link.blocklength or 1
+        link = self.task.link
+        if link.ofdm_symbols and link.can_share:
+            return np.linspace(0, 1, link.ofdm_symbols + 1)
+        shares, symbols = shares_for(self.task, count), link.blocklength or 1
         if self.task.actions == "discrete":
             return shares
         counts = np.rint(shares[shares <= 0.5] * symbols)
@@ -84,49 +138,56 @@ class McsPlanner(NamedTuple):
         return transmit
 
 
+def _planner_for(task: Task) -> McsPlanner:
+    actions = task.with_full_state().actions
+    plain = replace(task, actions=actions, history=0, show_snr=False)
+    return _planner(plain.with_link(loss_penalty=0.0))
+
+
+_planner = lru_cache(maxsize=3)(McsPlanner)
+
+
+def propose_mcs(task: Task, is_rough: bool) -> Solution:
+    """The best plan on the fit, with that fit's own figures, which no count has checked."""
+    planner = _planner_for(task)
+    plan = planner.plan(planner.fitted_chain, task.link.loss_penalty)
+    return _solution(task, planner, plan, errors=np.zeros(2))
+
+
 def solve_mcs(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
     return _solve(task)
 
 
 @lru_cache(maxsize=16)
 def _solve(task: Task) -> Solution:
-    planner = McsPlanner(task, Features(task.link))
-    guess = BlerModel.first_guess(planner.features)
-    plain = replace(task, actions=task.with_full_state().actions, history=0, show_snr=False)
-    blocks = measuring.blocks_for(planner.features) * (1 if task.link.can_share else _BLOCKS_ALONE)
-    key = [planner.features.codes, blocks]
+    planner, penalty = _planner_for(task), task.link.loss_penalty
     entry = cached_for(
-        "mcs", plain, key, lambda: _measure(planner._replace(task=plain), guess, blocks)
+        "mcs", planner.task, [*planner.key, penalty], lambda: _checked(planner, penalty)
     )
-    model, h = planner.model(guess._replace(weights=entry["weights"])), entry["h"]
+    model, h = planner.model(planner.fitted_chain, penalty), entry["h"]
     iterations, *means = entry["numbers"].tolist()
     predicted = LongRun.of(means)._replace(distribution=entry["distribution"])
-    plan = Optimum(model, model.greedy(h), predicted.reward(model.loss_penalty), h, predicted, 0)
-    found = predicted_solution(task, planner.policy(plan), plan, int(iterations), entry["errors"])
+    plan = Optimum(model, model.greedy(h), predicted.reward(penalty), h, predicted, int(iterations))
+    return _solution(task, planner, plan, entry["errors"])
+
+
+def _solution(task: Task, planner: McsPlanner, plan: Plan, errors: Array) -> Solution:
+    found = predicted_solution(task, planner.policy(task, plan), plan, plan.iterations + 1, errors)
     return replace(found, _optimum=None) if planner.has_beliefs else found
 
 
-def _measure(planner: McsPlanner, fit: BlerModel, blocks: float) -> Entry:
-    link, rough = planner.task.link, None
+def _checked(planner: McsPlanner, penalty: float) -> Entry:
+    """The values of the best plan, and its figures by a second fit to a count of that plan."""
+    plan = planner.plan(planner.fitted_chain, penalty)
+    action = plan.model.greedy(plan.h)  # as it will be found from the cache
+    policy = planner.policy(planner.task, replace(plan, action=action))
 
-    def best_policy(fit: BlerModel) -> Baseline:
-        nonlocal rough
-        model = planner.model(fit, _ROUGH)
-        rough = best_of(model, rough.h if rough else np.zeros(model.states.size))
-        return planner.policy(rough)
+    def predict(fit: BlerModel) -> LongRun:
+        return planner.model(planner.chain(fit), penalty).transitions(action).long_run()
 
-    label = f"measuring the code (table {link.mcs_table}, {link.snr_db:g} dB)"
-    with Progress(label, blocks) as progress:
-        simulator = LinkLevelSimulator(planner.task, planner.features, progress)
-        if link.max_rounds > 1:
-            fit = measuring.fitted_in_stages(simulator, fit, blocks, best_policy)
-        model = planner.model(fit)
-        plan = best_of(model, np.zeros(model.states.size))
-        action = model.greedy(plan.h)  # as it will be found from the cache
-        plan = replace(plan, action=action)
+    with Progress("checking the plan", planner.blocks * (1 - measuring.IN_STAGES)) as progress:
         _, predicted, errors = measuring.checked_by_a_count(
-            simulator, fit, blocks, planner.policy(plan),
-            lambda fit: planner.model(fit).transitions(action).long_run(),
-        )  # fmt: skip
-    tables = {"weights": fit.weights, "h": plan.h, "distribution": predicted.distribution}
-    return tables | {"numbers": np.array([plan.iterations + 1, *predicted.means]), "errors": errors}
+            planner.simulator(progress), planner.fit, planner.blocks, policy, predict
+        )
+    tables = {"h": plan.h, "distribution": predicted.distribution}
+    return tables | {"numbers": np.array([plan.iterations, *predicted.means]), "errors": errors}

@@ -11,7 +11,7 @@ A plan favours the places where its fit is too hopeful. So a last stage follows 
 exactly, and a second fit, to those fresh trials, predicts what it earns.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -37,6 +37,8 @@ _STAGES = (
     (0.42, Exploration(0.01, 0.15)),
 )
 _LAST_STAGE, _EACH_CANDIDATE = 0.3, 0.12
+IN_STAGES = sum(part for part, _ in _STAGES)
+_STREAMS_PER_POLICY = len(_STAGES) + 2
 
 
 class Measurement(NamedTuple):
@@ -66,11 +68,16 @@ def blocks_for(features: Features) -> float:
 
 def fitted_in_stages(
     simulator: LinkLevelSimulator, fit: BlerModel, blocks: float,
-    best_policy: Callable[[BlerModel], Baseline],
+    best_policies: Callable[[BlerModel], Sequence[Baseline]],
 ) -> BlerModel:  # fmt: skip
+    """Each stage splits its blocks evenly among the policies that are best for the fit so far."""
     found = []
-    for stream, (part, exploration) in enumerate(_STAGES):
-        found.append(simulator.run(best_policy(fit), part * blocks, stream, exploration).trials)
+    for stage, (part, exploration) in enumerate(_STAGES):
+        policies = best_policies(fit)
+        for number, policy in enumerate(policies):
+            stream = stage + number * _STREAMS_PER_POLICY
+            run = simulator.run(policy, part * blocks / len(policies), stream, exploration)
+            found.append(run.trials)
         fit = fit.fitted(joined(found))
     return fit
 
@@ -107,14 +114,14 @@ def _measure(planner: Planner, features: Features, fit: BlerModel, blocks: float
     label = f"measuring the code ({link.modulation}, R={link.rate:g}, {link.snr_db:g} dB)"
     total = blocks * (1 + planner.needs_local_search * _EACH_CANDIDATE * MOST_CANDIDATES)
 
-    def best_policy(fit: BlerModel) -> Baseline:
+    def best_policies(fit: BlerModel) -> list[Baseline]:
         nonlocal plan
         plan = planner.plan(fit.table(link), plan, is_final=False)
-        return planner.policy(plan.model.states, plan.action)
+        return [planner.policy(plan.model.states, plan.action)]
 
     with Progress(label, total) as progress:
         simulator = LinkLevelSimulator(planner.task, features, progress)
-        fit = fitted_in_stages(simulator, fit, blocks, best_policy)
+        fit = fitted_in_stages(simulator, fit, blocks, best_policies)
         final = planner.plan(fit.table(link))  # from scratch, as `solve` will find it
         states, actions = final.model.states, np.searchsorted(offered.p, final.action.p)
 

@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 from harq_gym._runtime import Array
+from harq_gym.envs.ids import RATE_ONE_BIT
 from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.sizes import beyond_limits
 from harq_gym.mdp.grid import Grid
@@ -22,6 +23,8 @@ def planner_needs(task: Task) -> str | None:
     if link.parts.mean.moves:
         moving = "snr_spread_db" if link.snr_trace is None else "snr_trace"
         return f"with code={link.code!r} the planner needs a steady mean SNR, and so no {moving}"
+    if link.ofdm_symbols and link.can_share and task.feedback.shows_amis:
+        return f"with ofdm_symbols the planner needs the ACK/NACK feedback of {RATE_ONE_BIT}"
     if link.max_rounds > MOST_ROUNDS:
         return f"with code={link.code!r} the planner needs max_rounds of at most {MOST_ROUNDS}"
     return beyond_limits(link) if link.rates else None

@@ -44,10 +44,11 @@ class LinkLevelSimulator(NamedTuple):
         lanes, steps = Lanes(self.task, [for_link], _LANES), int(np.ceil(blocks / _LANES))
         actor, memory = Actor(policy, self.task), None
         obs, found, counts = lanes.restart(), [], np.zeros((_LANES, 2))
+        formats = np.zeros((2, _LANES), np.int64)
         for step in range(-4 * self.task.link.max_rounds, steps):  # after a start-up
             action, memory = actor.decide(obs, memory, starting=memory is None)
             action = _explore(action, self.task, exploration, rng)
-            obs, count, trials = _send(lanes, self.features, action)
+            obs, count, trials = _send(lanes, self.features, action, formats)
             if step >= 0:
                 found.append(trials)
                 counts += count / steps
@@ -71,13 +72,21 @@ def _explore(action: Action, task: Task, how: Exploration, rng: np.random.Genera
     return RateAction(share.mode, share.p, nearest_index(rates, rate))
 
 
-def _send(lanes: Lanes, features: Features, action: Action) -> tuple[Array, Array, Trials]:
-    """One block on every lane: the observations after it, its counts and its transmissions."""
+def _send(
+    lanes: Lanes, features: Features, action: Action, formats: Array
+) -> tuple[Array, Array, Trials]:
+    """One block on every lane: the observations after it, its counts and its transmissions.
+
+    `formats` has a row for the head's and one for next's, which are kept up to date in place.
+    """
     hidden, link = lanes.hidden(), lanes.task.link
     obs, _, info = lanes.step(lanes.task.encoding.encode(action))
-    log, (k1, I1, R1, k2, I2, R2) = Log.of(np.arange(_LANES), hidden, info), hidden.state
-    rates = [info.get("rate_head", R1), info.get("rate_next", R2)]
-    index = nearest_index(link.rates or [link.rate], rates)
+    log, (k1, I1, _, k2, I2, _) = Log.of(np.arange(_LANES), hidden, info), hidden.state
+    if link.allocation:
+        new = link.allocation.format_index(info["rate_index"].clip(min=0), info["p"])
+        formats[:] = np.where(np.array([k1, k2]) == 0, new, formats)
+    index = formats.copy()
+    formats[0] = np.where(info["ack_head"] | (info["lost"] > 0), formats[1], formats[0])
     share, carried = np.array([log.action.p, 1 - log.action.p]), features.carried(index, log.snr)
     described = features.of(np.array([k1, k2]), index, np.array([I1, I2]), share, carried)
     decoded, sent = np.array([info["ack_head"], info["ack_next"]]), share > 0

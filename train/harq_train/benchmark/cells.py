@@ -79,9 +79,8 @@ def _by_budget(
         figures = [point[name] for point in row["at"]]
         lines.append([row["agent"], *(words(each["iqm"]) for each in figures)])
         if figures[0]["low"] is not None:
-            lines.append(
-                ["", *(f"{words(each['low'])} to {words(each['high'])}" for each in figures)]
-            )
+            intervals = (f"{words(each['low'])} to {words(each['high'])}" for each in figures)
+            lines.append(["95% interval", *intervals])
     return lines
 
 

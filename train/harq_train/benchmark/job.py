@@ -22,6 +22,8 @@ def references(task: str) -> dict[str, Any]:
     import gymnasium as gym
 
     import harq_gym
+    from harq_gym.interop import task_of
+    from harq_gym.scoring import reference_for
 
     env = gym.make(TASKS[task].env_id, **TASKS[task].env_kwargs)
     best, adapts = harq_gym.solve(env), TASKS[task].family == LINK_ADAPTATION
@@ -36,10 +38,8 @@ def references(task: str) -> dict[str, Any]:
     if TASKS[task].family == "SNR hidden":
         found["adaptive"] = harq_gym.evaluate(harq_gym.adaptive_policy(env), env).throughput
     if adapts:
-        for name in ("amc", "olla", "tuned_olla"):
-            found[name] = harq_gym.evaluate(
-                getattr(harq_gym, f"{name}_policy")(env), env
-            ).throughput
+        for name, score in reference_for(task_of(env)).others.items():
+            found[name.replace(" ", "_")] = score.throughput
         found["conventional_is_best"] = TASKS[task].joint == "none"
     return found
 

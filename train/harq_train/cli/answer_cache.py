@@ -24,7 +24,7 @@ _BUILT_IN_LAWS = (None, *BUILT_IN_LAWS)
 def cached_answer(args: Namespace, run: Callable[[Namespace], Answer]) -> Answer:
     """`run(args)`. It is kept only if it reads nothing but finished runs, and writes nothing."""
     policies = [_identity(word) for word in args.policies]
-    files_named = args.out or args.snr_file or args.snr_trace
+    files_named = args.out or args.csv or args.snr_file or args.snr_trace
     if None in policies or files_named or args.fading not in _BUILT_IN_LAWS:
         return run(args)
 

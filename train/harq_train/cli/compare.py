@@ -16,7 +16,7 @@ from harq_train.cli.policies import (
     shipped_folder,
     tell_remarks,
 )
-from harq_train.cli.scorecard import scorecard
+from harq_train.cli.scorecard import csv_files, scorecard
 from harq_train.cli.terminal import Answer, working
 
 
@@ -24,28 +24,35 @@ from harq_train.cli.terminal import Answer, working
 def run(args: Namespace) -> Answer:
     if args.out and args.best_rate:
         raise harq_gym.InputError("--out draws one link, so it cannot go with --best-rate")
+    if args.frontier and not args.out:
+        raise harq_gym.InputError("--frontier draws a picture, so it needs --out")
     with working("Loading"):
         task, contenders = line_up_beside_baselines(args, given := flags.env_kwargs(args))
         if not args.policies and shipped_folder(task):
             task, contenders = line_up(["shipped"], flags.env_id(args), given)
     if args.out:
         args.out.mkdir(parents=True, exist_ok=True)  # fail now, not after the solves
+    tables = csv_files(args)
     with working("Comparing"):
-        comparison = harq_gym.compare(by_name(contenders), task, best_rate=args.best_rate)
+        comparison = harq_gym.compare(by_name(contenders), task, **flags.table_options(args))
     tell_remarks(contenders)
     card, notes, paths = scorecard(comparison), [], []
     if not args.policies and not contenders:
         notes.append("No agent is shipped for this link; `harq-gym train` makes one.")
+    for path in tables:
+        comparison.to_csv(path)
+        notes.append(f"Wrote {path}")
     if args.out:
         if "conventional" in args.policies:
             contenders.append(Contender("conventional", harq_gym.conventional_policy(task), task))
         with working("Drawing"):
-            paths = [str(path) for path in _draw(comparison, contenders, args.out)]
+            paths = [str(path) for path in _draw(comparison, contenders, args)]
         notes += [f"Drew {path}" for path in paths] or ["Nothing to draw: K=1 leaves no choice."]
-    return Answer(card.data | {"figures": paths}, [*card.shown, *notes])
+    raw = comparison.to_csv() if args.csv == "-" else None
+    return Answer(card.data | {"figures": paths}, [*card.shown, *notes], raw=raw)
 
 
-def _draw(comparison: Comparison, contenders: Sequence[Contender], out: Path) -> list[Path]:
+def _draw(comparison: Comparison, contenders: Sequence[Contender], args: Namespace) -> list[Path]:
     from harq_gym import plots
 
     # A run goes by its learner, which says more than its folder, unless two share one.
@@ -62,6 +69,9 @@ def _draw(comparison: Comparison, contenders: Sequence[Contender], out: Path) ->
     if any(curves.values()):
         title, is_penalised = headline(comparison.task), bool(comparison.task.link.loss_penalty)
         figures["learning"] = plots.learning_curves(comparison.rows, curves, title, is_penalised)
-    for name, figure in figures.items():
-        plots.style.save(figure, out / f"{name}.png")
-    return [out / f"{name}.png" for name in figures]
+    if args.frontier:
+        figures["frontier"] = comparison.plot("frontier")
+    paths = [args.out / f"{name}.{args.format}" for name in figures]
+    for figure, path in zip(figures.values(), paths, strict=True):
+        plots.style.save(figure, path)
+    return paths

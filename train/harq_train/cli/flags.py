@@ -51,6 +51,7 @@ _ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
         "link adaptation with --code: TS 38.214's table 1 or 2 gives the rates",
     ),
     "redundancy": (str, "RULE", "nr: with --code, the standard's redundancy versions 0, 2, 3, 1"),
+    "ofdm_symbols": (int, "N", "with --mcs-table: shares are whole symbols of an NR slot of N"),
     "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
     "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
@@ -95,6 +96,11 @@ def with_one_bit(env_id: str) -> str:
 def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `gym.make` that were given."""
     return {name: value for name in _ENV_ARGUMENTS if (value := getattr(args, name)) is not None}
+
+
+def table_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that `compare` and `sweep` share."""
+    return {name: getattr(args, name) for name in ("best_rate", "max_outage", "steps", "seed")}
 
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:

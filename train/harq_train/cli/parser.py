@@ -16,7 +16,8 @@ a POLICY is one of:
   DIR                    a run folder from `harq-gym train`, or from RL Zoo
   FILE.zip               a Stable-Baselines3 model, with any vecnormalize.pkl beside it
   conventional, optimal  conventional HARQ; the optimum or best known policy
-  amc, olla, tuned-olla  the baselines of link adaptation
+  amc, olla, tuned-olla  the baselines of link adaptation, one packet a block
+  sized-olla             tuned OLLA whose retransmissions take a part of a block
   unique-action          the best single action
   adaptive               estimates the mean SNR, and acts as its optimum
   belief-mdp             the paper's one-bit policy for K=2
@@ -138,7 +139,12 @@ def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--out", type=Path, metavar="DIR", help="draw policies, regret and learning curves here"
     )
-    _add_best_rate(command)
+    command.add_argument(
+        "--frontier",
+        action="store_true",
+        help="with --out, also draw throughput against packet loss",
+    )
+    _add_table_flags(command)
     flags.add_env_flags(command)
 
 
@@ -153,11 +159,8 @@ def _sweep(command: argparse.ArgumentParser) -> None:
         metavar="DB",
         help="mean SNRs, as 10 16 or FIRST:LAST:STEP (default 0:30:2)",
     )
-    command.add_argument(
-        "--csv", nargs="?", const="-", metavar="FILE", help="write the rows as CSV, or print them"
-    )
     command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
-    _add_best_rate(command)
+    _add_table_flags(command)
     flags.add_env_flags(command, but="snr_db")
 
 
@@ -170,7 +173,28 @@ def _take_policies(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_best_rate(command: argparse.ArgumentParser) -> None:
+def _add_table_flags(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--csv", nargs="?", const="-", metavar="FILE", help="write the rows as CSV, or print them"
+    )
+    command.add_argument(
+        "--format",
+        choices=("png", "pdf", "svg"),
+        default="png",
+        help="of the pictures (default png)",
+    )
+    command.add_argument(
+        "--max-outage",
+        type=float,
+        metavar="E",
+        help="hold the optimum and the tuned OLLAs to an outage of at most E",
+    )
+    command.add_argument(
+        "--steps", type=flags.count, metavar="N", help="blocks to count for each simulated row"
+    )
+    command.add_argument(
+        "--seed", type=flags.seed, default=0, metavar="N", help="their channel (default 0)"
+    )
     command.add_argument(
         "--best-rate", action="store_true", help="give the two baselines each its own best R"
     )

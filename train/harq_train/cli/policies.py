@@ -36,6 +36,7 @@ _BASELINES = {
     "amc": "amc_policy",
     "olla": "olla_policy",
     "tuned-olla": "tuned_olla_policy",
+    "sized-olla": "tuned_olla_policy",
 }
 _INTERFACE: dict[str, Any] = {"actions": None, "history": 0}  # a trained agent keeps its own
 
@@ -245,7 +246,8 @@ def _untrained(word: str, task: Task) -> Contender:
         run = _trained(word, folder, {})
         return replace(run, name=f"shipped {run.agent}")
     if word in _BASELINES:
-        return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
+        options = {"sized": True} if word == "sized-olla" else {}
+        return Contender(word, getattr(harq_gym, _BASELINES[word])(task, **options), task)
     mode, _, share = word.partition(":")
     if mode not in ("ts", "sc"):
         return Contender(word, _imported(word), task)

@@ -1,8 +1,11 @@
 """A comparison as a command's answer."""
 
+from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from harq_gym import InputError
 from harq_gym.envs import Task
 from harq_gym.interop import adapter_for, stack_of
 from harq_gym.link import LINK_ARGUMENTS
@@ -37,6 +40,17 @@ def scorecard(comparison: Comparison) -> Answer:
         "ergodic_capacity": comparison.task.link.ergodic_capacity,
     }
     return Answer(data, shown(comparison.table()))
+
+
+def csv_files(args: Namespace) -> list[Path]:
+    """The file that `--csv` names, if any. Its folder is made now, so that no work is lost."""
+    if args.csv in (None, "-"):
+        return []
+    path = Path(args.csv)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir():
+        raise InputError(f"--csv must name a file, and {path} is a folder")
+    return [path]
 
 
 def shown(layout: Table) -> list[Shown]:

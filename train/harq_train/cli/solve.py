@@ -5,12 +5,12 @@ from argparse import Namespace
 
 import harq_gym
 from harq_gym.envs import Task
-from harq_gym.scoring import Table, headline, reference_for
+from harq_gym.scoring import ADAPTATION_COLUMNS, Table, headline, reference_for
 from harq_train.cli import flags
 from harq_train.cli.scorecard import shown, task_as_json
 from harq_train.cli.terminal import Answer, working
 
-_FIGURES = ("throughput", "outage", "reward", "bler")
+_FIGURES = ("throughput", "outage", "reward", "bler", "delay")
 _KIND_OF_ERROR = {"corrected": "Solved and corrected by a sample:", "simulated": "Counted:"}
 
 
@@ -32,7 +32,8 @@ def run(args: Namespace) -> Answer:
     rows.append(("ergodic capacity", {"throughput": capacity}))
     what = _KIND_OF_ERROR.get(best.method, "Discretisation")
     notes = [f"{what} error about {best.error:.1e}; iterations: {best.iterations}."]
-    if best.kind.is_predicted:
+    is_predicted = best.method == "fitted"
+    if is_predicted:
         noise = reference_for(task).conventional.error
         notes = [
             f"The planner's figures are predictions, its throughput to about {best.error:.1g}. "
@@ -41,7 +42,7 @@ def run(args: Namespace) -> Answer:
     notes += filter(None, [best.kind.note])
     if args.max_outage is not None:
         notes.append(
-            f"{'Predicted outage' if best.kind.is_predicted else 'Outage'} "
+            f"{'Predicted outage' if is_predicted else 'Outage'} "
             f"is at most {args.max_outage:g}. "
             f"To train towards this policy, use --loss-penalty {best.loss_penalty:.4g}."
         )
@@ -54,5 +55,7 @@ def run(args: Namespace) -> Answer:
         "best": found | {"upper_bound": bound, "kind": best.kind.name},
         "ergodic_capacity": capacity,
     }
-    columns = ["throughput", *["reward"] * penalised, *["bler"] * bool(task.link.rates), "outage"]
+    columns = ["throughput", *["reward"] * penalised]
+    columns += ["bler", "outage", "delay"] if task.link.rates else ["outage"]
+    notes += [ADAPTATION_COLUMNS] * bool(task.link.rates)
     return Answer(data, shown(Table.of(title, columns, rows, notes)))

@@ -1,0 +1,130 @@
+"""Our best policies against the strongest simple schedulers, at any loss and at equal loss.
+
+python benchmarks/fair_baseline.py   # an hour of one core; it goes on where it was stopped
+
+Each row of `fair_baseline.jsonl` is one scheduler on one link: tuned or solved on one seed, and
+then counted on another. Delete a row to have it measured again. `docs/generate.py` makes the
+README's figures from these rows.
+"""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import harq_gym
+from harq_gym._runtime import Array
+from harq_gym.envs.rate_feedback import RateAmis
+from harq_gym.interop import stack_of
+from harq_gym.policies.olla import OllaPolicy
+from harq_gym.scoring.tuned_olla import tuned
+
+RESULTS = Path(__file__).with_suffix(".jsonl")
+AMI, ACK = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+BITS = {"code": "ldpc", "mcs_table": 1}
+NR = BITS | {"redundancy": "nr", "ofdm_symbols": 11}
+BLOCKS, CODED_BLOCKS, SEED = 8_000_000, 1_000_000, 2026
+
+
+class FixedShareOlla(OllaPolicy):
+    """Every retransmission gets the share `retransmission`, whatever the report."""
+
+    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
+        return np.minimum(self.retransmission * np.ones(len(obs)), 1.0)
+
+
+class AmiOlla(OllaPolicy):
+    """A retransmission is sized for `retransmission` times the mutual information still missing."""
+
+    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
+        assert isinstance(self._feedback, RateAmis)
+        state, _ = self._feedback.read(obs)
+        needed = self._inner_loop.needs(head[:, None])[:, 0]
+        missing = np.maximum(needed - state.I1, 0.05 * needed)
+        capacity = self._inner_loop.capacity(snr, head[:, None])[:, 0]
+        return np.minimum(self.retransmission * missing / capacity, 1.0)
+
+
+#: By name: the class, and whether its retransmissions share their block.
+SCHEDULERS: dict[str, tuple[type[OllaPolicy], bool]] = {
+    "whole-block OLLA": (OllaPolicy, False),
+    "fixed-share OLLA": (FixedShareOlla, True),
+    "sized OLLA": (OllaPolicy, True),
+    "OLLA sized by the AMI": (AmiOlla, True),
+}
+WHOLE, FIXED, SIZED, BY_AMI = SCHEDULERS
+OURS = "ours"
+
+#: By name: the environment, its arguments, and the schedulers to count beside our policy.
+LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
+    "ideal, ACK/NACK": (ACK, {}, (WHOLE, SIZED)),
+    "ideal, AMI": (AMI, {}, (BY_AMI,)),
+    "NR": (ACK, NR, (WHOLE, FIXED, SIZED)),
+    "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
+    "AMI": (AMI, BITS, (SIZED, BY_AMI)),
+}
+#: Links on which nothing was tried while the planner was built. They run under the limit alone.
+OTHER_LINKS: dict[str, dict[str, Any]] = {
+    "6 dB, correlation 0.98, 132 symbols": {
+        "snr_db": 6,
+        "csi_correlation": 0.98,
+        "blocklength": 132,
+    },
+    "24 dB, correlation 0.7, table 2": {"snr_db": 24, "csi_correlation": 0.7, "mcs_table": 2},
+}
+
+
+def cases() -> Iterator[dict[str, Any]]:
+    for link, (env_id, arguments, schedulers) in LINKS.items():
+        for max_outage in (None, 0.02):
+            for scheduler in (*schedulers, OURS):
+                yield _case(link, env_id, arguments, scheduler, max_outage)
+    for link, changes in OTHER_LINKS.items():
+        for scheduler in (SIZED, OURS):
+            yield _case(link, ACK, NR | changes, scheduler, 0.02)
+
+
+def _case(
+    link: str, env_id: str, arguments: dict[str, Any], scheduler: str, max_outage: float | None
+) -> dict[str, Any]:
+    return {
+        "link": link,
+        "scheduler": scheduler,
+        "max_outage": max_outage,
+        "env_id": env_id,
+        "env_kwargs": arguments,
+    }
+
+
+def measured(case: dict[str, Any]) -> dict[str, Any]:
+    env = gym.make(case["env_id"], **case["env_kwargs"])
+    if case["scheduler"] == OURS:
+        best = harq_gym.solve(env, max_outage=case["max_outage"])
+        policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
+    else:
+        kind, sized = SCHEDULERS[case["scheduler"]]
+        policy = tuned(kind, stack_of(env), sized, case["max_outage"])
+        names = "target_bler", "step_db", "retransmission"
+        settings = {name: getattr(policy, name) for name in names}
+    blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
+    score = harq_gym.simulate(policy, env, blocks, SEED)
+    names = "throughput", "error", "outage", "bler", "delay", "steps"
+    return case | {"settings": settings} | {name: getattr(score, name) for name in names}
+
+
+def main() -> None:
+    lines = RESULTS.read_text("utf-8").splitlines() if RESULTS.exists() else []
+    done = [json.loads(line) for line in lines]
+    for case in cases():
+        if not any(case.items() <= row.items() for row in done):
+            line = json.dumps(measured(case))
+            print(line, flush=True)
+            with RESULTS.open("a", encoding="utf-8", newline="\n") as file:
+                file.write(line + "\n")
+
+
+if __name__ == "__main__":
+    main()

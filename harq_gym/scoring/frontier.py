@@ -1,0 +1,64 @@
+"""Throughput against packet loss: the most that each kind of scheduler earns at each loss.
+
+A solver's frontier is traced by a rising loss penalty, and OLLA's by a falling limit on outage.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+from harq_gym._runtime import Progress
+from harq_gym.envs.ids import ids_for
+from harq_gym.envs.task import Task
+from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.unwrapping import Stack
+from harq_gym.policies.olla import can_be_sized
+from harq_gym.scoring.evaluation import Sampling, estimate
+from harq_gym.scoring.reference import Reference
+from harq_gym.scoring.tuned_olla import tuned_olla_policy
+from harq_gym.solvers.methods import lacks_solver, method_for
+
+_PENALTIES = (0.0, 0.4, 1.0, 2.2, 4.5, 9.0, 20.0)  # times the ergodic capacity
+_LIMITS = (None, 0.05, 0.02, 0.01, 0.005)
+
+
+class Point(NamedTuple):
+    outage: float
+    throughput: float
+
+
+def frontiers(stack: Stack, sampling: Sampling) -> dict[str, list[Point]]:
+    """By name, those of the solvers under both feedbacks and those of both OLLAs."""
+    task = stack.task.with_link(loss_penalty=0.0)
+    curves = {}
+    with Progress("tracing the frontiers"):
+        for env_id in ids_for(task.link):
+            own = task if env_id == task.env_id else Task(task.link, env_id, show_snr=task.show_snr)
+            if not lacks_solver(own):
+                name = f"{method_for(own).kind}, {own.feedback.label}"
+                curves[name] = [_solved(own, penalty, sampling) for penalty in _PENALTIES]
+        bare = stack.bare().on(task)
+        if can_be_sized(task) and task.link.rates:
+            curves["sized OLLA"] = [_olla(bare, True, limit, sampling) for limit in _LIMITS]
+        if task.link.rates:
+            curves["whole-block OLLA"] = [_olla(bare, False, limit, sampling) for limit in _LIMITS]
+    return {name: sorted(set(points)) for name, points in curves.items()}
+
+
+def _solved(task: Task, penalty: float, sampling: Sampling) -> Point:
+    task = task.with_link(loss_penalty=penalty * task.link.ergodic_capacity)
+    method = method_for(task)
+    if method.proposer:  # whose own figures are only a model's
+        policy = method.propose(task, is_rough=False).policy
+        found = estimate(PolicyAdapter(policy, task), None, sampling)
+        return Point(found.outage, found.throughput)
+    top = Reference(replace(task, history=0), None, sampling).top
+    return Point(top.outage, top.throughput)
+
+
+def _olla(stack: Stack, sized: bool, limit: float | None, sampling: Sampling) -> Point:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "OLLA cannot keep")  # the point shows what it loses
+        policy = tuned_olla_policy(stack, sized=sized, max_outage=limit)
+    found = estimate(PolicyAdapter(policy, stack), None, sampling)
+    return Point(found.outage, found.throughput)

@@ -53,7 +53,7 @@ def _from_attributes(empty: Any, attributes: Record) -> Record:
 def _from_format_1(empty: Any, record: Record) -> Record:
     """Format 2 added fields. Those of links and scores have defaults, and these have none."""
     if type(empty).__name__ in ("RateTablePolicy", "BeliefTablePolicy"):
-        return record | {"keeps_code_rate": False}
+        return record | {"interpolates_freely": True}
     if type(empty).__name__ == "OllaPolicy":
         return record | {"public": record["public"] | {"retransmission": None}}
     return record

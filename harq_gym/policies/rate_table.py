@@ -28,19 +28,20 @@ class _RateTable(Baseline):
     def __init__(self, task: Task, states: RateStates, reports: Array, action: RateAction) -> None:
         super().__init__(task)
         assert isinstance(task.feedback, RateFeedback)
-        self._keeps_code_rate = task.link.allocation is not None
+        # Policies of pickle format 1 heed neither the limit on code rates nor discrete shares.
+        self._interpolates_freely = False
         self._states, self._reports, self._action = states, reports, action
         self._feedback, self._rates = task.feedback, np.array(task.link.packet_rates)
 
     def _record(self) -> Record:
         grid = {"counters": self._states.counters, "per_rate": self._states.per_rate}
         tables = {"states": grid, "reports": self._reports, "action": Action._asdict(self._action)}
-        return super()._record() | tables | {"keeps_code_rate": self._keeps_code_rate}
+        return super()._record() | tables | {"interpolates_freely": self._interpolates_freely}
 
     def _rebuild(self, record: Record) -> None:
         states, action = RateStates(record["task"].link, **record["states"]), record["action"]
         _RateTable.__init__(self, record["task"], states, record["reports"], RateAction(**action))
-        self._keeps_code_rate = record["keeps_code_rate"]
+        self._interpolates_freely = record["interpolates_freely"]
 
     def _column(self, reports: Array) -> Array:
         """A fraction, between the two nearest."""
@@ -72,6 +73,11 @@ class RateTablePolicy(_RateTable):
             return self._by_report(points.report)
         layer = states.layer_of[k1.astype(np.intp), k2.astype(np.intp)]
         places = self._place(k1, I1, R1), self._column(points.report), self._place(k2, I2, R2)
+        if self._task.actions == "discrete" and not self._interpolates_freely:
+            # No share lies between the table's. That for a lower AMI is at least large enough.
+            x1, column, x2 = np.floor(places[0]), np.rint(places[1]), np.floor(places[2])
+            index = self._index(layer, *(x.astype(np.intp) for x in (x1, column, x2)))
+            return self._action.take(index)
         nearest = self._action.take(
             self._index(layer, *(np.rint(x).astype(np.intp) for x in places))
         )
@@ -90,7 +96,7 @@ class RateTablePolicy(_RateTable):
         rate_index = np.where(joint, nearest_index(self._rates, rate / total), nearest.rate_index)
         action = RateAction(nearest.mode, np.where(joint, p / total, nearest.p), rate_index)
         allocation = self._task.link.allocation
-        if allocation is None or not self._keeps_code_rate:
+        if allocation is None or self._interpolates_freely:
             return action
         # Between two nodes the new packet's code rate can pass the limit that both keep.
         left = 1 - allocation.rounded(self._task.encoding.nearest(action).p)

@@ -11,22 +11,28 @@ import harq_gym
 from harq_gym import simulate, solve
 from harq_gym.phy.bler_curves import bler_curves
 from harq_gym.scoring import evaluation, reference, tuned_olla
+from harq_gym.solvers import outage_limit
 from harq_gym.solvers.planner import mcs, measuring
 from harq_train.cli import main
 
 RATE, ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 SHORT = {"code": "ldpc", "mcs_table": 1, "blocklength": 96, "snr_db": 12}
+SLOT = SHORT | {"redundancy": "nr", "ofdm_symbols": 4}
 
 
 @pytest.fixture(autouse=True)
 def short_counts(monkeypatch):
     monkeypatch.setattr(measuring, "BLOCKS", 40_000)
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
-    monkeypatch.setattr(tuned_olla, "SETTINGS", [(0.05, 1.0), (0.3, 1.0)])
+    monkeypatch.setattr(
+        tuned_olla, "_tuned", lambda problem, _: [0.3, 1, *[0.3] * problem.sized, 0]
+    )
+    monkeypatch.setattr(outage_limit, "_CODED_BLOCKS", 30_000)
+    monkeypatch.setattr(mcs, "_IN_A_SLOT", mcs._IN_A_SLOT.scaled(0.6))
     monkeypatch.setattr(mcs, "_SHARING", mcs._SHARING.scaled(0.5))
     monkeypatch.setattr(mcs, "_PAIRS", mcs._PAIRS.scaled(0.6))
     yield
-    for remembered in (reference.reference_for, reference._score_of, tuned_olla._rewards):
+    for remembered in (reference.reference_for, reference._score_of):
         remembered.cache_clear()
 
 
@@ -53,6 +59,7 @@ def test_ollas_inner_loop_meets_its_target_where_the_report_is_true():
     [
         pytest.param(RATE, {}, 1.08, id="multi-bit"),
         pytest.param(ONE_BIT, {"redundancy": "nr"}, 1.03, id="one-bit"),
+        pytest.param(ONE_BIT, {"redundancy": "nr", "ofdm_symbols": 4}, 1.03, id="slot"),
         pytest.param(RATE, {"max_rounds": 3}, 1.08, id="K=3"),
     ],
 )
@@ -72,9 +79,9 @@ def test_the_command_line_sets_the_planner_beside_the_baselines(capsys):
     flags = f"--env {RATE} --code ldpc --mcs-table 1 --blocklength 96 --snr-db 12 --json"
     main(["compare", *flags.split()])
     answer = json.loads(capsys.readouterr().out)
-    amc, olla, tuned = (row["throughput"] for row in answer["baselines"])
+    amc, olla, tuned, sized = (row["throughput"] for row in answer["baselines"])
     assert (
-        olla < min(tuned, amc)
+        olla < min(tuned, amc, sized)
         and answer["conventional"]["throughput"] < answer["best"]["throughput"]
     )
     assert gym.make(answer["env_id"], **answer["env_kwargs"]).unwrapped.mcs_table == 1
@@ -98,3 +105,52 @@ def test_amc_follows_a_trace():
         steady.append(simulate(harq_gym.amc_policy(alone), alone, 10_000).throughput)
     earned = simulate(harq_gym.amc_policy(env), env, 32_000).throughput
     assert earned == pytest.approx(np.mean(steady), abs=0.08)
+
+
+def first_code_rates(env_id, arguments, make_policy):
+    """Information bits over coded bits of each first transmission, from what `info` tells."""
+    envs = gym.make_vec(env_id, 128, **arguments)
+    policy, state, rates = make_policy(envs), None, []
+    bits_per_symbol = np.array([2] * 10 + [4] * 7 + [6] * 12)  # TS 38.214, table 5.1.3.1-1
+    obs, _ = envs.reset(seed=0)
+    for step in range(60):
+        action, state = policy.predict(obs, state, np.full(128, step == 0))
+        obs, *_, info = envs.step(action)
+        is_new, alone = info["rate_index"] >= 0, info["mode"] == 0
+        with_crc = 96 * np.where(alone, info["rate_head"], info["rate_next"]) + 16
+        symbols = np.where(alone, 96, 96 - np.rint(96 * info["p"]))
+        rates.append(with_crc[is_new] / (symbols * bits_per_symbol[info["rate_index"]])[is_new])
+    return np.concatenate(rates)
+
+
+def sized_olla(env):
+    return harq_gym.olla_policy(env, 0.5, 0.5, retransmission=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot decode")
+@pytest.mark.slow_except("sized_olla-shares")
+@pytest.mark.parametrize(
+    ("env_id", "link"), [(RATE, SHORT), (ONE_BIT, SLOT)], ids=["shares", "slot"]
+)
+@pytest.mark.parametrize("make_policy", [sized_olla, harq_gym.optimal_policy])
+def test_no_first_transmission_passes_code_rate_95_percent(env_id, link, make_policy):
+    assert 0.9 < first_code_rates(env_id, link | {"snr_db": 22}, make_policy).max() <= 0.95
+
+
+def test_in_a_slot_a_new_transport_block_is_that_of_a_shorter_block():
+    env, short = gym.make(ONE_BIT, **SLOT), gym.make(ONE_BIT, **SHORT | {"blocklength": 72})
+    env.reset(seed=0)
+    while env.step(env.unwrapped.encode("1p", rate_index=27))[4]["ack_head"]:
+        pass
+    info = env.step(env.unwrapped.encode("ts", 0.3, rate_index=12))[4]
+    assert info["p"] == 1 / 4
+    assert 96 * info["rate_next"] == pytest.approx(72 * short.unwrapped.rates[12])
+
+
+@pytest.mark.slow
+def test_the_planner_keeps_a_limit_on_loss_in_a_fresh_count():
+    env = gym.make(ONE_BIT, **SHORT, redundancy="nr")
+    best = solve(env, max_outage=0.04)
+    counted = simulate(best.policy, env, 60_000)
+    assert 0.028 < counted.outage <= 0.04 < solve(env).outage
+    assert counted.throughput == pytest.approx(best.throughput, abs=2 * counted.error + best.error)

@@ -200,7 +200,15 @@ def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates():
     env = gym.make(RATE, max_episode_steps=-1)
     table = harq_gym.compare({"mine": harq_gym.olla_policy(env, 0.25)}, env)
     rows = {row["policy"]: row for row in table.rows}
-    assert list(rows) == ["conventional", "amc", "olla", "tuned olla", "mine", "optimal"]
+    assert list(rows) == [
+        "conventional",
+        "amc",
+        "olla",
+        "tuned olla",
+        "sized olla",
+        "mine",
+        "optimal",
+    ]
     assert [rows[name]["bler"] for name in ("olla", "mine")] == pytest.approx(
         [0.1, 0.25], abs=0.002
     )
@@ -233,3 +241,11 @@ def test_policies_take_any_member_of_the_space_and_survive_a_pickle(env_id, name
         obs = env.observation_space.sample()
         expected, (action, memory) = twin.predict(obs, memory)[0], policy.predict(obs, memory)
         assert env.action_space.contains(action) and np.array_equal(action, expected)
+
+
+@pytest.mark.slow
+def test_discrete_shares_are_large_enough_under_a_sharp_report():
+    """The best plan there leaves the head just short, and a share rounded down would lose it."""
+    env = gym.make(RATE, snr_db=26.3, csi_correlation=0.999, actions="discrete")
+    best = harq_gym.solve(env)
+    assert harq_gym.simulate(best.policy, env, 200_000).throughput > 0.99 * best.throughput

@@ -25,7 +25,9 @@ ALWAYS_1P, ALWAYS_DROP = 2.9953, 4 * np.exp(-15 / 10**1.6)  # the actions 1 and 
 @pytest.fixture(autouse=True)
 def short_counts(monkeypatch):
     monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 8000)
-    monkeypatch.setattr("harq_gym.scoring.tuned_olla._tuned", lambda *_: (0.3, 0.3), raising=False)
+    monkeypatch.setattr(
+        "harq_gym.scoring.tuned_olla._tuned", lambda problem, _: [0.3] * (3 + problem.sized)
+    )
 
 
 class Diary:

@@ -1,4 +1,4 @@
-"""With rates and ACK/NACK alone, is it our policy that is loose, or its bound? About ten minutes.
+"""With rates and ACK/NACK alone, is it our policy that is loose, or its bound? About a minute.
 
 `solve` bounds the one-bit optimum by the multi-bit one. Here, for K=2, three transmitters are
 solved on one coarse grid. They differ in what they learn of a new packet that has failed:
@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from scipy import stats
 
 from harq_gym import Link
-from harq_gym.mdp.adaptation.csi import Reports
+from harq_gym.mdp.adaptation.csi import rayleigh_reports
 
 Array = NDArray[np.floating]
 
 RATES = np.arange(1, 21) / 2
 LINK = Link(rates=tuple(RATES), max_rounds=2)
-REPORTS = Reports.on(LINK, 20)
+REPORTS = rayleigh_reports(LINK, 20)
 HEAD_SHARES = np.linspace(0, 1, 17)
 NEW_SHARES = np.maximum(1 - HEAD_SHARES, 1e-9)
 CELLS = 32  # of what a packet lacks
@@ -87,9 +87,7 @@ def optimum(knowledge: str, penalty: float) -> float:
             Q = np.moveaxis(Q, 2, 0).reshape(CELLS, len(reports), -1).astype(np.float32)
             later = worth_if_it_fails(knowledge, rate, Q)
             after[..., rate] = paid_at_once[..., rate, None] + later
-        worth = (
-            0.3 * worth + 0.7 * after
-        )  # damped, or it would swing from one iteration to the next
+        worth = 0.3 * worth + 0.7 * after  # damped, or it would swing between iterations
     return float(gain)
 
 

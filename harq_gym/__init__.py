@@ -12,6 +12,7 @@ from harq_gym._runtime import InputError
 if TYPE_CHECKING:
     from harq_gym.link.fading import register_fading
     from harq_gym.link.parameters import Link
+    from harq_gym.link.report import Report
     from harq_gym.mdp.export import export_mdp
     from harq_gym.mdp.grid import PAPER_GRID, Grid
     from harq_gym.policies.fixed import fixed_policy
@@ -40,6 +41,7 @@ __all__ = [
     "InputError",
     "Link",
     "RecordRegret",
+    "Report",
     "Score",
     "Solution",
     "adaptive_policy",
@@ -66,6 +68,7 @@ __all__ = [
 _HOMES = {
     "link.fading": ("register_fading",),
     "link.parameters": ("Link",),
+    "link.report": ("Report",),
     "mdp.export": ("export_mdp",),
     "mdp.grid": ("PAPER_GRID", "Grid"),
     "policies.fixed": ("fixed_policy",),

@@ -54,9 +54,20 @@ def _from_format_1(empty: Any, record: Record) -> Record:
     """Format 2 added fields. Those of links and scores have defaults, and these have none."""
     if type(empty).__name__ in ("RateTablePolicy", "BeliefTablePolicy"):
         return record | {"interpolates_freely": True}
+    if type(empty).__name__ == "Lanes":
+        return _with_one_process(record)
     if type(empty).__name__ == "OllaPolicy":
         return record | {"public": record["public"] | {"retransmission": None}}
     return record
+
+
+def _with_one_process(lanes: Record) -> Record:
+    arrays = dict(lanes["arrays"])
+    arrays.pop("scratch", None)
+    places = arrays.pop("places", lanes["task"].link.snr_db)
+    process = {"arrays": arrays, "own_receiver": lanes["own_receiver"]}
+    added = {"waiting_obs": [], "biases_db": 0.0, "bias_rngs": {}}
+    return lanes | added | {"processes": [process], "places": places, "first_places": places}
 
 
 sys.meta_path.append(_OldPaths())

@@ -13,20 +13,10 @@ from gymnasium.envs.registration import EnvSpec
 from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.task import ARGUMENTS, Task
-from harq_gym.link.action import NO_RATE, RateAction
-from harq_gym.link.modes import ONE_PACKET
+from harq_gym.link.action import RateAction
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 
-_NOTHING_SENT = {
-    "snr": 0.0, "mode": ONE_PACKET, "p": 0.0, "ack_head": False, "ack_next": False, "lost": 0,
-}  # fmt: skip
-_NO_RATES = {"report": 0.0, "rate_index": NO_RATE, "rate_head": 0.0, "rate_next": 0.0}
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
-
-
-def nothing_sent(link: Link) -> dict[str, Any]:
-    """The `info` of a reset. Recorders such as Minari's need the keys that a step has."""
-    return _NOTHING_SENT | (_NO_RATES if link.rates else {})
 
 
 class ActsOnTask(Stored):
@@ -42,6 +32,11 @@ class ActsOnTask(Stored):
     @property
     def link(self) -> Link:
         return self._task.link
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        """One name for each entry of an observation, in order."""
+        return self._task.observation_names
 
     @property
     def spec(self) -> EnvSpec | None:

@@ -1,12 +1,14 @@
 """The feedback that the transmitter gets, and so what it observes.
 
 Every observation starts k1/K, k2/K, and goes on with one entry for the head and one for next. That
-order is released, and is not the order of a `State`: this file alone converts between the two.
+order is released, and is not the order of a `State`. Only a `Feedback` knows where each entry lies.
+Other code asks it to read an observation, or looks an entry up by its name.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,7 +20,11 @@ from harq_gym.link.records import Block, Parameters, State
 
 ROUNDS_OF_HEAD, ROUNDS_OF_NEXT, OF_HEAD, OF_NEXT = range(4)
 CURRENT = 4  # entries before the last SNR or the history
-PER_PAST_BLOCK = 4  # (mode + 1) / 4, p, ack_head, ack_next; all zero before the first block
+#: What a history holds of each past block. The mode shows as (mode + 1) / 4, so that 0 is no block.
+PAST_NAMES = ("mode", "p", "ack_head", "ack_next")
+_PAST_MODE, _PAST_P, _PAST_ACK_HEAD, _PAST_ACK_NEXT, PER_PAST_BLOCK = range(5)
+COUNTERS = {"rounds_head": 1.0, "rounds_next": 1.0}
+ACKS = {"ack_head": 1.0, "ack_next": 1.0}
 _SATURATED = 2.0**-25  # what single precision cannot tell from 0 beside 1
 _LEVELS, _AMI_LIMIT, _MEAN_SNR = range(3)  # the `options` of `Amis`
 
@@ -44,12 +50,21 @@ class Feedback(ABC):
 
     @property
     @abstractmethod
-    def highs(self) -> list[float]:
-        """The upper bound of each entry of the observation. The lower bounds are 0."""
+    def entries(self) -> dict[str, float]:
+        """The observation's entries in order: the name and the upper bound of each. All are >= 0."""
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.entries)
+
+    def index(self, name: str) -> int:
+        """Return the place of the named entry in an observation."""
+        return self.names.index(name)
 
     @property
     @abstractmethod
-    def observer(self) -> Observer: ...
+    def observer(self) -> Observer:
+        """The function that writes the observation after each block."""
 
     @property
     def options(self) -> list[float]:
@@ -69,12 +84,23 @@ class Feedback(ABC):
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         """Fill in, over zeros, what lanes with no past observe in `state`, as after a reset."""
 
+    def show_channel(self, last_snr: Array, obs: Array) -> None:  # noqa: B027
+        """Correct `obs` for a mean SNR that has just moved. Only a report needs that."""
+
     def counters(self, obs: Array) -> Array:
-        """k1 and k2, one row per observation. Those that no link shows become the nearest valid."""
+        """Return k1 and k2, with a row for each observation.
+
+        Counters that no link can show, as after a wrapper's noise, become the nearest valid ones.
+        """
         K = self.link.max_rounds
         k1, k2 = np.rint(obs[:, [ROUNDS_OF_HEAD, ROUNDS_OF_NEXT]].T * K).astype(int)
         k1 = np.minimum(k1, K - 1)
         return np.column_stack([k1, np.minimum(k2, np.maximum(k1 - 1, 0))])
+
+
+def past_entries(names: tuple[str, ...], blocks: int) -> dict[str, float]:
+    """Return the entries of a history, newest block first: "p_2" is the share two blocks ago."""
+    return {f"{name}_{ago}": 1.0 for ago in range(1, blocks + 1) for name in names}
 
 
 def shown_db(snr_db: Any) -> Array:
@@ -108,7 +134,9 @@ def _show_amis(limit: float, parameters: Parameters, state: State, lane: Any, ob
 def _show_levels(
     options: Array, parameters: Parameters, state: State, lane: Any, obs: Array
 ) -> None:
-    levels, limit = options[_LEVELS], options[_AMI_LIMIT]
+    """Show each pending AMI as the middle of the level that it lies in."""
+    levels = options[_LEVELS]
+    limit = options[_AMI_LIMIT]
     for entry, rounds, ami in ((OF_HEAD, state.k1, state.I1), (OF_NEXT, state.k2, state.I2)):
         level = np.minimum(np.maximum(np.ceil(ami[lane] / limit * levels), 1.0), levels)
         top = limit / parameters.rate[lane]
@@ -125,7 +153,8 @@ def _last_snr_shown(snr: Any, mean_snr: Any) -> Any:
 def _observe_amis(
     options: Array, parameters: Parameters, state: State, block: Block, memory: Array, obs: Array
 ) -> None:
-    limit, mean_snr = options[_AMI_LIMIT], options[_MEAN_SNR]
+    limit = options[_AMI_LIMIT]
+    mean_snr = options[_MEAN_SNR]  # 0 if the last SNR is not shown
     for lane in range(len(obs)):
         show_counters(parameters, state, lane, obs)
         _show_amis(limit, parameters, state, lane, obs)
@@ -149,10 +178,11 @@ class Amis(Feedback):
         return _observe_amis
 
     @property
-    def highs(self) -> list[float]:
+    def entries(self) -> dict[str, float]:
         parts = self.link.parts
         top = parts.decoder.ami_limit * (1 / self.link.rate)
-        return [1.0, 1.0, top, top, *[1.0] * parts.channel.has_memory]
+        of_channel = {"last_snr": 1.0} if parts.channel.has_memory else {}
+        return COUNTERS | {"ami_head": top, "ami_next": top} | of_channel
 
     @property
     def options(self) -> list[float]:
@@ -160,7 +190,8 @@ class Amis(Feedback):
         return [self.levels, self.link.parts.decoder.ami_limit, channel.scale * channel.has_memory]
 
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
-        options, every = np.array(self.options), slice(None)
+        options = np.array(self.options)
+        every = slice(None)
         show_counters(parameters, state, every, obs)
         _show_amis(options[_AMI_LIMIT], parameters, state, every, obs)
         if self.levels:
@@ -169,8 +200,9 @@ class Amis(Feedback):
             obs[:, CURRENT] = _last_snr_shown(last_snr, options[_MEAN_SNR])
 
     def read(self, obs: Array) -> tuple[State, Array]:
-        """The state and the last SNR, as far as the observations tell."""
-        channel, seen = self.link.parts.channel, obs.T.astype(np.float64)
+        """Return the state and the last SNR, as far as the observations tell."""
+        channel = self.link.parts.channel
+        seen = obs.T.astype(np.float64)
         k1, k2 = rounds = self.counters(obs).T
         R = np.full(len(obs), self.link.rate)
         I1, I2 = seen[[OF_HEAD, OF_NEXT]] * R * (rounds > 0)
@@ -198,18 +230,32 @@ class QuantisedAmis(Amis):
 
 
 @inlined
+def show_acks(block: Block, lane: int, obs: Array) -> None:
+    obs[lane, OF_HEAD] = block.ack_head[lane]
+    obs[lane, OF_NEXT] = block.ack_next[lane]
+
+
+@inlined
+def push_block(block: Block, lane: int, entries_per_block: int, past: Array) -> None:
+    """Move a lane's history back by one block, and enter this block's `PAST_NAMES` in front."""
+    for entry in range(past.shape[1] - 1, entries_per_block - 1, -1):
+        past[lane, entry] = past[lane, entry - entries_per_block]
+    past[lane, _PAST_MODE] = (block.mode[lane] + 1) / 4
+    past[lane, _PAST_P] = block.p[lane]
+    past[lane, _PAST_ACK_HEAD] = block.ack_head[lane]
+    past[lane, _PAST_ACK_NEXT] = block.ack_next[lane]
+
+
+@inlined
 def _observe_acks(
     options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
     for lane in range(len(obs)):
         show_counters(parameters, state, lane, obs)
-        obs[lane, OF_HEAD], obs[lane, OF_NEXT] = block.ack_head[lane], block.ack_next[lane]
+        show_acks(block, lane, obs)
     if past.shape[1]:
         for lane in range(len(obs)):
-            for entry in range(past.shape[1] - 1, PER_PAST_BLOCK - 1, -1):
-                past[lane, entry] = past[lane, entry - PER_PAST_BLOCK]
-            past[lane, 0], past[lane, 1] = (block.mode[lane] + 1) / 4, block.p[lane]
-            past[lane, 2], past[lane, 3] = block.ack_head[lane], block.ack_next[lane]
+            push_block(block, lane, PER_PAST_BLOCK, past)
             for entry in range(past.shape[1]):
                 obs[lane, CURRENT + entry] = past[lane, entry]
 
@@ -228,8 +274,8 @@ class Acks(Feedback):
         return _observe_acks
 
     @property
-    def highs(self) -> list[float]:
-        return [1.0] * (CURRENT + self.memory_size)
+    def entries(self) -> dict[str, float]:
+        return COUNTERS | ACKS | past_entries(PAST_NAMES, self.history)
 
     @property
     def memory_size(self) -> int:

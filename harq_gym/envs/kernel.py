@@ -1,4 +1,21 @@
-"""One step of any number of lanes, compiled: decode the actions, send the block, observe."""
+"""One step of any number of lanes, compiled by numba. A step has three parts:
+
+1. *Prepare* the block: decode the agent's action, and take the block's SNR from those drawn ahead.
+   Under link adaptation, also give the new packet its rate and work out the reports.
+2. *Send* it, by the rules in `harq_gym.link.block`.
+3. *Observe*: the feedback writes what the transmitter now knows.
+
+The kernels share these arguments:
+
+    settings    (n,)                    `Settings.packed()`
+    table       (rows, lanes)           the `Parameters` and the `State` of `link.records`
+    curve       (n,) or None            the mutual information of a QAM
+    memory      (lanes, entries)        the feedback's history
+    snrs        (blocks, lanes)         linear SNRs, of which the step uses `snrs[cursor]`. With
+                or (blocks, 3, lanes)   reports, the three rows of `link.report`.
+    actions     (lanes, ...)            as the agent gave them
+    obs         (lanes, entries)        filled in by the step
+"""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -10,168 +27,179 @@ from harq_gym._runtime.compiling import CompiledWhenBusy, compiled_in_place, inl
 from harq_gym.envs.actions import Menu, decode_lanes
 from harq_gym.envs.feedback import Observer
 from harq_gym.envs.rate_actions import decode_rate_lanes
-from harq_gym.link.block import assign_rates, fill, send
+from harq_gym.link.block import assign_rates, begin_block, send
 from harq_gym.link.modes import SUPERPOSITION
-from harq_gym.link.records import (
-    NEXT_REPORT,
-    REPORT,
-    SNR,
-    Block,
-    RateBlock,
-    as_block_of_floats,
-    as_parameters,
-    as_rate_block_of_floats,
-    as_state,
-    block_rows,
-    rate_block_rows,
-)
+from harq_gym.link.records import Block, as_block, as_parameters, as_state, block_in_spare_rows
+from harq_gym.link.report import LOWEST_REPORT, NEXT_REPORT, REPORT, SNR
+
+# The first entries of the packed settings. The three arrays follow them.
+_KIND, _JOINTS, _FIRST_JOINT, _LAST_JOINT, _RATE_COUNT, _LEVEL_COUNT, _HEADER = range(7)
 
 
 class Settings(NamedTuple):
     """What all lanes share. Kernels take it as one array, which is the cheapest to pass."""
 
-    menu: Menu
-    rates: Array  # empty at a fixed rate
+    menu: Menu  # how actions are encoded
+    rates: Array  # that an action can choose; empty at a fixed rate
+    cqi_levels: Array  # the SNRs that a report is rounded down to; empty if it is not rounded
     feedback_options: Array
 
     def packed(self) -> Array:
-        parts = [*self.menu, len(self.rates), *self.rates, *self.feedback_options]
-        return np.array(parts, np.float64)
+        header = [*self.menu, len(self.rates), len(self.cqi_levels)]
+        return np.concatenate([header, self.rates, self.cqi_levels, self.feedback_options])
 
 
 @inlined
 def _unpacked(packed: Array) -> Settings:
-    menu, end = (
-        Menu(int(packed[0]), int(packed[1]), int(packed[2]), int(packed[3])),
-        5 + int(packed[4]),
+    menu = Menu(
+        int(packed[_KIND]),
+        int(packed[_JOINTS]),
+        int(packed[_FIRST_JOINT]),
+        int(packed[_LAST_JOINT]),
     )
-    return Settings(menu, packed[5:end], packed[end:])
-
-
-class _Rate(NamedTuple):
-    """The pieces of a step that differ between a fixed rate and link adaptation."""
-
-    #: Each makes a block's record, from the outputs or the table's own rows, and what was drawn.
-    block_in_outputs: Any
-    block_in_table: Any
-    choose: Any  # fills it from the actions; False if one is invalid
-    as_scalars: Any  # what `Lanes.step_one` reports of it
+    end_of_rates = _HEADER + int(packed[_RATE_COUNT])
+    end_of_levels = end_of_rates + int(packed[_LEVEL_COUNT])
+    return Settings(
+        menu=menu,
+        rates=packed[_HEADER:end_of_rates],
+        cqi_levels=packed[end_of_rates:end_of_levels],
+        feedback_options=packed[end_of_levels:],
+    )
 
 
 @inlined
-def _block_in_outputs(reals: Array, integers: Array, acks: Array, drawn: Array) -> Block:
-    return Block(*block_rows(reals, integers, acks))
-
-
-@inlined
-def _block_in_table(table: Array, drawn: Array) -> Block:
-    return as_block_of_floats(table)
-
-
-@inlined
-def _choose(shared: Settings, table: Array, drawn: Array, actions: Array, block: Block) -> bool:
-    if not decode_lanes(actions.reshape(-1), shared.menu, block.mode, block.p):
+def _prepare(settings: Settings, table: Array, drawn: Array, actions: Array, block: Block) -> bool:
+    """Part 1 at a fixed rate. Return False, with the state untouched, if an action is invalid."""
+    if not decode_lanes(actions.reshape(-1), settings.menu, block.mode, block.p):
         return False
-    fill(as_parameters(table), as_state(table), drawn, block)
+    begin_block(as_parameters(table), as_state(table), drawn, block)
     return True
 
 
 @inlined
-def _as_scalars(block: Any) -> tuple[Any, ...]:
-    return (
-        float(block.snr[0]), int(block.mode[0]), float(block.p[0]),
-        bool(block.ack_head[0]), bool(block.ack_next[0]), int(block.lost[0]),
-        float(block.reward[0]),
-    )  # fmt: skip
-
-
-@inlined
-def _rate_block_in_outputs(reals: Array, integers: Array, acks: Array, drawn: Array) -> RateBlock:
-    return RateBlock(*rate_block_rows(reals, integers, acks), drawn[NEXT_REPORT])  # type: ignore[call-arg]
-
-
-@inlined
-def _rate_block_in_table(table: Array, drawn: Array) -> RateBlock:
-    return as_rate_block_of_floats(table, drawn[NEXT_REPORT])
-
-
-@inlined
-def _choose_with_rate(
-    shared: Settings, table: Array, drawn: Array, actions: Array, block: Any
+def _prepare_with_rate(
+    settings: Settings, table: Array, drawn: Array, actions: Array, block: Block
 ) -> bool:
-    asked = block.mode, block.p, block.rate_index
-    if not decode_rate_lanes(actions.reshape(-1), shared.menu, len(shared.rates), *asked):
+    """Part 1 under link adaptation."""
+    values = actions.reshape(-1)
+    rate_count = len(settings.rates)
+    if not decode_rate_lanes(
+        values, settings.menu, rate_count, block.mode, block.p, block.rate_index
+    ):
         return False
-    fill(as_parameters(table), as_state(table), drawn[SNR], block)
-    assign_rates(shared.rates, as_parameters(table), as_state(table), drawn[REPORT], block)
+    parameters = as_parameters(table)
+    state = as_state(table)
+    begin_block(parameters, state, drawn[SNR], block)
+    assign_rates(settings.rates, parameters, state, block)
+    gain = parameters.report_gain
+    _finish_reports(drawn[REPORT], gain, settings.cqi_levels, block.report)
+    _finish_reports(drawn[NEXT_REPORT], gain, settings.cqi_levels, parameters.next_report)
     return True
 
 
 @inlined
-def _rates_as_scalars(block: RateBlock) -> tuple[Any, ...]:
-    rates = int(block.rate_index[0]), float(block.rate_head[0]), float(block.rate_next[0])
-    return (*_as_scalars(block), float(block.report[0]), *rates)
+def _finish_reports(drawn: Array, gain: Array, cqi_levels: Array, reports: Array) -> None:
+    """Fill `reports`: scale each lane's drawn report by its `gain`, and round it down to a CQI."""
+    lanes = len(drawn)
+    for lane in range(lanes):
+        reports[lane] = drawn[lane] * gain[lane]
+    for cqi in range(len(cqi_levels)):
+        level = cqi_levels[cqi]
+        lowest = level if level > LOWEST_REPORT else 0.0
+        beyond = cqi_levels[cqi + 1] if cqi + 1 < len(cqi_levels) else np.inf
+        for lane in range(lanes):
+            report = reports[lane]
+            reports[lane] = level if (report >= lowest) & (report < beyond) else report
 
 
-_FIXED = _Rate(_block_in_outputs, _block_in_table, _choose, _as_scalars)
-_CHOSEN = _Rate(_rate_block_in_outputs, _rate_block_in_table, _choose_with_rate, _rates_as_scalars)
+finish_reports = CompiledWhenBusy(_finish_reports, "reports")  # for a reset
+
+
+@inlined
+def _first_lane_of(block: Block) -> tuple[Any, ...]:
+    """Return the fields of a `Block`, in their order, as the scalars that one environment gives."""
+    return (
+        float(block.snr[0]),
+        int(block.mode[0]),
+        float(block.p[0]),
+        bool(block.ack_head[0]),
+        bool(block.ack_next[0]),
+        int(block.lost[0]),
+        float(block.reward[0]),
+        float(block.report[0]),
+        int(block.rate_index[0]),
+        float(block.rate_head[0]),
+        float(block.rate_next[0]),
+    )
 
 
 class Kernels(NamedTuple):
-    """Each advances the state in `table`, and `memory`, by the block `snrs[cursor]`.
+    """The step in three forms. Each reports whether the actions were valid."""
 
-    Each fills `obs`, and gives False first, with the state untouched, if an action is invalid.
-    """
-
-    many_lanes: CompiledWhenBusy  # with `actions` None, a receiver has judged the block
-    one_lane: CompiledWhenBusy  # also gives the block, as Python scalars
-    first_half: Any  # only fills the block, for a receiver that must see it before it is sent
+    many_lanes: CompiledWhenBusy
+    one_lane: CompiledWhenBusy
+    prepare_only: Any
 
 
 @cache
-def kernels_for(observe: Observer, adapts: bool) -> Kernels:
-    """The step, with one kind of feedback compiled into it."""
-    block_in_outputs, block_in_table, choose, as_scalars = _CHOSEN if adapts else _FIXED
+def kernels_for(observe: Observer, has_rates: bool) -> Kernels:
+    """Return the step, with one kind of feedback compiled into it."""
+    prepare = _prepare_with_rate if has_rates else _prepare
 
     def many_lanes(
-        settings: Array, table: Array, curve: Array | None, memory: Array,
+        packed: Array, table: Array, curve: Array | None, memory: Array,
         snrs: Array, cursor: int, actions: Array | None, obs: Array,
-        reals: Array, integers: Array, acks: Array,
+        reals: Array, integers: Array, booleans: Array,
     ) -> bool:  # fmt: skip
-        shared, block = _unpacked(settings), block_in_outputs(reals, integers, acks, snrs[cursor])
+        """The last three arguments are the tables of the `Block`, which the step fills in.
+
+        With `actions` None, the block is prepared, and a receiver has set the thresholds.
+        """
+        settings = _unpacked(packed)
+        block = as_block(reals, integers, booleans)
         if actions is not None:  # noqa: SIM102  (numba prunes only a test that stands alone)
-            if not choose(shared, table, snrs[cursor], actions, block):
+            if not prepare(settings, table, snrs[cursor], actions, block):
                 return False
-        named, now = as_parameters(table), as_state(table)
-        thresholds = now.R1, now.R2
+        parameters = as_parameters(table)
+        state = as_state(table)
+        thresholds = (state.R1, state.R2)
         if actions is None:
-            thresholds = named.head_threshold, named.next_threshold
-        send(named, curve, now, thresholds, block, shared.menu.last_joint == SUPERPOSITION)
-        observe(shared.feedback_options, named, now, block, memory, obs)
+            thresholds = (parameters.head_threshold, parameters.next_threshold)
+        may_superpose = settings.menu.last_joint == SUPERPOSITION
+        send(parameters, curve, state, thresholds, block, may_superpose)
+        observe(settings.feedback_options, parameters, state, block, memory, obs)
         return True
 
     def one_lane(
-        settings: Array, table: Array, curve: Array | None, memory: Array,
+        packed: Array, table: Array, curve: Array | None, memory: Array,
         snrs: Array, cursor: int, action: Array, obs: Array,
     ) -> tuple[Any, ...]:  # fmt: skip
-        shared, block = _unpacked(settings), block_in_table(table, snrs[cursor])
-        valid = choose(shared, table, snrs[cursor], action, block)
-        if valid:
-            named, now, row = as_parameters(table), as_state(table), obs.reshape(1, -1)
-            may_superpose = shared.menu.last_joint == SUPERPOSITION
-            send(named, curve, now, (now.R1, now.R2), block, may_superpose)
-            observe(shared.feedback_options, named, now, block, memory, row)
-        return (valid, *as_scalars(block))
+        """The same for a single environment. It also returns the `Block`, as Python scalars."""
+        settings = _unpacked(packed)
+        block = block_in_spare_rows(table)
+        is_valid = prepare(settings, table, snrs[cursor], action, block)
+        if is_valid:
+            parameters = as_parameters(table)
+            state = as_state(table)
+            may_superpose = settings.menu.last_joint == SUPERPOSITION
+            send(parameters, curve, state, (state.R1, state.R2), block, may_superpose)
+            observe(settings.feedback_options, parameters, state, block, memory, obs.reshape(1, -1))
+        return (is_valid, *_first_lane_of(block))
 
-    def first_half(
-        settings: Array, table: Array, drawn: Array, actions: Array,
-        reals: Array, integers: Array, acks: Array,
+    def prepare_only(
+        packed: Array, table: Array, drawn: Array, actions: Array,
+        reals: Array, integers: Array, booleans: Array,
     ) -> bool:  # fmt: skip
-        block = block_in_outputs(reals, integers, acks, drawn)
-        return choose(_unpacked(settings), table, drawn, actions, block)
+        """Part 1 alone, for a receiver that must see the block before it is sent."""
+        block = as_block(reals, integers, booleans)
+        return prepare(_unpacked(packed), table, drawn, actions, block)
 
-    for kernel in (many_lanes, one_lane):  # the name is also the symbol that the code is linked by
-        kernel.__qualname__ = kernel.__name__ + observe.__name__
-    first_half.__qualname__ = first_half.__name__ + choose.__name__
-    steps = CompiledWhenBusy(many_lanes, "obs"), CompiledWhenBusy(one_lane, "obs")
-    return Kernels(*steps, compiled_in_place(first_half))
+    # numba links compiled code by these names, so each variant needs its own.
+    many_lanes.__qualname__ = "many_lanes" + observe.__name__
+    one_lane.__qualname__ = "one_lane" + observe.__name__
+    prepare_only.__qualname__ = "prepare_only" + prepare.__name__
+    return Kernels(
+        many_lanes=CompiledWhenBusy(many_lanes, "obs"),
+        one_lane=CompiledWhenBusy(one_lane, "obs"),
+        prepare_only=compiled_in_place(prepare_only),
+    )

@@ -1,5 +1,10 @@
-"""`Lanes`: many copies of a task that run until they are restarted, with no time limit."""
+"""`Lanes`: many copies of a task that run until they are restarted, with no time limit.
 
+Both the single and the vector environment step through this class. It draws the channel, calls the
+compiled step of `kernel`, and hands the results back as Gymnasium wants them.
+"""
+
+from collections import deque
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
@@ -7,28 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harq_gym._runtime import Array, Record, Stored
-from harq_gym.envs.kernel import Settings, kernels_for
+from harq_gym.envs.kernel import Settings, finish_reports, kernels_for
 from harq_gym.envs.outputs import fresh_outputs
-from harq_gym.envs.rate_feedback import RateFeedback
+from harq_gym.envs.process import HarqProcess
 from harq_gym.envs.task import Task
-from harq_gym.link.decoder import receiver_of
-from harq_gym.link.records import (
-    ROWS,
-    Block,
-    Parameters,
-    RateBlock,
-    State,
-    as_parameters,
-    as_state,
-    block_rows,
-    idle_state,
-    rate_block_rows,
-)
+from harq_gym.link.mean_snr import Spread, Steady
+from harq_gym.link.records import Parameters, State, as_block, idle_state
+from harq_gym.link.report import cqi_levels
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32 = np.dtype(np.float32)
-_PLAIN = len(Block._fields)
-_PADDING = 24  # unused lanes: rows a power of two apart would push each other out of the cache
 
 
 class Hidden(NamedTuple):
@@ -49,84 +42,101 @@ class Hidden(NamedTuple):
 
 
 class Lanes(Stored):
-    """`rngs` hold one generator for all lanes, or one for each. `restart` comes before `step`."""
+    """`count` copies of a task. Call `restart` before the first `step`.
+
+    Args:
+        rngs: One generator for all lanes, or one for each.
+    """
 
     def __init__(self, task: Task, rngs: Sequence[np.random.Generator], count: int) -> None:
-        self.task, self.count = task, count
-        parts, feedback = task.link.parts, task.feedback
-        self.stream = SnrStream(parts.channel, rngs, count)
-        self._memory = np.zeros((count, feedback.memory_size), np.float32)
-        self._table = np.zeros((ROWS, count + _PADDING * (count > 1)))
-        for row, value in zip(self.parameters, task.parameters, strict=True):
-            row[:] = value
-        self._idle = idle_state(task.parameters)
-        self._empty(slice(None))
-        rates, self._adapts = np.array(task.link.rates or ()), bool(task.link.rates)
-        self._settings = Settings(task.encoding.menu, rates, np.array(feedback.options)).packed()
-        self._curve = parts.input.curve
-        kernels = kernels_for(feedback.observer, self._adapts)
-        self._many_lanes, self._one_lane, self._first_half = kernels
+        link = task.link
+        self.task = task
+        self.count = count
+        self.stream = SnrStream(link.parts, rngs, count)
+
+        # Generators of their own, so that one seed gives the same fading whatever else is drawn.
+        self._mean_rngs = _Children(rngs, 0)
+        self._receiver_rngs = _Children(rngs, 1)
+        self._bias_rngs = _Children(rngs, 2)
+        self._mean = link.parts.mean
+        self._places = self._mean.first_places(count, self._mean_rngs)
+        self._first_places = self._places.copy()
+        # The report's bias is drawn for each episode just as a mean SNR is.
+        self._bias = Steady(link.csi_bias_db)
+        if link.csi_bias_spread_db:
+            self._bias = Spread(link.csi_bias_db, link.csi_bias_spread_db)
+        self._biases_db = self._bias.first_places(count, self._bias_rngs)
+
+        # The process whose turn it is comes first. Each of the others has an observation waiting.
+        self._processes = deque(
+            HarqProcess(task, count, self._receiver_rngs) for _ in range(link.harq_processes)
+        )
+        self._waiting_obs = deque(
+            np.zeros((count, task.observation_size), np.float32)
+            for _ in range(link.harq_processes - 1)
+        )
+
+        self._has_rates = bool(link.rates)
+        self._cqi_levels = cqi_levels(link.cqi_table)
+        rates = np.array(link.rates or ())
+        options = np.array(task.feedback.options)
+        self._settings = Settings(task.encoding.menu, rates, self._cqi_levels, options).packed()
+        self._curve = link.parts.input.curve
+        kernels = kernels_for(task.feedback.observer, self._has_rates)
+        self._many_lanes, self._one_lane, self._prepare_only = kernels
+
+        # All these are worked out once, since a whole step takes only microseconds.
         self._action_shape = (count, *task.encoding.shape)
-        self._outputs = fresh_outputs(count, task.observation_size, self._adapts)
+        self._outputs = fresh_outputs(count, task.observation_size, ("reward", *task.empty_info))
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)
-
-        # Streams of their own, so that one seed gives the same fading whatever else is drawn.
-        self._mean_rngs, self._receiver_rngs = _Children(rngs, 0), _Children(rngs, 1)
-        self._mean = parts.mean
-        self._receiver = receiver_of(parts.decoder, self._receiver_rngs, count)
-        if report_amis := getattr(self._receiver, "report_amis", None):
-            # The choice of what to send again may rest only on what this feedback tells.
-            report_amis(feedback.levels)
-        self._places = self._mean.first_places(count, self._mean_rngs)
-        self._promoted = np.zeros(count, bool)
-        self._is_plain = not (self._receiver or self._mean.moves_each_block or task.show_snr)
+        self._idle = idle_state(task.parameters)
+        self._kernel_does_it_all = not (
+            self._processes[0].receiver
+            or self._mean.moves_each_block
+            or task.show_snr
+            or link.harq_processes > 1
+        )
         self._follow_mean()
-
-    def _arrays(self) -> dict[str, Array]:
-        """All that steps write to, beside the stream and the generators."""
-        receiver: dict[str, Array] = getattr(self._receiver, "arrays", dict)()
-        own = {"memory": self._memory, "places": self._places, "promoted": self._promoted}
-        return self.parameters._asdict() | self._state._asdict() | own | receiver
 
     def _record(self) -> Record:
         return {
             "task": self.task,
             "count": self.count,
             "stream": self.stream.record(),
-            "arrays": self._arrays(),
-            "mean_rngs": self._mean_rngs._made,
-            "receiver_rngs": self._receiver_rngs._made,
-            "own_receiver": None if hasattr(self._receiver, "arrays") else self._receiver,
+            "processes": [process.record() for process in self._processes],
+            "waiting_obs": list(self._waiting_obs),
+            "places": self._places,
+            "first_places": self._first_places,
+            "biases_db": self._biases_db,
+            "mean_rngs": self._mean_rngs.made,
+            "receiver_rngs": self._receiver_rngs.made,
+            "bias_rngs": self._bias_rngs.made,
         }
 
     def _restore(self, record: Record) -> None:
-        # With copies, since setting up draws numbers.
+        # With copies of the generators, since setting up draws numbers.
         Lanes.__init__(self, record["task"], deepcopy(record["stream"]["rngs"]), record["count"])
         self.stream.restore(record["stream"])
-        self._mean_rngs._made, self._receiver_rngs._made = (
-            record["mean_rngs"],
-            record["receiver_rngs"],
-        )
-        self._receiver = record["own_receiver"] or self._receiver
-        arrays = self._arrays()
-        for name, values in record["arrays"].items():
-            arrays[name][...] = values
+        for process, stored in zip(self._processes, record["processes"], strict=True):
+            process.restore(stored)
+        self._waiting_obs = deque(record["waiting_obs"])
+        self._places[:] = record["places"]
+        self._first_places[:] = record["first_places"]
+        self._biases_db[:] = record["biases_db"]
+        self._mean_rngs.made = record["mean_rngs"]
+        self._receiver_rngs.made = record["receiver_rngs"]
+        self._bias_rngs.made = record["bias_rngs"]
         self._follow_mean()
 
     @property
     def parameters(self) -> Parameters:
-        """Writable, and they may differ from lane to lane."""
-        return as_parameters(self._table[:, : self.count])
-
-    @property
-    def _state(self) -> State:
-        return as_state(self._table[:, : self.count])
+        """Those of the process whose turn it is. They are writable, and may differ by lane."""
+        return self._processes[0].parameters
 
     def hidden(self) -> Hidden:
-        gain = self.parameters.snr_gain
-        means = self._mean.at(self._places).copy()
-        return Hidden(State(*np.array(self._state)), self.stream.last * gain, means)
+        state = State(*np.array(self._processes[0].state))
+        return Hidden(state, self._last_snr(), self._mean.at(self._places).copy())
 
     def restart(self, mask: Array | None = None, places: Array | None = None) -> Array:
         """Begin an episode on the lanes in `mask`, or on all, and return their observations.
@@ -134,54 +144,59 @@ class Lanes(Stored):
         Their channels run on. `places`, one for each lane, fix the mean SNRs: see `Steady`.
         """
         mask = self._all if mask is None else mask
-        self._empty(mask)
+        for process in self._processes:
+            process.empty(mask)
+        self._bias.restart(self._biases_db, mask, self._bias_rngs)
         self._mean.restart(self._places, mask, self._mean_rngs)
         if places is not None:
+            moved_by = places[mask] - self._places[mask]
+            self._first_places[mask] += moved_by.astype(self._first_places.dtype)
             self._places[mask] = places[mask]
         self._follow_mean()
-        last_snr = (self.stream.last * self.parameters.snr_gain)[mask]
-        return self.task.observe(self._idle, last_snr, self._mean.at(self._places)[mask])
 
-    def _empty(self, lanes: Any) -> None:
-        k1, I1, R1, k2, I2, R2 = self._state
-        k1[lanes] = I1[lanes] = k2[lanes] = I2[lanes] = self._memory[lanes] = 0
-        R1[lanes] = R2[lanes] = self.parameters.rate[lanes]
+        means_db = self._mean.at(self._places)
+        obs = self.task.observe(self._idle, self._last_snr()[mask], means_db[mask])
+        for waiting in self._waiting_obs:
+            waiting[mask] = obs
+        return obs
 
     def step(
         self, actions: Any, resting: Array | None = None
     ) -> tuple[Array, Array, dict[str, Any]]:
-        """Observations, rewards and Gymnasium's vector `info`, all in new arrays.
+        """Send one block on every lane.
 
-        Lanes that are `resting` are about to be restarted, so their results mean nothing.
+        Args:
+            resting: The lanes that are about to be restarted. Their results mean nothing.
+
+        Returns:
+            The observations, the rewards and Gymnasium's vector `info`, all in new arrays.
         """
-        count, stream = self.count, self.stream
+        stream = self.stream
+        process = self._processes[0]
         if not (
             type(actions) is np.ndarray
             and actions.dtype is _FLOAT32
             and actions.shape == self._action_shape
             and actions.flags.carray
         ):
-            actions = self.task.encoding.as_array(actions, (count,)).reshape(count, -1)
+            actions = self.task.encoding.as_array(actions, (self.count,)).reshape(self.count, -1)
 
-        obs, reals, integers, acks, present, rows = next(self._outputs)
+        obs, reals, integers, booleans, present, rows = next(self._outputs)
         if resting is not None:
             self._rest(actions, resting)
-        if self._receiver:
-            self._judge(actions, (reals, integers, acks), resting)
+        if process.receiver:
+            self._ask_receiver(process, actions, (reals, integers, booleans), resting)
             actions = None
-        if not self._many_lanes.call(
-            self._settings, self._table, self._curve, self._memory,
-            stream.rows, stream.cursor, actions, obs, reals, integers, acks,
-        ):  # fmt: skip
+        is_valid = self._many_lanes.call(
+            self._settings, process.table, self._curve, process.history,
+            stream.rows, stream.cursor, actions, obs, reals, integers, booleans,
+        )  # fmt: skip
+        if not is_valid:
             raise self.task.encoding.invalid()
         stream.advance()
-        if not self._is_plain:
-            self._finish(Block(*rows[:_PLAIN]), obs, resting)
 
-        if self._adapts:
-            snr, mode, p, ack_head, ack_next, lost, reward, report, index, of_head, of_next = rows
-        else:
-            snr, mode, p, ack_head, ack_next, lost, reward = rows
+        # Written out, since building the dictionary in a loop would add a tenth to the step.
+        reward, snr, mode, p, ack_head, ack_next, lost, *of_rates = rows
         info = {
             "snr": snr, "_snr": present,
             "mode": mode, "_mode": present,
@@ -190,29 +205,31 @@ class Lanes(Stored):
             "ack_next": ack_next, "_ack_next": present,
             "lost": lost, "_lost": present,
         }  # fmt: skip
-        if self._adapts:
-            info["report"], info["rate_index"] = report, index
-            info["rate_head"], info["rate_next"] = of_head, of_next
+        if of_rates:
+            info["report"], info["rate_index"], info["rate_head"], info["rate_next"] = of_rates
             info["_report"] = info["_rate_index"] = present
             info["_rate_head"] = info["_rate_next"] = present
+        if not self._kernel_does_it_all:
+            obs = self._finish_step(obs, info, resting)
         return obs, reward, info
 
     def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """`step` for a single lane and a checked action, as `gymnasium.Env.step` returns it."""
-        if not self._is_plain:
+        if not self._kernel_does_it_all:
             obs, rewards, info = self.step(action.reshape(self._action_shape))
-            scalars = {key: values.item() for key, values in info.items() if key[0] != "_"}
+            scalars = {key: info[key].item() for key in self.task.empty_info}
             return obs[0], rewards.item(), False, False, scalars
-        stream, obs = self.stream, self._blank.copy()
-        block = self._one_lane.call(
-            self._settings, self._table, self._curve, self._memory,
+        stream = self.stream
+        process = self._processes[0]
+        obs = self._blank.copy()
+        (
+            is_valid, snr, mode, p, ack_head, ack_next, lost, reward,
+            report, rate_index, rate_head, rate_next,
+        ) = self._one_lane.call(
+            self._settings, process.table, self._curve, process.history,
             stream.rows, stream.cursor, action, obs,
         )  # fmt: skip
-        if self._adapts:
-            valid, snr, mode, p, ack_head, ack_next, lost, reward, report, index, R1, R2 = block
-        else:
-            valid, snr, mode, p, ack_head, ack_next, lost, reward = block
-        if not valid:
+        if not is_valid:
             raise self.task.encoding.invalid()
         stream.cursor += 1  # `advance`, written out: the call is a thirtieth of the step
         if stream.cursor == stream.blocks:
@@ -221,9 +238,11 @@ class Lanes(Stored):
             "snr": snr, "mode": mode, "p": p,
             "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
         }  # fmt: skip
-        if self._adapts:
-            info["report"], info["rate_index"] = report, index
-            info["rate_head"], info["rate_next"] = R1, R2
+        if self._has_rates:
+            info["report"] = report
+            info["rate_index"] = rate_index
+            info["rate_head"] = rate_head
+            info["rate_next"] = rate_next
         return obs, reward, False, False, info
 
     def _rest(self, actions: Array, resting: Array) -> None:
@@ -232,50 +251,92 @@ class Lanes(Stored):
             self.task.encoding.decode(actions.reshape(self._action_shape), self.count)  # or raise
             self.stream.pause(resting)
 
-    def _judge(self, actions: Array, tables: tuple[Array, ...], resting: Array | None) -> None:
-        assert self._receiver is not None
-        snrs, named = self.stream.rows[self.stream.cursor], self.parameters
-        if not self._first_half(self._settings, self._table, snrs, actions, *tables):
+    def _ask_receiver(
+        self, process: HarqProcess, actions: Array, tables: tuple[Array, ...], resting: Array | None
+    ) -> None:
+        """Prepare the block, and have the receiver set the AMIs at which its packets decode."""
+        assert process.receiver is not None
+        drawn = self.stream.rows[self.stream.cursor]
+        if not self._prepare_only(self._settings, process.table, drawn, actions, *tables):
             raise self.task.encoding.invalid()
-        thresholds = named.head_threshold, named.next_threshold
+        parameters = process.parameters
+        thresholds = (parameters.head_threshold, parameters.next_threshold)
         sending = self._all if resting is None else ~resting
-        rows = (*rate_block_rows(*tables), snrs[-1]) if self._adapts else block_rows(*tables)
-        block: Any = (RateBlock if self._adapts else Block)(*rows)
-        self._receiver.judge(self._state, block, thresholds, self._promoted, sending)
+        block = as_block(*tables)
+        process.receiver.judge(process.state, block, thresholds, process.promoted, sending)
 
-    def _finish(self, block: Block, obs: Array, resting: Array | None) -> None:
-        if self._receiver:
-            self._promoted = block.ack_head | (block.lost > 0)
+    def _finish_step(self, obs: Array, info: dict[str, Any], resting: Array | None) -> Array:
+        """Do what the kernel leaves out, and return the observations for the next decision."""
+        process = self._processes[0]
+        if process.receiver:
+            process.promoted = info["ack_head"] | (info["lost"] > 0)
+        if self._waiting_obs and (resting is None or not resting.all()):
+            obs = self._pass_the_turn(obs)
         if self._mean.moves_each_block:
             self._places += 1 if resting is None else ~resting
             self._follow_mean()
-            if isinstance(feedback := self.task.feedback, RateFeedback):
-                feedback.show_reports(self.stream.last * self.parameters.snr_gain, obs)
+            self.task.feedback.show_channel(self._last_snr(), obs)
         if self.task.show_snr:
             obs[:, -1] = self._shown_mean
+        return obs
+
+    def _pass_the_turn(self, obs: Array) -> Array:
+        """Keep `obs` until its process comes round again, and return that of the next process.
+
+        That process sees its own last feedback, together with the newest report.
+        """
+        self._processes.rotate(-1)
+        self._waiting_obs.append(obs)
+        of_next_process = self._waiting_obs.popleft()
+        report = self.task.feedback.index("report")
+        of_next_process[:, report] = obs[:, report]
+        return of_next_process
+
+    def _last_snr(self) -> Array:
+        """Return the newest that is known of the channel: the last SNRs, or the coming reports."""
+        parameters = self.parameters
+        if not self._has_rates:
+            return self.stream.last * parameters.snr_gain
+        reports = np.empty(self.count)
+        drawn = np.ascontiguousarray(self.stream.last)
+        finish_reports.call(drawn, parameters.report_gain, self._cqi_levels, reports)
+        return reports
 
     def _follow_mean(self) -> None:
-        means = self._mean.at(self._places)
-        self.parameters.snr_gain[:] = 10 ** ((means - self.task.link.snr_db) / 10)
+        """Set the gains by which the kernel scales the drawn SNRs and reports."""
+        link = self.task.link
+        means_db = self._mean.at(self._places)
+        reported_db = means_db
+        if self._mean.moves_each_block and link.parts.report:
+            # A late report tells of the mean SNR as it was when the report was measured.
+            age = link.parts.report.age(self._places - self._first_places)
+            reported_db = self._mean.at(np.maximum(self._places - age, 0))
+        snr_gain = 10 ** ((means_db - link.snr_db) / 10)
+        report_gain = 10 ** ((reported_db + self._biases_db - link.snr_db) / 10)
+        for process in self._processes:
+            parameters = process.parameters
+            parameters.snr_gain[:] = snr_gain
+            parameters.report_gain[:] = report_gain
         if self.task.show_snr:
-            self._shown_mean = self.task.shown_mean(means)
+            self._shown_mean = self.task.shown_mean(means_db)
 
 
 class _Children(Sequence[np.random.Generator]):
     """A generator derived from each of `rngs`, made on first use. The parents do not advance."""
 
     def __init__(self, rngs: Sequence[np.random.Generator], which: int) -> None:
-        self._rngs, self._which = rngs, which
-        self._made: dict[int, np.random.Generator] = {}
+        self._rngs = rngs
+        self._which = which
+        self.made: dict[int, np.random.Generator] = {}
 
     def __len__(self) -> int:
         return len(self._rngs)
 
     def __getitem__(self, index: Any) -> Any:
-        if index not in self._made:
+        if index not in self.made:
             parent: Any = self._rngs[index].bit_generator.seed_seq
             seed = np.random.SeedSequence(
                 parent.entropy, spawn_key=(*parent.spawn_key, self._which)
             )
-            self._made[index] = np.random.default_rng(seed)
-        return self._made[index]
+            self.made[index] = np.random.default_rng(seed)
+        return self.made[index]

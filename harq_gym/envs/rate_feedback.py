@@ -1,11 +1,12 @@
 """What the transmitter observes under link adaptation.
 
 The four entries of a fixed rate come first. Then come the rates of head and next, and the report
-for the coming block. A rate shows over the highest, or as 0 for no packet. A
-report shows as (dB + 40) / 110.
+for the coming block. A rate is shown as a fraction of the highest, or as 0 for no packet. A report
+is shown as (dB + 40) / 110.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +15,16 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import inlined
 from harq_gym.envs.feedback import (
+    ACKS,
+    COUNTERS,
     OF_HEAD,
     OF_NEXT,
+    PAST_NAMES,
     Feedback,
+    past_entries,
+    push_block,
     read_db,
+    show_acks,
     show_counters,
     shown_db,
 )
@@ -26,29 +33,32 @@ from harq_gym.link.fast_math import log2
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.link.rates import nearest_index
-from harq_gym.link.records import Parameters, RateBlock, State
+from harq_gym.link.records import Block, Parameters, State
 
 __all__ = ["PAST", "PER_PAST_BLOCK", "RATE_OF_HEAD", "REPORT"]
 
 RATE_OF_HEAD, RATE_OF_NEXT, REPORT, PAST = range(4, 8)
-PER_PAST_BLOCK = 6  # (mode + 1) / 4, p, ack_head, ack_next, its report, the new packet's rate
+_RATES_AND_REPORT = {"rate_head": 1.0, "rate_next": 1.0, "report": 1.0}
+#: A past block also shows its report, and the rate of its new packet or 0.
+_PAST_NAMES = (*PAST_NAMES, "report", "rate")
+_PAST_REPORT, _PAST_RATE, PER_PAST_BLOCK = range(4, 7)
 _PER_LEAST_SNR = 10 ** (-SNR_DB_LIMITS[0] / 10)
 _PER_OCTAVE = 10 * math.log10(2) / (SNR_DB_LIMITS[1] - SNR_DB_LIMITS[0])
 
 
 @inlined
 def _shown_report(report: float) -> float:
-    """`shown_db`, in vector instructions."""
+    """Return `shown_db` of a linear report, by a route that the processor can vectorise."""
     return min(log2(max(report * _PER_LEAST_SNR, 1.0)) * _PER_OCTAVE, 1.0)
 
 
 @inlined
-def _prepare_reports(parameters: Parameters, block: RateBlock, lanes: int) -> None:
-    """In a loop and a row of their own, the logarithms are taken four at a time."""
+def _shown_next_reports(parameters: Parameters, lanes: int) -> Array:
+    """Convert `next_report` in place. In a loop of their own, logarithms are taken four at once."""
+    reports = parameters.next_report
     for lane in range(lanes):
-        parameters.scratch[lane] = _shown_report(
-            block.next_report[lane] * parameters.snr_gain[lane]
-        )
+        reports[lane] = _shown_report(reports[lane])
+    return reports
 
 
 @inlined
@@ -66,35 +76,40 @@ def _show_amis(headroom: float, state: State, lane: Any, obs: Array) -> None:
 
 @inlined
 def _observe_amis_and_rates(
-    options: Array, parameters: Parameters, state: State, block: RateBlock, past: Array, obs: Array
+    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
-    _prepare_reports(parameters, block, len(obs))
+    reports = _shown_next_reports(parameters, len(obs))
     headroom = options[0]
     for lane in range(len(obs)):
         _show_packets(parameters, state, lane, obs)
         _show_amis(headroom, state, lane, obs)
-        obs[lane, REPORT] = parameters.scratch[lane]
+        obs[lane, REPORT] = reports[lane]
 
 
 @inlined
 def _observe_acks_and_rates(
-    options: Array, parameters: Parameters, state: State, block: RateBlock, past: Array, obs: Array
+    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
-    _prepare_reports(parameters, block, len(obs))
+    reports = _shown_next_reports(parameters, len(obs))
     for lane in range(len(obs)):
         _show_packets(parameters, state, lane, obs)
-        obs[lane, OF_HEAD], obs[lane, OF_NEXT] = block.ack_head[lane], block.ack_next[lane]
-        obs[lane, REPORT] = parameters.scratch[lane]
-    for lane in range(len(obs) if past.shape[1] else 0):
-        for entry in range(past.shape[1] - 1, PER_PAST_BLOCK - 1, -1):
-            past[lane, entry] = past[lane, entry - PER_PAST_BLOCK]
-        new = block.rate_head[lane] if block.mode[lane] == ONE_PACKET else block.rate_next[lane]
-        past[lane, 0], past[lane, 1] = (block.mode[lane] + 1) / 4, block.p[lane]
-        past[lane, 2], past[lane, 3] = block.ack_head[lane], block.ack_next[lane]
-        past[lane, 4] = _shown_report(block.report[lane])
-        past[lane, 5] = new * parameters.per_bit[lane] * (block.rate_index[lane] != NO_RATE)
-        for entry in range(past.shape[1]):
-            obs[lane, PAST + entry] = past[lane, entry]
+        show_acks(block, lane, obs)
+        obs[lane, REPORT] = reports[lane]
+    if past.shape[1]:
+        for lane in range(len(obs)):
+            push_block(block, lane, PER_PAST_BLOCK, past)
+            past[lane, _PAST_REPORT] = _shown_report(block.report[lane])
+            past[lane, _PAST_RATE] = _rate_of_new_packet(block, lane) * parameters.per_bit[lane]
+            for entry in range(past.shape[1]):
+                obs[lane, PAST + entry] = past[lane, entry]
+
+
+@inlined
+def _rate_of_new_packet(block: Block, lane: int) -> float:
+    """Return 0 if the block had none. In 1P the new packet is the head, and otherwise next."""
+    if block.rate_index[lane] == NO_RATE:
+        return 0.0
+    return block.rate_head[lane] if block.mode[lane] == ONE_PACKET else block.rate_next[lane]
 
 
 @dataclass(frozen=True)
@@ -116,17 +131,24 @@ class RateFeedback(Feedback):
 
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         _show_packets(parameters, state, slice(None), obs)
-        self.show_reports(last_snr, obs)
+        self.show_channel(last_snr, obs)
 
-    def show_reports(self, reports: Array, obs: Array) -> None:
-        obs[:, REPORT] = shown_db(10 * np.log10(np.maximum(reports, 1e-30)))
+    def show_channel(self, last_snr: Array, obs: Array) -> None:
+        obs[:, REPORT] = shown_db(10 * np.log10(np.maximum(last_snr, 1e-30)))
+
+    @abstractmethod
+    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
+        """Return whether the new packet of this process's last block decoded, if it had one.
+
+        `was_head` says whether that packet was the head, as it is when nothing was pending.
+        """
 
     def reports(self, obs: Array) -> Array:
-        """Linear, one for each observation."""
+        """Return each observation's report, as a linear SNR."""
         return 10 ** (read_db(obs[:, REPORT]) / 10)
 
     def rate_indices(self, obs: Array) -> Array:
-        """Of head and next, one row per observation. No packet reads as the lowest rate."""
+        """Return those of head and next, a row for each observation. No packet gives the lowest."""
         return nearest_index(self.rates, obs[:, [RATE_OF_HEAD, RATE_OF_NEXT]] * self.link.max_rate)
 
 
@@ -142,16 +164,20 @@ class RateAmis(RateFeedback):
         return _observe_amis_and_rates
 
     @property
-    def highs(self) -> list[float]:
+    def entries(self) -> dict[str, float]:
         top = (min(self.rates) + self.headroom) / min(self.rates)
-        return [1.0, 1.0, top, top, 1.0, 1.0, 1.0]
+        return COUNTERS | {"ami_head": top, "ami_next": top} | _RATES_AND_REPORT
+
+    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
+        """This feedback shows a NACK as the packet itself, which is pending after one round."""
+        return ~np.any(self.counters(obs) == 1, axis=1)
 
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         super().observe(parameters, state, last_snr, obs)
         _show_amis(self.headroom, state, slice(None), obs)
 
     def read(self, obs: Array) -> tuple[State, Array]:
-        """The state and the report, as far as the observations tell."""
+        """Return the state and the report, as far as the observations tell."""
         k1, k2 = rounds = self.counters(obs).T
         R1, R2 = R = np.take(self.rates, self.rate_indices(obs).T)
         I1, I2 = obs[:, [OF_HEAD, OF_NEXT]].T * R * (rounds > 0)
@@ -172,8 +198,11 @@ class RateAcks(RateFeedback):
         return _observe_acks_and_rates
 
     @property
-    def highs(self) -> list[float]:
-        return [1.0] * (PAST + PER_PAST_BLOCK * self.history)
+    def entries(self) -> dict[str, float]:
+        return COUNTERS | ACKS | _RATES_AND_REPORT | past_entries(_PAST_NAMES, self.history)
+
+    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
+        return np.where(was_head, obs[:, OF_HEAD], obs[:, OF_NEXT]) > 0.5
 
     @property
     def memory_size(self) -> int:
@@ -182,9 +211,14 @@ class RateAcks(RateFeedback):
 
 @dataclass(frozen=True)
 class RateAloneAcks(RateAcks):
-    """With no joint mode, or K = 1, the only decision is made with nothing pending to be hidden."""
+    """ACKs on a link with no joint mode, or with K = 1.
 
-    name, shows_state = 'one-bit, `joint="none"` or K=1', True
+    The only decision is then the rate of a packet that is sent while nothing is pending. So the
+    hidden AMIs never matter, and the transmitter sees all that does.
+    """
+
+    name = 'one-bit, `joint="none"` or K=1'
+    shows_state = True
 
     @property
     def label(self) -> str:

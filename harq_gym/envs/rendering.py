@@ -79,6 +79,8 @@ class Recorder(Stored):
         self._blocks: deque[tuple[Any, ...]] = deque(maxlen=_SHOWN)
         self._head: Any = 1
         self._next: Any = 2
+        # With several HARQ processes each numbers its own packets, and these wait for their turn.
+        self._waiting = [(1, 2)] * (self._link.harq_processes - 1)
 
     def add(self, info: dict[str, Any]) -> None:
         # Multiplying copies the arrays of a vector step, and costs a scalar next to nothing.
@@ -88,6 +90,9 @@ class Recorder(Stored):
         behind = self._next + info["ack_next"]
         self._head = self._head + head_left * (behind - self._head)
         self._next = behind + head_left
+        if self._link.harq_processes > 1:
+            self._waiting.append((self._head, self._next))
+            self._head, self._next = self._waiting.pop(0)
 
     def draw(self, hidden: Hidden, lane: int) -> str | Array:
         def pick(value: Any) -> Any:
@@ -105,7 +110,8 @@ class Recorder(Stored):
 
 def _title(link: Link) -> str:
     rates = describe_rates(link.rates) if link.rates else f"R = {link.rate:g}"
-    return f"{rates}, K = {link.max_rounds}, mean SNR {link.snr_db:.1f} dB"
+    processes = f", {link.harq_processes} processes in turn" if link.harq_processes > 1 else ""
+    return f"{rates}, K = {link.max_rounds}, mean SNR {link.snr_db:.1f} dB{processes}"
 
 
 def _progress(link: Link, packet: _Packet) -> str:
@@ -150,6 +156,8 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
 
     pen.text((16, 12), _title(link), _INK, large)
     legend = "One colour per packet. Across a block: time (TS). Up a block: power (SC)."
+    if link.harq_processes > 1:
+        legend = "Each process numbers its own packets."
     pen.text((880, 15), legend, _INK, small, anchor="ra")
     top, bottom, width = 66, 154 if link.rates else 186, 66
     for slot in range(_SHOWN):

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.envs.base import ActsOnTask, nothing_sent
+from harq_gym.envs.base import ActsOnTask
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
@@ -44,12 +44,14 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
 
     k1/K, k2/K, I1/R, I2/R: the rounds used and the AMIs of head and next. All are float32 in
     [0, 1], but under a soft threshold or on real bits an AMI can pass R, and the Box with it.
+    `env.unwrapped.observation_names` names them: "rounds_head", "rounds_next", "ami_head" and
+    "ami_next".
 
     - With `feedback_bits=b`, each pending AMI shows as the middle of one of 2^b even levels.
-    - With `correlation`, a fifth entry is the last block's SNR, as 1 - exp(-snr / mean). That mean
-      is the link's `snr_db`, not the lane's own, so the entry reads 1 from 12 dB above it. With
-      `feedback_bits`, a policy with memory can work the AMIs out from it.
-    - With `show_snr`, a last entry is the present mean SNR, as (dB + 40) / 110.
+    - With `correlation`, a fifth entry, "last_snr", is the last block's SNR as 1 - exp(-snr /
+      mean). That mean is the link's `snr_db`, not the lane's own, so the entry reads 1 from 12 dB
+      above it. With `feedback_bits`, a policy with memory can work the AMIs out from it.
+    - With `show_snr`, a last entry, "mean_snr", is the present mean SNR, as (dB + 40) / 110.
 
     ## Reward and info
 
@@ -72,7 +74,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     ## Arguments
 
     Those of `harq_gym.Link`, `actions`, `feedback_bits`, `show_snr`, and `render_mode`, which is
-    "ansi" or "rgb_array".
+    "ansi" or "rgb_array". `link=` takes a whole `Link` in place of its arguments, such as one with
+    parts of your own.
     """
 
     metadata = dict(RENDER_METADATA)  # noqa: RUF012
@@ -108,7 +111,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
             self._lanes = Lanes(self._task, [self.np_random], 1)
         if self._recorder:
             self._recorder.clear()
-        return self._lanes.restart(places=means)[0], nothing_sent(self.link)
+        return self._lanes.restart(places=means)[0], dict(self._task.empty_info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if self._lanes is None:
@@ -145,11 +148,13 @@ class MultiPacketHARQOneBitEnv(MultiPacketHARQEnv):
 
     ## Observations
 
-    k1/K, k2/K, then the last block's ACKs of head and next. All are float32 in [0, 1].
+    k1/K, k2/K, then the last block's ACKs of head and next. All are float32 in [0, 1]. Their
+    `observation_names` are "rounds_head", "rounds_next", "ack_head" and "ack_next".
 
     - `history=n` appends the transmitter's own last n blocks, newest first, each as (mode + 1)/4,
-      p, ack_head, ack_next. Blocks from before the reset are all zero.
-    - With `show_snr`, a last entry is the present mean SNR, as (dB + 40) / 110.
+      p, ack_head, ack_next. Those of the last block are named "mode_1", "p_1", "ack_head_1" and
+      "ack_next_1". Blocks from before the reset are all zero.
+    - With `show_snr`, a last entry, "mean_snr", is the present mean SNR, as (dB + 40) / 110.
 
     ## Reward and info
 
@@ -187,17 +192,23 @@ class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
 
     ## Observations
 
-    | Entries | Value |
-    |---|---|
-    | 0, 1 | k1/K, k2/K |
-    | 2, 3 | I1/R1, I2/R2. With K=1 there is no AMI, and entry 2 is the last block's ACK. |
-    | 4, 5 | The rates of head and next, each over the highest, or 0 for no packet |
-    | 6 | The report for the coming block, as (dB + 40) / 110 |
-    | 7, with `show_snr` | The present mean SNR, on the same scale |
+    | Entries | `observation_names` | Value |
+    |---|---|---|
+    | 0, 1 | "rounds_head", "rounds_next" | k1/K, k2/K: the rounds that the packets have used |
+    | 2, 3 | "ami_head", "ami_next" | I1/R1, I2/R2: each packet's AMI over its own rate |
+    | 4, 5 | "rate_head", "rate_next" | Each rate over the highest, or 0 for no packet |
+    | 6 | "report" | The report held before the coming block, as (dB + 40) / 110 |
+    | 7, with `show_snr` | "mean_snr" | The present mean SNR, on the same scale |
+
+    - With K=1 no packet is ever pending, so entries 2 and 3 are "ack_head" and "ack_next".
+    - With `harq_processes=N`, the packets are those of the process whose turn it is. It last sent a
+      block N steps ago. The report is the newest one.
 
     ## Reward and info
 
-    Each decoded packet pays its own rate. `info` has the keys of `MultiPacketHARQ-v0`, and these:
+    Each decoded packet pays its own rate. The reward and `info` tell of the block just sent. With
+    several processes the transmitter learns that only later, so a fair policy reads neither.
+    `info` has the keys of `MultiPacketHARQ-v0`, and these:
 
     | `info` key | Value |
     |---|---|
@@ -211,9 +222,22 @@ class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
 
     ## Arguments
 
-    `rates`, by default 0.5 to 12 in steps of 0.5; `csi_correlation`, by default 0.9; `max_rounds`,
-    by default 2; and those of `MultiPacketHARQ-v0` but for `rate`, `fading`, `snr_file`,
-    `correlation` and `feedback_bits`.
+    Those of `MultiPacketHARQ-v0` but for `rate`, `snr_file` and `feedback_bits`, and these:
+
+    | Argument | Default | Meaning |
+    |---|---|---|
+    | `rates` | 0.5 to 12 in steps of 0.5 | The rates that an action chooses from |
+    | `max_rounds` | 2 | K |
+    | `csi_correlation` | 0.9 | Of the reported gain with the true one, if blocks are independent |
+    | `correlation` | 0 | Gauss-Markov fading: of the gain from one block to the next |
+    | `doppler` | none | Jakes fading: the largest Doppler shift, in cycles a block |
+    | `snr_trace` with `fading="none"` | none | A log whose every row is one block's SNR |
+    | `csi_delay` | 1 | The report's age in blocks, on any of these three channels |
+    | `csi_period` | 1 | The blocks from one report to the next, on the same three |
+    | `cqi_table` | none | 1 or 2: the report is rounded down to a 4-bit CQI |
+    | `csi_bias_db` | 0 | An error that is added to every report |
+    | `csi_bias_spread_db` | 0 | How far each episode's bias may lie from that |
+    | `harq_processes` | 1 | How many processes take turns, each with a head and a next packet |
     """
 
     _env_id = RATE
@@ -228,9 +252,10 @@ class MultiPacketHARQRateOneBitEnv(MultiPacketHARQEnv):
 
     ## Observations
 
-    Those of `MultiPacketHARQRate-v0`, but entries 2 and 3 are the last block's ACKs of head and
-    next. `history=n` appends the last n blocks, newest first, each as (mode + 1)/4, p, ack_head,
-    ack_next, its report, and its new packet's rate or 0.
+    Those of `MultiPacketHARQRate-v0`, but entries 2 and 3 are "ack_head" and "ack_next": the ACKs
+    of the process's last block. `history=n` appends that process's last n blocks, newest first,
+    each as (mode + 1)/4, p, ack_head, ack_next, its report, and its new packet's rate or 0. Those
+    of the last block are named "mode_1", "p_1", "ack_head_1", "ack_next_1", "report_1", "rate_1".
 
     ## Reward and info
 

@@ -1,5 +1,6 @@
 """`Task`: a link together with what the agent sees and how it acts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Integral, Real
@@ -13,11 +14,16 @@ from harq_gym.envs.actions import ENCODINGS, Encoding
 from harq_gym.envs.feedback import Feedback, read_db, shown_db
 from harq_gym.envs.ids import RATE_IDS, choose_feedback, ids_for
 from harq_gym.envs.rate_actions import RateEncoding
-from harq_gym.link.action import Action, RateAction
+from harq_gym.link.action import NO_RATE, Action, RateAction
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import LINK_ARGUMENTS, Link
 from harq_gym.link.rates import DEFAULT_RATES, nearest_index, no_single_rate
 from harq_gym.link.records import Parameters, State, idle_state
+
+_NOTHING_SENT = {
+    "snr": 0.0, "mode": ONE_PACKET, "p": 0.0, "ack_head": False, "ack_next": False, "lost": 0,
+}  # fmt: skip
+_NO_RATES = {"report": 0.0, "rate_index": NO_RATE, "rate_head": 0.0, "rate_next": 0.0}
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,8 @@ class Task(Stored):
 
     @classmethod
     def from_arguments(cls, env_id: str, /, **arguments: Any) -> "Task":
-        """From the flat arguments of `gym.make`."""
+        """Return the task for the arguments of `gym.make`, where `link` may stand for a link's."""
+        link = arguments.pop("link", None)
         for name in arguments:
             if name not in ARGUMENTS:
                 # In Python's own words, which TorchRL looks for when it probes an environment.
@@ -63,6 +70,10 @@ class Task(Stored):
                     f"allowed are {', '.join(ARGUMENTS)}"
                 )
         view = {name: arguments.pop(name) for name in _VIEW_ARGUMENTS if name in arguments}
+        if link is not None:
+            if not isinstance(link, Link) or arguments:
+                raise InputError("link must be a harq_gym.Link, and stands for all its arguments")
+            return cls(link, env_id, **view)
         if env_id in RATE_IDS:
             if arguments.get("rate") is not None:
                 raise no_single_rate(arguments["rate"])
@@ -73,6 +84,10 @@ class Task(Stored):
 
     def with_link(self, **changes: Any) -> "Task":
         return replace(self, link=self.link.replace(**changes))
+
+    def on(self, link: Link) -> "Task":
+        """Return this task with another link."""
+        return replace(self, link=link)
 
     def steady_at(self, snr_db: float) -> "Task":
         """This task while its mean SNR stays at `snr_db`. Observations mean what they do here."""
@@ -96,11 +111,9 @@ class Task(Stored):
 
     @cached_property
     def encoding(self) -> Encoding:
-        kind, modes, rates = (
-            ENCODINGS.index(self.actions),
-            JOINT_MODES[self.link.joint],
-            self.link.rates,
-        )
+        kind = ENCODINGS.index(self.actions)
+        modes = JOINT_MODES[self.link.joint]
+        rates = self.link.rates
         return RateEncoding(kind, modes, len(rates)) if rates else Encoding(kind, modes)
 
     @cached_property
@@ -110,21 +123,35 @@ class Task(Stored):
         return choose_feedback(shown_at, self.env_id, self.history, self.feedback_bits)
 
     @cached_property
+    def _entries(self) -> dict[str, float]:
+        return self.feedback.entries | ({"mean_snr": 1.0} if self.show_snr else {})
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        return tuple(self._entries)
+
+    @cached_property
     def observation_size(self) -> int:
-        return len(self.feedback.highs) + self.show_snr
+        return len(self._entries)
 
     def observation_space(self) -> spaces.Box:
-        highs = np.array(self.feedback.highs + [1.0] * self.show_snr, np.float32)
+        highs = np.array(list(self._entries.values()), np.float32)
         return spaces.Box(np.zeros_like(highs), highs)
+
+    @cached_property
+    def empty_info(self) -> Mapping[str, Any]:
+        """The keys of a step's `info`, with the values that stand for nothing sent."""
+        return _NOTHING_SENT | (_NO_RATES if self.link.rates else {})
 
     @cached_property
     def parameters(self) -> Parameters:
         """Those of one lane."""
-        R, K = self.link.max_rate, self.link.max_rounds
+        R = self.link.max_rate
+        K = self.link.max_rounds
         numbers = {
             "rate": R, "max_rounds": K, "loss_penalty": self.link.loss_penalty, "snr_gain": 1,
             "head_threshold": R, "next_threshold": R, "per_round": 1 / K, "per_bit": 1 / R,
-            "scratch": 0,
+            "report_gain": 1, "next_report": 0,
         }  # fmt: skip
         return Parameters(**{name: np.array([value], float) for name, value in numbers.items()})
 

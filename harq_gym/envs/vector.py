@@ -11,7 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from harq_gym._runtime import Array, InputError, checks
-from harq_gym.envs.base import ActsOnTask, nothing_sent
+from harq_gym.envs.base import ActsOnTask
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
@@ -23,13 +23,20 @@ _NO_LIMIT = sys.maxsize // 2
 _MOST_GIGABYTES = 4
 # An observation is held as two results, a kept copy, the history, and its space's bounds.
 _BYTES_PER_ENTRY = 26
+# At their peak, as a reset draws the channel's past.
+_BYTES_OF_A_CHANNEL, _BYTES_PER_PAST_BLOCK = 8000, 48
 
 
 def _check_memory(task: Task, lanes: int) -> None:
-    gigabytes = lanes * task.observation_size * _BYTES_PER_ENTRY / 1e9
-    if gigabytes > _MOST_GIGABYTES:
+    link = task.link
+    of_one_lane = task.observation_size * _BYTES_PER_ENTRY * link.harq_processes
+    causes = f"history={task.history}"
+    if link.rates and link.parts.channel.has_memory:
+        of_one_lane += _BYTES_OF_A_CHANNEL + _BYTES_PER_PAST_BLOCK * link.csi_period
+        causes += ", on a channel with memory,"
+    if (gigabytes := lanes * of_one_lane / 1e9) > _MOST_GIGABYTES:
         raise InputError(
-            f"num_envs={lanes} with history={task.history} needs about {gigabytes:.0f} GB, and "
+            f"num_envs={lanes} with {causes} needs about {gigabytes:.0f} GB, and "
             f"the limit is {_MOST_GIGABYTES}: use fewer lanes or a shorter history"
         )
 
@@ -105,7 +112,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
         self._restart(mask, obs, means)
         self._obs = obs.copy()
         info: dict[str, Any] = {}
-        for key, value in nothing_sent(self.link).items():
+        for key, value in self._task.empty_info.items():
             info |= {key: np.full(self.num_envs, value), f"_{key}": self._no_lane.copy()}
         return obs, info
 

@@ -18,6 +18,7 @@ from harq_gym.interop.wrappers import Map, copy_around, is_mapping, maps_of, nor
 
 #: A time limit costs the packets that it cuts off. From here on that is under about 0.25%.
 LONG_EPISODE = 200
+_TURNS_IN_A_LONG_EPISODE = 60  # of each HARQ process, since a reset cuts off the packets of all
 _MOST_LANES = 1024  # a wider vector would take minutes to step from Python
 
 
@@ -80,7 +81,8 @@ class PolicyAdapter:
 
     @property
     def has_short_episodes(self) -> bool:
-        return (self.stack.time_limit or LONG_EPISODE) < LONG_EPISODE
+        shortest = max(LONG_EPISODE, _TURNS_IN_A_LONG_EPISODE * self.task.link.harq_processes)
+        return (self.stack.time_limit or shortest) < shortest
 
     @cached_property
     def in_bare_spaces(self) -> Any:

@@ -1,84 +1,26 @@
-"""Rolling a policy out on fresh copies of its environment, and logging what each block brought."""
+"""Rolling a policy out on fresh copies of its environment, and logging what each block brought.
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+`BareRollout` steps the compiled lanes directly, which is fast. `WrappedRollout` steps copies of
+the user's wrappers from Python, for a policy that cannot do without them.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
-from harq_gym.envs.base import nothing_sent
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, as_batch
 from harq_gym.interop.batches import rows_of, stacked, take
+from harq_gym.interop.logs import Log, PacketFollower, Totals
 from harq_gym.interop.wrappers import copy_around, layers_of, offers_masks
-from harq_gym.link.action import NO_RATE, Action
-from harq_gym.link.block import delivered_bits
-from harq_gym.link.modes import ONE_PACKET
-from harq_gym.link.records import Counts, idle_state
+from harq_gym.link.records import idle_state
 
 MOST_WRAPPED_LANES = 4096  # each is an environment of its own, stepped from Python
-BITS, DELIVERED, LOST, FIRST_NACKS, DELAYS, BLOCKS = TOTALS = range(6)
-
-
-def first_nacks(info: dict[str, Any]) -> Array:
-    """Whether a new packet failed. Only a link with rates tells, so others count none."""
-    if "rate_index" not in info:
-        return np.zeros_like(info["ack_head"])
-    acked = np.where(info["mode"] == ONE_PACKET, info["ack_head"], info["ack_next"])
-    return (info["rate_index"] != NO_RATE) & ~acked
-
-
-class _Ages:
-    """The blocks that each lane's head and next packet have been under way, or 0 if unsent."""
-
-    def __init__(self, lanes: int) -> None:
-        self._head, self._next = np.zeros((2, lanes), np.int64)
-
-    def delays(self, info: dict[str, Any]) -> Array:
-        """Age the packets by a block, and return the sum of the ages of those that it delivered."""
-        head = self._head + 1
-        next_ = self._next + ((self._next > 0) | (info["mode"] != ONE_PACKET))
-        delays = head * info["ack_head"] + next_ * info["ack_next"]
-        next_ = np.where(info["ack_next"], 0, next_)
-        head_leaves = info["ack_head"] | (info["lost"] > 0)
-        self._head = np.where(head_leaves, next_, head)
-        self._next = np.where(head_leaves, 0, next_)
-        return delays
-
-
-class Log(NamedTuple):
-    """One entry per block sent."""
-
-    lane: Array
-    hidden: Hidden  # before the block
-    action: Action  # as it was sent
-    snr: Array
-    counts: Counts
-    first_nacks: Array
-    delays: Array  # of the packets delivered, summed; counted only on a link with rates
-
-    @classmethod
-    def of(cls, lane: Array, hidden: Hidden, info: dict[str, Any]) -> "Log":
-        state, acks = hidden.state, (1.0 * info["ack_head"], 1.0 * info["ack_next"])
-        rates = info.get("rate_head", state.R1), info.get("rate_next", state.R2)
-        counts = Counts(delivered_bits(*rates, *acks), acks[0] + acks[1], info["lost"])
-        delays = info.get("delays", np.zeros(len(lane)))
-        return cls(lane, hidden, Action.of(info), info["snr"], counts, first_nacks(info), delays)
-
-    @classmethod
-    def joined(cls, logs: Sequence["Log"]) -> "Log":
-        return stacked(logs, np.concatenate)
-
-    def take(self, rows: Any) -> "Log":
-        return take(self, rows)
-
-    def totals(self, lanes: int) -> Array:
-        """A row for each of `TOTALS`, and a column for each lane."""
-        figures = *self.counts, self.first_nacks, self.delays, None
-        return np.array([np.bincount(self.lane, each, lanes) for each in figures])
 
 
 class Rollout(Protocol):
@@ -88,10 +30,10 @@ class Rollout(Protocol):
     seen: list[Array] | None
 
     def run(self, steps: int) -> Log:
-        """So many more steps of every lane. A lane's blocks are logged in order."""
+        """Step every lane so many times, and return the log. A lane's blocks are in order."""
 
-    def count(self, steps: int) -> Array:
-        """The same, but only the log's `totals`."""
+    def count(self, steps: int) -> Totals:
+        """Do the same, but return only the log's totals."""
 
 
 class BareRollout:
@@ -106,11 +48,14 @@ class BareRollout:
         self, adapter: PolicyAdapter, rng: np.random.Generator, lanes: int,
         places: Array | None = None, episode: int | None = None,
     ) -> None:  # fmt: skip
-        self.lanes, self.episodes = lanes, 0
+        self.lanes = lanes
+        self.episodes = 0
         self.seen: list[Array] | None = None
         self._actor = Actor(adapter.in_bare_spaces, adapter.task)
-        self._links, self._places = Lanes(adapter.task, [rng], lanes), places
-        self._episode, self._clock = episode, 0
+        self._links = Lanes(adapter.task, [rng], lanes)
+        self._places = places
+        self._episode = episode
+        self._clock = 0  # blocks into the episode
         self._memory: Any = None
         self.remembers = False
 
@@ -121,33 +66,38 @@ class BareRollout:
             hidden = self._links.hidden()
             if self.seen is not None:
                 self.seen.append(self._obs.copy())
-            blocks.append(Log.of(np.arange(self.lanes), hidden, self._step(starting)[1]))
+            _, info, statistics = self._step(starting)
+            blocks.append(Log.of(np.arange(self.lanes), hidden, info | statistics))
         return Log.joined(blocks)
 
-    def count(self, steps: int) -> Array:
-        bits, delivered, lost, nacks, delays = np.zeros((5, self.lanes))
-        penalty, has_rates = self._links.task.link.loss_penalty, self._links.task.link.rates
+    def count(self, steps: int) -> Totals:
+        totals = Totals.zeros(self.lanes)._asdict()
+        penalty = self._links.task.link.loss_penalty
         for _ in range(steps):
-            reward, info = self._step(self._restart_if_due())
-            bits += reward + penalty * info["lost"] if penalty else reward
-            delivered += info["ack_head"]
-            delivered += info["ack_next"]
-            lost += info["lost"]
-            if has_rates:
-                nacks += first_nacks(info)
-                delays += info["delays"]
-        return np.array([bits, delivered, lost, nacks, delays, np.full(self.lanes, steps)])
+            reward, info, statistics = self._step(self._restart_if_due())
+            totals["bits"] += reward + penalty * info["lost"] if penalty else reward
+            totals["delivered"] += info["ack_head"]
+            totals["delivered"] += info["ack_next"]
+            totals["lost"] += info["lost"]
+            for name, values in statistics.items():
+                totals[name] += values
+        totals["blocks"] += steps
+        return Totals(**totals)
 
     def _restart_if_due(self) -> bool:
+        """Begin an episode if none has begun or the last is over, and return whether one began."""
         if self.episodes and self._clock != self._episode:
             return False
-        runs_on = self.episodes and self._links.task.link.parts.mean.moves_each_block
-        self._obs = self._links.restart(places=None if runs_on else self._places)
-        self.episodes, self._clock, self._memory = self.episodes + self.lanes, 0, None
-        self._ages = _Ages(self.lanes)
+        link = self._links.task.link
+        trace_runs_on = self.episodes and link.parts.mean.moves_each_block
+        self._obs = self._links.restart(places=None if trace_runs_on else self._places)
+        self.episodes += self.lanes
+        self._clock = 0
+        self._memory = None
+        self._follower = PacketFollower(link, self.lanes)
         return True
 
-    def _step(self, starting: bool) -> tuple[Array, dict[str, Any]]:
+    def _step(self, starting: bool) -> tuple[Array, dict[str, Any], dict[str, Array]]:
         actions, self._memory = self._actor.act(self._obs, self._memory, starting)
         self.remembers |= self._memory is not None
         self._clock += 1
@@ -155,13 +105,11 @@ class BareRollout:
             self._obs, reward, info = self._links.step(actions)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
-        if "rate_index" in info:
-            info["delays"] = self._ages.delays(info)
-        return reward, info
+        return reward, info, self._follower.statistics(info)
 
 
 class _Tapped(MultiPacketHARQEnv):
-    """Logs each block beneath the wrappers, which may repeat steps or hide their `info`."""
+    """An environment that logs its own blocks, as wrappers may repeat steps or hide `info`."""
 
     rollout: "WrappedRollout"
     lane: int
@@ -169,14 +117,15 @@ class _Tapped(MultiPacketHARQEnv):
     place: Array | None
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
-        first, self.first_seed = self.first_seed, None
+        first = self.first_seed  # only the first reset is seeded, whatever a wrapper asks for
+        self.first_seed = None
         self._obs, info = super().reset(seed=first, options=options)
         assert self._lanes is not None
         runs_on = first is None and self.link.parts.mean.moves_each_block
         if self.place is not None and not runs_on and "snr_db" not in (options or ()):
             self._obs = self._lanes.restart(places=self.place)[0]
         self.rollout.episodes += 1
-        self._ages = _Ages(1)
+        self._follower = PacketFollower(self.link, 1)
         return self._obs.copy(), info
 
     def step(self, action: Any) -> Any:
@@ -187,8 +136,8 @@ class _Tapped(MultiPacketHARQEnv):
             self._obs, reward, *ends, info = super().step(action)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
-        delays = self._ages.delays(info)[0] if "rate_index" in info else 0
-        self.rollout.blocks.append((self.lane, hidden, info | {"delays": delays}))
+        statistics = {name: each.item() for name, each in self._follower.statistics(info).items()}
+        self.rollout.blocks.append((self.lane, hidden, info | statistics))
         return self._obs.copy(), reward, *ends, info
 
 
@@ -206,7 +155,9 @@ class WrappedRollout:
         copies: int,
         places: Array | None = None,
     ) -> None:
-        self._adapter, self._rng, self._places = adapter, rng, places
+        self._adapter = adapter
+        self._rng = rng
+        self._places = places
         self.blocks: list[tuple[int, Hidden, dict[str, Any]]] = []
         self.seen: list[Array] | None = None
         self.lanes = self.episodes = 0
@@ -214,42 +165,48 @@ class WrappedRollout:
         self._mask_makers: list[Callable[[], Any]] = []  # each gives the masks of some lanes
         self._copies = [self._copy() for _ in range(copies)]
         self._obs = stacked([copy.reset() for copy in self._copies], np.concatenate)
-        self._memory, self._starts = None, np.ones(self.lanes, bool)
+        self._memory = None
+        self._starts = np.ones(self.lanes, bool)
         self.remembers = False
 
     def run(self, steps: int) -> Log:
         width = self.lanes // len(self._copies)
         for _ in range(steps):
-            masks = {"action_masks": self._masks()} if self._needs_masks else {}
-            actions, self._memory = self._adapter.ask(
-                self._obs, self._memory, self._starts, **masks
-            )
-            self.remembers |= self._memory is not None
-            actions = as_batch(actions)
-            if (np.ndim(actions) == 0 and not isinstance(actions, dict)) or (
-                len(rows_of(actions)) != self.lanes
-            ):
-                raise InputError(f"policy must give one action for each of {self.lanes} lanes")
+            actions = self._actions()
             results = [
                 copy.step(take(actions, slice(index * width, (index + 1) * width)))
                 for index, copy in enumerate(self._copies)
             ]
             self._obs, self._starts = results[0] if len(results) == 1 else _joined(results)
-        # Wrappers need not have stepped the link at all, and a first entry gives a log its shape.
-        nothing = 0, Hidden(idle_state(self._adapter.task.parameters), *np.zeros((2, 1)))
-        lanes, hidden, infos = zip(
-            (*nothing, nothing_sent(self._adapter.task.link) | {"delays": 0}),
-            *self.blocks,
-            strict=True,
-        )
-        log = Log.of(np.array(lanes), Hidden.joined(hidden), stacked(infos))
-        self.blocks = []
-        return log.take(slice(1, None))
+        return self._take_log()
 
-    def count(self, steps: int) -> Array:
+    def _actions(self) -> Any:
+        masks = {"action_masks": self._masks()} if self._needs_masks else {}
+        actions, self._memory = self._adapter.ask(self._obs, self._memory, self._starts, **masks)
+        self.remembers |= self._memory is not None
+        actions = as_batch(actions)
+        is_scalar = np.ndim(actions) == 0 and not isinstance(actions, dict)
+        if is_scalar or len(rows_of(actions)) != self.lanes:
+            raise InputError(f"policy must give one action for each of {self.lanes} lanes")
+        return actions
+
+    def _take_log(self) -> Log:
+        """Return the blocks that were sent since the last call."""
+        blocks, self.blocks = self.blocks, []
+        is_empty = not blocks
+        if is_empty:  # the wrappers never stepped the link, and a stand-in gives the log its shape
+            task = self._adapter.task
+            idle = Hidden(idle_state(task.parameters), np.zeros(1), np.zeros(1))
+            blocks = [(0, idle, dict(task.empty_info))]
+        lanes, hidden, infos = zip(*blocks, strict=True)
+        log = Log.of(np.array(lanes), Hidden.joined(hidden), stacked(infos))
+        return log.take(slice(0)) if is_empty else log
+
+    def count(self, steps: int) -> Totals:
         return self.run(steps).totals(self.lanes)
 
     def _copy(self) -> Any:
+        """Return one copy of the user's environment, with all its lanes and wrappers."""
         stack = self._adapter.stack
         lanes = list(self._lanes(stack.width))
         if any(map(offers_masks, stack.lanes[0])) and not any(map(offers_masks, stack.outer)):
@@ -273,7 +230,8 @@ class WrappedRollout:
         stack = self._adapter.stack
         for index in range(count):
             env: Any = _Tapped.from_task(stack.task)
-            env.rollout, env.lane = self, self.lanes
+            env.rollout = self
+            env.lane = self.lanes
             env.first_seed = int(self._rng.integers(2**63))
             env.place = None if self._places is None else self._places[[self.lanes]]
             self.lanes += 1
@@ -285,6 +243,7 @@ class WrappedRollout:
 
 
 def lanes_in_a_copy(adapter: PolicyAdapter) -> int:
+    """Return the lanes in one copy of the user's environment, or refuse if they are too many."""
     lanes = adapter.stack.width
     if lanes > MOST_WRAPPED_LANES:
         raise InputError(
@@ -299,7 +258,11 @@ def _joined(results: list[tuple[Any, Array]]) -> tuple[Any, Array]:
 
 
 class _Singles:
-    """Like the next two, it resets by itself, and `step` gives observations and who starts anew."""
+    """Single environments side by side.
+
+    This class and the next two give the libraries one interface. Each resets its lanes by itself,
+    and its `step` returns the observations and the lanes that are starting an episode.
+    """
 
     def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
         self._envs = envs
@@ -318,7 +281,8 @@ class _Singles:
 
 class _GymnasiumVector:
     def __init__(self, vector: Any) -> None:
-        self._vector, self._ended = vector, np.zeros(vector.num_envs, bool)
+        self._vector = vector
+        self._ended = np.zeros(vector.num_envs, bool)
         self._resets_late = vector.unwrapped.autoreset_mode is gym.vector.AutoresetMode.NEXT_STEP
 
     @staticmethod
@@ -332,7 +296,8 @@ class _GymnasiumVector:
 
     def step(self, actions: Any) -> tuple[Any, Array]:
         obs, _, terminated, truncated, _ = self._vector.step(actions)
-        before, self._ended = self._ended, terminated | truncated
+        before = self._ended
+        self._ended = terminated | truncated
         return obs, before if self._resets_late else self._ended
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.link.modes import DROP, ONE_PACKET
+from harq_gym.link.modes import DROP, ONE_PACKET, sends_new_packet
 
 NO_RATE = -1  # the `rate_index` of a block that sends no new packet
 
@@ -23,13 +23,13 @@ class Action(_Fields):
 
     @staticmethod
     def of(named: Mapping[str, Any]) -> "Action":
-        """From a step's `info`, or a record."""
+        """Return the action that a step's `info`, or any dictionary of its fields, holds."""
         kind = RateAction if "rate_index" in named else Action
         return kind(*(named[field] for field in kind._fields))
 
     @staticmethod
     def joined(actions: Iterable["Action"]) -> "Action":
-        """One batch of these actions or batches."""
+        """Return these actions, or batches of actions, as one batch."""
         actions = list(actions)
         return type(actions[0])(*map(np.hstack, zip(*actions, strict=True)))
 
@@ -41,15 +41,15 @@ class Action(_Fields):
         return type(self)(*(field[index] for field in self))
 
     def item(self, index: int = 0) -> Self:
-        """One of a batch, as Python numbers."""
+        """Return one action of a batch, with Python numbers for fields."""
         return type(self)(*(field[index].item() for field in self))
 
     def repeated(self, count: int) -> Self:
-        """Each action `count` times in a row."""
+        """Return a batch that holds each action `count` times in a row."""
         return type(self)(*(np.repeat(field, count) for field in self))
 
     def where(self, mask: Array, other: "Action") -> Self:
-        """The fields that `other` has where `mask` is set, and these elsewhere."""
+        """Return a copy that takes the fields of `other` wherever `mask` is set."""
         named = other._asdict().items()
         return self._replace(**{f: np.where(mask, new, getattr(self, f)) for f, new in named})
 
@@ -78,8 +78,10 @@ class RateAction(_RateFields, Action):  # type: ignore[misc]
 
     def as_sent(self, k1: Array, k2: Any = 0) -> Self:
         """A rate counts only in a block that has a new packet."""
-        sent, is_new = super().as_sent(k1), (k1 == 0) | (k2 == 0) & (self.mode != ONE_PACKET)
-        return type(self)(sent.mode, sent.p, np.where(is_new, self.rate_index, NO_RATE))
+        sent = super().as_sent(k1)
+        rate_index = np.where(sends_new_packet(k1, k2, self.mode), self.rate_index, NO_RATE)
+        return type(self)(sent.mode, sent.p, rate_index)
 
 
-HEAD_ALONE, DROP_HEAD = Action(ONE_PACKET, 1.0), Action(DROP, 0.0)
+HEAD_ALONE = Action(ONE_PACKET, 1.0)
+DROP_HEAD = Action(DROP, 0.0)

@@ -10,14 +10,22 @@ from harq_gym._runtime import InputError, checks
 from harq_gym.link.codes import CODES, DEFAULT_BLOCKLENGTH
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS
 from harq_gym.link.fading import LAWS
+from harq_gym.link.jakes import DOPPLER_LIMITS
 from harq_gym.link.modes import JOINT_MODES
-from harq_gym.link.rates import checked_adaptation, rates_of_mcs
+from harq_gym.link.rates import checked_rates, rates_of_mcs
 
 if TYPE_CHECKING:
     from harq_gym.traces.snr_file import Source
 
 SNR_DB_LIMITS = (-40.0, 70.0)
 MAX_LOSS_PENALTY = 1e9
+DEFAULT_CSI_CORRELATION = 0.9
+_LARGEST_BIAS_DB = 30.0
+#: The arguments that have a meaning only under link adaptation.
+_OF_ADAPTATION = (
+    "csi_correlation", "doppler", "csi_delay", "csi_period", "cqi_table",
+    "csi_bias_db", "csi_bias_spread_db", "harq_processes",
+)  # fmt: skip
 _OFDM_SYMBOLS_IN_A_SLOT = 14
 _SUBCARRIERS_IN_A_RESOURCE_BLOCK = 12
 BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
@@ -54,6 +62,19 @@ class Arguments:
     mcs_table: int | None = None
     redundancy: str | None = None
     ofdm_symbols: int | None = None
+    doppler: float | None = None
+    csi_delay: int = 1
+    csi_period: int = 1
+    cqi_table: int | None = None
+    csi_bias_db: float = 0.0
+    csi_bias_spread_db: float = 0.0
+    harq_processes: int = 1
+
+    @property
+    def _plays_log(self) -> bool:
+        """Whether `snr_trace` is itself the channel. At a fixed rate it is always the mean."""
+        has_rates = self.rates is not None or self.mcs_table is not None
+        return has_rates and self.snr_trace is not None and self.fading == "none"
 
 
 def checked_values(link: Arguments, is_given: IsGiven) -> dict[str, Any]:
@@ -74,7 +95,8 @@ def checked_values(link: Arguments, is_given: IsGiven) -> dict[str, Any]:
         rates = rates_of_mcs(values["mcs_table"], values["blocklength"], rates, is_given("rate"))
     may_repeat = link.mcs_table is not None
     return values | {
-        **checked_adaptation(link.rate, rates, link.csi_correlation, is_given("rate"), may_repeat),
+        **checked_rates(link.rate, rates, is_given("rate"), may_repeat),
+        **_checked_csi(link, rates is not None),
         "max_rounds": checks.integer("max_rounds", link.max_rounds, 1, 64),
         "joint": checks.choice("joint", link.joint, JOINT_MODES),
         "fading": checks.choice("fading", link.fading, LAWS),
@@ -86,6 +108,36 @@ def checked_values(link: Arguments, is_given: IsGiven) -> dict[str, Any]:
         "decoding_spread": checks.real("decoding_spread", link.decoding_spread, 0, 4),
         "loss_penalty": checks.real("loss_penalty", link.loss_penalty, 0, MAX_LOSS_PENALTY),
     }
+
+
+def _checked_csi(link: Arguments, has_rates: bool) -> dict[str, Any]:
+    """Check the arguments of the channel's memory, of the report and of the HARQ processes."""
+    most = _LARGEST_BIAS_DB
+    values = {
+        "csi_delay": checks.integer("csi_delay", link.csi_delay, 1, 64),
+        "csi_period": checks.integer("csi_period", link.csi_period, 1, 320),
+        "csi_bias_db": checks.real("csi_bias_db", link.csi_bias_db, -most, most),
+        "csi_bias_spread_db": checks.real("csi_bias_spread_db", link.csi_bias_spread_db, 0, most),
+        "harq_processes": checks.integer("harq_processes", link.harq_processes, 1, 16),
+    }
+    if link.doppler is not None:
+        values["doppler"] = checks.real("doppler", link.doppler, *DOPPLER_LIMITS)
+    if link.cqi_table is not None:
+        values["cqi_table"] = checks.integer("cqi_table", link.cqi_table, 1, 2)
+    if link.csi_correlation is not None:
+        values["csi_correlation"] = checks.real("csi_correlation", link.csi_correlation, 0, 0.999)
+    elif has_rates and not _source_of_memory(link):
+        values["csi_correlation"] = DEFAULT_CSI_CORRELATION
+    return values
+
+
+def _source_of_memory(link: Arguments) -> str | None:
+    """Return the argument that gives the channel a memory, or None if blocks are independent."""
+    if link.doppler is not None:
+        return "doppler"
+    if checks.real("correlation", link.correlation, 0, 0.99):
+        return "correlation"
+    return "snr_trace with fading='none'" if link._plays_log else None
 
 
 def _checked_coding(link: Arguments) -> dict[str, Any]:
@@ -139,23 +191,54 @@ def check_combinations(link: Arguments, is_given: IsGiven) -> None:
     for name in sorted(HOW_TO_READ):
         if is_given(name) and not (measured or traced):
             raise InputError(f"{name} describes a file, so it needs snr_file or snr_trace")
-    _check_adaptation(link, is_given)
+    if link.rates:
+        _check_adaptation(link, is_given)
+    else:
+        _check_fixed_rate(link, is_given)
     if link.code is not None:
         _check_code(link)
 
 
-def _check_adaptation(link: Arguments, is_given: IsGiven) -> None:
-    if not link.rates and link.joint == "none":
+def _check_fixed_rate(link: Arguments, is_given: IsGiven) -> None:
+    if link.joint == "none":
         raise InputError(
             "joint must be one of 'ts', 'sc', 'both' at a fixed rate: 'none' leaves only the "
             "rate to choose, as in MultiPacketHARQRate-v0"
         )
-    for name in ("fading", "snr_file", "correlation") if link.rates else ():
-        if is_given(name):
-            raise InputError(
-                f"{name} cannot go with rates: reports are made for independent Rayleigh "
-                "blocks, so leave it out"
-            )
+    for name in filter(is_given, _OF_ADAPTATION):
+        raise InputError(
+            f"{name} belongs to link adaptation: use MultiPacketHARQRate-v0, or give a Link its "
+            "rates"
+        )
+
+
+def _check_adaptation(link: Arguments, is_given: IsGiven) -> None:
+    if is_given("snr_file"):
+        raise InputError(
+            "snr_file cannot go with rates, since SNRs drawn in no order have no report: play "
+            "them in order, with snr_trace and fading='none'"
+        )
+    if is_given("fading") and not link._plays_log:
+        raise InputError(
+            "fading cannot go with rates, whose channel is Rayleigh; only fading='none' with an "
+            "snr_trace can, which plays that log as it is"
+        )
+    if link.doppler is not None and link.correlation:
+        raise InputError("doppler cannot go with correlation: each sets the channel's memory")
+    if link.doppler is not None and link._plays_log:
+        raise InputError("doppler cannot go with fading='none', where the log is the channel")
+
+    memory = _source_of_memory(link)
+    if memory and link.csi_correlation is not None:
+        raise InputError(
+            f"csi_correlation cannot go with {memory}: on a channel with memory the report is an "
+            "earlier block's SNR, and csi_delay sets its age"
+        )
+    for name in filter(is_given, () if memory else ("csi_delay", "csi_period")):
+        raise InputError(
+            f"{name} needs a channel with memory: add correlation, doppler, or snr_trace with "
+            "fading='none'. Where blocks are independent, csi_correlation sets the report's quality"
+        )
 
 
 def _check_code(link: Arguments) -> None:

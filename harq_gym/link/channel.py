@@ -1,4 +1,10 @@
-"""Channels: how the SNR moves from block to block, about its mean."""
+"""Channels: how the SNR moves from block to block, about its mean. All SNRs here are linear.
+
+    Independent    Every block draws its SNR afresh.
+    GaussMarkov    Each block's complex gain is correlated with the last one's.
+    Jakes          The gain of a moving receiver. It has a file of its own, `jakes`.
+    Recorded       A user's log gives each block's SNR.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +13,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.link.fading import Law, Rayleigh
+from harq_gym.link.fading import Law, Measured, Rayleigh
+from harq_gym.link.mean_snr import Trace
 
 
 class ChannelChain(NamedTuple):
@@ -20,20 +27,22 @@ class ChannelChain(NamedTuple):
 
 
 class Channel(Protocol):
+    """What a channel must offer. Under link adaptation the solver only samples it, by `draw`."""
+
     has_memory: bool
     scale: float  # what the fading law's draws are multiplied by
 
-    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Any]:
         """Simulator: the SNR of the block before the first, and the memory for `draw`."""
 
-    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
         """Simulator: SNRs of shape (blocks, lanes), and the memory after them."""
 
     def cdf(self, snr: Array) -> Array:
         """Solver: the long-run CDF of the SNR."""
 
     def as_chain(self, states: int) -> ChannelChain:
-        """Solver: the little of the past that matters, as so many states."""
+        """Solver, at a fixed rate: the channel as a Markov chain with so many states."""
 
 
 class Independent:
@@ -48,10 +57,10 @@ class Independent:
         with np.errstate(over="ignore"):  # a tiny share needs a huge SNR, and infinity will do
             return self.law.cdf(snr / self.scale)
 
-    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Any]:
         return np.zeros(lanes), np.zeros(lanes)
 
-    def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
         snr = self.law.rvs((blocks, len(memory)), rng)
         snr *= self.scale
         return snr, memory
@@ -103,37 +112,35 @@ class GaussMarkov(Independent):
         )
 
 
-class Reported(Independent):
-    """Independent Rayleigh blocks, each announced by outdated channel state information (CSI).
+class Recorded(Independent):
+    """A log of SNRs, played as it is: each row is one block's SNR, with no further fading.
 
-    The report is mean |r|^2 and the SNR mean |rho r + sqrt(1 - rho^2) w|^2, with r and w standard
-    complex normal. Where other channels draw an SNR, this draws three rows: the SNR, its report
-    and the next block's report.
+    The memory of a lane is its place in the log. After the last row the log begins again.
     """
 
-    def __init__(self, rho: float, mean: float) -> None:
-        super().__init__(Rayleigh(), mean)
-        self.rho = rho
+    has_memory = True
+
+    def __init__(self, trace: Trace) -> None:
+        super().__init__(Measured(*trace.distribution), 1.0)
+        self._trace = trace
 
     def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
-        rows = np.zeros((3, lanes))
-        rows[-1] = self.scale * rng.standard_exponential(lanes)
-        return rows, rows[-1].copy()
+        places = self._trace.first_places(lanes, [rng])
+        return self.past(rng, 1, places)[0][0], places
 
     def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
-        from harq_gym.link.outdated_csi import from_uniforms  # here, so that `Link` needs no numba
+        places = memory + np.arange(blocks)[:, None]
+        return 10 ** (self._trace.at(places) / 10), memory + blocks
 
-        rows = np.empty((blocks, 3, len(memory)))
-        from_uniforms.call(rng.random((blocks, 2, len(memory))), memory, self.rho, self.scale, rows)
-        return rows, rows[-1, -1].copy()
+    def past(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
+        """Return the SNRs of the rows before the lanes' places, and those places unchanged.
 
-    def density(self, amplitude: Array, reported: Array) -> Array:
-        """Rice's, of the gain's amplitude given |r|."""
-        from scipy.special import i0e
-
-        variance, centre = (1 - self.rho**2) / 2, self.rho * reported
-        bell = np.exp(-((amplitude - centre) ** 2) / (2 * variance))
-        return amplitude / variance * bell * i0e(amplitude * centre / variance)
+        Nothing is known of the time before the first row, so its SNR is 0. The end of the log
+        must not stand in for it, or the first reports would tell of the future.
+        """
+        snr, _ = self.draw(rng, blocks, memory - blocks)
+        is_logged = memory + np.arange(-blocks, 0)[:, None] >= 0
+        return snr * is_logged, memory
 
 
 def _complex_normal(rng: np.random.Generator, blocks: int, lanes: int) -> Array:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 MEASUREMENTS = {"snr_file", "snr_trace"}
 HOW_TO_READ = {"snr_column", "snr_unit"}
 
-# What `Link.replace` does not carry over. Choosing an argument takes the place of these,
+# `Link.replace` resets some arguments that it was not given, by two rules.
+# First, choosing an argument on the left resets those on the right, which cannot go with it.
 _TAKES_THE_PLACE_OF = {
     "snr_file": {"fading", "snr_trace", "snr_spread_db"},
     "snr_trace": {"snr_file", "snr_spread_db"},
@@ -15,8 +16,12 @@ _TAKES_THE_PLACE_OF = {
     "decoding_spread": {"code"},
     "mcs_table": {"rates", "modulation"},
     "rates": {"mcs_table", "code"},
+    "doppler": {"correlation", "csi_correlation"},
+    "correlation": {"doppler", "csi_correlation"},
+    "csi_correlation": {"doppler", "correlation", "csi_delay", "csi_period"},
 }
-# and an argument goes when one that it describes changes. Each comes after those it describes.
+# Second, an argument on the left is reset when one on the right changes, since it only described
+# that one. Each entry comes after those that it describes.
 _DESCRIBES = {
     "snr_column": MEASUREMENTS,
     "snr_unit": {*MEASUREMENTS, "snr_column"},
@@ -24,6 +29,7 @@ _DESCRIBES = {
     "trace_start": {"snr_trace"},
     "fading_shape": {"fading"},
     "correlation": {"fading", "snr_file"},
+    "doppler": {"fading"},
     "blocklength": {"code"},
     "mcs_table": {"code"},
     "redundancy": {"code"},

@@ -21,6 +21,12 @@ __all__ = ["share_to_gain", "snr_bounds", "snr_to_gain", "still_pending"]
 
 
 @inlined
+def capacity_to_gain(bits: Any, share: Any) -> Any:
+    """Return the C(snr) above which a packet gains more than `bits` from its share of the time."""
+    return bits / share
+
+
+@inlined
 def snr_to_gain(
     bits: float, mode: int, share: float, interference: float, curve: Array | None
 ) -> float:
@@ -31,7 +37,7 @@ def snr_to_gain(
     if share == 0.0:
         return math.inf
     if mode != SUPERPOSITION:
-        return snr_for_capacity(bits / share, curve)  # share C(snr) = bits
+        return snr_for_capacity(capacity_to_gain(bits, share), curve)
     sinr = snr_for_capacity(bits, curve)  # share snr / (1 + interference snr) = sinr
     return sinr / (share - interference * sinr) if share > interference * sinr else math.inf
 

@@ -12,6 +12,7 @@ from harq_gym._runtime import Array
 
 _SPREAD_VALUES = 2000  # midpoints that stand for the uniform distribution
 _TRACE_DECIMALS = 2
+_FEWEST_ROWS_TO_TELL_FADING, _ROWS_OF_A_LOCAL_MEAN = 100, 500
 
 
 class Steady:
@@ -109,3 +110,22 @@ class Trace(Steady):
     def distribution(self) -> tuple[Array, Array]:
         values, counts = np.unique(self._values_db.round(_TRACE_DECIMALS), return_counts=True)
         return values + self._shift_db, counts / counts.sum()
+
+
+def fades_like_rayleigh(values_db: Array) -> bool:
+    """Return whether a log seems to hold fast fading already, and not only a slowly moving mean.
+
+    Rayleigh fading is 13 dB below its local mean 5% of the time, and never that far above it, so
+    its decibels have a skewness of -1.1. Shadowing is about symmetric in decibels. A log counts as
+    fading if it shows half of both marks.
+    """
+    if len(values_db) < _FEWEST_ROWS_TO_TELL_FADING:
+        return False
+    windows = max(len(values_db) // _ROWS_OF_A_LOCAL_MEAN, 1)
+    by_window = values_db[: len(values_db) // windows * windows].reshape(windows, -1)
+    local_mean_db = 10 * np.log10(np.mean(10 ** (by_window / 10), axis=1, keepdims=True))
+    fades_db = (by_window - local_mean_db).ravel()
+    has_deep_fades = np.mean(fades_db < -13) > 0.025
+    deviations = fades_db - fades_db.mean()
+    is_skewed = np.mean(deviations**3) < -0.55 * np.std(deviations) ** 3
+    return bool(has_deep_fades and is_skewed)

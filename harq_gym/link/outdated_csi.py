@@ -12,7 +12,7 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import CompiledWhenBusy, inlined
 from harq_gym.link.fast_math import cos_pi, log2
-from harq_gym.link.records import NEXT_REPORT, REPORT, SNR
+from harq_gym.link.report import NEXT_REPORT, REPORT, SNR
 
 _LN_2 = math.log(2)
 
@@ -32,10 +32,15 @@ def _from_uniforms(
     uniforms: Array, first_report: Array, rho: float, mean: float, rows: Array
 ) -> None:
     """Fill `rows`, of shape (blocks, 3, lanes), from `uniforms`, of shape (blocks, 2, lanes)."""
-    lanes, known, unknown = len(first_report), rho * rho, mean * (1 - rho * rho)
+    lanes = len(first_report)
+    known = rho * rho  # the part of the block's power that the report tells of
+    unknown = mean * (1 - rho * rho)
     for block in range(len(rows)):
-        of_r, of_w = uniforms[block, 0], uniforms[block, 1]
-        snr, report, next_report = rows[block, SNR], rows[block, REPORT], rows[block, NEXT_REPORT]
+        of_r = uniforms[block, 0]
+        of_w = uniforms[block, 1]
+        snr = rows[block, SNR]
+        report = rows[block, REPORT]
+        next_report = rows[block, NEXT_REPORT]
         before = rows[block - 1, NEXT_REPORT] if block else first_report
         spare = report  # short loops run fastest, and this row is free until the last
         for lane in range(lanes):
@@ -47,7 +52,8 @@ def _from_uniforms(
         for lane in range(lanes):
             spare[lane] = cos_pi(spare[lane])
         for lane in range(lanes):
-            A, B = known * before[lane], snr[lane]
+            A = known * before[lane]
+            B = snr[lane]
             snr[lane] = abs(A + B + 2 * np.sqrt(A * B) * spare[lane])
         for lane in range(lanes):
             report[lane] = before[lane]

@@ -15,18 +15,21 @@ from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import (
     BITS_PER_SYMBOL,
+    DEFAULT_CSI_CORRELATION,
     SNR_DB_LIMITS,
     Arguments,
     check_combinations,
     checked_values,
 )
-from harq_gym.link.channel import Channel, GaussMarkov, Independent, Reported
+from harq_gym.link.channel import Channel, GaussMarkov, Independent, Recorded
 from harq_gym.link.codes import CODES
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
-from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Tabulated
+from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Rayleigh, Tabulated
+from harq_gym.link.jakes import Jakes
 from harq_gym.link.mcs import most_bits_per_symbol
-from harq_gym.link.mean_snr import Spread, Steady, Trace
+from harq_gym.link.mean_snr import Spread, Steady, Trace, fades_like_rayleigh
 from harq_gym.link.rates import DEFAULT_RATES
+from harq_gym.link.report import Delayed, Outdated, Report
 
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
@@ -55,6 +58,7 @@ class Link(Arguments, Stored):
         snr_unit: "db" or "linear", where its header does not say.
         snr_spread_db: Each episode's mean SNR is uniform on `snr_db` plus or minus this.
         snr_trace: SNRs, given in the same ways, that the mean follows in order, under `fading`.
+            With `fading="none"`, each is one block's SNR.
         trace_hold: The blocks for which each of its values holds.
         trace_start: Where a seeded reset starts it: at its "first" value, or at a "random" block.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
@@ -65,14 +69,22 @@ class Link(Arguments, Stored):
         loss_penalty: Taken from the reward for each lost packet.
         rates: For link adaptation, in place of `rate`: up to 128 rates, of which each action picks
             one. `joint` may then be "none", which leaves the rate as the only choice.
-        csi_correlation: With `rates`, the correlation between the reported gain and the true one,
-            0 to 0.999. By default 0.9.
+        csi_correlation: With `rates` on independent blocks, the correlation between the reported
+            gain and the true one, 0 to 0.999. By default 0.9.
         mcs_table: With a `code`, 1 or 2: each action picks an index of that table of TS 38.214. It
             takes the place of `modulation` and of `rates`, which then hold each index's payload.
         redundancy: With a `code`, "nr" starts transmissions at the standard's redundancy versions
             0, 2, 3, 1. By default they start where the receiver is missing most.
         ofdm_symbols: With `mcs_table`, a block is an NR slot with so many OFDM symbols of data, 2
             to 14. Shares are then whole symbols, and a new transport block is sized for its share.
+        doppler: With `rates`, Jakes fading with this largest Doppler shift, in cycles a block, from
+            1e-5 to 0.5. It cannot go with `correlation`.
+        csi_delay: With `rates` on a channel with memory, the report's age in blocks, 1 to 64.
+        csi_period: On such a channel, the blocks from one report to the next, 1 to 320.
+        cqi_table: With `rates`, 1 or 2: round the report down to a CQI of that table of TS 38.214.
+        csi_bias_db: With `rates`, an error that is added to every report, -30 to 30.
+        csi_bias_spread_db: Each episode's bias is uniform on `csi_bias_db` plus or minus this.
+        harq_processes: With `rates`, how many HARQ processes take turns at the blocks, 1 to 16.
 
     Example:
         >>> link = harq_gym.Link(snr_db=10, modulation="16qam")
@@ -86,6 +98,8 @@ class Link(Arguments, Stored):
     # Solutions are cached by link, and one path may hold different measurements over time.
     _measurements_digest: str = field(init=False, repr=False, default="")
     _handed_in: tuple[tuple[str, Any], ...] = field(init=False, repr=False, default=())
+    # Which half of its log the link plays, or None for all of it. See `for_fitting`.
+    _half_of_log: int | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
         self._check()
@@ -93,12 +107,14 @@ class Link(Arguments, Stored):
         self._choose_law()
         self._settle_snr_db()
         self._warn_about_code(stacklevel=4)
+        self._warn_if_faded_twice(stacklevel=4)
 
     def replace(self, **changes: Any) -> "Link":
-        """This link with some arguments changed. A file is read again only if it must be.
+        """Return a copy of this link with some arguments changed.
 
-        What a change takes the place of, and what only described the old value, goes back to its
-        default, with a warning. So a new file is read as it is, at its own mean.
+        Arguments that do not fit the new values go back to their defaults, with a warning. For
+        example, a new `snr_file` resets `fading`, which cannot go with a file, and `snr_column`,
+        which described the old file. A file is read again only if it must be.
         """
         if unknown := changes.keys() - set(LINK_ARGUMENTS):
             raise TypeError(f"Link got an unexpected keyword argument {min(unknown)!r}")
@@ -108,6 +124,8 @@ class Link(Arguments, Stored):
             chosen.add("fading")
         follows = bool(self.mcs_table) or self.rates == DEFAULT_RATES
         usual = _DEFAULTS | {"rates": self.rates if follows else None}
+        has_usual_report = self.csi_correlation == DEFAULT_CSI_CORRELATION
+        usual["csi_correlation"] = self.csi_correlation if has_usual_report else None
         lost = outdated_by(
             changed,
             chosen,
@@ -116,6 +134,8 @@ class Link(Arguments, Stored):
         link = self._copy_with(**changes, **{name: _DEFAULTS[name] for name in lost})
         if follows and "rates" not in changes:  # from the table, or for want of one
             link._set(rates=None if link.mcs_table else DEFAULT_RATES)
+        if has_usual_report and "csi_correlation" not in changes:
+            link._set(csi_correlation=None)  # it comes back unless the channel has gained a memory
         link._check()
 
         touched = changes.keys() | lost
@@ -132,6 +152,8 @@ class Link(Arguments, Stored):
         link._settle_snr_db()
         if changed & _CODING:
             link._warn_about_code(stacklevel=3)
+        if changed & {"snr_trace", "fading"}:
+            link._warn_if_faded_twice(stacklevel=3)
         if lost and chosen:
             old = ", ".join(f"{name}={getattr(self, name)!r}" for name in sorted(lost))
             warnings.warn(
@@ -140,42 +162,68 @@ class Link(Arguments, Stored):
         return link
 
     def with_parts(self, **parts: Any) -> "Link":
-        """This link with parts handed in, by their names in `Parts`, for those it would choose.
+        """Return a copy of this link that uses the given objects as its parts.
 
-        Solutions are cached by link, so a part must be hashable and must never change.
+        The parts are `fading`, `channel`, `mean`, `input`, `decoder` and, with `rates`, `report`.
+        Each replaces the one that the link's arguments would choose. Solutions are cached by link,
+        so a part must be hashable and must never change.
         """
         from harq_gym.link.parts import Parts
 
-        if self.rates:
-            raise InputError("with_parts needs a fixed rate: a link with rates chooses its own")
         for name in parts:
             checks.choice("a part", name, Parts._fields)
-        return self._copy_with(_handed_in=tuple(sorted((dict(self._handed_in) | parts).items())))
+        if "report" in parts and not (self.rates and isinstance(parts["report"], Report)):
+            raise InputError("report must be a harq_gym.Report, and needs a link with rates")
+        if "decoder" in parts and self.rates and not hasattr(parts["decoder"], "receiver"):
+            raise InputError("with rates, decoder needs a receiver: survival knows only one rate")
+        link = self._copy_with(_handed_in=tuple(sorted((self.own_parts | parts).items())))
+        link.parts  # noqa: B018  (refuses parts that do not go together)
+        return link
 
     def steady_at(self, snr_db: float) -> "Link":
-        """This link with a mean SNR that stays at `snr_db`."""
+        """Return a copy of this link whose mean SNR stays at `snr_db`."""
         link = self._copy_with(snr_spread_db=0.0)
-        if self.snr_trace is not None:
+        if self.snr_trace is not None and not self._plays_log:
             link._set(snr_trace=None, trace_hold=1, trace_start="first")
             link._set(snr_column=None, snr_unit=None)
             link._set(_trace_db=None, _measurements_digest="")
         return link.replace(snr_db=snr_db)
+
+    def for_fitting(self) -> "Link":
+        """Return the link on which policies are fitted and tuned.
+
+        If the channel is a log, that link plays its first half. Any other channel has fresh
+        blocks for every seed, so the link is returned as it is.
+        """
+        return self._copy_with(_half_of_log=0) if self._plays_log else self
+
+    def for_scoring(self) -> "Link":
+        """Return the link on which fitted policies are compared: on a log, its second half."""
+        return self._copy_with(_half_of_log=1) if self._plays_log else self
 
     @cached_property
     def parts(self) -> "Parts":
         from harq_gym.link.modulation import input_with
         from harq_gym.link.parts import Parts
 
-        given = dict(self._handed_in)
-        fading, table = given.get("fading") or self._law, self.mcs_table
+        given = self.own_parts
+        fading = given.get("fading") or self._law
+        table = self.mcs_table
         bits = most_bits_per_symbol(table) if table else BITS_PER_SYMBOL[self.modulation]
+        channel = given.get("channel") or self._choose_channel(fading)
         return Parts(
             fading=fading,
-            channel=given.get("channel") or self._choose_channel(fading),
+            channel=channel,
             mean=given.get("mean") or self._choose_mean(),
             input=given.get("input") or input_with(bits),
             decoder=given.get("decoder") or self._choose_decoder(),
+            report=given.get("report") or self._choose_report(channel),
         )
+
+    @property
+    def own_parts(self) -> dict[str, Any]:
+        """The parts that were given to `with_parts`, by name."""
+        return dict(self._handed_in)
 
     @property
     def max_rate(self) -> float:
@@ -213,7 +261,7 @@ class Link(Arguments, Stored):
         """JSON values that fix the link in any process. None if it runs a user's own code."""
         if self._handed_in or self.fading not in BUILT_IN_LAWS:
             return None
-        return [self.identity, self._measurements_digest]
+        return [self.identity, self._measurements_digest, self._half_of_log]
 
     @cached_property
     def ergodic_capacity(self) -> float:
@@ -241,20 +289,42 @@ class Link(Arguments, Stored):
     def _choose_channel(self, fading: Law) -> Channel:
         # Subtracting in dB leaves measured values exactly as they are when snr_db is their mean.
         scale = 10 ** ((self.snr_db - _decibels(fading.mean())) / 10)
-        if self.csi_correlation is not None:
-            return Reported(self.csi_correlation, scale)
+        if self._plays_log:
+            return Recorded(self._trace())
+        if self.doppler:
+            return Jakes(self.doppler, scale)
         if self.correlation:
             return GaussMarkov(self.correlation, scale)
         return Independent(fading, scale)
 
+    def _choose_report(self, channel: Channel) -> Report | None:
+        if not self.rates:
+            return None
+        if channel.has_memory:
+            return Delayed(self.csi_delay, self.csi_period)
+        is_rayleigh = type(channel) is Independent and type(channel.law) is Rayleigh
+        if not is_rayleigh or self.csi_correlation is None:
+            raise InputError(
+                "this channel has no memory, so give with_parts a report too: the link can make "
+                "one only for its own Rayleigh blocks, by csi_correlation"
+            )
+        return Outdated(self.csi_correlation)
+
     def _choose_mean(self) -> Steady:
-        if self._trace_db is not None:
-            shift_db = self.snr_db - self._trace_mean_db
-            at_random = self.trace_start == "random"
-            return Trace(self.snr_db, self._trace_db, shift_db, self.trace_hold, at_random)
+        if self._trace_db is not None and not self._plays_log:
+            return self._trace()
         if self.snr_spread_db:
             return Spread(self.snr_db, self.snr_spread_db)
         return Steady(self.snr_db)
+
+    def _trace(self) -> Trace:
+        values_db = self._trace_db
+        assert values_db is not None
+        if self._half_of_log is not None and len(values_db) > 1:
+            values_db = np.array_split(values_db, 2)[self._half_of_log]
+        shift_db = self.snr_db - self._trace_mean_db
+        starts_at_random = self.trace_start == "random"
+        return Trace(self.snr_db, values_db, shift_db, self.trace_hold, starts_at_random)
 
     def _choose_decoder(self) -> "Decoder":
         if self.code is not None:
@@ -277,6 +347,15 @@ class Link(Arguments, Stored):
     def _warn_about_code(self, stacklevel: int) -> None:
         if self.code and (caveat := getattr(self._choose_decoder(), "caveat", None)):
             warnings.warn(caveat, stacklevel=stacklevel)
+
+    def _warn_if_faded_twice(self, stacklevel: int) -> None:
+        trace = self._trace_db
+        if trace is not None and self.fading != "none" and fades_like_rayleigh(trace):
+            warnings.warn(
+                f"snr_trace already has the deep fades of a per-slot log, and {self.fading} fading "
+                "is put on top of them. To play the log as it is, add fading='none'",
+                stacklevel=stacklevel,
+            )
 
     def _check(self) -> None:
         def is_given(name: str) -> bool:
@@ -330,10 +409,12 @@ class Link(Arguments, Stored):
             "trace_db": self._trace_db,
             "own_law": None if self.fading in BUILT_IN_LAWS else law.law,
             "handed_in": self._handed_in,
+            "half_of_log": self._half_of_log,
         }
 
     def _restore(self, record: Record) -> None:
         self._set(**_DEFAULTS | record["arguments"], _handed_in=record["handed_in"])
+        self._set(_half_of_log=record.get("half_of_log"))
         self._hold_arrays()
         if record["trace_db"] is not None:
             self._hold_trace(record["trace_db"])

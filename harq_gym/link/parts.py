@@ -7,6 +7,7 @@ from harq_gym.link.decoder import Decoder
 from harq_gym.link.fading import Law
 from harq_gym.link.mean_snr import Steady
 from harq_gym.link.modulation import Input
+from harq_gym.link.report import Report
 
 
 class Parts(NamedTuple):
@@ -17,3 +18,4 @@ class Parts(NamedTuple):
     mean: Steady  # how its mean moves
     input: Input  # what a block carries at an SNR
     decoder: Decoder  # when a packet gets through
+    report: Report | None  # what the transmitter is told of the SNR; None at a fixed rate

@@ -11,25 +11,15 @@ from harq_gym.link.mcs import transport_formats
 RATE_LIMITS = (0.01, 16.0)
 MOST_RATES = 128
 DEFAULT_RATES = tuple(step / 2 for step in range(1, 25))
-DEFAULT_CSI_CORRELATION = 0.9
 
 
-def checked_adaptation(
-    rate: Any, rates: Any, rho: Any, has_rate: bool, may_repeat: bool
-) -> dict[str, Any]:
-    """`rate`, `rates` and `csi_correlation` as a link holds them. What does not apply is None."""
+def checked_rates(rate: Any, rates: Any, has_rate: bool, may_repeat: bool) -> dict[str, Any]:
+    """Return `rate` and `rates` as a link holds them. The one that does not apply is None."""
     if rates is None:
-        if rho is not None:
-            raise InputError(
-                "csi_correlation belongs to link adaptation: use MultiPacketHARQRate-v0, or give "
-                "a Link its rates"
-            )
         return {"rate": checks.real("rate", rate, *RATE_LIMITS)}
     if has_rate:
         raise no_single_rate(rate)
-    rho = checks.real("csi_correlation", DEFAULT_CSI_CORRELATION if rho is None else rho, 0, 0.999)
-    rates = rates if may_repeat else _checked_rates(rates)
-    return {"rate": None, "rates": rates, "csi_correlation": rho}
+    return {"rate": None, "rates": rates if may_repeat else _checked_list(rates)}
 
 
 def rates_of_mcs(table: int, blocklength: int, given: Any, has_rate: bool) -> tuple[float, ...]:
@@ -45,7 +35,7 @@ def no_single_rate(rate: Any) -> InputError:
     return InputError(f"rate cannot go with rates, as actions choose it: write rates=[{rate!r}]")
 
 
-def _checked_rates(rates: Any) -> tuple[float, ...]:
+def _checked_list(rates: Any) -> tuple[float, ...]:
     values = rates.tolist() if hasattr(rates, "tolist") else rates
     if not isinstance(values, Sequence) or isinstance(values, str | bytes):
         raise InputError(f"rates must be a list of 1 to {MOST_RATES} numbers, got {rates!r}")

@@ -1,11 +1,13 @@
 """SNRs drawn ahead in batches. The sequence depends on the seed alone, never on the actions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from harq_gym._runtime import Array, Record
-from harq_gym.link.channel import Channel
+from harq_gym.link.parts import Parts
 
 _BATCH = 2**13  # SNRs drawn at once: more would leave the cache, and cost fresh pages each time
 _BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
@@ -16,15 +18,19 @@ class SnrStream:
     """The SNRs of `lanes` links, from one generator for all or from one generator each.
 
     `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used. Lanes run
-    along the last axis, and a channel with reports has one more before it.
+    along the last axis. With reports, the axis before it has the three rows of `link.report`.
     """
 
-    def __init__(self, channel: Channel, rngs: Sequence[np.random.Generator], lanes: int) -> None:
+    def __init__(self, parts: Parts, rngs: Sequence[np.random.Generator], lanes: int) -> None:
         self.rngs = rngs
-        self._channel = channel
+        start: Callable[..., tuple[Array, Any]] = parts.channel.start
+        self._draw_blocks: Callable[..., tuple[Array, Any]] = parts.channel.draw
+        if parts.report:
+            start = partial(parts.report.start, parts.channel)
+            self._draw_blocks = partial(parts.report.draw, parts.channel)
         shared = len(rngs) == 1
         self.blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
-        starts = [channel.start(rng, lanes // len(rngs)) for rng in rngs]
+        starts = [start(rng, lanes // len(rngs)) for rng in rngs]
         self._before_rows = np.concatenate([snr for snr, _ in starts], axis=-1)
         self._memories = [memory for _, memory in starts]
         self._put_off: dict[int, Array] = {}  # by lane: SNRs that `pause` pushed out of `rows`
@@ -69,8 +75,8 @@ class SnrStream:
     def _draw(self, index: int) -> Array:
         waiting = self._put_off.get(index)
         if waiting is None or len(waiting) < self.blocks:
-            rng, memory = self.rngs[index], self._memories[index]
-            snr, self._memories[index] = self._channel.draw(rng, self.blocks, memory)
+            memory = self._memories[index]
+            snr, self._memories[index] = self._draw_blocks(self.rngs[index], self.blocks, memory)
             if waiting is None:
                 return snr
             waiting = np.r_[waiting, snr[..., 0]]

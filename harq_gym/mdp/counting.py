@@ -1,21 +1,18 @@
 """What a policy earns by a plain count, for solvers whose model only proposes it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from harq_gym._runtime import Progress
+from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.rollouts import (
-    BITS,
-    BLOCKS,
-    DELAYS,
-    DELIVERED,
-    FIRST_NACKS,
-    LOST,
-    BareRollout,
-)
+from harq_gym.interop.logs import Totals
+from harq_gym.interop.rollouts import BareRollout
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
+from harq_gym.link.modulation import input_with
+from harq_gym.link.parameters import Link
 from harq_gym.mdp.transitions import LongRun
 
 _LANES, _STANDARD_ERRORS = 2048, 3
@@ -29,14 +26,42 @@ class Counted(NamedTuple):
 
 
 def count(policy: object, task: Task, blocks: float) -> Counted:
-    link = task.link
+    """Count at least so many blocks. Of a log, only the rows for scoring are played.
+
+    A policy with a long memory, such as an outer loop, is counted in episodes of the usual length.
+    Any other is counted over the long run, after a start-up.
+    """
+    link = task.link.for_scoring()
     lanes = _CODED_LANES if link.code else _LANES
+    adapter = PolicyAdapter(policy, task.on(link))
+    rng = np.random.default_rng(_SEED)
     with Progress("counting what the policy earns"):
-        rollout = BareRollout(PolicyAdapter(policy, task), np.random.default_rng(_SEED), lanes)
-        rollout.count(8 * link.max_rounds)
-        totals = rollout.count(int(blocks // lanes) + 1)
-    by_lane = totals / totals[BLOCKS]
-    rewards = by_lane[BITS] - link.loss_penalty * by_lane[LOST]
+        if adapter.remembers_past_packets:
+            rollout = BareRollout(adapter, rng, lanes, episode=USUAL_TIME_LIMIT)
+            steps = USUAL_TIME_LIMIT * math.ceil(blocks / lanes / USUAL_TIME_LIMIT)
+        else:
+            rollout = BareRollout(adapter, rng, lanes)
+            rollout.count(8 * link.max_rounds * link.harq_processes)
+            steps = int(blocks // lanes) + 1
+        by_lane = rollout.count(steps).per_block()
+
+    if link.rates and link.parts.channel.has_memory:
+        by_lane = by_lane._replace(bits=_without_luck(by_lane, link))
+    rewards = by_lane.bits - link.loss_penalty * by_lane.lost
     half_width = float(_STANDARD_ERRORS * rewards.std(ddof=1) / np.sqrt(lanes))
-    figures = [BITS, DELIVERED, LOST, *([FIRST_NACKS, DELAYS] if link.rates else [])]
-    return Counted(LongRun.of(by_lane[figures].mean(axis=1)), half_width)
+    figures = [by_lane.bits, by_lane.delivered, by_lane.lost]
+    if link.rates:
+        figures += [by_lane.first_nacks, by_lane.delays]
+    return Counted(LongRun.of(np.mean(figures, axis=1)), half_width)
+
+
+def _without_luck(by_lane: Totals, link: Link) -> Array:
+    """Return each lane's throughput, less the part that its good or bad fading explains.
+
+    A slow fade lasts through much of a lane's count. The lane's mean capacity shows that, and has a
+    known mean, so it serves as a control variate: the mean stays, and most of the noise goes.
+    """
+    gaussian = link.with_parts(input=input_with(math.inf))
+    luck = by_lane.capacity - gaussian.ergodic_capacity
+    slope = np.cov(by_lane.bits, luck)[0, 1] / max(luck.var(ddof=1), 1e-6)
+    return by_lane.bits - slope * luck

@@ -16,7 +16,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from harq_gym._runtime import Array
 from harq_gym.link.action import Action
-from harq_gym.mdp.transitions import LongRun, Transitions
+from harq_gym.mdp.transitions import LongRun
 
 _MOST_ITERATIONS = 100
 
@@ -24,8 +24,11 @@ _MOST_ITERATIONS = 100
 class DecisionProcess(Protocol):
     loss_penalty: float
 
-    def transitions(self, action: Any) -> Transitions:
-        """The Markov chain of the policy that takes one of these actions in each state."""
+    def transitions(self, action: Any) -> Any:
+        """Return the Markov chain of the policy that takes one of these actions in each state.
+
+        It is a `Transitions`, or anything with its `counts`, `relative_values` and `long_run`.
+        """
 
 
 Process = TypeVar("Process", bound=DecisionProcess)
@@ -33,7 +36,7 @@ Process = TypeVar("Process", bound=DecisionProcess)
 
 class Evaluated(NamedTuple):
     action: Action
-    chain: Transitions
+    chain: Any
     gain: float
     h: Array
 

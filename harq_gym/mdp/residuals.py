@@ -20,7 +20,7 @@ from harq_gym._runtime import Array
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.task import Task
 from harq_gym.interop.acting import Actor
-from harq_gym.interop.rollouts import Log
+from harq_gym.interop.logs import Log
 from harq_gym.link.records import Counts
 from harq_gym.mdp.failure import is_sharp
 from harq_gym.mdp.model import Model

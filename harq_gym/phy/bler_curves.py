@@ -13,7 +13,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from harq_gym._runtime import Array, Progress, cached
 from harq_gym.link.modulation import qam_curve, snr_for_capacity
-from harq_gym.link.records import Block, RateBlock, State
+from harq_gym.link.records import Block, State
 from harq_gym.phy.ldpc import Coded, McsLdpc
 
 WORDS = 3200  # of each format, for blocks of up to 264 symbols; longer ones are sharper
@@ -52,8 +52,8 @@ def _measure(coded: Coded, words: float) -> BlerCurves:
 
     def decodes(snr_db: Array) -> Array:
         state, thresholds = State(*np.zeros((6, len(index)))), np.zeros((2, len(index)))
-        block = Block(10 ** (snr_db / 10), 0 * index, 1.0 * everywhere, *[index] * 4)
-        sent = RateBlock(*block, index, index, index, index, index)
+        unused = Block(*np.zeros((len(Block._fields), len(index)), np.int64))
+        sent = unused._replace(snr=10 ** (snr_db / 10), p=np.ones(len(index)), rate_index=index)
         receiver.judge(state, sent, (thresholds[0], thresholds[1]), ~everywhere, everywhere)
         return thresholds[0] < 0
 

@@ -13,7 +13,7 @@ from harq_gym.link.allocation import Allocation
 from harq_gym.link.mcs import TransportFormat
 from harq_gym.link.modes import ONE_PACKET, TIME_SHARING
 from harq_gym.link.modulation import capacity
-from harq_gym.link.records import Block, RateBlock, State
+from harq_gym.link.records import Block, State
 from harq_gym.phy.code import Code
 from harq_gym.phy.crc import attach_crc
 from harq_gym.phy.decoder import decode
@@ -103,7 +103,7 @@ class BitReceiver:
     def judge(
         self,
         state: State,
-        block: Block | RateBlock,
+        block: Block,
         thresholds: tuple[Array, Array],
         promoted: Array,
         sending: Array,
@@ -114,7 +114,7 @@ class BitReceiver:
             self._tools = [self._new_scratch() for _ in range(min(thread_count(), worthwhile))]
         self._head_slot ^= promoted
         parts = len(self._tools)
-        index = self._allocate(state, block) if isinstance(block, RateBlock) else self._first_format
+        index = self._allocate(state, block)
         sent = _Sent(block.snr, block.mode, block.p, index)
 
         def send(part: int) -> None:
@@ -126,10 +126,12 @@ class BitReceiver:
 
         run_parts(send, parts)
 
-    def _allocate(self, state: State, block: RateBlock) -> Array:
+    def _allocate(self, state: State, block: Block) -> Array:
         """The format of each lane's new packet. Its rate and the share are set to match."""
         allocation = self._allocation
-        if allocation is None or allocation.ofdm_symbols is None:
+        if allocation is None:  # a fixed rate, with its one format
+            return self._first_format
+        if allocation.ofdm_symbols is None:
             return block.rate_index
         block.p[:] = allocation.rounded(block.p)
         index = allocation.format_index(block.rate_index, block.p)
@@ -225,13 +227,14 @@ def _send_blocks(
 
         snr, head_symbols = block.snr[lane], round(n * block.p[lane])
         block.p[lane] = head_symbols / n
+        next_is_sent = block.mode[lane] != ONE_PACKET
         for place in range(2):
             if place == 0:
                 k, amis, noise = state.k1[lane], state.I1, scratch.noise[: 2 * head_symbols]
             else:
                 k, amis, noise = state.k2[lane], state.I2, scratch.noise[2 * head_symbols :]
             at = lane, head_slot[lane] ^ place
-            is_new = k == 0 and (place == 0 or block.mode[lane] != ONE_PACKET)
+            is_new = k == 0 and (place == 0 or next_is_sent)
             if is_new:
                 packets.format_index[at] = block.format_index[lane]
             index, thresholds[place][lane] = packets.format_index[at], math.inf

@@ -7,7 +7,8 @@ first transmission:
     NACK:  offset += step            ACK:  offset -= step * target / (1 - target)
 
 It starts at 0 and stays within 20 dB. These are the rule and the defaults of Sionna's
-`OuterLoopLinkAdaptation`.
+`OuterLoopLinkAdaptation`. All HARQ processes share one offset, which moves when a process comes
+round again and shows its ACK.
 
 By default a retransmission takes a whole block. In *sized* OLLA it takes a part, as 5G NR allows
 (TS 38.214, 5.1.3.2). With c the capacity at the report less the offset, a head of rate R gets
@@ -22,35 +23,39 @@ from typing import Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, Record, checks
-from harq_gym.envs.feedback import OF_HEAD
-from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import RateAction
 from harq_gym.link.modes import TIME_SHARING, mode_of_share
-from harq_gym.policies.base import Baseline
 from harq_gym.policies.inner_loop import NO_RATE_FITS, InnerLoop
+from harq_gym.policies.predictor import with_predictor
+from harq_gym.policies.rate_policy import (
+    NEW_HEAD,
+    NO_NEW_PACKET,
+    Csi,
+    RatePolicy,
+    role_of_new_packet,
+    with_note,
+)
 
 _LARGEST_OFFSET_DB = 20.0
 _RETRANSMISSION_LIMITS = 0.001, 1000.0
 
 
-class OllaPolicy(Baseline):
+class OllaPolicy(RatePolicy):
     """Each setting is a number or, for tuning, an array with an entry for each lane.
 
-    The `state` of `predict` holds each lane's offset in dB, and whether its last block had a new
-    packet. Sized OLLA adds the format of its newest packet.
+    The `state` of `predict` holds each lane's offset in dB. For each HARQ process it also holds the
+    role of its last block's new packet, and the format of its newest packet.
     """
 
-    _depends_on = (*Baseline._depends_on, "rates", "ofdm_symbols")
+    _depends_on = (*RatePolicy._depends_on, "ofdm_symbols", "harq_processes")
     _remembers_past_packets = True
 
     def __init__(
         self, task: Task, target_bler: Any, step_db: Any, retransmission: Any = None
     ) -> None:
         super().__init__(task)
-        assert isinstance(task.feedback, RateFeedback)
-        self._feedback = task.feedback
         self.target_bler = target_bler
         self.step_db = step_db
         self.retransmission = retransmission
@@ -60,44 +65,42 @@ class OllaPolicy(Baseline):
         settings = (record["public"][name] for name in ("target_bler", "step_db", "retransmission"))
         OllaPolicy.__init__(self, record["task"], *settings)
 
-    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[RateAction, Any]:
-        self._check_observations(obs)
-        k1, k2 = self._feedback.counters(obs).T
-        offset = np.zeros(len(obs))
-        if state is not None:
-            moved = self._moved(state[0], state[1], self._new_packet_failed(obs, k1, k2))
-            offset = np.where(np.asarray(episode_start, bool), 0.0, moved)
-        snr = self._feedback.reports(obs) / 10 ** (offset / 10)
-        is_idle = k1 == 0
+    def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
+        offset, roles, formats = state or (0.0, None, None)
+        roles = self._notes(roles, starts)
+        formats = self._notes(formats, starts)
+        offset = self._moved(np.where(starts, 0.0, offset), roles[:, 0], obs)
 
+        k1, k2 = self._feedback.counters(obs).T
+        snr = csi.report / 10 ** (offset / 10)
         p = np.ones(len(obs))
         if self.retransmission is not None:
-            newest = np.zeros(len(obs), np.intp) if state is None else state[2]
-            p = self._as_sent(self._share_of_head(obs, snr, self._format_of_head(obs, newest)))
-        p_beside_new = np.where(is_idle, 0.0, p)
-        rate_index = self._inner_loop.highest_rate(snr, p_beside_new)
+            head = self._format_of_head(obs, newest=formats[:, 0])
+            p = self._as_sent(self._share_of_head(obs, snr, head))
+        action = self._filled(k1, k2, snr, p)
+
+        role = role_of_new_packet(k1, k2, action)
+        new_format = self._inner_loop.formats(action.rate_index, action.p)
+        newest = np.where(role == NO_NEW_PACKET, formats[:, 0], new_format)
+        return action, (offset, with_note(roles, role), with_note(formats, newest))
+
+    def _moved(self, offset: Array, role: Array, obs: Array) -> Array:
+        """The outer loop: return the offset after the ACK or NACK of this process's last block."""
+        acked = self._feedback.new_packet_acked(obs, was_head=role == NEW_HEAD)
+        step_down = self.step_db * self.target_bler / (1 - self.target_bler)
+        offset = offset + (role != NO_NEW_PACKET) * np.where(acked, -step_down, self.step_db)
+        return offset.clip(-_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
+
+    def _filled(self, k1: Array, k2: Array, snr: Array, p: Array) -> RateAction:
+        """Return the action that gives a pending head the share p, and a new packet the rest."""
+        is_idle = k1 == 0
+        rate_index = self._inner_loop.highest_rate(snr, np.where(is_idle, 0.0, p))
         fits = rate_index != NO_RATE_FITS
         rate_index = np.where(fits, rate_index, self._inner_loop.lowest_rate)
         # A second packet that is pending has its rate already, and takes whatever is left.
-        p = np.where(is_idle | ~(fits | (k2 > 0)), 1.0, p)
-        action = RateAction(mode_of_share(p), p, rate_index)
-
-        sends_new = is_idle | ((p < 1) & (k2 == 0))
-        if self.retransmission is None:
-            return action, (offset, sends_new)
-        newest = np.where(sends_new, self._inner_loop.formats(rate_index, p), newest)
-        return action, (offset, sends_new, newest)
-
-    def _new_packet_failed(self, obs: Array, k1: Array, k2: Array) -> Array:
-        """Given that the last block had one. It is then the packet that has used one round."""
-        if self._task.link.max_rounds == 1:  # no packet stays, and the observation shows the ACK
-            return obs[:, OF_HEAD] < 0.5
-        return (k1 == 1) | (k2 == 1)
-
-    def _moved(self, offset: Array, sent_new: Array, failed: Array) -> Array:
-        step_down = self.step_db * self.target_bler / (1 - self.target_bler)
-        offset = offset + sent_new * np.where(failed, self.step_db, -step_down)
-        return offset.clip(-_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
+        is_shared = ~is_idle & (fits | (k2 > 0))
+        p = np.where(is_shared, p, 1.0)
+        return RateAction(mode_of_share(p), p, rate_index)
 
     def _format_of_head(self, obs: Array, newest: Array) -> Array:
         """The observation shows the head's rate, which several formats can have."""
@@ -140,8 +143,13 @@ def require_time_sharing(task: Task, name: str) -> None:
 
 
 def olla_policy(
-    env: Any, target_bler: float = 0.1, step_db: float = 1.0, retransmission: float | None = None
-) -> OllaPolicy:
+    env: Any,
+    target_bler: float = 0.1,
+    step_db: float = 1.0,
+    retransmission: float | None = None,
+    *,
+    predictor: bool = False,
+) -> Any:
     """Outer-loop link adaptation, as base stations run it. It has a memory: pass `state` back in.
 
     Args:
@@ -151,9 +159,11 @@ def olla_policy(
         retransmission: For sized OLLA: a retransmission gets the share of the block that should
             carry this fraction of its packet's bits, and a new packet gets the rest. By default a
             retransmission takes the whole block.
+        predictor: On a channel with memory, act on a linear prediction from past reports, as our
+            planner does. The result then wraps the OLLA, which is its attribute `policy`.
 
     Returns:
-        A policy with Stable-Baselines3's `predict`, whose `state` holds each lane's offset.
+        A policy with Stable-Baselines3's `predict`, whose `state` starts with each lane's offset.
 
     Example:
         >>> env = gym.make("MultiPacketHARQRate-v0")
@@ -169,4 +179,5 @@ def olla_policy(
     if retransmission is not None:
         retransmission = checks.real("retransmission", retransmission, *_RETRANSMISSION_LIMITS)
         require_time_sharing(task, "retransmission")
-    return OllaPolicy(task, float(target_bler), step_db, retransmission)
+    olla = OllaPolicy(task, float(target_bler), step_db, retransmission)
+    return with_predictor(olla) if checks.flag("predictor", predictor) else olla

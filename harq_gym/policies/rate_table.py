@@ -2,36 +2,44 @@
 
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from harq_gym._runtime import Array, Record
-from harq_gym.envs.rate_feedback import RateAmis, RateFeedback
+from harq_gym.envs.rate_feedback import RateAmis
 from harq_gym.envs.task import Task
 from harq_gym.link.action import Action, RateAction
 from harq_gym.link.modes import is_joint
 from harq_gym.link.rates import nearest_index
 from harq_gym.mdp.adaptation.packet import LAST_NEED, node_steps
 from harq_gym.mdp.adaptation.states import RatePoints, RateStates
-from harq_gym.policies.base import Baseline
+from harq_gym.policies.rate_policy import Csi, RatePolicy, with_note
 
 # Neighbours that differ by more follow different plans, and must not be averaged.
 _JUMP, _RATE_JUMP = 0.25, 0.15  # in p, and as a part of the highest rate
 
 
-class _RateTable(Baseline):
-    """`action` is laid out as in `RateModel`, with a column for each of `reports`."""
+def report_column(nodes: Array, reports: Array) -> Array:
+    """Return each report's place among the `nodes`, as a fraction between two, by amplitude."""
+    return np.interp(np.sqrt(reports), np.sqrt(nodes), np.arange(len(nodes)))
 
-    _depends_on = (*Baseline._depends_on, "rates")
+
+def _nearest(place: Array) -> Array:
+    return np.rint(place).astype(np.intp)
+
+
+class _RateTable(RatePolicy):
+    """`action` is laid out as in `RateModel`, with a column for each of `reports`."""
 
     def __init__(self, task: Task, states: RateStates, reports: Array, action: RateAction) -> None:
         super().__init__(task)
-        assert isinstance(task.feedback, RateFeedback)
         # Policies of pickle format 1 heed neither the limit on code rates nor discrete shares.
         self._interpolates_freely = False
-        self._states, self._reports, self._action = states, reports, action
-        self._feedback, self._rates = task.feedback, np.array(task.link.packet_rates)
+        self._states = states
+        self._reports = reports
+        self._action = action
+        self._rates = np.array(task.link.packet_rates)
 
     def _record(self) -> Record:
         grid = {"counters": self._states.counters, "per_rate": self._states.per_rate}
@@ -39,143 +47,195 @@ class _RateTable(Baseline):
         return super()._record() | tables | {"interpolates_freely": self._interpolates_freely}
 
     def _rebuild(self, record: Record) -> None:
-        states, action = RateStates(record["task"].link, **record["states"]), record["action"]
-        _RateTable.__init__(self, record["task"], states, record["reports"], RateAction(**action))
+        states = RateStates(record["task"].link, **record["states"])
+        action = RateAction(**record["action"])
+        _RateTable.__init__(self, record["task"], states, record["reports"], action)
         self._interpolates_freely = record["interpolates_freely"]
 
-    def _column(self, reports: Array) -> Array:
-        """A fraction, between the two nearest."""
-        return np.interp(np.sqrt(reports), np.sqrt(self._reports), np.arange(len(self._reports)))
-
     def _index(self, layer: Array, x1: Array, column: Array, x2: Array) -> Array:
-        states, columns = self._states, len(self._reports)
-        return (
-            states.offsets[layer] * columns + (x1 * columns + column) * states.shapes[layer, 1] + x2
-        )
+        """Return the place in `action` of these states of head and next, and this report."""
+        columns = len(self._reports)
+        first = self._states.offsets[layer] * columns
+        return first + (x1 * columns + column) * self._states.shapes[layer, 1] + x2
 
 
 class RateTablePolicy(_RateTable):
-    """Interpolates the share and the rate between the nodes around the AMIs and the report."""
+    """For AMI feedback. It interpolates between the nodes around the AMIs and the report."""
 
-    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[RateAction, None]:
-        self._check_observations(obs)
+    def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
         if self._states.deciding == 1:
-            return self._by_report(self._feedback.reports(obs)), None
+            return self._by_report(csi.report), None
         assert isinstance(self._feedback, RateAmis)
-        return self.at(RatePoints(*self._feedback.read(obs))), None
+        packets, _ = self._feedback.read(obs)
+        return self.at(RatePoints(packets, csi.report)), None
 
     def _by_report(self, reports: Array) -> RateAction:
-        return self._action.take(np.rint(self._column(reports)).astype(np.intp))
+        return self._action.take(_nearest(report_column(self._reports, reports)))
 
     def at(self, points: RatePoints) -> RateAction:
-        states, (k1, I1, R1, k2, I2, R2) = self._states, points.state
-        if states.deciding == 1:
+        """Return the action at each of these real states."""
+        if self._states.deciding == 1:
             return self._by_report(points.report)
-        layer = states.layer_of[k1.astype(np.intp), k2.astype(np.intp)]
-        places = self._place(k1, I1, R1), self._column(points.report), self._place(k2, I2, R2)
+        k1, I1, R1, k2, I2, R2 = points.state
+        layer = self._states.layer_of[k1.astype(np.intp), k2.astype(np.intp)]
+        x1 = self._place(k1, I1, R1)
+        x2 = self._place(k2, I2, R2)
+        column = report_column(self._reports, points.report)
         if self._task.actions == "discrete" and not self._interpolates_freely:
             # No share lies between the table's. That for a lower AMI is at least large enough.
-            x1, column, x2 = np.floor(places[0]), np.rint(places[1]), np.floor(places[2])
-            index = self._index(layer, *(x.astype(np.intp) for x in (x1, column, x2)))
+            index = self._index(layer, x1.astype(np.intp), _nearest(column), x2.astype(np.intp))
             return self._action.take(index)
-        nearest = self._action.take(
-            self._index(layer, *(np.rint(x).astype(np.intp) for x in places))
-        )
-        planned, need = self._rates[nearest.rate_index], self._need(places[0])
-        total, p, rate = np.zeros((3, len(layer)))
-        for (x1, w1), (column, w), (x2, w2) in product(*map(_sides, places)):
-            index = self._index(layer, x1, column, x2)
-            share, chosen = self._action.p[index], self._rates[self._action.rate_index[index]]
-            is_alike = (np.abs(share - nearest.p) < _JUMP) & (share > 0) & (share < 1)
-            weight = w1 * w * w2 * (is_alike & (np.abs(chosen - planned) <= self._rate_jump))
-            total += weight
-            # A good share is often just enough for the head, and so follows what that lacks.
-            p += weight * np.minimum(share * need / self._need(x1), (1 + share) / 2)
-            rate += weight * chosen
-        joint, total = is_joint(nearest.mode), np.maximum(total, 1e-9)
-        rate_index = np.where(joint, nearest_index(self._rates, rate / total), nearest.rate_index)
-        action = RateAction(nearest.mode, np.where(joint, p / total, nearest.p), rate_index)
+
+        index = self._index(layer, _nearest(x1), _nearest(column), _nearest(x2))
+        nearest = self._action.take(index)
+        action = self._interpolated(layer, x1, column, x2, nearest)
         allocation = self._task.link.allocation
         if allocation is None or self._interpolates_freely:
             return action
         # Between two nodes the new packet's code rate can pass the limit that both keep.
         left = 1 - allocation.rounded(self._task.encoding.nearest(action).p)
-        return action.where((k2 == 0) & (left < allocation.least_shares[rate_index]), nearest)
+        is_too_dense = (k2 == 0) & (left < allocation.least_shares[action.rate_index])
+        return action.where(is_too_dense, nearest)
+
+    def _interpolated(
+        self, layer: Array, x1: Array, column: Array, x2: Array, nearest: RateAction
+    ) -> RateAction:
+        """Average the share and the rate over the corners whose plan is like the nearest one's."""
+        nearest_rate = self._rates[nearest.rate_index]
+        need = self._need(x1)
+        total, p, rate = np.zeros((3, len(layer)))
+        for (i1, w1), (m, w), (i2, w2) in product(_sides(x1), _sides(column), _sides(x2)):
+            index = self._index(layer, i1, m, i2)
+            corner_p = self._action.p[index]
+            corner_rate = self._rates[self._action.rate_index[index]]
+            is_alike = (corner_p > 0) & (corner_p < 1) & (np.abs(corner_p - nearest.p) < _JUMP)
+            is_alike &= np.abs(corner_rate - nearest_rate) <= self._rate_jump
+            weight = w1 * w * w2 * is_alike
+            total += weight
+            # A good share is often just enough for the head, and so follows what that lacks.
+            p += weight * np.minimum(corner_p * need / self._need(i1), (1 + corner_p) / 2)
+            rate += weight * corner_rate
+
+        total = np.maximum(total, 1e-9)
+        averaged = RateAction(nearest.mode, p / total, nearest_index(self._rates, rate / total))
+        return averaged.where(~is_joint(nearest.mode), nearest)
 
     @cached_property
     def _rate_jump(self) -> float:
         return max(_RATE_JUMP * self._rates.max(), np.diff(np.sort(self._rates), prepend=0).max())
 
     def _need(self, place: Array) -> Array:
-        """In steps between nodes."""
+        """Return the AMI that a packet in this place lacks, in steps between nodes."""
         return self._states.per_rate - 1 + LAST_NEED - place % self._states.per_rate
 
     def _place(self, k: Array, ami: Array, R: Array) -> Array:
-        """Among the states of one packet."""
+        """Return a packet's place among the states of its chain, as a fraction between two."""
         if not k.any():
             return np.zeros(len(k))
-        nodes, rate = self._states.per_rate, nearest_index(self._rates, R)
-        node = np.minimum(ami / node_steps(self._task.link, nodes)[rate], nodes - 1)
-        return (rate * nodes + node) * (k > 0)
+        nodes = self._states.per_rate
+        rate_index = nearest_index(self._rates, R)
+        node = np.minimum(ami / node_steps(self._task.link, nodes)[rate_index], nodes - 1)
+        return (rate_index * nodes + node) * (k > 0)
 
 
 def _sides(place: Array) -> list[tuple[Array, Any]]:
-    """The whole numbers on either side, each with its weight."""
+    """Return the whole numbers on either side of each place, with their weights."""
     below = place.astype(np.intp)
-    if not (part := place - below).any():
+    upward = place - below
+    if not upward.any():
         return [(below, 1.0)]
-    return [(below, 1 - part), (below + (part > 0), part)]
+    return [(below, 1 - upward), (below + (upward > 0), upward)]
+
+
+class _Sent(NamedTuple):
+    """What a `BeliefTablePolicy` notes of a block. A new packet's state is its format."""
+
+    k1: Array
+    k2: Array
+    x1: Array
+    x2: Array
+    share: Array  # the index of the head's
+    column: Array  # of the report
 
 
 class BeliefTablePolicy(_RateTable):
-    """For one-bit feedback. Its memory, the `state` of `predict`, is each packet's belief.
+    """For one-bit feedback. The states of its table are beliefs about each packet's AMI.
+
+    The `state` of `predict` holds what each HARQ process last sent, packed into one integer. At
+    that process's next turn the policy works out the beliefs about the packets that failed.
 
     Args:
         shares: Those of the table.
-        after_nack: For a new packet, and for one that is pending: its next state, by share, report
-            and state.
+        after_nack: For a new packet, and for one that is pending: its next state, by share,
+            estimate of the block's SNR, and state.
+        estimates: Those estimates. By default they are the `reports`.
     """
+
+    _depends_on = (*RatePolicy._depends_on, "harq_processes")
 
     def __init__(
         self, task: Task, states: RateStates, reports: Array, action: RateAction,
-        shares: Array, after_nack: list[Array],
+        shares: Array, after_nack: list[Array], estimates: Array | None = None,
     ) -> None:  # fmt: skip
         super().__init__(task, states, reports, action)
-        self._shares, self._after_nack = shares, after_nack
+        self._shares = shares
+        self._after_nack = after_nack
+        self._estimates = reports if estimates is None else estimates
 
     def _record(self) -> Record:
-        return super()._record() | {"shares": self._shares, "after_nack": self._after_nack}
+        tables = {"shares": self._shares, "after_nack": self._after_nack}
+        return super()._record() | tables | {"estimates": self._estimates}
 
     def _rebuild(self, record: Record) -> None:
         super()._rebuild(record)
-        self._shares, self._after_nack = record["shares"], record["after_nack"]
+        self._shares = record["shares"]
+        self._after_nack = record["after_nack"]
+        self._estimates = record.get("estimates", self._reports)
 
-    def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[RateAction, Any]:
-        self._check_observations(obs)
-        states, feedback = self._states, self._feedback
-        counters, rates, size = (
-            feedback.counters(obs),
-            feedback.rate_indices(obs),
-            states.shapes.max(),
-        )
-        memory = np.zeros(len(obs), np.intp) if state is None else state[0]
-        k1_before, head, next_ = np.unravel_index(memory, (states.rounds, size, size))
-        believed = np.column_stack([np.where(counters[:, 0] == k1_before + 1, head, next_), next_])
-        # A memory that is missing, or of another packet, gives way to the middle of the nodes.
-        vague = rates * states.per_rate + states.per_rate // 2
-        is_of_this_packet = self._rates[believed // states.per_rate] == self._rates[rates]
-        x1, x2 = (np.where(is_of_this_packet, believed, vague) * (counters > 0)).T
-        column = np.rint(self._column(feedback.reports(obs))).astype(np.intp)
-        action = self._action.take(self._index(states.layer_of[*counters.T], x1, column, x2))
+    def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
+        K = self._states.rounds
+        packet_states = max(self._states.shapes.max(), len(self._rates))
+        sizes = (K, K, packet_states, packet_states, len(self._shares), len(self._reports))
+        notes = self._notes(state and state[0], starts)
+        last = _Sent(*np.unravel_index(notes[:, 0], sizes))
 
-        share = nearest_index(self._shares, action.p)
-        after = []
-        for k, x, at in ((counters[:, 0], x1, share), (counters[:, 1], x2, -1 - share)):
-            new, *pending = self._after_nack
-            as_new = new[at, column, action.rate_index]
-            moved = np.where(self._shares[at] > 0, pending[0][at, column, x], x) if pending else x
-            after.append(np.where(k > 0, moved, as_new))
-        memory = np.ravel_multi_index((counters[:, 0], *after), (states.rounds, size, size))
+        k1, k2 = self._feedback.counters(obs).T
+        x1, x2 = self._beliefs(obs, k1, k2, last, csi.hindsight)
+        column = _nearest(report_column(self._reports, csi.report))
+        action = self._action.take(self._index(self._states.layer_of[k1, k2], x1, column, x2))
+
+        x1 = np.where(k1 > 0, x1, action.rate_index)
+        x2 = np.where(k2 > 0, x2, action.rate_index)
+        sent = _Sent(k1, k2, x1, x2, nearest_index(self._shares, action.p), column)
+        notes = with_note(notes, np.ravel_multi_index(sent, sizes))
         # The table holds formats, of which the environment takes the MCS index alone.
         rate_index = action.rate_index % len(self._task.link.rates or ())
-        return action._replace(rate_index=rate_index), (memory,)
+        return RateAction(action.mode, action.p, rate_index), (notes,)
+
+    def _beliefs(
+        self, obs: Array, k1: Array, k2: Array, last: _Sent, hindsight: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the states of the head and of next, which are 0 for a packet that is not there."""
+        estimate = last.column
+        if hindsight is not None:
+            estimate = _nearest(report_column(self._estimates, hindsight))
+        old_head = self._after_failing(last.k1, last.x1, last.share, estimate)
+        old_next = self._after_failing(last.k2, last.x2, -1 - last.share, estimate)
+        head_stayed = k1 == last.k1 + 1
+        believed = np.column_stack([np.where(head_stayed, old_head, old_next), old_next])
+
+        # A note that is missing, or of another packet, gives way to the middle of the nodes.
+        per_rate = self._states.per_rate
+        shown = self._feedback.rate_indices(obs)
+        is_of_this_packet = self._rates[believed // per_rate] == self._rates[shown]
+        x1, x2 = np.where(is_of_this_packet, believed, shown * per_rate + per_rate // 2).T
+        return x1 * (k1 > 0), x2 * (k2 > 0)
+
+    def _after_failing(self, rounds: Array, x: Array, share: Array, estimate: Array) -> Array:
+        """Return the state of a packet that was in the state x, and did not decode."""
+        of_new, *of_pending = self._after_nack
+        if_new = of_new[share, estimate, np.where(rounds == 0, x, 0)]
+        if_pending = x  # as it is if it was not sent, or if no pending packet can stay
+        if of_pending:
+            if_pending = np.where(self._shares[share] > 0, of_pending[0][share, estimate, x], x)
+        return np.where(rounds == 0, if_new, if_pending)

@@ -9,6 +9,7 @@ from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, Stack, stack_of
+from harq_gym.link.channel import Recorded
 from harq_gym.link.rates import RATE_LIMITS
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SIMULATED, SOLVED
@@ -20,6 +21,7 @@ from harq_gym.scoring.frontier import Point, frontiers
 from harq_gym.scoring.reference import (
     CONVENTIONAL,
     OPTIMAL,
+    PREDICTING_OLLA,
     SIZED_OLLA,
     Reference,
     baseline_names,
@@ -94,11 +96,17 @@ def compare(
         half: -24%
         optimal: 100%
     """
-    stack = stack_of(env)
+    stack = stack_for_scoring(env)
     adapters = adapters_of(policies, stack, deterministic)
     with Progress("comparing"):
         sampling = Sampling.checked(steps, seed)
         return compared(adapters, stack, sampling, grid, best_rate, not best_rate, max_outage)
+
+
+def stack_for_scoring(env: Any) -> Stack:
+    """Take `env` apart. Of a log keep the second half, since our rows are fitted to the first."""
+    stack = stack_of(env)
+    return stack.on(stack.task.on(stack.task.link.for_scoring()))
 
 
 def added_rows(task: Task) -> list[str]:
@@ -185,7 +193,8 @@ class Comparison(Shown):
     Attributes:
         rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
             is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla",
-            "tuned olla" and, with time sharing, "sized olla" follow the first.
+            "tuned olla" and, with time sharing, "sized olla" follow the first. On a channel with
+            memory so does "olla + predictor": the last of those, with the planner's predictor.
 
     A pickle keeps the figures and leaves the policies out, so it cannot draw them.
     """
@@ -227,6 +236,7 @@ class Comparison(Shown):
                 row["db_lost"] = reference.db_lost(row["reward"])
         lengths = horizon.episode_lengths([*baselines.values(), *scores.values()])
         self._conditions = [*horizon.notes_on_horizon(lengths), *horizon.notes_on_wrappers(stack)]
+        self._conditions += _notes_on_channel(stack.task)
         if reference.task.actions != stack.task.actions:
             self._conditions += ['The best policy may use any share, unlike actions="discrete".']
 
@@ -383,6 +393,14 @@ class Comparison(Shown):
             yield f"dB lost: how much less SNR the optimum{seeing} needs for that {earned}."
             if any(row["db_lost"] is None for row in rows):
                 yield "It is undefined where the optimum hardly changes with the SNR, or jumps."
+
+
+def _notes_on_channel(task: Task) -> Iterator[str]:
+    if PREDICTING_OLLA in baseline_names(task):
+        olla = "sized" if SIZED_OLLA in baseline_names(task) else "tuned"
+        yield f"{PREDICTING_OLLA} is {olla} OLLA on a linear prediction from past reports."
+    if isinstance(task.link.parts.channel, Recorded):
+        yield "Every row plays the second half of the log. Ours were fitted and tuned on the first."
 
 
 def _notes_on_limit(max_outage: float, rows: Sequence[Row]) -> Iterator[str]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
-from harq_gym.interop.rollouts import Log
+from harq_gym.interop.logs import Log
 from harq_gym.link.fading import Measured
 from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.mdp.cell_model import CellModel

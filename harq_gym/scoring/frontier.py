@@ -12,14 +12,18 @@ from harq_gym.envs.ids import ids_for
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
-from harq_gym.policies.olla import can_be_sized
 from harq_gym.scoring.evaluation import Sampling, estimate
-from harq_gym.scoring.reference import Reference
-from harq_gym.scoring.tuned_olla import tuned_olla_policy
+from harq_gym.scoring.reference import PREDICTING_OLLA, SIZED_OLLA, TUNED_OLLA, Reference, baseline_names, baseline_policy
 from harq_gym.solvers.methods import lacks_solver, method_for
 
 _PENALTIES = (0.0, 0.4, 1.0, 2.2, 4.5, 9.0, 20.0)  # times the ergodic capacity
 _LIMITS = (None, 0.05, 0.02, 0.01, 0.005)
+#: The rows of a comparison that become curves, and the names of those curves.
+_OLLAS = {
+    TUNED_OLLA: "whole-block OLLA",
+    SIZED_OLLA: "sized OLLA",
+    PREDICTING_OLLA: "OLLA with the predictor",
+}
 
 
 class Point(NamedTuple):
@@ -28,7 +32,7 @@ class Point(NamedTuple):
 
 
 def frontiers(stack: Stack, sampling: Sampling) -> dict[str, list[Point]]:
-    """By name, those of the solvers under both feedbacks and those of both OLLAs."""
+    """By name, those of the solvers under both feedbacks and those of the tuned OLLAs."""
     task = stack.task.with_link(loss_penalty=0.0)
     curves = {}
     with Progress("tracing the frontiers"):
@@ -38,10 +42,9 @@ def frontiers(stack: Stack, sampling: Sampling) -> dict[str, list[Point]]:
                 name = f"{method_for(own).kind}, {own.feedback.label}"
                 curves[name] = [_solved(own, penalty, sampling) for penalty in _PENALTIES]
         bare = stack.bare().on(task)
-        if can_be_sized(task) and task.link.rates:
-            curves["sized OLLA"] = [_olla(bare, True, limit, sampling) for limit in _LIMITS]
-        if task.link.rates:
-            curves["whole-block OLLA"] = [_olla(bare, False, limit, sampling) for limit in _LIMITS]
+        for row in reversed(baseline_names(task)):
+            if row in _OLLAS:
+                curves[_OLLAS[row]] = [_olla(bare, row, limit, sampling) for limit in _LIMITS]
     return {name: sorted(set(points)) for name, points in curves.items()}
 
 
@@ -56,9 +59,9 @@ def _solved(task: Task, penalty: float, sampling: Sampling) -> Point:
     return Point(top.outage, top.throughput)
 
 
-def _olla(stack: Stack, sized: bool, limit: float | None, sampling: Sampling) -> Point:
+def _olla(stack: Stack, row: str, limit: float | None, sampling: Sampling) -> Point:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "OLLA cannot keep")  # the point shows what it loses
-        policy = tuned_olla_policy(stack, sized=sized, max_outage=limit)
+        policy = baseline_policy(row, stack, limit)
     found = estimate(PolicyAdapter(policy, stack), None, sampling)
     return Point(found.outage, found.throughput)

@@ -22,9 +22,11 @@ from harq_gym.solvers.full_state import suits_cells
 from harq_gym.solvers.methods import full_state_of, has_values, lacks_solver
 from harq_gym.solvers.solution import Solution
 from harq_gym.solvers.solving import solve
+from harq_gym.solvers.table import CHANNEL_PLANNER
 
 CONVENTIONAL, OPTIMAL = "conventional", "optimal"
 TUNED_OLLA, SIZED_OLLA = "tuned olla", "sized olla"
+PREDICTING_OLLA = "olla + predictor"  # tuned, and sized where blocks can be shared
 _UNTUNED: dict[str, Callable[[Any], Any]] = {
     CONVENTIONAL: conventional_policy,
     "amc": amc_policy,
@@ -41,14 +43,21 @@ def baseline_names(task: Task) -> list[str]:
     """The rows that stand before the user's policies in every table on this task."""
     if not task.link.rates:
         return [CONVENTIONAL]
-    return [*_UNTUNED, TUNED_OLLA, *[SIZED_OLLA] * can_be_sized(task)]
+    names = [*_UNTUNED, TUNED_OLLA]
+    if can_be_sized(task):
+        names.append(SIZED_OLLA)
+    if task.link.parts.channel.has_memory:
+        names.append(PREDICTING_OLLA)
+    return names
 
 
 def baseline_policy(name: str, stack: Stack, max_outage: float | None = None) -> Any:
     """The policy of such a row. Only the tuned ones heed `max_outage`."""
     if name in _UNTUNED:
         return _UNTUNED[name](stack)
-    return tuned_olla_policy(stack, sized=name == SIZED_OLLA, max_outage=max_outage)
+    sized = name != TUNED_OLLA and can_be_sized(stack.task)
+    predictor = name == PREDICTING_OLLA
+    return tuned_olla_policy(stack, sized=sized, max_outage=max_outage, predictor=predictor)
 
 
 class Reference(Stored):
@@ -65,7 +74,7 @@ class Reference(Stored):
         self.task = with_any_share(task)
         self.conventional_link = conventional_link or task.link
         self._sampling = Sampling(*sampling)
-        self._counts: dict[Solution, Estimate] = {}
+        self._counts: dict[tuple[Solution, int | None], Estimate] = {}
         #: Why there is no `best` to measure against, or None if there is one.
         self.lacks_best = lacks_solver(self.task)
 
@@ -98,7 +107,7 @@ class Reference(Stored):
         if not stack.is_bare:
             policy = baseline_policy(name, stack, max_outage)
             return estimate(PolicyAdapter(policy, stack), None, self._sampling)
-        task = self.task if name == SIZED_OLLA else self._simplest_task()
+        task = self.task if name in (SIZED_OLLA, PREDICTING_OLLA) else self._simplest_task()
         if name in _UNTUNED:
             max_outage = None  # so that one score serves every limit
         return _score_of(name, task, stack.time_limit, max_outage, self._sampling)
@@ -117,18 +126,16 @@ class Reference(Stored):
     def earned_by(self, best: Solution, stack: Stack) -> Solution | Estimate:
         """`best` itself, or a count of its policy where its own figures would not be fair.
 
-        They are not if they are a model's prediction, or if the episodes of `stack` are too short
-        for the long run.
+        They are not if the episodes of `stack` are too short for the long run. Nor are a planner's,
+        which must meet the same channel as the policies that it is compared with.
         """
         adapter = PolicyAdapter(best.policy, stack.bare().on(self.task))
-        if adapter.has_short_episodes:
-            return estimate(adapter, None, self._sampling)
-        if not best.kind.is_predicted:
+        if not (adapter.has_short_episodes or best.kind.is_predicted or best.kind == CHANNEL_PLANNER):
             return best
-        if best not in self._counts:
-            plain = PolicyAdapter(best.policy, self.task)
-            self._counts[best] = estimate(plain, None, self._sampling)
-        return self._counts[best]
+        key = best, stack.time_limit
+        if key not in self._counts:
+            self._counts[key] = estimate(adapter, None, self._sampling)
+        return self._counts[key]
 
     def gap_closed(self, reward: float) -> float | None:
         # Where no block can be shared, conventional HARQ is itself the best policy.

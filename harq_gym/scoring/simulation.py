@@ -15,20 +15,9 @@ from scipy.special import stdtrit
 
 from harq_gym._runtime import Array, Progress, checks
 from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
+from harq_gym.interop.logs import Totals
 from harq_gym.interop.probing import PolicyKind
-from harq_gym.interop.rollouts import (
-    BITS,
-    BLOCKS,
-    DELAYS,
-    DELIVERED,
-    FIRST_NACKS,
-    LOST,
-    TOTALS,
-    BareRollout,
-    Rollout,
-    WrappedRollout,
-    lanes_in_a_copy,
-)
+from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.mdp.policy_evaluation import SIMULATED
 from harq_gym.scoring.control_variate import TdErrors, can_measure
@@ -41,7 +30,6 @@ _LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 _SEGMENTS = 10  # of each lane's run
 _LOGGED_AT_ONCE = 2**20
 _SURPRISE = 4.5  # standard errors, which chance passes about once in 30,000 runs
-TD_ERROR = len(TOTALS)
 
 
 class Schedule(NamedTuple):
@@ -72,7 +60,8 @@ def schedule_for(
     blocks = max(-(-steps // lanes), 2)
     if episode:
         return Schedule(lanes, 0, -(-blocks // episode) * episode, episode)
-    return Schedule(lanes, max(300, 20 * link.max_rounds, min(blocks // 4, 5000)), blocks)
+    lifetime = link.max_rounds * link.harq_processes  # of a packet, in blocks
+    return Schedule(lanes, max(300, 20 * lifetime, min(blocks // 4, 5000)), blocks)
 
 
 def episode_of(stack: Stack) -> int | None:
@@ -95,28 +84,28 @@ def is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
     return restarts(adapter) and throughput < 0.01 * adapter.task.link.max_rate
 
 
+class _Tallies(NamedTuple):
+    """All that a simulation counted. Each array has the shape (segments of the run, lanes)."""
+
+    totals: Totals
+    td_errors: Array
+    episodes: int
+    largest_value: float  # of the |h| behind the TD errors
+
+
 def simulated(
     adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
 ) -> Estimate:
-    task, parts, episodes, slack = adapter.task, [], 0, 0.0
+    """Run the schedule. If the long run turns out not to stand for episodes, run those instead."""
+    task = adapter.task
     use_regret = use_regret and can_measure(task) and not adapter.has_short_episodes
-    segments = np.diff(np.arange(_SEGMENTS + 1) * schedule.blocks // _SEGMENTS).tolist()
-    with Progress("simulating", schedule.lanes * schedule.blocks) as progress:
-        for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(seed)):
-            td_errors = TdErrors(task, rollout.lanes) if use_regret else None
-            if schedule.start_up:
-                rollout.count(schedule.start_up)
-            parts.append(
-                [_tally(rollout, td_errors, steps, progress) for steps in segments if steps]
-            )
-            episodes += rollout.episodes
-            slack = max(slack, td_errors.largest_value if td_errors else 0)
-    tallies: Array = np.concatenate(parts, axis=2)  # by segment, figure and lane
-    blocks = tallies[:, BLOCKS].sum()
+    tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+    blocks = tallies.totals.blocks.sum()
     if not blocks:
         raise checks.InputError("env's wrappers never stepped the link, so there is no throughput")
     if schedule.start_up and not task.link.parts.mean.moves:
-        drifts, throughput = _drifts(tallies), tallies[:, BITS].sum() / blocks
+        drifts = _drifts(tallies.totals)
+        throughput = tallies.totals.bits.sum() / blocks
         if (drifts and restarts(adapter)) or is_trapped(adapter, throughput):
             schedule = schedule_for(adapter, kind, int(blocks), in_episodes=True)
             return simulated(adapter, kind, schedule, seed, use_regret)
@@ -128,15 +117,34 @@ def simulated(
                 RuntimeWarning,
                 stacklevel=3,
             )
-    if blocks / episodes < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
-        tallies[:, TD_ERROR] = (
-            0  # a wrapper ends episodes so often that what they cut off must count
-        )
-    in_step = kind is PolicyKind.STOCHASTIC or (
+    if blocks / tallies.episodes < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
+        # A wrapper ends episodes so often that what they cut off must count.
+        tallies.td_errors[:] = 0
+    lanes_in_step = kind is PolicyKind.STOCHASTIC or (
         kind is PolicyKind.WRAPPED and not adapter.deterministic
     )
-    found = _estimate(adapter, tallies, slack * episodes / blocks, in_step)
-    return replace(found, episode_length=schedule.episode)
+    return replace(_estimate(adapter, tallies, lanes_in_step), episode_length=schedule.episode)
+
+
+def _tallies(
+    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
+) -> _Tallies:
+    segments = np.diff(np.arange(_SEGMENTS + 1) * schedule.blocks // _SEGMENTS).tolist()
+    totals, errors = [], []
+    episodes = 0
+    largest_value = 0.0
+    with Progress("simulating", schedule.lanes * schedule.blocks) as progress:
+        for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(seed)):
+            td_errors = TdErrors(adapter.task, rollout.lanes) if use_regret else None
+            if schedule.start_up:
+                rollout.count(schedule.start_up)
+            by_segment = [_tally(rollout, td_errors, n, progress) for n in segments if n]
+            totals.append(np.stack([counted for counted, _ in by_segment], axis=1))
+            errors.append(np.stack([error for _, error in by_segment]))
+            episodes += rollout.episodes
+            largest_value = max(largest_value, td_errors.largest_value if td_errors else 0)
+    side_by_side = Totals(*np.concatenate(totals, axis=-1))
+    return _Tallies(side_by_side, np.concatenate(errors, axis=-1), episodes, largest_value)
 
 
 def rollouts(
@@ -157,20 +165,23 @@ def rollouts(
         yield WrappedRollout(adapter, rng, at_once // width, some)
 
 
-def _tally(rollout: Rollout, td_errors: TdErrors | None, steps: int, progress: Progress) -> Array:
-    tally, at_once = (
-        np.zeros((TD_ERROR + 1, rollout.lanes)),
-        max(_LOGGED_AT_ONCE // rollout.lanes, 1),
-    )
+def _tally(
+    rollout: Rollout, td_errors: TdErrors | None, steps: int, progress: Progress
+) -> tuple[Totals, Array]:
+    """Return each lane's totals over so many steps, and the sum of its TD errors."""
+    totals = Totals.zeros(rollout.lanes)
+    errors = np.zeros(rollout.lanes)
+    at_once = max(_LOGGED_AT_ONCE // rollout.lanes, 1)
     for done in range(0, steps, at_once):
         now = min(at_once, steps - done)
         if td_errors is None:
-            tally[:TD_ERROR] += rollout.count(now)
+            totals = totals.plus(rollout.count(now))
         else:
             log = rollout.run(now)
-            tally += [*log.totals(rollout.lanes), td_errors.of(log)]
+            totals = totals.plus(log.totals(rollout.lanes))
+            errors += td_errors.of(log)
         progress.advance(now * rollout.lanes)
-    return tally
+    return totals, errors
 
 
 class _Mean(NamedTuple):
@@ -193,12 +204,14 @@ def _mean(sums: Array, blocks: Array, paired: bool) -> _Mean:
     return _Mean(mean, float(deviations.std(ddof=1) / np.sqrt(count)), count - 1)
 
 
-def _estimate(
-    adapter: PolicyAdapter, tallies: Array, slack: float, lanes_in_step: bool
-) -> Estimate:
-    """`slack` is how far the mean TD error can be from zero, since every episode ends somewhere."""
-    link, blocks = adapter.task.link, tallies[:, BLOCKS]
-    R, steps = link.max_rate, int(blocks.sum())
+def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) -> Estimate:
+    link = adapter.task.link
+    R = link.max_rate
+    totals = tallies.totals
+    blocks = totals.blocks
+    steps = int(blocks.sum())
+    # How far the mean TD error can be from zero, since every episode ends somewhere.
+    slack = tallies.largest_value * tallies.episodes / steps
 
     def mean_of(sums: Array) -> _Mean:
         by_lane = _mean(sums.sum(axis=0), blocks.sum(axis=0), link.parts.mean.moves)
@@ -208,8 +221,9 @@ def _estimate(
         by_time = _mean(sums.sum(axis=1), blocks.sum(axis=1), paired=False)
         return by_time if by_time.standard_error > 1.5 * by_lane.standard_error else by_lane
 
-    plain, td_errors = mean_of(tallies[:, BITS]), mean_of(tallies[:, TD_ERROR])
-    cut = mean_of(tallies[:, BITS] - tallies[:, TD_ERROR])
+    plain = mean_of(totals.bits)
+    td_errors = mean_of(tallies.td_errors)
+    cut = mean_of(totals.bits - tallies.td_errors)
     # For a policy far from the optimum, or under a large penalty, the regret can be the noisier.
     best = min(cut, plain, key=lambda each: each.standard_error)
     # Something that never happened in n blocks may still have a probability of 3 / n.
@@ -227,11 +241,17 @@ def _estimate(
             stacklevel=4,
         )
     throughput = float(max(best.mean, 0))
-    plain_error = max(plain.half_width, unseen, _left_in_flight(tallies, R))
+    plain_error = max(plain.half_width, unseen, _left_in_flight(totals, R))
     error = plain_error if best == plain else max(best.half_width, unseen)
-    bits, packets, lost = (tallies[:, each].sum() / steps for each in (BITS, DELIVERED, LOST))
-    delivered, lost = float(packets * throughput / bits if bits else throughput / R), float(lost)
-    nacks, begun = tallies[:, FIRST_NACKS].sum() / steps, max(packets + lost, 1 / steps)
+    means = Totals(*(field.sum() / steps for field in totals))
+    lost = float(means.lost)
+    # The control variate corrects the packets delivered in the same proportion as their bits.
+    delivered = float(means.delivered * throughput / means.bits if means.bits else throughput / R)
+    bler = delay = None
+    if link.rates:
+        begun = max(means.delivered + lost, 1 / steps)
+        bler = float(min(means.first_nacks / begun, 1))
+        delay = float(means.delays / means.delivered) if means.delivered else None
     return Estimate(
         throughput=throughput,
         outage=lost / (lost + delivered) if lost else 0.0,
@@ -243,25 +263,27 @@ def _estimate(
         plain_throughput=float(plain.mean),
         plain_error=plain_error,
         method=SIMULATED,
-        bler=float(min(nacks / begun, 1)) if link.rates else None,
-        delay=float(tallies[:, DELAYS].sum() / steps / packets) if link.rates and packets else None,
+        bler=bler,
+        delay=delay,
     )
 
 
-def _left_in_flight(tallies: Array, R: float) -> float:
+def _left_in_flight(totals: Totals, R: float) -> float:
     """The error from packets that are pending as a count ends, if the lanes' spread misses it.
 
     On a nearly constant channel all lanes keep step, and so are all cut off alike.
     """
-    bits, blocks = tallies[:, BITS].sum(axis=0), tallies[:, BLOCKS].sum(axis=0)
-    is_ever_pending = tallies[:, DELIVERED].sum() < blocks.sum()
+    bits = totals.bits.sum(axis=0)
+    blocks = totals.blocks.sum(axis=0)
+    is_ever_pending = totals.delivered.sum() < blocks.sum()
     return float(R / blocks.mean()) if is_ever_pending and bits.std() < R else 0.0
 
 
-def _drifts(tallies: Array) -> bool:
-    early, late = (half.sum(axis=0) for half in np.array_split(tallies, 2))
-    change = late[DELIVERED] / np.maximum(late[BLOCKS], 1)
-    change -= early[DELIVERED] / np.maximum(early[BLOCKS], 1)
+def _drifts(totals: Totals) -> bool:
+    """Return whether the two halves of the run delivered packets at clearly different rates."""
+    early, late = (Totals(*half.sum(axis=1)) for half in np.array_split(totals, 2, axis=1))
+    change = late.delivered / np.maximum(late.blocks, 1)
+    change -= early.delivered / np.maximum(early.blocks, 1)
     chance = 5 * change.std(ddof=1) / np.sqrt(len(change))
-    one_packet_each = 2 / max(late[BLOCKS].mean(), 1)  # by which lanes that keep step may differ
+    one_packet_each = 2 / max(late.blocks.mean(), 1)  # by which lanes that keep step may differ
     return bool(abs(change.mean()) > chance + max(one_packet_each, 1e-3))

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
-from harq_gym.interop.unwrapping import Stack, stack_of
+from harq_gym.interop.unwrapping import Stack
 from harq_gym.mdp.grid import Grid
-from harq_gym.scoring.comparison import Comparison, adapters_of, compared, labelled
+from harq_gym.scoring.comparison import Comparison, adapters_of, compared, labelled, stack_for_scoring
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
@@ -57,7 +57,7 @@ def sweep(
         >>> [round(row["throughput"], 2) for row in curves.rows if row["policy"] == "optimal"]
         [1.97, 3.41]
     """
-    stack = stack_of(env)
+    stack = stack_for_scoring(env)
     if isinstance(snr_db, Real):
         snr_db = [snr_db]  # type: ignore[list-item]
     try:
@@ -115,6 +115,9 @@ class Sweep(Shown):
         for name, row in labelled(self.rows):
             named.append((name, row))
             if "kind" in row:  # the last at its SNR
+                if row.get("upper_bound") is not None and not self.first.task.link.loss_penalty:
+                    bound = {"snr_db": row["snr_db"], "throughput": row["upper_bound"]}
+                    named.append(("upper bound", bound))
                 capacity = {"snr_db": row["snr_db"], "throughput": row["ergodic_capacity"]}
                 named.append(("ergodic capacity", capacity))
         notes = list(self.first.notes(self.rows))

@@ -17,9 +17,9 @@ from harq_gym._runtime import Array, InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.probing import PolicyKind
-from harq_gym.interop.rollouts import BITS, DELIVERED, LOST
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.policies.olla import OllaPolicy, require_time_sharing
+from harq_gym.policies.predictor import with_predictor
 from harq_gym.scoring.simulation import episode_of, rollouts, schedule_for, simulated
 from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.conventional import without_sharing
@@ -36,18 +36,20 @@ _SEED = 38_212  # the winner is then scored on other channels
 
 
 def tuned_olla_policy(
-    env: Any, *, sized: bool = False, max_outage: float | None = None
-) -> OllaPolicy:
+    env: Any, *, sized: bool = False, max_outage: float | None = None, predictor: bool = False
+) -> Any:
     """Return `olla_policy` with the settings that earn the highest reward in the episodes of `env`.
 
     The search covers `target_bler` from 0.4% to 65%, `step_db` from 0.05 to 2 and, for sized OLLA,
-    `retransmission` from 0.05 to 2.5. It runs on other seeds than those that scores use.
+    `retransmission` from 0.05 to 2.5. It runs on other seeds than those that scores use, and on a
+    log only on its first half.
 
     Args:
         env: An environment with `rates`. The search leaves out its wrappers.
         sized: Tune sized OLLA, whose retransmissions share their block with a new packet.
         max_outage: The largest share of packets that may be lost. A count confirms it. If no
             settings keep it, there is a warning, and the result loses as few as OLLA can.
+        predictor: As for `olla_policy`.
 
     Returns:
         An `olla_policy`, whose attributes hold the settings.
@@ -66,16 +68,18 @@ def tuned_olla_policy(
         max_outage = checks.real("max_outage", max_outage, 0, 1)
         if task.link.loss_penalty:
             raise InputError("max_outage takes the place of loss_penalty, so the link's must be 0")
-    return tuned(OllaPolicy, stack, sized, max_outage)
+    return tuned(OllaPolicy, stack, sized, max_outage, checks.flag("predictor", predictor))
 
 
 def tuned(
-    kind: type[OllaPolicy], stack: Stack, sized: bool, max_outage: float | None
-) -> OllaPolicy:
-    """The same for OLLA or a variant of it, with arguments that have been checked."""
-    task = stack.task
+    kind: type[OllaPolicy], stack: Stack, sized: bool, max_outage: float | None,
+    predictor: bool = False,
+) -> Any:  # fmt: skip
+    """Do the same for OLLA or a variant of it, with arguments that have been checked."""
+    task = stack.task.on(stack.task.link.for_fitting())
     simplest = replace(task, history=0) if sized else without_sharing(task)
-    *settings, outage = _tuned(_Problem(kind, simplest, episode_of(stack), sized), max_outage)
+    problem = _Problem(kind, simplest, episode_of(stack), sized, predictor)
+    *settings, outage = _tuned(problem, max_outage)
     if max_outage is not None and outage > max_outage:
         warnings.warn(
             f"OLLA cannot keep max_outage={max_outage:g} on this link: with the safest settings "
@@ -83,7 +87,7 @@ def tuned(
             RuntimeWarning,
             stacklevel=3,
         )
-    return kind(task, *settings)
+    return problem._replace(task=stack.task).policy(settings)
 
 
 class _Problem(NamedTuple):
@@ -93,10 +97,14 @@ class _Problem(NamedTuple):
     task: Task
     episode: int | None  # its blocks, or None for the long run
     sized: bool
+    predictor: bool
+
+    def policy(self, settings: Any) -> Any:
+        olla = self.kind(self.task, *settings)
+        return with_predictor(olla) if self.predictor else olla
 
     def adapter(self, settings: Any) -> PolicyAdapter:
-        stack = Stack(self.task, self.episode, self.episode)
-        return PolicyAdapter(self.kind(self.task, *settings), stack)
+        return PolicyAdapter(self.policy(settings), Stack(self.task, self.episode, self.episode))
 
     def counted_outage(self, settings: list[float], blocks: float) -> float:
         adapter = self.adapter(settings)
@@ -138,7 +146,7 @@ def _tuned(problem: _Problem, max_outage: float | None) -> list[float]:
                 return {"found": np.r_[np.exp(_search(problem, 1.0).best(1.0)), 0.0]}
             return {"found": np.array(_tuned_within(problem, max_outage))}
 
-    key = [problem.kind.__name__, problem.episode, problem.sized, max_outage]
+    key = [problem.kind.__name__, problem.episode, problem.sized, problem.predictor, max_outage]
     return list(cached_for("olla", problem.task, key, tune)["found"].tolist())
 
 
@@ -197,13 +205,12 @@ def _simulated_lanes(
     adapter = problem.adapter(np.exp(log_settings.T))
     (rollout,) = rollouts(adapter, PolicyKind.RECURRENT, schedule._replace(lanes=lanes), rng)
     rollout.count(schedule.start_up)
-    log = rollout.run(schedule.blocks)
-    means = log.totals(lanes) / schedule.blocks
+    means = rollout.count(schedule.blocks).per_block()
     return _Lanes(
         log_settings,
-        reward=means[BITS] - link.loss_penalty * means[LOST],
-        outage=means[LOST] / np.maximum(means[LOST] + means[DELIVERED], 1e-12),
-        capacity=np.bincount(log.lane, np.log2(1 + log.snr)) / schedule.blocks,
+        reward=means.bits - link.loss_penalty * means.lost,
+        outage=means.lost / np.maximum(means.lost + means.delivered, 1e-12),
+        capacity=means.capacity,
     )
 
 

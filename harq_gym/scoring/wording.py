@@ -7,23 +7,31 @@ from harq_gym.link.parameters import LINK_ARGUMENTS, Link
 from harq_gym.link.rates import describe_rates
 
 _HEADLINE = ("rate", "max_rounds", "joint", "snr_db", "rates")
+_OF_REPORT = ("csi_correlation", "csi_delay", "csi_period")  # which a user's own report replaces
 
 
 def headline(task: Task, with_snr: bool = True, with_rate: bool = True) -> str:
     """Such as "R=4, K=2, TS, 16 dB, multi-bit feedback"."""
-    link, usual = task.link, Link()
+    link = task.link
+    usual = Link()
     joint = {"both": "TS or SC", "none": "no sharing"}.get(link.joint, link.joint.upper())
+    left_out = _HEADLINE + (_OF_REPORT if "report" in link.own_parts else ())
     unusual = [
-        f"{name}={f'{value:g}' if isinstance(value, float) else PurePath(str(value)).name}"
+        f"{name}={_shown(value)}"
         for name in LINK_ARGUMENTS
-        if name not in _HEADLINE and (value := getattr(link, name)) != getattr(usual, name)
+        if name not in left_out and (value := getattr(link, name)) != getattr(usual, name)
     ]
-    rate, snr = (
-        [describe_rates(link.rates or [link.rate])] * with_rate,
-        [f"{link.snr_db:.4g} dB"] * with_snr,
-    )
+    unusual += [f"{name}={type(part).__name__}" for name, part in link.own_parts.items()]
+    rate = [describe_rates(link.rates or [link.rate])] if with_rate else []
+    snr = [f"{link.snr_db:.4g} dB"] if with_snr else []
     view = [task.feedback.label, *["SNR shown"] * task.show_snr]
     return ", ".join([*rate, f"K={link.max_rounds}", joint, *snr, *view, *unusual])
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):  # SNRs that were given as an array
+        return f"{len(value):,} values"
+    return f"{value:g}" if isinstance(value, float) else PurePath(str(value)).name
 
 
 def bits(value: float) -> str:

@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 from harq_gym._runtime import InputError
 from harq_gym.envs.feedback import Feedback
 from harq_gym.envs.task import Task
+from harq_gym.link.channel import GaussMarkov
 from harq_gym.link.modes import SUPERPOSITION
+from harq_gym.link.parameters import Link
+from harq_gym.link.report import Outdated
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation
 from harq_gym.mdp.policy_iteration import Optimum
@@ -33,27 +36,75 @@ class FullState(NamedTuple):
         return self.solve(task.with_full_state(), None, None)
 
 
-THRESHOLD, LDPC, OWN_DECODER = "by AMI", "LDPC", "your own, with no `survival`"
+# The kinds of decoder.
+THRESHOLD, LDPC, OWN_DECODER = "by AMI", "LDPC", "your own, which the solver cannot state"
 SUPERPOSED = "by AMI, with SC"  # set apart only where the solver lacks it
+# The ways in which the mean SNR moves.
 STEADY, SHOWN_SPREAD, HIDDEN_SPREAD, TRACE = "steady", "spread, shown", "spread, hidden", "trace"
+# What the channel, the report and the HARQ processes together leave the transmitter to know.
+BUILT_IN, OWN_MEMORY = "built in, or without memory", "your own, with memory"  # at a fixed rate
+INDEPENDENT, GAUSS_MARKOV, OTHER_CSI = "independent blocks", "Gauss-Markov", "any other"
+
+
+def csi_case(link: Link) -> str:
+    """Return the kind of channel state information (CSI) that a link has.
+
+    With rates, the latest report tells all that the past can in only two cases. In both it must be
+    neither rounded nor biased. Either blocks are independent. Or the fading is Gauss-Markov, and
+    every block is reported before its HARQ process comes round again. Parts are told by their exact
+    class, since a subclass may draw anything.
+    """
+    channel = link.parts.channel
+    report = link.parts.report
+    if report is None:
+        return OWN_MEMORY if channel.has_memory and type(channel) is not GaussMarkov else BUILT_IN
+    is_distorted = link.cqi_table or link.csi_bias_db or link.csi_bias_spread_db
+    if is_distorted or link.own_parts.keys() & {"fading", "channel", "report"}:
+        return OTHER_CSI
+    if type(report) is Outdated:
+        return INDEPENDENT
+    is_on_time = report.period == 1 and report.delay <= link.harq_processes
+    return GAUSS_MARKOV if type(channel) is GaussMarkov and is_on_time else OTHER_CSI
 
 
 class Case(NamedTuple):
+    """The key of a row of the table."""
+
     feedback: type[Feedback]  # the class itself: a subclass may tell less, or more
     decoder: str
     mean: str
+    csi: str
 
     @classmethod
     def of(cls, task: Task) -> "Case":
-        parts, mean = task.link.parts, STEADY
-        if parts.mean.moves:
-            spread = SHOWN_SPREAD if task.show_snr else HIDDEN_SPREAD
-            mean = TRACE if parts.mean.moves_each_block else spread
-        unsolvable = LDPC if isinstance(parts.decoder, Coded) else OWN_DECODER
-        is_solvable = getattr(parts.decoder, "is_solvable", True)
-        if task.link.rates and SUPERPOSITION in task.encoding.joint_modes:
-            return cls(type(task.feedback), SUPERPOSED, mean)
-        return cls(type(task.feedback), THRESHOLD if is_solvable else unsolvable, mean)
+        decoder = _decoder_case(task)
+        mean = _mean_case(task)
+        csi = csi_case(task.link)
+        # A moving mean and real bits have methods of their own only for the simplest protocol.
+        is_simplest = csi == INDEPENDENT and task.link.harq_processes == 1
+        if task.link.rates and not is_simplest and (mean != STEADY or decoder == LDPC):
+            csi = OTHER_CSI
+        return cls(type(task.feedback), decoder, mean, csi)
+
+
+def _decoder_case(task: Task) -> str:
+    link = task.link
+    if link.rates and "decoder" in link.own_parts:  # the solver of rates has the decoders built in
+        return OWN_DECODER
+    if link.rates and SUPERPOSITION in task.encoding.joint_modes:
+        return SUPERPOSED
+    if isinstance(link.parts.decoder, Coded):
+        return LDPC
+    return THRESHOLD if getattr(link.parts.decoder, "is_solvable", True) else OWN_DECODER
+
+
+def _mean_case(task: Task) -> str:
+    mean = task.link.parts.mean
+    if not mean.moves:
+        return STEADY
+    if mean.moves_each_block:
+        return TRACE
+    return SHOWN_SPREAD if task.show_snr else HIDDEN_SPREAD
 
 
 class Method(NamedTuple):
@@ -99,8 +150,9 @@ METHODS: dict[Case, Method] = {}
 def method_for(task: Task) -> Method:
     if (case := Case.of(task)) not in METHODS:
         raise InputError(
-            f"env has {task.feedback.label} (decoder: {case.decoder}; mean SNR: {case.mean}), for "
-            "which there is no solver and no exact score; simulate can still count a policy"
+            f"env has {task.feedback.label} (decoder: {case.decoder}; mean SNR: {case.mean}; "
+            f"channel: {case.csi}), for which there is no solver and no exact score; simulate can "
+            "still count a policy"
         )
     return METHODS[case]
 
@@ -111,7 +163,11 @@ def has_values(task: Task) -> bool:
 
 def full_state_of(task: Task, user: str = "this") -> FullState:
     if (full_state := method_for(task).full_state) is None or lacks_solver(task):
-        why = "on real bits none is known" if task.link.code else lacks_solver(task)
+        why = lacks_solver(task) or (
+            "its values are known only for independent blocks with an exact report, or at a fixed "
+            "rate on a built-in channel"
+        )
+        why = "on real bits none is known" if task.link.code else why
         raise InputError(f"{user} needs the link's true optimum: {why}")
     return full_state
 

@@ -47,6 +47,8 @@ class CountedLimit(NamedTuple):
     def of(cls, link: Link, limit: float) -> "CountedLimit":
         blocks = _CODED_BLOCKS if link.code else _COUNTED_BLOCKS
         margin = _STANDARD_ERRORS / math.sqrt(max(limit * blocks, _FEWEST_LOSSES))
+        if link.parts.channel.has_memory:  # losses come in bursts, so a count tells less
+            margin *= 2
         return cls(blocks, limit * (1 - margin), max(margin, _LEAST_SLACK))
 
     @property

@@ -43,7 +43,7 @@ class PolicyTable:
             at = decides & (nodes == node)
             chosen, after = self._policy(node)._decide(obs[at], (before[at],), None)
             action.put(at, chosen)
-            now[at] = after[0] if after else 0
+            now[at] = after[0].ravel() if after else 0
         remembers = not (self._task.feedback.shows_amis or self._task.feedback.shows_state)
         return action, (nodes, now) if remembers else None
 
@@ -138,7 +138,7 @@ def adaptive_policy(env: Any) -> AdaptivePolicy:
     mean, nor the `snr_db` of a steady link.
 
     Args:
-        env: An environment with a fixed rate.
+        env: An environment that decodes by AMI. With rates, its blocks must be independent.
 
     Returns:
         A policy with a memory: pass `state` and `episode_start` back to its `predict`.
@@ -153,6 +153,7 @@ def adaptive_policy(env: Any) -> AdaptivePolicy:
     task = task_of(env)
     if not has_values(task):
         raise InputError(
-            "adaptive_policy needs an optimum at each SNR: a code, or SC with rates, has none"
+            "adaptive_policy needs an optimum at each SNR: a code has none, and with rates neither "
+            "has SC, a channel with memory, a CQI or a bias"
         )
     return AdaptivePolicy(task)

@@ -37,6 +37,10 @@ def solve(
     Where the mean SNR moves, the result is the optimum for each mean, averaged. With the mean
     hidden, its `policy` is `adaptive_policy`, which earns less.
 
+    With `rates` on a channel whose optimum is not known, such as Jakes fading, a log or any link
+    with a CQI, the result is a planner: a policy fitted to a sample of the channel, with figures
+    from a count, and an `upper_bound`.
+
     With a `code`, it measures the code and solves a model fitted to it. The figures are then that
     model's prediction, and the policy is not proven best.
 
@@ -111,14 +115,14 @@ def beyond_capacity(link: Link, throughput: float) -> str | None:
 
 
 def optimal_policy(env: Any) -> Baseline:
-    """`solve(env).policy`.
+    """Return the best policy that we have. `solve(env).kind` says whether it is the optimum.
 
     Args:
         env: An environment of this package, or a `Link`.
 
     Returns:
-        A policy with Stable-Baselines3's `predict`. With one-bit feedback it has a memory: pass
-        its `state` back in.
+        A policy with Stable-Baselines3's `predict`. With one-bit feedback, a predictor or an outer
+        loop it has a memory: pass its `state` back in.
 
     Example:
         >>> link = harq_gym.Link(max_rounds=2)

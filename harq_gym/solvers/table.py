@@ -1,24 +1,29 @@
 """The table from a task to its solver, its evaluator and its kind of reference.
 
-A task that has no row here is refused.
+A row is keyed on the feedback, the decoder, the mean SNR, and what the channel, the report and the
+HARQ processes are. A task that has no row here is refused.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from harq_gym.envs.feedback import Acks, Amis, Feedback, QuantisedAmis
 from harq_gym.envs.rate_feedback import RateAcks, RateAloneAcks, RateAmis, RateFeedback
-from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.evaluation import evaluate_rate_policy
 from harq_gym.mdp.adaptation.sizes import beyond_limits
 from harq_gym.mdp.policy_evaluation import evaluate_memoryless
 from harq_gym.pomdp.unfolding import evaluate_unfolded
 from harq_gym.solvers.full_state import solve_full_state
 from harq_gym.solvers.methods import (
+    BUILT_IN,
+    GAUSS_MARKOV,
     HIDDEN_SPREAD,
+    INDEPENDENT,
     LDPC,
     METHODS,
+    OTHER_CSI,
     OWN_DECODER,
+    OWN_MEMORY,
     SHOWN_SPREAD,
     STEADY,
     SUPERPOSED,
@@ -32,6 +37,7 @@ from harq_gym.solvers.methods import (
 from harq_gym.solvers.moving_snr import evaluate_over_spread, solve_spread, solve_trace
 from harq_gym.solvers.on_cells import quick_optimum, tabular_policy
 from harq_gym.solvers.one_bit import solve_one_bit
+from harq_gym.solvers.planner.channel import propose_by_planning, solve_by_planning
 from harq_gym.solvers.planner.mcs import propose_mcs, solve_mcs
 from harq_gym.solvers.planner.planning import (
     FullStatePlanner,
@@ -72,43 +78,91 @@ PLANNER = Kind(
     "proof. Another policy may beat it on real bits.",
     is_predicted=True,
 )
-
+CHANNEL_PLANNER = Kind(
+    "planner",
+    "the planner's policy",
+    "The planner's policy is the best on a model fitted to a sample of the channel. It is not the "
+    "optimum, which lies between it and the upper bound.",
+    is_bracket=True,
+)
+OF_ITS_CHAIN = Kind(
+    "model's optimum",
+    "the optimum of the channel's Markov chain",
+    "The best policy is the optimum of the Markov chain that your channel's `as_chain` gives. If "
+    "the channel remembers more than its last SNR, another policy may beat it.",
+    is_predicted=True,
+)
 
 MEANS = STEADY, SHOWN_SPREAD, HIDDEN_SPREAD, TRACE
+_NO_GRID_WITH_CODE = {"grid": "must be None with a code: the planner has its own"}
+
+
+def _enter_by_ami(feedback: type[Feedback], csi: str, steady: Method) -> None:
+    """Enter the rows of a decoder that goes by the AMI, from its method at a steady mean SNR."""
+    over_spread = steady.evaluator and partial(evaluate_over_spread, steady.evaluator)
+    hidden = steady._replace(
+        solver=solve_spread, kind=UPPER_BOUND, evaluator=over_spread, proposer=None
+    )
+    shown = hidden._replace(kind=OPTIMUM) if feedback.shows_state else hidden
+    trace = steady._replace(solver=solve_trace, kind=REFERENCE, evaluator=None, proposer=None)
+    for mean, method in zip(MEANS, (steady, shown, hidden, trace), strict=True):
+        METHODS[Case(feedback, THRESHOLD, mean, csi)] = method
+
+
+def _enter_for_all_means(feedback: type[Feedback], decoder: str, csi: str, method: Method) -> None:
+    for mean in MEANS:
+        METHODS[Case(feedback, decoder, mean, csi)] = method
+
+
+def _no_solver(reason: str) -> Method:
+    """Return the method of a link whose policies can only be simulated."""
+    return Method(None, None, needs=lambda task: reason)
+
+
+def _enter_coded(feedback: type[Feedback], csi: str, planner: Method) -> None:
+    _enter_for_all_means(feedback, LDPC, csi, Method(None, None, needs=planner_needs))
+    METHODS[Case(feedback, LDPC, STEADY, csi)] = planner
 
 
 def enter(feedback: type[Feedback], steady: Method, planner: Solver | None = None) -> None:
-    """The rows of a kind of feedback, from its method on a steady link that decodes by AMI."""
-    steady = steady._replace(full_state=steady.full_state or FIXED_RATE)
-    over_spread = steady.evaluator and partial(evaluate_over_spread, steady.evaluator)
-    spread = steady._replace(
-        solver=solve_spread, kind=UPPER_BOUND, evaluator=over_spread, proposer=None
-    )
-    shown = spread._replace(kind=OPTIMUM) if feedback.shows_state else spread
-    trace = steady._replace(solver=solve_trace, kind=REFERENCE, evaluator=None, proposer=None)
-    for mean, method in zip(MEANS, (steady, shown, spread, trace), strict=True):
-        METHODS[Case(feedback, THRESHOLD, mean)] = method
-    if steady.full_state is FIXED_RATE:
-        _enter_counted(feedback, OWN_DECODER, lambda _: "it must decode by its AMI")
-    else:
-        _enter_counted(feedback, SUPERPOSED, lambda _: "with rates, joint must be 'ts' or 'none'")
+    """Enter all rows of a kind of feedback at a fixed rate.
+
+    Args:
+        steady: Its method on a link that decodes by AMI, at a steady mean SNR.
+        planner: Its solver on real bits.
+    """
+    full_state = FullState(solve_full_state, quick_optimum, tabular_policy)
+    _enter_by_ami(feedback, BUILT_IN, steady._replace(full_state=full_state))
+    _enter_for_all_means(feedback, OWN_DECODER, BUILT_IN, _no_solver("it must decode by its AMI"))
     if planner:
-        _enter_counted(feedback, LDPC, planner_needs)
-        refuses = {**steady.refuses, "grid": "must be None with a code: the planner has its own"}
-        proposer = propose_mcs if planner is solve_mcs else None
-        planned = Method(planner, PLANNER, None, planner_needs, refuses, proposer=proposer)
-        METHODS[Case(feedback, LDPC, STEADY)] = planned
+        refuses = {**steady.refuses, **_NO_GRID_WITH_CODE}
+        _enter_coded(feedback, BUILT_IN, Method(planner, PLANNER, None, planner_needs, refuses))
+
+    # A user's channel with memory is solved as the chain that it claims to be, and then counted.
+    for case, method in list(METHODS.items()):
+        if case.feedback is feedback and case.csi == BUILT_IN:
+            kind = method.kind and OF_ITS_CHAIN
+            METHODS[case._replace(csi=OWN_MEMORY)] = method._replace(kind=kind, evaluator=None)
 
 
-def _enter_counted(
-    feedback: type[Feedback], decoder: str, needs: Callable[[Task], str | None]
-) -> None:
-    """Rows with no solver, whose policies can still be simulated."""
-    for mean in MEANS:
-        METHODS[Case(feedback, decoder, mean)] = Method(None, None, needs=needs)
+def _enter_with_rates(feedback: type[Feedback], independent: Method) -> None:
+    """Enter all rows of a kind of feedback with rates, given its method on independent blocks."""
+    _enter_by_ami(feedback, INDEPENDENT, independent)
+    METHODS[Case(feedback, THRESHOLD, STEADY, GAUSS_MARKOV)] = _ON_GAUSS_MARKOV
+    _enter_for_all_means(feedback, THRESHOLD, OTHER_CSI, _PLANNED)
+
+    refuses = {**independent.refuses, **_NO_GRID_WITH_CODE}
+    on_real_bits = Method(solve_mcs, PLANNER, None, planner_needs, refuses, proposer=propose_mcs)
+    _enter_coded(feedback, INDEPENDENT, on_real_bits)
+    _enter_coded(feedback, OTHER_CSI, _PLANNED._replace(needs=planner_needs))
+
+    no_superposition = _no_solver("with rates, joint must be 'ts' or 'none'")
+    no_own_decoder = _no_solver("with rates, the decoder must be a built-in one")
+    for csi in (INDEPENDENT, GAUSS_MARKOV, OTHER_CSI):
+        _enter_for_all_means(feedback, SUPERPOSED, csi, no_superposition)
+        _enter_for_all_means(feedback, OWN_DECODER, csi, no_own_decoder)
 
 
-FIXED_RATE = FullState(solve_full_state, quick_optimum, tabular_policy)
 enter(
     Amis,
     Method(solve_full_state, OPTIMUM, evaluate_memoryless),
@@ -133,34 +187,41 @@ enter(
     partial(solve_coded, OneBitPlanner),
 )
 
+_NO_GRID = {"grid": "must be None with rates: the solver has its own, which tolerance refines"}
 _RATE_CHOICE = Method(
     solve_rate_choice,
     OPTIMUM,
     evaluate_rate_policy,
     needs=lambda task: beyond_limits(task.link),
-    refuses={
-        "grid": "must be None with rates: the solver has its own, which tolerance refines",
-    },
+    refuses=_NO_GRID,
     full_state=FullState(solve_rate_choice, rough_rate_optimum, table_policy),
     proposer=propose_rate_choice,
 )
-enter(RateAmis, _RATE_CHOICE, solve_mcs)
-enter(RateAloneAcks, _RATE_CHOICE, solve_mcs)
-_NO_TOLERANCE = {"tolerance": "cannot narrow the one-bit bracket, so leave it out"}
-enter(
+_ON_GAUSS_MARKOV = _RATE_CHOICE._replace(evaluator=None, full_state=None)
+_PLANNED = _ON_GAUSS_MARKOV._replace(
+    solver=solve_by_planning,
+    kind=CHANNEL_PLANNER,
+    refuses={
+        "grid": "must be None here: the planner has its own",
+        "tolerance": "cannot make a planner the optimum, so leave it out",
+    },
+    proposer=propose_by_planning,
+)
+_enter_with_rates(RateAmis, _RATE_CHOICE)
+_enter_with_rates(RateAloneAcks, _RATE_CHOICE)
+_enter_with_rates(
     RateAcks,
     _RATE_CHOICE._replace(
         solver=solve_rate_one_bit,
-        proposer=propose_rate_one_bit,
         kind=BEST_KNOWN,
-        refuses={**_RATE_CHOICE.refuses, **_NO_TOLERANCE},
+        refuses={**_NO_GRID, "tolerance": "cannot narrow the one-bit bracket, so leave it out"},
+        proposer=propose_rate_one_bit,
     ),
-    solve_mcs,
 )
 
 
 def support_matrix() -> str:
-    """The table in Markdown, for a fixed rate and then for `rates`, by kind of feedback."""
+    """Return the table in Markdown, for a fixed rate and then for `rates`."""
     kinds = list(dict.fromkeys(case.feedback for case in METHODS))
     adapting = [kind for kind in kinds if issubclass(kind, RateFeedback)]
     fixed = [kind for kind in kinds if kind not in adapting]
@@ -168,20 +229,27 @@ def support_matrix() -> str:
 
 
 def _matrix(title: str, kinds: Sequence[type[Feedback]]) -> str:
-    def cell(method: Method | None) -> str:
-        if method is None:
-            return "refused"
-        scores = "solved" if method.evaluator else "simulated"
-        return ", ".join(
-            [str(method.kind or "none"), scores, *["regret"] * bool(method.full_state)]
-        )
+    """Return a column for each kind of feedback. Rows that would read alike are merged."""
+    cases = [case for case in METHODS if case.feedback is kinds[0]]
+    means_by_row: dict[tuple[str, str, tuple[str, ...]], list[str]] = {}
+    for case in cases:
+        cells = tuple(_cell(METHODS.get(case._replace(feedback=kind))) for kind in kinds)
+        means_by_row.setdefault((case.decoder, case.csi, cells), []).append(case.mean)
+    channels_by_row: dict[tuple[str, str, tuple[str, ...]], list[str]] = {}
+    for (decoder, csi, cells), means in means_by_row.items():
+        named = "any" if len(means) == len(MEANS) else "; ".join(means)
+        channels_by_row.setdefault((decoder, named, cells), []).append(csi)
 
-    header = [f"Decoder, with {title}", "Mean SNR", *(kind.name for kind in kinds)]
+    header = [f"Decoder, with {title}", "Channel and report", "Mean SNR"]
+    header += [kind.name for kind in kinds]
     lines = [header, ["---"] * len(header)]
-    for decoder in dict.fromkeys(case.decoder for case in METHODS if case.feedback in kinds):
-        by_cells: dict[tuple[str, ...], list[str]] = {}
-        for mean in MEANS:
-            cells = tuple(cell(METHODS.get(Case(kind, decoder, mean))) for kind in kinds)
-            by_cells.setdefault(cells, []).append(mean)
-        lines += [[decoder, "; ".join(means), *cells] for cells, means in by_cells.items()]
+    for (decoder, named, cells), channels in channels_by_row.items():
+        lines.append([decoder, "; ".join(channels), named, *cells])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _cell(method: Method | None) -> str:
+    if method is None:
+        return "refused"
+    words = [str(method.kind or "none"), "solved" if method.evaluator else "simulated"]
+    return ", ".join([*words, "regret"] if method.full_state else words)

@@ -61,7 +61,7 @@ def test_each_index_sends_the_bits_of_sionnas_transport_block_encoder(table, sym
     envs, actions = every_index(table, blocklength=symbols, snr_db=-40)
     envs.step(actions)
     apart = []
-    held, coded = envs._lanes._receiver.arrays(), envs.link.parts.decoder
+    held, coded = envs._lanes._processes[0].receiver.arrays(), envs.link.parts.decoder
     for index, (form, code) in enumerate(zip(coded.formats, coded.codes, strict=True)):
         payload = torch.tensor(held["payload"][index, :1, : form.payload], dtype=torch.float32)
         buffer, sent = held["buffer"][index, 0, : code.buffer], symbols * form.bits_per_symbol
@@ -118,7 +118,7 @@ def test_nr_redundancy_takes_sionnas_versions_0_2_3_1_in_turn(env_id, link, inde
     starts, form = [], env.link.parts.decoder.formats[index or 0]
     for _ in range(7):
         env.step(env.encode("1p", rate_index=index))
-        held = env._lanes._receiver.arrays()
+        held = env._lanes._processes[0].receiver.arrays()
         starts.append(held["last"][0, held["head_slot"][0], 0])
     theirs = LDPC5GEncoder(form.information_bits, 264 * form.bits_per_symbol)
     assert starts == list(theirs.get_start_positions_comp([0, 2, 3, 1, 0, 2, 0]))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from harq_gym import Link, conventional_policy, evaluate, fixed_policy, simulate, solve
+from harq_gym.mdp.saturation import saturates
 
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 
@@ -45,13 +46,13 @@ def test_the_environment_pays_what_the_solver_promises(link):
     assert run.outage == pytest.approx(best.outage, rel=0.03)
 
 
-@pytest.mark.slow_except("4", "True,sc", "16qam")
+@pytest.mark.slow_except("4", "True,sc")
 def test_one_bit_evaluation_agrees_with_simulation(link):
     env = gym.make(ONE_BIT, **link)
     joint = link.get("joint", "ts")
     policy = fixed_policy(env, joint, 0.97 if joint == "sc" else 0.4)
     score, run = evaluate(policy, env), simulate(policy, env, 2_000_000, use_regret=False)
-    assert score.exact
+    assert score.exact != saturates(env.unwrapped.link)  # where no grid is trusted, it counts
     assert score.throughput == pytest.approx(run.throughput, abs=2 * run.error + score.error)
 
 

@@ -8,7 +8,7 @@ from harq_gym._runtime import Array
 from harq_gym.link.allocation import Allocation
 from harq_gym.link.parameters import Link
 from harq_gym.link.rates import nearest_index
-from harq_gym.mdp.adaptation.csi import Reports, SnrBins
+from harq_gym.mdp.adaptation.csi import ChannelModel
 from harq_gym.mdp.adaptation.packet import AmiChain
 
 #: From the rounds used, the rate's index, the AMI, the share and the SNR, all broadcast, to the
@@ -17,14 +17,17 @@ Transmission = Callable[[int, Array, Array, float, Array], tuple[Array, Array]]
 
 
 class CodedChain(AmiChain):
-    """A bin of the SNR stands for its middle, since the BLER is smooth. A rate is a format."""
+    """An `AmiChain` whose rates are transport formats, and whose failures follow a fitted BLER.
+
+    The block error rate (BLER) is smooth in the SNR, so the middle of each bin stands for it.
+    """
 
     def __init__(
-        self, link: Link, reports: Reports, shares: Array, nodes: int, bins: int,
+        self, link: Link, channel: ChannelModel, shares: Array, nodes: int,
         transmission: Transmission,
     ) -> None:  # fmt: skip
-        super().__init__(link, reports, shares, nodes, bins)
-        amplitudes = np.sqrt(SnrBins.shared(link, reports.nodes, bins).edges)
+        super().__init__(link, channel, shares, nodes)
+        amplitudes = np.sqrt(channel.outcomes)
         self._snrs = ((amplitudes[1:] + amplitudes[:-1]) / 2)[:, None, None] ** 2
         assert link.allocation
         self.is_allowed = _allowed_formats(link.allocation, shares)
@@ -33,13 +36,16 @@ class CodedChain(AmiChain):
 
     def _by_bin(self, rounds: int, share: float) -> tuple[Array, Array]:
         if (rounds, share) not in self._known:
-            index = np.arange(len(self.rates))[:, None]
-            amis = self.amis(rounds).reshape(len(index), -1)
-            fails, gain = self._transmission(rounds, index, amis, share, self._snrs)
+            # The axes are (bin, format, node), and the last two then become the state.
+            formats = np.arange(len(self.rates))[:, None]
+            amis = self.amis(rounds).reshape(len(formats), -1)
+            fails, gain = self._transmission(rounds, formats, amis, share, self._snrs)
             fails = np.where(share > 0, fails, 1)
-            found = fails, (amis + gain) / self.steps[index]
-            fails, place = (each.reshape(len(self._snrs), -1).astype("f4") for each in found)
-            self._known[rounds, share] = fails, place
+            place = (amis + gain) / self.steps[formats]
+            self._known[rounds, share] = (
+                fails.reshape(len(self._snrs), -1).astype(np.float32),
+                place.reshape(len(self._snrs), -1).astype(np.float32),
+            )
         return self._known[rounds, share]
 
 

@@ -1,18 +1,21 @@
-"""The long-run behaviour of a memoryless policy that chooses rates, by a linear solve."""
+"""The long-run behaviour of a memoryless policy that chooses rates, by a linear solve.
+
+The policy is asked for its action at every state of a grid, for many reports. Blocks must be
+independent.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.envs.feedback import OF_HEAD, OF_NEXT
 from harq_gym.envs.task import Task
 from harq_gym.interop.acting import Actor
-from harq_gym.link.action import Action
+from harq_gym.link.action import RateAction
 from harq_gym.link.modes import is_joint
 from harq_gym.link.records import State
-from harq_gym.mdp.adaptation.csi import Reports
-from harq_gym.mdp.adaptation.model import RateModel
+from harq_gym.mdp.adaptation.chains import policy_chain
+from harq_gym.mdp.adaptation.csi import Reports, RiceLaws, rayleigh_quantiles
 from harq_gym.mdp.adaptation.packet import AmiChain
 from harq_gym.mdp.adaptation.sizes import (
     Sizes,
@@ -28,7 +31,8 @@ from harq_gym.mdp.saturation import saturates
 from harq_gym.mdp.transitions import LongRun
 
 _MOST_QUERIES = 1.5e6
-_IDLE_REPORTS, _TURNS = 4096, (0, 4, 1, 5, 2, 6, 3)
+_IDLE_REPORTS = 4096
+_TURNS = (0, 4, 1, 5, 2, 6, 3)  # the places within a report's cell, in the order that states take
 _FINER = 1.4  # than the solver's grids, so that its own policies meet states between theirs
 _CELLS_AT_FULL_SIZE = 192  # a `Grid` only sets the effort
 
@@ -36,59 +40,75 @@ _CELLS_AT_FULL_SIZE = 192  # a `Grid` only sets the effort
 def evaluate_rate_policy(
     policy: Any, task: Task, grid: Grid | None = None, fineness: float = 1.0
 ) -> Evaluation | None:
-    """None if the policy must be counted instead.
+    """Return the policy's figures, or None if it must be counted instead.
 
-    That is one that heeds the last block's ACKs, or shares blocks on a link that can have two
-    packets pending or that `saturates`.
+    That is so if it heeds the last block's ACKs, or shares blocks on a link that can have two
+    packets pending or that `saturates`. The error is the distance from grids half as fine.
     """
     if task.history:
         return None
+    link = task.link
     fineness *= min(grid.cells / _CELLS_AT_FULL_SIZE, _FINER) if grid else _FINER
-    sizes = default_sizes(task.link.replace(max_rounds=2) if has_pairs(task.link) else task.link)
+    sizes = default_sizes(link.replace(max_rounds=2) if has_pairs(link) else link)
     if (rough := _long_run(policy, task, sizes.scaled(fineness / 2))) is None:
         return None
     if (run := _long_run(policy, task, sizes.scaled(fineness))) is None:
         return None
-    return Evaluation(run, abs(run.throughput - rough.throughput) + 2e-5 * task.link.max_rate)
+    return Evaluation(run, abs(run.throughput - rough.throughput) + 2e-5 * link.max_rate)
 
 
 def _long_run(policy: Any, task: Task, sizes: Sizes) -> LongRun | None:
-    link, actor = task.link, Actor(policy, task)
-    counters, reports = counters_of(link, with_pairs=False), Reports.on(link, sizes.reports)
-    states, actions = RateStates(link, counters, sizes.nodes), []
+    link = task.link
+    states = RateStates(link, counters_of(link, with_pairs=False), sizes.nodes)
     if states.offsets[states.deciding] * sizes.reports > _MOST_QUERIES:
         return None
+    actor = Actor(policy, task)
+    channel = RiceLaws(link).model(sizes)
+    actions = []
+    shares_blocks = False
     for layer in range(states.deciding):
-        asked = _reports_to_ask(reports, states.shapes[layer, 0])
-        state = State(*(field.repeat(asked.shape[1]) for field in states.link_state(layer)))
-        # The first node stands for AMIs just above 0, which a policy may tell from 0 itself.
-        state = state._replace(I1=np.maximum(state.I1, 1e-4 * state.R1 * state.k1.clip(max=1)))
-        obs = task.observe(state, asked.ravel())
-        action = decide_all(actor, obs).as_sent(state.k1, state.k2)
-        if not task.feedback.shows_amis and _heeds_acks(actor, obs, state, action):
+        if (action := _actions_in(layer, states, channel.reports, actor, task)) is None:
             return None
-        if (has_pairs(link) or saturates(link)) and is_joint(action.mode).any():
+        actions.append(action)
+        shares_blocks |= bool(is_joint(action.mode).any())
+        if shares_blocks and (has_pairs(link) or saturates(link)):
             return None
-        actions.append(action._replace(rate_index=action.rate_index.clip(0)))  # type: ignore[call-arg,attr-defined]
-    shares = shares_for(task, sizes.shares)
-    shares = shares if any(is_joint(each.mode).any() for each in actions) else shares[[0, -1]]
-    chain = AmiChain(link, reports, shares, sizes.nodes, sizes.bins)
-    return RateModel(chain, counters).markov_chain(actions).long_run()  # type: ignore[arg-type]
+    shares = shares_for(task, sizes.shares) if shares_blocks else np.array([0.0, 1.0])
+    chain = AmiChain(link, channel, shares, sizes.nodes)
+    return policy_chain(chain, states, actions).long_run()
 
 
-def _reports_to_ask(reports: Reports, states: int) -> Array:
-    """A row for each state. A step in the rate must not be taken to lie on a cell's edge.
+def _actions_in(
+    layer: int, states: RateStates, reports: Reports, actor: Actor, task: Task
+) -> RateAction | None:
+    """Ask the policy about each of the layer's states. Return None if it heeds the last ACKs."""
+    asked = _reports_to_ask(task, reports, states.shapes[layer, 0])
+    state = State(*(field.repeat(asked.shape[1]) for field in states.link_state(layer)))
+    # The first node stands for AMIs just above 0, which a policy may tell from 0 itself.
+    state = state._replace(I1=np.maximum(state.I1, 1e-4 * state.R1 * (state.k1 > 0)))
+    obs = task.observe(state, asked.ravel())
 
-    So the one idle state is asked at many places in each cell, and the others take turns at a few.
+    def action_sent() -> Any:
+        return decide_all(actor, obs).as_sent(state.k1, state.k2)
+
+    action = action_sent()
+    if not task.feedback.shows_amis:
+        ack_entries = [task.feedback.index("ack_head"), task.feedback.index("ack_next")]
+        for acks in ((0, 1), (1, 0), (1, 1)):
+            obs[:, ack_entries] = acks
+            if not action_sent().equals(action).all():
+                return None
+    return action._replace(rate_index=action.rate_index.clip(0))
+
+
+def _reports_to_ask(task: Task, reports: Reports, states: int) -> Array:
+    """Return a row of reports for each state.
+
+    A policy's rate steps up at some report, which must not be taken to lie on a cell's edge. So
+    the one idle state is asked at many places in each cell, and the others take turns at a few.
     """
     if states == 1:
-        return reports.quantiles(_IDLE_REPORTS // len(reports.nodes) + 1)[None]
-    return reports.quantiles(len(_TURNS)).reshape(-1, len(_TURNS)).T[np.resize(_TURNS, states)]
-
-
-def _heeds_acks(actor: Actor, obs: Array, state: State, without: Action) -> bool:
-    for acks in ((0, 1), (1, 0), (1, 1)):
-        obs[:, [OF_HEAD, OF_NEXT]] = acks
-        if not decide_all(actor, obs).as_sent(state.k1, state.k2).equals(without).all():
-            return True
-    return False
+        per_cell = _IDLE_REPORTS // len(reports.nodes) + 1
+        return rayleigh_quantiles(task.link, reports, per_cell)[None]
+    by_place = rayleigh_quantiles(task.link, reports, len(_TURNS)).reshape(-1, len(_TURNS)).T
+    return by_place[np.resize(_TURNS, states)]

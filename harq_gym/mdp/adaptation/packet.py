@@ -1,7 +1,8 @@
 """One packet's Markov chain: how likely a transmission is to fail, and where that leaves it.
 
-A pending packet is in state (its rate's index) x `per_rate` + (its node). A new one has only the
-index. `GONE` stands for one that has decoded.
+Each rate has `per_rate` *nodes*, which for `AmiChain` are evenly spaced AMIs from 0 to just under
+the rate. A pending packet is in the state (its rate's index) x `per_rate` + (its node). A new
+packet has no AMI yet, so its state is only its rate's index. `GONE` stands for one that decoded.
 """
 
 from abc import ABC, abstractmethod
@@ -11,56 +12,68 @@ import numpy as np
 from scipy.special import ndtr
 
 from harq_gym._runtime import Array
+from harq_gym.link.inverse import capacity_to_gain
 from harq_gym.link.parameters import Link
-from harq_gym.mdp.adaptation.csi import Reports, SnrBins
+from harq_gym.mdp.adaptation.csi import ChannelModel
 
 GONE = -1
 _SPREADS_REACHED = 3.5  # by the nodes: one packet in 4,000 is still pending beyond
 _CODED_REACH, _CRC_BITS, _CODED_MARGIN = 1.25, 16, 0.12
 # A block carries less than its constellation's bits a symbol. Single precision must not round up.
 _BELOW_THE_TOP = 1 - 1e-6
-LAST_NEED = 0.25  # of the last node, in steps: a packet that lacks nothing would not be pending
+#: What the last node lacks, in steps between nodes. A packet that lacked nothing would be gone.
+LAST_NEED = 0.25
 
 
 class Moves(NamedTuple):
-    """The states that a transmission can lead to, along the last axis, and their probabilities."""
+    """The states that a transmission can lead to, and their probabilities.
+
+    Both arrays have the same shape. Their last axis runs over the targets, and ends with `GONE`.
+    """
 
     targets: Array
     weights: Array
 
     @classmethod
-    def of(cls, fails: Array, first: Array, *places: tuple[Array, int]) -> "Moves":
-        """A packet that `fails` is spread over the nodes around it, so that its mean is kept.
+    def of(cls, fails: Array, first_state: Array, *axes: tuple[Array, int]) -> "Moves":
+        """Spread a failed packet over the nodes around it, so that its mean place is kept.
 
         Args:
-            first: The first state of its rate.
-            places: For each axis of the nodes, where it lands and how many there are.
+            fails: The probability that the packet fails.
+            first_state: The state of its rate's first node.
+            axes: For each axis of the nodes: the packet's place on it, as a fraction between two
+                nodes, and the number of nodes.
         """
-        targets, weights = [np.zeros(fails.shape, np.int32)], [fails]
-        for place, count in places:
+        nodes = [np.zeros(fails.shape, np.int32)]
+        weights = [fails]
+        for place, count in axes:
             below = np.clip(place.astype(np.int32), 0, count - 2)
-            part = np.clip(place - below, 0, 1)
-            targets = [target * count + below + up for target in targets for up in (0, 1)]
-            weights = [weight * side for weight in weights for side in (1 - part, part)]
-        targets = [*(first + target for target in targets), np.full(fails.shape, GONE)]
-        return cls(
-            np.stack(targets, -1, dtype=np.int32), np.stack([*weights, 1 - fails], -1, dtype="f4")
-        )
+            upward = np.clip(place - below, 0, 1)
+            nodes = [node * count + below + step for node in nodes for step in (0, 1)]
+            weights = [weight * side for weight in weights for side in (1 - upward, upward)]
+        targets = [first_state + node for node in nodes] + [np.full(fails.shape, GONE)]
+        weights.append(1 - fails)
+        return cls(np.stack(targets, -1, dtype=np.int32), np.stack(weights, -1, dtype=np.float32))
+
+    def at(self, index: int) -> "Moves":
+        return Moves(self.targets[index], self.weights[index])
 
 
 class PacketChain(ABC):
-    """Its tables have the axes (share, report or outcome of the channel, state).
+    """The tables of one packet, for each share of a block that it may get.
 
     Attributes:
-        shares: From 0 to 1, and symmetric, so that a block's other packet has the mirrored index.
-        law: The probability of each outcome of the channel, with a row for each report.
-        is_allowed: Whether a new packet may have a rate, with a row for each share that it gets.
+        shares: From 0 to 1. They are symmetric, so a block's other packet has the mirrored index.
+        law: (reports, outcomes). That of `channel`, in single precision.
+        is_allowed: (shares, rates). Whether a new packet that gets this share may have this rate.
     """
 
-    law: Array
-
-    def __init__(self, link: Link, reports: Reports, shares: Array, per_rate: int) -> None:
-        self.link, self.reports, self.shares, self.per_rate = link, reports, shares, per_rate
+    def __init__(self, link: Link, channel: ChannelModel, shares: Array, per_rate: int) -> None:
+        self.link = link
+        self.channel = channel
+        self.shares = shares
+        self.per_rate = per_rate
+        self.law = np.where(channel.law > 1e-12, channel.law, 0).astype(np.float32)
         self.rates = np.array(link.packet_rates)
         self.is_allowed = np.ones((len(shares), len(self.rates)), bool)
         self.forget()
@@ -71,19 +84,21 @@ class PacketChain(ABC):
         self._kept_moves: dict[int, Moves] = {}
 
     def failures(self, rounds: int) -> Array:
-        """Of a packet that has failed so often, by share, report and state."""
-        if (rounds := min(rounds, 1)) not in self._kept_failures:
+        """Return P(a packet that has used `rounds` fails), of shape (shares, reports, states)."""
+        rounds = min(rounds, 1)  # all later rounds are alike
+        if rounds not in self._kept_failures:
             self._kept_failures[rounds] = self._failures(rounds)
         return self._kept_failures[rounds]
 
     def moves(self, rounds: int) -> Moves:
-        """By share, outcome of the channel and state."""
-        if (rounds := min(rounds, 1)) not in self._kept_moves:
+        """Return where such a packet goes, in the shape (shares, outcomes, states, targets)."""
+        rounds = min(rounds, 1)
+        if rounds not in self._kept_moves:
             self._kept_moves[rounds] = self._moves(rounds)
         return self._kept_moves[rounds]
 
     def rate_indices(self, rounds: int) -> Array:
-        """Of each state."""
+        """Return the index of the rate of each state."""
         return np.arange(len(self.rates)).repeat(self.per_rate if rounds else 1)
 
     @abstractmethod
@@ -94,7 +109,7 @@ class PacketChain(ABC):
 
 
 def node_steps(link: Link, nodes: int) -> Array:
-    """By rate, the AMI between one of so many even nodes and the next. The first is at 0."""
+    """Return for each rate the AMI between two of so many even nodes, of which the first is 0."""
     reach = np.array(link.packet_rates) + _SPREADS_REACHED * link.decoding_spread
     if link.blocklength:  # a real code needs more than its rate, and carries a CRC
         reach = _CODED_REACH * (reach + _CRC_BITS / link.blocklength) + _CODED_MARGIN
@@ -102,44 +117,60 @@ def node_steps(link: Link, nodes: int) -> Array:
 
 
 class AmiChain(PacketChain):
-    """The transmitter knows the AMI, and the channel's outcome is a bin of the SNR."""
+    """The nodes are AMIs, and the channel's outcome is a bin of the SNR.
 
-    def __init__(self, link: Link, reports: Reports, shares: Array, nodes: int, bins: int) -> None:
-        super().__init__(link, reports, shares, nodes)
+    Within a bin, the mutual information that a whole block carries is taken to be uniform.
+    """
+
+    def __init__(self, link: Link, channel: ChannelModel, shares: Array, nodes: int) -> None:
+        super().__init__(link, channel, shares, nodes)
         self.steps = node_steps(link, nodes)
-        edges, law = SnrBins.shared(link, reports.nodes, bins)
-        self._carried = self.carried_at(edges).astype(np.float32)[:, None]
-        self.law = np.where(law > 1e-12, law, 0).astype(np.float32)
+        self._carried = self.carried_at(channel.outcomes).astype(np.float32)[:, None]
 
     def carried_at(self, snrs: Array) -> Array:
-        """What a whole block carries at each SNR, in bits per channel use."""
+        """Return what a whole block carries at each SNR, in bits per symbol."""
         modulation = self.link.parts.input
         carried = modulation.carries(snrs.ravel()).reshape(snrs.shape)
         return np.minimum(carried, _BELOW_THE_TOP * modulation.bits_per_symbol)
 
     def amis(self, rounds: int) -> Array:
+        """Return the AMI of each state."""
         return np.outer(self.steps, np.arange(self.per_rate if rounds else 1)).ravel()
 
     def transmit(
         self, rounds: int, rate_index: Array, ami: Array, share: Array, low: Array, high: Array
     ) -> tuple[Array, Array]:
-        """The probability of failing, and the place among the nodes that this leads to.
+        """Send a packet in a block that carries between `low` and `high` bits per symbol.
 
-        A whole block would carry from `low` to `high`. All arrays are broadcast.
+        All arrays are broadcast against each other.
+
+        Returns:
+            The probability that it fails, and its mean place among the nodes if it does.
         """
-        need, spread = (self.rates[rate_index] - ami).astype(low.dtype), self.link.decoding_spread
-        low, width = share * low, share * (high - low)
-        if spread:
-            survived = ndtr(need / spread) if rounds else 1
-            fails = ndtr((need - low - width / 2) / np.sqrt(spread**2 + width**2 / 12 + 1e-18))
-            fails, gain = np.where(share > 0, np.minimum(fails / survived, 1), 1), low + width / 2
+        need = (self.rates[rate_index] - ami).astype(low.dtype)
+        if self.link.decoding_spread:
+            fails = self._fails_softly(rounds, need, share, low, high)
+            carried = (low + high) / 2
         else:
-            fails = np.clip((np.maximum(need, 1e-9) - low) / np.maximum(width, 1e-12), 0, 1)
-            gain = low + fails * width / 2
-        return fails, self._place(rate_index, ami.astype(low.dtype) + gain)
+            with np.errstate(divide="ignore"):  # a packet with no share needs an infinite capacity
+                enough = capacity_to_gain(np.maximum(need, 1e-9), share)
+            fails = np.clip((enough - low) / np.maximum(high - low, 1e-12), 0, 1)
+            carried = low + fails * (high - low) / 2  # the middle of the part of the bin that fails
+        return fails, self._place(rate_index, ami.astype(low.dtype) + share * carried)
+
+    def _fails_softly(
+        self, rounds: int, need: Array, share: Array, low: Array, high: Array
+    ) -> Array:
+        """Return P(the hidden threshold is above the new AMI, given that it is above the old)."""
+        spread = self.link.decoding_spread
+        mean_gain = share * (low + high) / 2
+        variance_of_gain = (share * (high - low)) ** 2 / 12
+        above_new = ndtr((need - mean_gain) / np.sqrt(spread**2 + variance_of_gain + 1e-18))
+        above_old = ndtr(need / spread) if rounds else 1
+        return np.where(share > 0, np.minimum(above_new / above_old, 1), 1)
 
     def _place(self, rate_index: Array, ami: Array) -> Array:
-        """Where a packet with this AMI stands among the nodes, as a fraction between two.
+        """Return where a packet with this AMI stands among the nodes, as a fraction between two.
 
         With m bits a symbol, a packet that lacks j m bits or more needs over j blocks at any SNR.
         So its value jumps there. If a jump lies between the two nodes, the packet stands wholly on
@@ -155,28 +186,37 @@ class AmiChain(PacketChain):
         whole_blocks_lacking = np.floor((rate - ami) / top).clip(min=0)
         jump_below = rate - (whole_blocks_lacking + 1) * top
         jump_above = np.where(whole_blocks_lacking > 0, jump_below + top, np.inf)
-        below, above = np.floor(place), np.ceil(place)
+        below = np.floor(place)
+        above = np.ceil(place)
         if not self.link.can_share:
             place = np.where(below * step <= jump_below, above, place)
         return np.where(above * step > jump_above, below, place)
 
     def moments(self, rounds: int, *powers: int) -> Array:
-        """The mean of [it fails] x (its place) ^ power, by power, share, report and state."""
-        found = np.empty(
-            (len(powers), len(self.shares), len(self.law), len(self.amis(rounds))), "f4"
-        )
+        """Return E[(1 if it fails, else 0) x place^power], by power, share, report and state."""
+        shape = (len(powers), len(self.shares), len(self.law), len(self.amis(rounds)))
+        moments = np.empty(shape, np.float32)
         for index, share in enumerate(self.shares):
             fails, place = self._by_bin(rounds, share)
-            found[:, index] = [self.law @ (fails * place**n if n else fails) for n in powers]
-        return found
+            moments[:, index] = [self.law @ (fails * place**n if n else fails) for n in powers]
+        return moments
 
     def _by_bin(self, rounds: int, share: float) -> tuple[Array, Array]:
-        packets = self.rate_indices(rounds), self.amis(rounds), np.array(share, np.float32)
-        return self.transmit(rounds, *packets, self._carried[:-1], self._carried[1:])
+        """Return the result of `transmit` for every bin and state, in the shape (bins, states)."""
+        return self.transmit(
+            rounds,
+            self.rate_indices(rounds),
+            self.amis(rounds),
+            np.array(share, np.float32),
+            low=self._carried[:-1],
+            high=self._carried[1:],
+        )
 
     def _failures(self, rounds: int) -> Array:
         return self.moments(rounds, 0)[0]
 
     def _moves(self, rounds: int) -> Moves:
-        fails, place = np.swapaxes([self._by_bin(rounds, share) for share in self.shares], 0, 1)
-        return Moves.of(fails, self.rate_indices(rounds) * self.per_rate, (place, self.per_rate))
+        by_share = [self._by_bin(rounds, share) for share in self.shares]
+        fails, place = np.swapaxes(by_share, 0, 1)
+        first_state = self.rate_indices(rounds) * self.per_rate
+        return Moves.of(fails, first_state, (place, self.per_rate))

@@ -1,4 +1,4 @@
-"""How fine the model is, and the largest link that is solved."""
+"""How fine the model's grids are, and the largest link that is solved."""
 
 from typing import NamedTuple
 
@@ -13,62 +13,89 @@ from harq_gym.mdp.states import Counters, all_counters
 
 MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
 _MOST_SHARES = 254
+#: The states with two packets pending that a solve can afford, without and with channel memory.
+_PAIR_STATES, _PAIR_STATES_WITH_MEMORY = 450_000, 90_000
+_CHANNEL_STATES, _CHANNEL_STATES_WITH_PAIRS = 24, 8
 
 
 class Sizes(NamedTuple):
+    """The number of points on each of the model's grids."""
+
     nodes: int  # of the AMI, for each rate
-    shares: int
+    shares: int  # between a drop and 1P
     reports: int
-    bins: int
+    bins: int  # of the SNR
+    channel_states: int = _CHANNEL_STATES  # used only if the channel has memory
 
     def scaled(self, fineness: float) -> "Sizes":
-        nodes, shares, reports, bins = (max(round(fineness * each), 4) for each in self)
-        return Sizes(nodes, min(shares, _MOST_SHARES), reports, bins)
+        scaled = Sizes(*(max(round(fineness * size), 4) for size in self))
+        return scaled._replace(shares=min(scaled.shares, _MOST_SHARES))
 
 
 def has_pairs(link: Link) -> bool:
+    """Return whether two packets can be pending at once, which multiplies the states."""
     return link.can_share and link.max_rounds > 2
 
 
 def beyond_limits(link: Link) -> str | None:
-    """What must change for the solver to take this link, or None if nothing."""
+    """Return what must change for the solver to take this link, or None if nothing."""
     rates = len(link.packet_rates)
     most_rounds = max(min(MOST_ROUNDS_TIMES_RATES // rates, MOST_SHARED_ROUNDS), 2)
     if not has_pairs(link) or link.max_rounds <= most_rounds:
         return None
     choices = f"mcs_table={link.mcs_table}" if link.mcs_table else f"{rates} rates"
-    choices += " and ofdm_symbols" * bool(link.ofdm_symbols)
-    fewer_may_help = most_rounds < MOST_SHARED_ROUNDS and not link.mcs_table
-    hint = f" (times the number of rates it may be at most {MOST_ROUNDS_TIMES_RATES})"
-    return (
+    if link.ofdm_symbols:
+        choices += " and ofdm_symbols"
+    reason = (
         f"with a joint mode and {choices}, max_rounds must be at most {most_rounds}, "
-        f"got {link.max_rounds}" + hint * fewer_may_help
+        f"got {link.max_rounds}"
     )
+    if most_rounds < MOST_SHARED_ROUNDS and not link.mcs_table:  # fewer rates would help
+        reason += f" (times the number of rates it may be at most {MOST_ROUNDS_TIMES_RATES})"
+    return reason
 
 
 def counters_of(link: Link, with_pairs: bool) -> list[Counters]:
-    return [each for each in all_counters(link.max_rounds) if with_pairs or not each[1]]
+    """Return each (k1, k2) that gets a layer of states."""
+    return [(k1, k2) for k1, k2 in all_counters(link.max_rounds) if with_pairs or not k2]
+
+
+def report_correlation(link: Link) -> float:
+    """Return that of the reported gain with the block's own, or 0 if no argument sets it."""
+    return link.csi_correlation or link.correlation**link.csi_delay
 
 
 def default_sizes(link: Link) -> Sizes:
-    """The work is about the same for any number of rates, and grows as reports get sharper."""
-    K, rates, rho = link.max_rounds, len(link.rates or ()), link.csi_correlation or 0.0
-    sharper = max(0.19 / (1 - rho**2), 1) ** 0.25  # 1 up to the default link's, and 3 at most
+    """Return grids whose work is about the same for any number of rates.
+
+    A sharper report needs more reports and bins. `sharper` is 1 up to the default link's
+    correlation of 0.9, and 3 at most.
+    """
+    rates = len(link.packet_rates)
+    sharper = max(0.19 / (1 - report_correlation(link) ** 2), 1) ** 0.25
     if has_pairs(link):
-        packet_states, sharper = min((450_000 / pair_layers(K)) ** 0.5, 576), min(sharper, 1.5)
-        nodes = min(packet_states / rates, 48)
-        spare = min(packet_states / (nodes * rates), 4) ** 0.5  # with few rates
-        shares, reports, bins = round(64 * spare), 32, 96 * spare
+        sizes = _sizes_with_pairs(link)
+        sharper = min(sharper, 1.5)
     elif link.can_share:
-        nodes, shares, reports, bins = np.clip(1152 / rates, 32, 192), 160, 96, 320
+        sizes = Sizes(nodes=int(np.clip(1152 / rates, 32, 192)), shares=160, reports=96, bins=320)
     else:
-        nodes = np.clip(min(3072, 50_000 / K) / rates, 16, 256)
-        shares, reports, bins = 0, 256 if K > 1 else 768, 384
-    return Sizes(int(nodes), shares, round(reports * sharper), round(bins * sharper))
+        packet_states = min(3072, 50_000 / link.max_rounds)
+        nodes = int(np.clip(packet_states / rates, 16, 256))
+        sizes = Sizes(nodes, shares=0, reports=256 if link.max_rounds > 1 else 768, bins=384)
+    return sizes._replace(reports=round(sizes.reports * sharper), bins=round(sizes.bins * sharper))
+
+
+def _sizes_with_pairs(link: Link) -> Sizes:
+    rates = len(link.packet_rates)
+    affordable = _PAIR_STATES_WITH_MEMORY if link.parts.channel.has_memory else _PAIR_STATES
+    packet_states = min((affordable / pair_layers(link.max_rounds)) ** 0.5, 576)
+    nodes = min(packet_states / rates, 48)
+    spare = min(packet_states / (nodes * rates), 4) ** 0.5  # above 1 if there are few rates
+    return Sizes(int(nodes), round(64 * spare), 32, round(96 * spare), _CHANNEL_STATES_WITH_PAIRS)
 
 
 def shares_for(task: Task, count: int) -> Array:
-    """From a drop to 1P, a little closer towards both."""
+    """Return the head's shares, from 0 (a drop) to 1 (1P). They lie closer towards both ends."""
     if not task.link.can_share:
         return np.array([0.0, 1.0])
     if task.actions == "discrete":

@@ -17,7 +17,7 @@ from scipy.special import expit
 from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.coded import CodedChain, Transmission
-from harq_gym.mdp.adaptation.csi import Reports
+from harq_gym.mdp.adaptation.csi import ChannelLaws, RiceLaws
 from harq_gym.mdp.adaptation.model import RateModel
 from harq_gym.mdp.adaptation.packet import PacketChain
 from harq_gym.mdp.adaptation.sizes import Sizes, counters_of, has_pairs, shares_for
@@ -37,8 +37,11 @@ from harq_gym.solvers.rate_choice import best_of, table_policy
 from harq_gym.solvers.rate_one_bit import belief_policy
 from harq_gym.solvers.solution import Solution
 
-_ALONE, _SHARING, _PAIRS = Sizes(24, 0, 128, 256), Sizes(32, 48, 64, 256), Sizes(12, 24, 24, 128)
-_IN_A_SLOT = Sizes(21, 0, 64, 192)  # for a dozen times as many formats
+_ALONE = Sizes(nodes=24, shares=0, reports=128, bins=256)
+_SHARING = Sizes(nodes=32, shares=48, reports=64, bins=256, channel_states=12)
+_PAIRS = Sizes(nodes=12, shares=24, reports=24, bins=128, channel_states=4)
+# A slot has a dozen times as many formats.
+_IN_A_SLOT = Sizes(nodes=21, shares=0, reports=64, bins=192, channel_states=8)
 _ROUGH = 0.6  # for plans that only steer a measurement
 _BLOCKS_ALONE, _BLOCKS_SHARING = 0.3, 1.5  # of the usual: with no sharing there is less to measure
 _CAREFUL_PENALTY = 4.0  # times the ergodic capacity, at which about 1% of packets are lost
@@ -58,18 +61,33 @@ class McsPlanner:
     def has_beliefs(self) -> bool:
         return not self.task.feedback.shows_state
 
-    def chain(self, fit: BlerModel, fineness: float = 1.0) -> PacketChain:
+    def chain(
+        self, fit: BlerModel, fineness: float = 1.0, laws: ChannelLaws | None = None
+    ) -> PacketChain:
+        """Return a packet's chain under this fit, on the link's own channel or on that of `laws`."""
         link = self.task.link
-        sizes = _PAIRS if has_pairs(link) else _SHARING if link.can_share else _ALONE
-        sizes = _IN_A_SLOT if link.ofdm_symbols and link.can_share else sizes
+        laws = laws or RiceLaws(link)
+        sizes = self._sizes().scaled(fineness)
+        shares = self._whole_symbols(sizes.shares)
+        transmission = self._transmission(fit)
+        if not self.has_beliefs:
+            return CodedChain(link, laws.model(sizes), shares, sizes.nodes, transmission)
+        to_estimate, to_snr = laws.models_for_acks(sizes)
+        amis = CodedChain(link, to_snr, shares, sizes.nodes, transmission)
+        means, widths = (6, 2) if has_pairs(link) else (sizes.nodes // 3, 5)
+        return BeliefChain(to_estimate, amis, means, widths)
+
+    def _sizes(self) -> Sizes:
+        link = self.task.link
+        if not link.can_share:
+            sizes = _ALONE
+        elif link.ofdm_symbols:
+            sizes = _IN_A_SLOT
+        else:
+            sizes = _PAIRS if has_pairs(link) else _SHARING
         if self.has_beliefs:
-            sizes = sizes._replace(nodes=2 * sizes.nodes, shares=sizes.shares // 2)
-        sizes = sizes.scaled(fineness)
-        shares, reports = self._whole_symbols(sizes.shares), Reports.on(link, sizes.reports)
-        chain = CodedChain(link, reports, shares, sizes.nodes, sizes.bins, self._transmission(fit))
-        if self.has_beliefs:
-            return BeliefChain(chain, *(6, 2) if has_pairs(link) else (sizes.nodes // 3, 5))
-        return chain
+            return sizes._replace(nodes=2 * sizes.nodes, shares=sizes.shares // 2)
+        return sizes
 
     def model(self, chain: PacketChain, loss_penalty: float) -> RateModel:
         link = self.task.link
@@ -77,7 +95,7 @@ class McsPlanner:
 
     def plan(self, chain: PacketChain, loss_penalty: float) -> Plan:
         model = self.model(chain, loss_penalty)
-        return best_of(model, np.zeros(model.states.size))
+        return best_of(model, model.zero_values())
 
     def simulator(self, progress: Progress) -> LinkLevelSimulator:
         return LinkLevelSimulator(self.task, self.features, progress)
@@ -138,7 +156,7 @@ class McsPlanner:
         return transmit
 
 
-def _planner_for(task: Task) -> McsPlanner:
+def planner_for(task: Task) -> McsPlanner:
     actions = task.with_full_state().actions
     plain = replace(task, actions=actions, history=0, show_snr=False)
     return _planner(plain.with_link(loss_penalty=0.0))
@@ -149,7 +167,7 @@ _planner = lru_cache(maxsize=3)(McsPlanner)
 
 def propose_mcs(task: Task, is_rough: bool) -> Solution:
     """The best plan on the fit, with that fit's own figures, which no count has checked."""
-    planner = _planner_for(task)
+    planner = planner_for(task)
     plan = planner.plan(planner.fitted_chain, task.link.loss_penalty)
     return _solution(task, planner, plan, errors=np.zeros(2))
 
@@ -160,7 +178,7 @@ def solve_mcs(task: Task, grid: Grid | None, tolerance: float | None) -> Solutio
 
 @lru_cache(maxsize=16)
 def _solve(task: Task) -> Solution:
-    planner, penalty = _planner_for(task), task.link.loss_penalty
+    planner, penalty = planner_for(task), task.link.loss_penalty
     entry = cached_for(
         "mcs", planner.task, [*planner.key, penalty], lambda: _checked(planner, penalty)
     )

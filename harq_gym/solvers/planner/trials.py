@@ -10,7 +10,7 @@ from harq_gym._runtime import Array, Progress
 from harq_gym.envs.lanes import Lanes
 from harq_gym.envs.task import Task
 from harq_gym.interop.acting import Actor
-from harq_gym.interop.rollouts import Log
+from harq_gym.interop.logs import Log
 from harq_gym.link.action import Action, RateAction
 from harq_gym.link.rates import nearest_index
 from harq_gym.policies.base import Baseline

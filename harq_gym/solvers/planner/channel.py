@@ -1,0 +1,141 @@
+"""One planner for every channel and report that has no exact optimum.
+
+That covers Jakes fading, logs, CQIs, report periods, biases, and parts of a user's own. The planner
+
+1. samples the channel, and if it has a memory fits a linear predictor to the reports;
+2. counts two laws in that sample: the SNR given the report, and the next report given the SNR;
+3. runs the solver of link adaptation on those laws;
+4. wraps the table in an outer loop if the reports may be biased, and in the predictor;
+5. counts what that policy earns, because the model's own figure is too high.
+
+It is never told the bias. On a log, steps 1 to 3 see the first half and step 5 the second.
+"""
+
+import math
+import warnings
+from functools import lru_cache
+from typing import Any
+
+from harq_gym._runtime import Progress
+from harq_gym.envs.task import Task
+from harq_gym.link.channel import Recorded
+from harq_gym.link.parameters import Link
+from harq_gym.mdp.adaptation.csi import ChannelLaws, RiceLaws
+from harq_gym.mdp.adaptation.model import RateModel
+from harq_gym.mdp.adaptation.packet import AmiChain, PacketChain
+from harq_gym.mdp.adaptation.sampled_csi import SampledLaws
+from harq_gym.mdp.adaptation.sizes import counters_of, default_sizes, has_pairs, shares_for
+from harq_gym.mdp.grid import Grid
+from harq_gym.mdp.policy_iteration import Optimum
+from harq_gym.policies.channel_sample import channel_only, sample_channel
+from harq_gym.policies.outer_loop import NackModel, OuterLoopPolicy
+from harq_gym.policies.predictor import predicted_laws, with_predictor
+from harq_gym.policies.rate_policy import RatePolicy
+from harq_gym.solvers.counted import with_counted_figures
+from harq_gym.solvers.methods import GAUSS_MARKOV, INDEPENDENT, csi_case
+from harq_gym.solvers.planner import mcs
+from harq_gym.solvers.rate_choice import solve_rate_choice, solved, table_policy
+from harq_gym.solvers.rate_one_bit import belief_chain, belief_policy
+from harq_gym.solvers.solution import Bound, Solution
+
+_FINENESS = 0.75  # of the default grids. Finer cells would hold too few of the sample's blocks.
+_COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
+
+Plan = Optimum[RateModel]
+
+
+def solve_by_planning(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
+    return _solve(task)
+
+
+@lru_cache(maxsize=16)
+def _solve(task: Task) -> Solution:
+    blocks = _CODED_BLOCKS if task.link.code else _COUNTED_BLOCKS
+    return with_counted_figures(propose_by_planning(task, is_rough=False), blocks)
+
+
+def propose_by_planning(task: Task, is_rough: bool) -> Solution:
+    """Return the planner's policy with its model's own figures, which no count has checked."""
+    plan = plan_for(task)
+    table = (table_policy if task.feedback.shows_state else belief_policy)(task, plan)
+    return Solution(
+        task,
+        with_better_csi(table, plan),
+        plan.long_run,
+        plan.iterations,
+        _find_error=lambda: math.inf,
+        _find_bound=lambda: _upper_bound(task),
+    )
+
+
+def plan_for(task: Task, by_prediction: bool = True) -> Plan:
+    """Solve the fitted model, for predicted reports or for the reports as they come."""
+    link = task.link.for_fitting()
+    by_prediction &= link.parts.channel.has_memory
+    chain = _chain(task.on(link).with_link(loss_penalty=0.0), by_prediction)
+    model = RateModel(chain, counters_of(link, has_pairs(link)), link.loss_penalty)
+    return solved(model, task.on(link), ["planner", by_prediction], model.zero_values)
+
+
+def with_better_csi(policy: RatePolicy, plan: Plan) -> RatePolicy:
+    """Wrap a policy that follows `plan` in the outer loop and the predictor, where they help."""
+    link = policy._task.link
+    # The rest of a log may differ from the rows that were fitted, much as if it were biased.
+    if link.csi_bias_db or link.csi_bias_spread_db or isinstance(link.parts.channel, Recorded):
+        chain = plan.model.chain
+        nacks = NackModel(chain.shares, chain.channel.reports.nodes, chain.failures(rounds=0))
+        policy = OuterLoopPolicy(policy, nacks)
+    return with_predictor(policy) if link.parts.channel.has_memory else policy
+
+
+@lru_cache(maxsize=3)
+def _chain(task: Task, by_prediction: bool) -> PacketChain:
+    link = task.link
+    with Progress("sampling the channel"):
+        laws = _laws(channel_only(link), by_prediction)
+    if link.code:
+        planner = mcs.planner_for(task.on(_on_independent_blocks(link)))
+        return planner.chain(planner.fit, laws=laws)
+    if not task.feedback.shows_state:
+        return belief_chain(task, laws)
+    sizes = default_sizes(link).scaled(1.0 if has_pairs(link) else _FINENESS)
+    return AmiChain(link, laws.model(sizes), shares_for(task, sizes.shares), sizes.nodes)
+
+
+@lru_cache(maxsize=2)
+def _laws(link: Link, by_prediction: bool) -> ChannelLaws:
+    if by_prediction:
+        return predicted_laws(link)
+    if csi_case(link) == INDEPENDENT and not link.parts.mean.moves:
+        return RiceLaws(link)
+    sample = sample_channel(link)
+    return SampledLaws(sample.snr.ravel(), sample.report.ravel())
+
+
+def _on_independent_blocks(link: Link) -> Link:
+    """Return the link on which the code's BLER is measured. One fit then serves every channel."""
+    kept = "snr_db", "max_rounds", "joint", "code", "blocklength", "mcs_table", "redundancy"
+    arguments: dict[str, Any] = {name: getattr(link, name) for name in (*kept, "ofdm_symbols")}
+    with warnings.catch_warnings(action="ignore"):  # those of the code were given with `link`
+        return Link(**arguments)
+
+
+def _upper_bound(task: Task) -> Bound:
+    """Return the optimum of a transmitter that knows more, if that is known, or else the capacity.
+
+    That transmitter is told the AMIs, and gets an exact report in every block, at least as soon.
+    """
+    link = task.link.for_scoring()
+    most = link.max_rate if link.decoding_spread else min(link.max_rate, link.ergodic_capacity)
+    bounds = [Bound(most, 0.0)]
+    informed = link.replace(
+        cqi_table=None,
+        csi_bias_db=0.0,
+        csi_bias_spread_db=0.0,
+        csi_period=1,
+        csi_delay=min(link.csi_delay, link.harq_processes),
+    )
+    is_solvable = not link.code and not link.parts.mean.moves
+    if is_solvable and csi_case(informed) in (INDEPENDENT, GAUSS_MARKOV):
+        bounds.append(solve_rate_choice(task.on(informed).with_full_state(), None, None)._bound)
+    return min(bounds, key=sum)

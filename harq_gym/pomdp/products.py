@@ -1,4 +1,14 @@
-"""The matrix products in which the bound spends its time."""
+"""The matrix products in which the upper bound spends its time.
+
+When the genie of `harq_gym.pomdp.upper_bound` reveals a later state s', the bound needs
+
+    max over a of sum over s' of Q(s', c2, a) M(s, s').
+
+M holds the probability of going from s to s' with the acknowledgements (ACKs) of the older blocks
+c1 of a history, and c2 stands for its newer blocks. The maximum is needed for every state s and for
+every choice of a share p in each block. This module skips the choices that cannot bring the
+history's ACKs, and takes the maximum in pieces, so that the whole product is never stored.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,67 +18,113 @@ from scipy import sparse
 from harq_gym._runtime import Array
 from harq_gym.pomdp.model import NEGLIGIBLE, Move
 
-_CHUNK_ENTRIES = 2**16  # a product this size is reduced while it is still in the cache
+# A dense product of this size is still in the processor's cache when its maximum is taken.
+_CHUNK_ENTRIES = 2**16
+_FEWEST_DENSE_COLUMNS = 64  # of M, in one dense product
+_SPARSE_ROWS = 64  # of Q, which one sparse product aims to take
 
 
 class Passage(NamedTuple):
-    """M over one or more blocks. A column is a share for each block, and a state before them."""
+    """The matrix M of one or more blocks in a row, with given modes and ACKs, transposed.
 
-    matrix: Any  # by the state after them, and only the columns that can bring these ACKs
-    possible: Array  # which those are
+    A row is a state after the blocks. A column is a share for each block, newest first, and a state
+    before the blocks.
+
+    Attributes:
+        matrix: The columns that can bring those ACKs. It may be sparse or dense.
+        possible: For every column, whether it is one of those.
+    """
+
+    matrix: Any
+    possible: Array
 
 
 def passage(move: Move, before: Passage | None = None) -> Passage:
-    """Through `move`, after the blocks `before` it."""
+    """Return the passage through the blocks `before`, if there are any, and then through `move`."""
     if before is None:
-        M, possible = move.matrix.T, np.ones(move.matrix.shape[0], bool)
+        M = move.matrix.T
+        possible = np.ones(move.matrix.shape[0], bool)
     else:
         earlier = before.matrix.toarray("C") if sparse.issparse(before.matrix) else before.matrix
         M = np.hstack([matrix.T @ earlier for matrix in move.by_action])
-        M *= M > NEGLIGIBLE
+        M *= M > NEGLIGIBLE  # sets the negligible entries to 0
         possible = np.tile(before.possible, move.count)
-    possible[possible.copy()] = kept = M.sum(axis=0) > 0
-    return Passage(M[:, kept] if sparse.issparse(M) else M.compress(kept, axis=1), possible)
+
+    # M has only the columns that were possible so far, and some of those have become all zero.
+    kept = M.sum(axis=0) > 0
+    possible[np.flatnonzero(possible)] = kept
+    kept_columns = M[:, kept] if sparse.issparse(M) else M.compress(kept, axis=1)
+    return Passage(kept_columns, possible)
 
 
 class BestOfProducts:
-    """The max over a of Q[a] M, where Q[a] has a column per state, and is 0 where `probability` is.
+    """A function that takes a table Q and returns the maximum over actions a of Q[a] M.
 
-    Most runs of shares cannot bring a given run of ACKs, and those rows and columns are skipped.
+    Q[a] is read as a matrix with a row for each choice of shares in the newer blocks, and a column
+    for each state. Most choices of shares cannot bring a given sequence of ACKs, so those rows of
+    Q[a] and columns of M are skipped.
+
+    Args:
+        probability: The probability of the newer blocks' ACKs, laid out like Q[a]. Where it is 0,
+            Q must be 0 too.
+        through: M, the passage through the older blocks.
     """
 
     def __init__(self, probability: Array, through: Passage) -> None:
-        self._M, self._columns = through
-        self._rows: Array = probability.reshape(-1, self._M.shape[0]).max(axis=1) > 0
+        self._M = through.matrix
+        self._possible_columns = through.possible
+        states = self._M.shape[0]
+        self._possible_rows: Array = probability.reshape(-1, states).max(axis=1) > 0
 
     def __call__(self, Q: Array) -> Array:
-        best = np.zeros((len(self._rows), len(self._columns)), np.float32)
-        Q = Q.reshape(len(Q), len(self._rows), -1).compress(self._rows, axis=1)
-        if Q.size and self._M.shape[1]:
-            some = np.zeros((Q.shape[1], len(self._columns)), np.float32)
-            some[:, self._columns] = (_sparse if sparse.issparse(self._M) else _dense)(Q, self._M)
-            best[self._rows] = some
+        """Take Q of shape (actions, rows * states), and return the maxima as (rows, columns)."""
+        rows = len(self._possible_rows)
+        columns = len(self._possible_columns)
+        best = np.zeros((rows, columns), np.float32)
+        Q = Q.reshape(len(Q), rows, -1).compress(self._possible_rows, axis=1)
+        if Q.size > 0 and self._M.shape[1] > 0:
+            maximum = _sparse_maximum if sparse.issparse(self._M) else _dense_maximum
+            of_possible_rows = np.zeros((Q.shape[1], columns), np.float32)
+            of_possible_rows[:, self._possible_columns] = maximum(Q, self._M)
+            best[self._possible_rows] = of_possible_rows
         return best
 
 
-def _sparse(Q: Array, M: sparse.csc_array) -> Array:
+def _sparse_maximum(Q: Array, M: sparse.csc_array) -> Array:
+    """Return the maximum over a of Q[a] M, for a sparse M, taking a few actions at a time.
+
+    Q has the shape (actions, rows, states), M (states, columns), and the result (rows, columns).
+    """
     actions, rows, states = Q.shape
-    best, group = np.full((M.shape[1], rows), -np.inf, np.float32), max(64 // rows, 1)
+    columns = M.shape[1]
+    group = max(_SPARSE_ROWS // rows, 1)  # the number of actions in one product
+    best = np.full((columns, rows), -np.inf, np.float32)
     for first in range(0, actions, group):
-        products = M.T @ Q[first : first + group].reshape(-1, states).T
-        np.maximum(best, products.reshape(len(best), -1, rows).max(axis=1), out=best)
+        stacked_rows = Q[first : first + group].reshape(-1, states)
+        products = M.T @ stacked_rows.T
+        by_action = products.reshape(columns, -1, rows)
+        np.maximum(best, by_action.max(axis=1), out=best)
     return best.T
 
 
-def _dense(Q: Array, M: Array) -> Array:
+def _dense_maximum(Q: Array, M: Array) -> Array:
+    """Return the maximum over a of Q[a] M, for a dense M, in chunks that fit the cache.
+
+    The shapes are those of `_sparse_maximum`.
+    """
     actions, rows, states = Q.shape
-    width = min(max(_CHUNK_ENTRIES // max(rows, actions), 64), M.shape[1])
-    group, parts = max(_CHUNK_ENTRIES // (rows * width), 1), []
-    for first in range(0, M.shape[1], width):
-        columns = M[:, first : first + width]
-        best = np.full((rows, columns.shape[1]), -np.inf, np.float32)
-        for a in range(0, actions, group):
-            products = Q[a : a + group].reshape(-1, states) @ columns
+    # One product takes `width` columns of M and `group` actions.
+    width = max(_CHUNK_ENTRIES // max(rows, actions), _FEWEST_DENSE_COLUMNS)
+    width = min(width, M.shape[1])
+    group = max(_CHUNK_ENTRIES // (rows * width), 1)
+
+    parts = []
+    for first_column in range(0, M.shape[1], width):
+        chunk = M[:, first_column : first_column + width]
+        best = np.full((rows, chunk.shape[1]), -np.inf, np.float32)
+        for first_action in range(0, actions, group):
+            stacked_rows = Q[first_action : first_action + group].reshape(-1, states)
+            products = stacked_rows @ chunk
             if group > 1:
                 products = products.reshape(-1, *best.shape).max(axis=0)
             np.maximum(best, products, out=best)

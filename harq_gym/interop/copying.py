@@ -1,7 +1,8 @@
 """Copying a user's policy, and telling whether calls have changed it.
 
-Both go by pickling, which reaches attributes, closures and the variables of a script. Classes,
-environments and the models of known libraries keep no memory of their calls, and are not copied.
+Both work by pickling the policy, which reaches its attributes, its closures and the variables of
+its script. Classes, environments and the models of known libraries keep no memory of their calls.
+They are not copied, and a copy shares them with the original.
 """
 
 import hashlib
@@ -18,14 +19,25 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-#: Their policies hand back all that they remember as `state`.
+
+def _generator_behind(module: ModuleType) -> Any:
+    """Return the process-wide random generator, of which `module.random` is a bound method."""
+    return module.random.__self__
+
+
+#: The policies of these libraries hand back all that they remember as the `state` of `predict`.
 LIBRARIES = ("stable_baselines3.", "sb3_contrib.", "harq_gym.", "harq_agents.")
-_NEVER_COPIED = type, ModuleType, gym.Env, gym.vector.VectorEnv
-_GLOBAL_GENERATORS = [vars(module)["random"].__self__ for module in (random, np.random)]
+_NEVER_COPIED = (type, ModuleType, gym.Env, gym.vector.VectorEnv)
+_GLOBAL_GENERATORS = [_generator_behind(random), _generator_behind(np.random)]
 
 
 class _Pickler(cloudpickle.Pickler):
-    """It writes a number in place of each thing that is not copied, and lists the user's code."""
+    """A pickler that writes a number in place of each object that must not be copied.
+
+    Attributes:
+        shared: Those objects, by their numbers.
+        users_code: The user's own classes and functions that the pickler has met.
+    """
 
     def __init__(self, file: Any) -> None:
         super().__init__(file)
@@ -33,6 +45,7 @@ class _Pickler(cloudpickle.Pickler):
         self.users_code: list[type | FunctionType] = []
 
     def persistent_id(self, thing: Any) -> int | None:
+        """Return the number to write in place of `thing`, or None to pickle it as usual."""
         is_code = isinstance(thing, type | FunctionType)
         if is_code and _is_the_users(thing) and thing not in self.users_code:
             self.users_code.append(thing)
@@ -48,29 +61,32 @@ class _Pickler(cloudpickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    shared: dict[int, Any]
+    """An unpickler that puts back the original object for each number that `_Pickler` wrote."""
+
+    def __init__(self, file: Any, shared: dict[int, Any]) -> None:
+        super().__init__(file)
+        self._shared = shared
 
     def persistent_load(self, number: int) -> Any:
-        return self.shared[number]
+        return self._shared[number]
 
 
 def copy_of(policy: Any) -> Any:
-    """A copy with a memory of its own, or None if the policy holds what cannot be copied."""
+    """Return a copy of the policy with a memory of its own, or None if it cannot be copied."""
     file = io.BytesIO()
     pickler = _Pickler(file)
     try:
         pickler.dump(policy)
-        unpickler = _Unpickler(io.BytesIO(file.getvalue()))
-        unpickler.shared = pickler.shared
-        return unpickler.load()
-    except Exception:  # such as a lock, a socket or a generator
+        return _Unpickler(io.BytesIO(file.getvalue()), pickler.shared).load()
+    except Exception:  # the policy holds something like a lock, a socket or a generator
         return None
 
 
 def fingerprint(policy: Any) -> bytes:
-    """A digest that changes when the policy does, or any variable that its code refers to."""
+    """Return a digest that changes when the policy does, or any variable that its code uses."""
     digest = hashlib.sha256()
-    pickler = _Pickler(SimpleNamespace(write=digest.update))
+    file_that_hashes = SimpleNamespace(write=digest.update)
+    pickler = _Pickler(file_that_hashes)
     with suppress(Exception):
         pickler.dump(policy)
     for code in pickler.users_code:  # the list grows as more code is met
@@ -81,25 +97,34 @@ def fingerprint(policy: Any) -> bytes:
 
 
 def _is_the_users(code: type | FunctionType) -> bool:
-    """Whether it comes from a script, a notebook or a module that is not installed."""
+    """Return whether code comes from a script, a notebook or a module that is not installed."""
     module = str(code.__module__)
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     is_installed = "site-packages" in file or "dist-packages" in file
     is_standard = module.partition(".")[0] in sys.stdlib_module_names
-    return not (is_installed or is_standard or module.startswith((*LIBRARIES, "harq_train.")))
+    is_known = module.startswith((*LIBRARIES, "harq_train."))
+    return not (is_installed or is_standard or is_known)
 
 
 def _variables_of(code: type | FunctionType) -> Iterator[Any]:
-    """What a class or a function shares with every copy of a policy that uses it."""
-    yield from (value for name, value in list(vars(code).items()) if name != "__slotnames__")
+    """Yield the values that a class or a function shares with every copy of a policy that uses it.
+
+    For a class, those are its attributes and its bases. For a function, they are its attributes,
+    its default arguments, its closure and the global variables that it names.
+    """
+    for name, value in list(vars(code).items()):
+        if name != "__slotnames__":  # pickling itself adds this to a class
+            yield value
     if isinstance(code, type):
         yield code.__bases__
         return
     yield code.__defaults__, code.__kwdefaults__, code.__closure__
-    yield from map(code.__globals__.get, _names_in(code.__code__))
+    for name in _names_in(code.__code__):
+        yield code.__globals__.get(name)
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that code uses, including those of nested functions."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

@@ -1,13 +1,20 @@
-"""Finding out how a policy can be scored: solved, simulated on many lanes, or on its env's alone.
+"""Trying a policy out, to find how it can be scored.
 
-A policy may remember in the `state` that `predict` hands back, or in itself. One that remembers in
-itself must meet only real episodes, in order. So all tries are made on a copy. If they change the
-copy, or if no copy can be made, the policy is only ever run as its own environment would run it.
+The best way to score a policy is to solve its Markov chain, and the next best is to simulate many
+lanes at once. The last resort is to run it only on as many lanes as its own environment has. Which
+of these is sound depends on what the policy's action depends on, and `PolicyKind` names the cases.
 
-For any other policy a short rollout is recorded and then replayed, in order and out of order.
-Sampling, or a wrapper with a memory, shows as a changed action.
+A policy may remember in the `state` that `predict` hands back, or inside itself. One that remembers
+inside itself must meet only real episodes, in order. So all trials are made on a copy. If they
+change the copy, or if no copy can be made, the policy is only ever run as its own environment
+would run it.
+
+For any other policy, the probe records a short rollout and then shows the policy the same
+observations again, in order and out of order. If the policy samples, or a wrapper has a memory,
+some action comes out differently.
 """
 
+import math
 import random
 import sys
 from collections.abc import Callable, Iterator
@@ -32,168 +39,259 @@ from harq_gym.link.action import Action, RateAction
 
 Result = TypeVar("Result")
 
-# Primes, so that a policy which cycles through a few actions cannot fall into step with them.
-_LANES, _BLOCKS = 61, 127
-_WATCHED_BLOCKS = 1, 8, 64  # one run after another, with a look at the copy after each
-_SAME_SHARE = 1e-4  # a network rounds differently in another batch
-_FLIPS = 1e-3  # and then, at a near tie, may choose another mode
+# The size of the recorded rollout. Both numbers are primes, so that a policy which cycles through a
+# few actions cannot fall into step with them.
+_LANES = 61
+_BLOCKS = 127
+_WIDE = 4  # a vector is wide if it has more than this many times `_LANES` lanes
+_WATCHED_BLOCKS = (1, 8, 64)  # the copy runs for each of these in turn, and is checked after each
+_DISTURBED_STEPS = 24  # the length of the runs that show whether copies affect each other
+# A network rounds differently in another batch, so shares this close count as the same.
+_SAME_SHARE = 1e-4
+# At a near tie that rounding may change the mode, so this fraction of decisions may differ.
+_FLIPS = 1e-3
+_POLICY_STREAM = 2  # keeps a policy's random numbers apart from others drawn from the same seed
 
 
 class PolicyKind(Enum):
-    MEMORYLESS = auto()  # a function of the bare observation
-    RECURRENT = auto()  # a function of that and of the `state` that it hands back
-    STOCHASTIC = auto()  # neither, but its lanes are independent and it acts in the bare spaces
-    WRAPPED = auto()  # it must be rolled out through the wrappers
-    STATEFUL = auto()  # and one stack at a time, since there is state that copies would share
+    """What a policy's action depends on. The later a kind, the fewer ways there are to score it."""
+
+    #: The action is a function of the bare observation.
+    MEMORYLESS = auto()
+    #: The action is a function of the bare observation and of the `state` that is handed back.
+    RECURRENT = auto()
+    #: The action is neither, but the lanes are independent and the policy needs no wrappers.
+    STOCHASTIC = auto()
+    #: The policy must be rolled out through copies of the wrappers.
+    WRAPPED = auto()
+    #: The same, but through one copy at a time, since there is state that copies would share.
+    STATEFUL = auto()
 
     @property
     def is_stepped_from_python(self) -> bool:
+        """Whether each lane is an environment of its own, and not a lane of the compiled step."""
         return self in (PolicyKind.WRAPPED, PolicyKind.STATEFUL)
 
 
 def with_kind(adapter: PolicyAdapter, use: Callable[[PolicyAdapter, PolicyKind], Result]) -> Result:
     """Find the policy's kind, and return `use(adapter, kind)`.
 
-    `use` gets the user's own object only as STATEFUL, and otherwise a copy to ask at will.
+    If the kind is STATEFUL, `use` gets the user's own object. Otherwise it gets a policy that it
+    may ask at will: a copy, or a model of a known library, which keeps no memory inside itself.
+    If `use` turns out to change the copy, it is called a second time, with the kind STATEFUL.
     """
     if _is_from_a_library(adapter.policy):
         return use(adapter, _probed(adapter))
-    if (policy := copy_of(adapter.policy)) is not None:
-        stand_in, before = adapter.with_policy(policy), fingerprint(policy)
+    policy = copy_of(adapter.policy)
+    if policy is None:
+        return use(adapter, PolicyKind.STATEFUL)
 
-        def has_changed() -> bool:
-            return fingerprint(policy) != before
+    stand_in = adapter.with_policy(policy)
+    before = fingerprint(policy)
 
-        kind = _kind_of_copy(stand_in, has_changed)
-        if kind is not PolicyKind.STATEFUL:
-            result = use(stand_in, kind)
-            if not has_changed():  # or else only rare blocks reach its memory
-                return result
+    def has_changed() -> bool:
+        return fingerprint(policy) != before
+
+    kind = _kind_of_copy(stand_in, has_changed)
+    if kind is not PolicyKind.STATEFUL:
+        result = use(stand_in, kind)
+        # The probe can miss a memory that only rare blocks reach.
+        if not has_changed():
+            return result
     return use(adapter, PolicyKind.STATEFUL)
 
 
 def _kind_of_copy(adapter: PolicyAdapter, has_changed: Callable[[], bool]) -> PolicyKind:
-    stack, rng = adapter.stack, np.random.default_rng(0)
-    # It starts on a real episode, since it may share a module's variables with the original.
-    if stack.width <= MOST_WRAPPED_LANES:
-        rollout = (
-            BareRollout(adapter, rng, stack.width)
-            if stack.is_bare
-            else WrappedRollout(adapter, rng, copies=1)
-        )
-        for blocks in _WATCHED_BLOCKS:
-            rollout.count(blocks)
-            if has_changed():
-                return PolicyKind.STATEFUL
+    """Return the kind of a copied policy, which is STATEFUL if any trial changes the copy."""
+    # The copy meets a real episode first, since it may share a module's variables with the
+    # original.
+    if adapter.stack.width <= MOST_WRAPPED_LANES and _changes_in_an_episode(adapter, has_changed):
+        return PolicyKind.STATEFUL
     try:
         kind = _probed(adapter)
-    except Exception:  # it has just run on its own lanes, so it is others that it cannot take
+    except Exception:  # it has just run on its own lanes, so it cannot take any others
         return PolicyKind.STATEFUL
     return PolicyKind.STATEFUL if has_changed() else kind
 
 
-def _probed(adapter: PolicyAdapter) -> PolicyKind:
-    batched = takes_batches(adapter.policy)
-    if adapter.in_bare_spaces is not None:
-        if not adapter.deterministic and hasattr(adapter.policy, "num_timesteps"):
-            kind = None  # DQN explores in so few calls that a probe could miss them all
-        elif adapter.in_bare_spaces is adapter.policy:
-            _, memory = Actor(adapter.policy, adapter.task).act(adapter.task.first_observation())
-            kind = PolicyKind.MEMORYLESS if memory is None else PolicyKind.RECURRENT
-        else:
-            kind = _kind_if_repeatable(adapter)
-        if kind or (batched and adapter.stack.is_bare):
-            return kind or PolicyKind.STOCHASTIC
-    return (
-        PolicyKind.WRAPPED if batched and _copies_are_independent(adapter) else PolicyKind.STATEFUL
-    )
-
-
-def _kind_if_repeatable(adapter: PolicyAdapter) -> PolicyKind | None:
+def _changes_in_an_episode(adapter: PolicyAdapter, has_changed: Callable[[], bool]) -> bool:
+    """Run the policy as its own environment would, and return whether that changes the policy."""
     rng = np.random.default_rng(0)
     rollout: BareRollout | WrappedRollout
     if adapter.stack.is_bare:
-        rollout = BareRollout(adapter, rng, _LANES)
-    elif not any(adapter.stack.lanes) and adapter.stack.vector.num_envs > 4 * _LANES:
-        rollout = BareRollout(adapter, rng, _LANES)  # a vector's maps are handed no lane's env
+        rollout = BareRollout(adapter, rng, adapter.stack.width)
     else:
-        rollout = WrappedRollout(adapter, rng, -(-_LANES // lanes_in_a_copy(adapter)))
+        rollout = WrappedRollout(adapter, rng, copies=1)
+    for blocks in _WATCHED_BLOCKS:
+        rollout.count(blocks)
+        if has_changed():
+            return True
+    return False
+
+
+def _probed(adapter: PolicyAdapter) -> PolicyKind:
+    """Return the kind of a policy that may be asked at will."""
+    batched = takes_batches(adapter.policy)
+    if adapter.in_bare_spaces is not None:
+        kind = _kind_in_bare_spaces(adapter)
+        if kind is not None:
+            return kind
+        if batched and adapter.stack.is_bare:
+            return PolicyKind.STOCHASTIC
+    if batched and _copies_are_independent(adapter):
+        return PolicyKind.WRAPPED
+    return PolicyKind.STATEFUL
+
+
+def _kind_in_bare_spaces(adapter: PolicyAdapter) -> PolicyKind | None:
+    """Return the kind of a policy with its wrappers folded in, or None if its actions may vary."""
+    is_sb3_model = hasattr(adapter.policy, "num_timesteps")
+    if is_sb3_model and not adapter.deterministic:
+        return None  # a deep Q-network explores in so few calls that a probe could miss them all
+    if adapter.in_bare_spaces is adapter.policy:
+        # This is one of our own deterministic policies, so only its memory is in question.
+        actor = Actor(adapter.policy, adapter.task)
+        _, memory = actor.act(adapter.task.first_observation())
+        return PolicyKind.MEMORYLESS if memory is None else PolicyKind.RECURRENT
+    return _kind_if_repeatable(adapter)
+
+
+def _kind_if_repeatable(adapter: PolicyAdapter) -> PolicyKind | None:
+    """Record a rollout and replay it. Return the kind, or None if the actions do not repeat."""
+    rng = np.random.default_rng(0)
+    rollout = _rollout_to_record(adapter, rng)
     rollout.seen = []
     log = rollout.run(min(_BLOCKS, adapter.stack.time_limit or _BLOCKS))
-    seen, actor = np.concatenate(rollout.seen), Actor(adapter.in_bare_spaces, adapter.task)
+    seen = np.concatenate(rollout.seen)  # the bare observation of each entry of the log
 
-    decisions, memory = [], None
-    try:
-        for block, obs in enumerate(np.split(seen.copy(), len(seen) // rollout.lanes)):
-            decision, memory = actor.decide(obs, memory, starting=block == 0)
-            decisions.append(decision)
-    except Exception:  # it ran in the rollout, so it needs more than the observation
-        return None
-    if _changed(log, Action.joined(decisions)) > 0:
+    actor = Actor(adapter.in_bare_spaces, adapter.task)
+    if not _repeats_in_order(actor, log, seen, rollout.lanes):
         return None
     if rollout.remembers:
         return PolicyKind.RECURRENT
+
     order = rng.permutation(len(seen))
-    if _changed(log.take(order), actor.decide(seen[order])[0]) > _FLIPS:
-        # It does not sample, so one row's action depends on others.
-        return None if _is_from_a_library(adapter.policy) else PolicyKind.STATEFUL
-    one = order[_decides(log)[order]][:1]
-    if len(one) and not _is_from_a_library(adapter.policy):
-        with suppress(InputError):  # it may squeeze a batch of one
-            if _changed(log.take(one), actor.decide(seen[one])[0]):
-                return PolicyKind.STATEFUL  # its action depends on the size of the batch
+    is_from_a_library = _is_from_a_library(adapter.policy)
+    if _changed_on_rows(actor, log, seen, order) > _FLIPS:
+        # It does not sample, so the action of one row depends on the other rows.
+        return None if is_from_a_library else PolicyKind.STATEFUL
+    if not is_from_a_library and _depends_on_batch_size(actor, log, seen, order):
+        return PolicyKind.STATEFUL
     return PolicyKind.MEMORYLESS
 
 
-def _is_from_a_library(policy: Any) -> bool:
-    return getattr(getattr(policy, "predict", None), "__module__", "").startswith(LIBRARIES)
+def _rollout_to_record(
+    adapter: PolicyAdapter, rng: np.random.Generator
+) -> BareRollout | WrappedRollout:
+    """Return a rollout of about `_LANES` lanes, through the real wrappers where that matters."""
+    stack = adapter.stack
+    if stack.is_bare:
+        return BareRollout(adapter, rng, _LANES)
+    # The wrappers of a vector are handed no lane's environment. So if there are no others, a wide
+    # vector need not be copied, and the policy with those wrappers folded in can stand for it.
+    if not any(stack.lanes) and stack.vector.num_envs > _WIDE * _LANES:
+        return BareRollout(adapter, rng, _LANES)
+    copies = math.ceil(_LANES / lanes_in_a_copy(adapter))
+    return WrappedRollout(adapter, rng, copies)
 
 
-def _differ(one: Action, other: Action) -> Array:
-    return np.abs(np.subtract(one, other)).max(axis=0) > _SAME_SHARE
+def _repeats_in_order(actor: Actor, log: Log, seen: Array, lanes: int) -> bool:
+    """Replay the observations block by block, and return whether every action is as logged."""
+    decisions = []
+    memory = None
+    try:
+        by_block = np.split(seen.copy(), len(seen) // lanes)
+        for block, obs in enumerate(by_block):
+            decision, memory = actor.decide(obs, memory, starting=block == 0)
+            decisions.append(decision)
+    except Exception:  # it ran in the rollout, so it needs more than the observation
+        return False
+    return _changed(log, Action.joined(decisions)) == 0
+
+
+def _depends_on_batch_size(actor: Actor, log: Log, seen: Array, order: Array) -> bool:
+    """Return whether the first decision in `order` changes when it is asked for on its own."""
+    rows_with_a_choice = order[_has_a_choice(log)[order]]
+    if len(rows_with_a_choice) > 0:
+        with suppress(InputError):  # a policy may squeeze a batch of one into the wrong shape
+            return _changed_on_rows(actor, log, seen, rows_with_a_choice[:1]) > 0
+    return False
+
+
+def _changed_on_rows(actor: Actor, log: Log, seen: Array, rows: Array) -> float:
+    """Replay some rows as one batch, and return the fraction of their decisions that change."""
+    action, _ = actor.decide(seen[rows])
+    return _changed(log.take(rows), action)
 
 
 def _changed(log: Log, action: Action) -> float:
-    """The fraction of decisions that differ."""
-    k1, k2 = log.hidden.state.k1, log.hidden.state.k2
-    return float(np.sum(_differ(action.as_sent(k1, k2), log.action)) / max(_decides(log).sum(), 1))
+    """Return the fraction of the logged decisions from which `action` differs, row by row."""
+    state = log.hidden.state
+    sent = action.as_sent(state.k1, state.k2)
+    difference = np.abs(np.subtract(sent, log.action))  # by field of the action, and row
+    differs = difference.max(axis=0) > _SAME_SHARE
+    decisions = _has_a_choice(log).sum()
+    return float(differs.sum() / max(decisions, 1))
 
 
-def _decides(log: Log) -> Array:
-    """With nothing pending, only a rate is left to choose."""
-    return (log.hidden.state.k1 > 0) | isinstance(log.action, RateAction)
+def _has_a_choice(log: Log) -> Array:
+    """Return whether each block was a decision. With nothing pending, only a rate can be chosen."""
+    is_pending = log.hidden.state.k1 > 0
+    chooses_rates = isinstance(log.action, RateAction)
+    return is_pending | chooses_rates
+
+
+def _is_from_a_library(policy: Any) -> bool:
+    """Return whether the policy's `predict` comes from one of the known `LIBRARIES`."""
+    predict = getattr(policy, "predict", None)
+    return getattr(predict, "__module__", "").startswith(LIBRARIES)
 
 
 def _copies_are_independent(adapter: PolicyAdapter) -> bool:
-    """A wrapper's function is not copied with it, so lanes share whatever that function keeps."""
-    runs = []
-    for disturbed in (False, True):
-        with own_randomness(0):
-            rollout = WrappedRollout(adapter, np.random.default_rng(0), 1)
-            other = WrappedRollout(adapter, np.random.default_rng(1), 1)
-        logs = []
-        for step in range(24):
-            if disturbed:
-                other.run(1)
-            with own_randomness(step):
-                logs.append(rollout.run(1))
-        log = Log.joined(logs)
-        runs.append(np.array([log.snr, *log.action]))
-    return runs[0].shape == runs[1].shape and np.allclose(runs[0], runs[1], atol=_SAME_SHARE)
+    """Return whether one copy of the wrappers runs the same while another copy runs beside it.
+
+    A function that a wrapper holds is not copied with it, so all copies share whatever that
+    function remembers.
+    """
+    alone = _short_run(adapter, disturbed=False)
+    in_company = _short_run(adapter, disturbed=True)
+    return alone.shape == in_company.shape and np.allclose(alone, in_company, atol=_SAME_SHARE)
+
+
+def _short_run(adapter: PolicyAdapter, disturbed: bool) -> Array:
+    """Run one copy of the wrappers from fixed seeds. If `disturbed`, another copy takes turns.
+
+    Returns:
+        A column for each block, with its signal-to-noise ratio and the fields of its action.
+    """
+    with own_randomness(0):
+        rollout = WrappedRollout(adapter, np.random.default_rng(0), copies=1)
+        other = WrappedRollout(adapter, np.random.default_rng(1), copies=1)
+    logs = []
+    for step in range(_DISTURBED_STEPS):
+        if disturbed:
+            other.run(1)
+        with own_randomness(step):
+            logs.append(rollout.run(1))
+    log = Log.joined(logs)
+    return np.array([log.snr, *log.action])
 
 
 @contextmanager
 def own_randomness(seed: int | None) -> Iterator[None]:
-    """Seed the process-wide generators that a policy may draw on, and then put them back."""
-    start = int(np.random.SeedSequence(seed, spawn_key=(2,)).generate_state(1)[0])
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
+    """Seed the process-wide generators that a policy may draw on, and restore them afterwards.
+
+    Those are Python's and numpy's, and torch's if torch has been imported.
+    """
+    sequence = np.random.SeedSequence(seed, spawn_key=(_POLICY_STREAM,))
+    policy_seed = int(sequence.generate_state(1)[0])
     with ExitStack() as undo:
-        undo.callback(random.setstate, python_state)
-        undo.callback(np.random.set_state, numpy_state)
-        random.seed(start)
-        np.random.seed(start)  # noqa: NPY002
+        undo.callback(random.setstate, random.getstate())
+        undo.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
+        random.seed(policy_seed)
+        np.random.seed(policy_seed)  # noqa: NPY002
         torch: Any = sys.modules.get("torch")
         if torch is not None:
             undo.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(start)
+            torch.default_generator.manual_seed(policy_seed)
         yield

@@ -1,4 +1,46 @@
-"""Stable-Baselines3 learners for the harq_gym environments: train, resume and load them."""
+"""Stable-Baselines3 (SB3) learners for the harq_gym environments: train, resume and load them.
+
+`train` looks up an agent's recipe, builds an SB3 model from it, and trains that model into a run
+folder. `load` opens such a folder as a policy. The modules, in reading order:
+
+Training and loading
+    recipes        reads each agent's hyperparameters from `recipes.toml`, and checks them.
+    models         builds an SB3 model from a recipe, and runs the recipe's schedules.
+    training       holds `train` and `resume`.
+    legs           trains one leg: a short, separately seeded piece of a run.
+    curve          scores the policy during training, for a learning curve.
+    agent          holds `Agent`, a trained policy with the record of its run, and `load`.
+
+What a learner sees
+    vec_env        offers the native vector environment to SB3 as a `VecEnv`.
+    rewards        centres and scales the rewards for SB3's own algorithms.
+    features       turns an observation into the inputs of a network.
+    rate_features  does the same under link adaptation, where the agent also picks rates.
+
+Policies and learners that SB3 lacks
+    hybrid         is a policy that draws a discrete mode and a continuous share of the block.
+    rate_hybrid    adds the new packet's rate to that policy.
+    rounds         is the base of learners that collect a round of blocks, then fit all so far.
+    fitted_q       learns action values by fitted Q iteration, for when blocks are few.
+    rate_q         is the network of `fitted_q` under link adaptation.
+    model_based/   estimates the law of the signal-to-noise ratio, and solves the estimated link.
+    actor_search   helps the actor of SB3's TD3 out of a local optimum, by trying random actions.
+
+Keeping a run on disk
+    run_folder     writes a run's files atomically, and checks them when it reads them.
+    checkpoint     saves and restores a model's state without unpickling any code.
+    interface      names the environment's arguments that a trained policy depends on.
+    pretrained/    holds the run folders of the agents that ship with the package.
+
+Policies that were trained elsewhere
+    sb3_zip        reads the policy out of any SB3 zip file.
+    imported       turns such a zip, or an RL Zoo folder, into a policy with its own wrappers.
+
+The machine and the process
+    memory         refuses a recipe that would not fit in memory.
+    process        keeps a run's threads, seeds and signals apart from the program around it.
+    late_adam      sets up the Adam optimizer only at its first use, so that loading is quick.
+"""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any

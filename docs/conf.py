@@ -2,6 +2,12 @@
 
 from importlib import metadata
 
+from docutils import nodes  # type: ignore[import-untyped]
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.util import logging
+from sphinx.writers.html5 import HTML5Translator
+
 project = author = "harq-gym"
 release = metadata.version(project)
 
@@ -15,6 +21,7 @@ extensions = [
 html_theme = "furo"
 html_title = f"{project} {release}"
 html_show_copyright = False
+html_math_renderer = "mathml"  # see `setup`; the default, MathJax, needs the network
 smartquotes = False  # they would turn --flag into a dash, and curl the quotes of "ts"
 
 myst_enable_extensions = ["dollarmath"]
@@ -28,3 +35,17 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 copybutton_prompt_text = r">>> |\.\.\. "
 copybutton_prompt_is_regexp = True
+
+
+def write_mathml(translator: HTML5Translator, node: nodes.math | nodes.math_block) -> None:
+    """Write a formula as MathML, which browsers draw with no script."""
+    is_block = isinstance(node, nodes.math_block)
+    mathml = convert(node.astext().strip(), display="block" if is_block else "inline")
+    if "\\" in mathml:  # latex2mathml passes on a command that it does not know
+        logging.getLogger(__name__).warning("unknown TeX in %s", node.astext(), location=node)
+    translator.body.append(mathml)
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

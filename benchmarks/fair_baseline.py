@@ -107,8 +107,8 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
     else:
         kind, sized = SCHEDULERS[case["scheduler"]]
         policy = tuned(kind, stack_of(env), sized, case["max_outage"])
-        names = "target_bler", "step_db", "retransmission"
-        settings = {name: getattr(policy, name) for name in names}
+        tuned_names = "target_bler", "step_db", "retransmission"
+        settings = {name: getattr(policy, name) for name in tuned_names}
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
     score = harq_gym.simulate(policy, env, blocks, SEED)
     names = "throughput", "error", "outage", "bler", "delay", "steps"

@@ -51,7 +51,7 @@ class Feedback(ABC):
     @property
     @abstractmethod
     def entries(self) -> dict[str, float]:
-        """The observation's entries in order: the name and the upper bound of each. All are >= 0."""
+        """The name and the upper bound of each entry, in order. The lower bounds are 0."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -53,12 +53,10 @@ def _shown_report(report: float) -> float:
 
 
 @inlined
-def _shown_next_reports(parameters: Parameters, lanes: int) -> Array:
-    """Convert `next_report` in place. In a loop of their own, logarithms are taken four at once."""
-    reports = parameters.next_report
+def _convert_to_shown(reports: Array, lanes: int) -> None:
+    """Convert reports in place. In a loop of their own, four logarithms are taken at once."""
     for lane in range(lanes):
         reports[lane] = _shown_report(reports[lane])
-    return reports
 
 
 @inlined
@@ -78,7 +76,8 @@ def _show_amis(headroom: float, state: State, lane: Any, obs: Array) -> None:
 def _observe_amis_and_rates(
     options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
-    reports = _shown_next_reports(parameters, len(obs))
+    reports = parameters.next_report
+    _convert_to_shown(reports, len(obs))
     headroom = options[0]
     for lane in range(len(obs)):
         _show_packets(parameters, state, lane, obs)
@@ -90,7 +89,8 @@ def _observe_amis_and_rates(
 def _observe_acks_and_rates(
     options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
-    reports = _shown_next_reports(parameters, len(obs))
+    reports = parameters.next_report
+    _convert_to_shown(reports, len(obs))
     for lane in range(len(obs)):
         _show_packets(parameters, state, lane, obs)
         show_acks(block, lane, obs)

@@ -47,7 +47,7 @@ class PacketFollower:
     def __init__(self, link: Link, lanes: int) -> None:
         self._follows = bool(link.rates)
         # For each HARQ process in turn, the turns that its head and next have been under way.
-        self._ages = deque(np.zeros((link.harq_processes, 2, lanes), np.int64))
+        self._ages: deque[Any] = deque(np.zeros((link.harq_processes, 2, lanes), np.int64))
 
     def statistics(self, info: dict[str, Any]) -> dict[str, Array]:
         """Take in a block, and return its part of the `Totals` that link adaptation adds."""

@@ -149,7 +149,7 @@ def _checked_coding(link: Arguments) -> dict[str, Any]:
                 raise InputError(f"{name} says how real bits are sent: add code='ldpc'")
         return {}
     symbols = DEFAULT_BLOCKLENGTH if link.blocklength is None else link.blocklength
-    values = {
+    values: dict[str, Any] = {
         "code": checks.choice("code", link.code, CODES),
         "blocklength": checks.integer("blocklength", symbols, 1, 10**6),
     }

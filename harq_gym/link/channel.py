@@ -1,9 +1,9 @@
 """Channels: how the SNR moves from block to block, about its mean. All SNRs here are linear.
 
-    Independent    Every block draws its SNR afresh.
-    GaussMarkov    Each block's complex gain is correlated with the last one's.
-    Jakes          The gain of a moving receiver. It has a file of its own, `jakes`.
-    Recorded       A user's log gives each block's SNR.
+Independent    Every block draws its SNR afresh.
+GaussMarkov    Each block's complex gain is correlated with the last one's.
+Jakes          The gain of a moving receiver. It has a file of its own, `jakes`.
+Recorded       A user's log gives each block's SNR.
 """
 
 from collections.abc import Callable, Sequence

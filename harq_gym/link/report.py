@@ -134,7 +134,7 @@ class Delayed(Report):
 
 
 class Outdated(Report):
-    """For independent Rayleigh blocks: a report whose gain has the correlation rho with the block's.
+    """For independent Rayleigh blocks: a gain that has the correlation rho with the block's.
 
     With r and w standard complex normal, the report is mean |r|^2 and the SNR is
     mean |rho r + sqrt(1 - rho^2) w|^2. The report is drawn first and the SNR from it, so of the

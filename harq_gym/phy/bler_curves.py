@@ -30,7 +30,7 @@ class BlerCurves(NamedTuple):
     def bler(self, index: Array, snr: Array) -> Array:
         return ndtr((self.median_db[index] - 10 * np.log10(snr)) / self.spread_db[index])
 
-    def snrs_for(self, bler: float) -> Array:
+    def snrs_for(self, bler: float | Array) -> Array:
         return 10 ** ((self.median_db - self.spread_db * ndtri(bler)) / 10)
 
 

@@ -61,7 +61,7 @@ def _features(report: Array) -> Array:
 
 
 def _estimates(weights: Array, window: Window) -> Csi:
-    """Apply `weights`, of shape (phases, 1 + features, 2). The first of each row is the constant."""
+    """Apply `weights`, of shape (phases, 1 + features, 2), where the 1 is the constant."""
     if len(weights) == 1:
         capacity = weights[0, 0] + window.features @ weights[0, 1:]
     else:
@@ -128,7 +128,7 @@ def predicted_laws(link: Link) -> SampledLaws:
     weights = _fitted_weights(plain)
     sample = sample_channel(plain)
     estimates = [_estimates(weights, window) for window in _windows(sample, plain)]
-    report, hindsight = np.swapaxes(estimates, 0, 1)  # each by (block, lane)
+    report, hindsight = np.array(estimates).swapaxes(0, 1)  # each by (block, lane)
     turn = link.harq_processes
     now = slice(_settled_after(plain), -turn)
     next_turn = slice(now.start + turn, None)

@@ -42,9 +42,7 @@ class RatePolicy(Baseline):
         return self._decide_on(obs, Csi(self._feedback.reports(obs)), state, starts)
 
     @abstractmethod
-    def _decide_on(
-        self, obs: Array, csi: Csi, state: Any, starts: Array
-    ) -> tuple[RateAction, Any]:
+    def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
         """Return each lane's action and the new memory. `starts` marks lanes in a new episode."""
 
     def _notes(self, notes: Array | None, starts: Array) -> Array:

@@ -13,7 +13,14 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.scoring.evaluation import Sampling, estimate
-from harq_gym.scoring.reference import PREDICTING_OLLA, SIZED_OLLA, TUNED_OLLA, Reference, baseline_names, baseline_policy
+from harq_gym.scoring.reference import (
+    PREDICTING_OLLA,
+    SIZED_OLLA,
+    TUNED_OLLA,
+    Reference,
+    baseline_names,
+    baseline_policy,
+)
 from harq_gym.solvers.methods import lacks_solver, method_for
 
 _PENALTIES = (0.0, 0.4, 1.0, 2.2, 4.5, 9.0, 20.0)  # times the ergodic capacity

@@ -11,8 +11,8 @@ from harq_gym._runtime import Array, Progress
 from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.logs import Log
+from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import is_joint
 from harq_gym.link.parameters import Link

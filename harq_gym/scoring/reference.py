@@ -130,7 +130,9 @@ class Reference(Stored):
         which must meet the same channel as the policies that it is compared with.
         """
         adapter = PolicyAdapter(best.policy, stack.bare().on(self.task))
-        if not (adapter.has_short_episodes or best.kind.is_predicted or best.kind == CHANNEL_PLANNER):
+        if not (
+            adapter.has_short_episodes or best.kind.is_predicted or best.kind == CHANNEL_PLANNER
+        ):
             return best
         key = best, stack.time_limit
         if key not in self._counts:

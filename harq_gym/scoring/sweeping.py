@@ -8,7 +8,13 @@ from harq_gym._runtime import InputError, Progress
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.mdp.grid import Grid
-from harq_gym.scoring.comparison import Comparison, adapters_of, compared, labelled, stack_for_scoring
+from harq_gym.scoring.comparison import (
+    Comparison,
+    adapters_of,
+    compared,
+    labelled,
+    stack_for_scoring,
+)
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline

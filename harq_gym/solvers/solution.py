@@ -150,8 +150,8 @@ class Solution(Stored):
     def _by_state(self, name: str) -> Array:
         if name not in self._tables:
             raise AttributeError(
-                f"this solution has no {name}: only an optimum has, for visible AMIs, a steady mean "
-                "SNR and, with rates, independent blocks"
+                f"this solution has no {name}: only an optimum has, for visible AMIs, a steady "
+                "mean SNR and, with rates, independent blocks"
             )
         return self._tables[name].copy()
 

@@ -1,4 +1,4 @@
-"""The link-adaptation environments, against their rules written out packet by packet."""
+"""The link-adaptation environments. `test_plain_link.py` holds them to their rules."""
 
 import json
 import math
@@ -19,42 +19,18 @@ def shown_db(entry):
     return 110 * np.float64(entry) - 40
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_each_packet_keeps_the_rate_of_its_first_block_and_pays_it(seed):
-    rng = np.random.default_rng(seed)
-    rates, K = rng.permutation([0.7, 2, 3.3, 5, 8]).tolist(), 2 + seed
-    arguments = {"rates": rates, "max_rounds": K, "snr_db": 11, "loss_penalty": 0.5}
-    env, blind = gym.make(RATE, **arguments), gym.make(ONE_BIT, history=2, **arguments)
-    (obs, _), _, pending, past = env.reset(seed=seed), blind.reset(seed=seed), [], [0.0] * 12
-    for _ in range(250):
-        mode, p, rate = rng.choice(["1p", "drop", "ts", "ts"]), rng.uniform(), rng.choice(rates)
-        report, action = obs[6], env.unwrapped.encode(mode, p, rate=rate)
-        (obs, reward, *_, info), seen = env.step(action), blind.step(action)[0]
-        assert 10 * math.log10(info["report"]) == pytest.approx(shown_db(report), abs=1e-4)
-
-        mode = mode if pending else "1p"
-        shares = {"1p": [1], "drop": [0, 1], "ts": [p, 1 - p]}[mode]
-        is_new = len(pending) < len(shares)
-        pending += [{"k": 0, "I": 0, "R": rate}] * is_new
-        sent = [packet["R"] * (share > 0) for packet, share in zip(pending, shares, strict=False)]
-        assert [info["rate_head"], info["rate_next"]] == [*sent, 0][:2]
-        assert info["rate_index"] == (rates.index(rate) if is_new else -1)
-        for packet, share in zip(pending, shares, strict=False):
-            packet["k"] += 1
-            packet["I"] += share * math.log2(1 + info["snr"])
-        decoded = [packet for packet in pending if packet["I"] > packet["R"]]
-        lost = [pending[0]] * (
-            pending[0] not in decoded and (pending[0]["k"] == K or mode == "drop")
-        )
-        pending = [packet for packet in pending if packet not in decoded + lost]
-        assert reward == pytest.approx(sum(packet["R"] for packet in decoded) - 0.5 * len(lost))
-
-        packets = [(x["k"] / K, x["I"] / x["R"], x["R"] / 8) for x in pending]
-        expected = np.array([*packets, (0, 0, 0), (0, 0, 0)][:2]).T.ravel()
-        np.testing.assert_allclose(obs[:6], expected, atol=1e-5)
-        acks, new = [info["ack_head"], info["ack_next"]], rate / 8 * is_new
-        past = [(info["mode"] + 1) / 4, info["p"], *acks, report, new, *past[:6]]
-        np.testing.assert_allclose(seen, [*obs[:2], *acks, *obs[4:], *past], atol=1e-6)
+def test_info_names_the_rates_that_were_sent():
+    env = gym.make(RATE, rates=[5, 2, 9], snr_db=-30, max_rounds=3).unwrapped
+    env.reset(seed=0)
+    expected = [
+        (("ts", 0.5, 2), (1, 2, 0)),  # with nothing pending, a new packet goes out alone
+        (("ts", 0.5, 9), (2, 2, 9)),
+        (("drop", None, 5), (-1, 0, 9)),
+        (("1p", None, 5), (-1, 9, 0)),
+    ]
+    for action, sent in expected:
+        info = env.step(env.encode(*action))[4]
+        assert (info["rate_index"], info["rate_head"], info["rate_next"]) == sent
 
 
 @pytest.mark.parametrize("rho", [0, 0.6, 0.999])
@@ -151,7 +127,6 @@ def test_rendering_shows_each_blocks_report_and_rates():
         (RATE, {"rates": np.linspace(1, 2, 129)}, "1 to 128"),
         (RATE, {"rate": 4}, r"rates=\[4\]"),
         (RATE, {"csi_correlation": 1}, "csi_correlation must be a number from 0 to 0.999"),
-        (RATE, {"correlation": 0.5}, "correlation cannot go with rates"),
         (RATE, {"fading": "none"}, "fading cannot go with rates"),
         (RATE, {"snr_file": [1, 2, 3]}, "snr_file cannot go with rates"),
         (RATE, {"ofdm_symbols": 11}, "add code='ldpc'"),

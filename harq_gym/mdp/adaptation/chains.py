@@ -110,8 +110,8 @@ def _distinct_decisions(
     for layer, table in zip(layers, decisions, strict=True):
         x1 = table.x1 if layer.head.may_stay else np.zeros_like(table.x1)
         columns = np.arange(table.share.shape[1])
-        fields = (x1[:, None], table.x2[:, None], columns, table.share.astype(INDEX))
-        fields = (*fields, table.rate_index)
+        share = table.share.astype(INDEX)
+        fields = (x1[:, None], table.x2[:, None], columns, share, table.rate_index)
         sizes = [int(field.max()) + 1 for field in fields]
         keys, row_of = np.unique(np.ravel_multi_index(fields, sizes), return_inverse=True)
         x1, x2, column, share, rate_index = map(np.ascontiguousarray, np.unravel_index(keys, sizes))
@@ -249,8 +249,8 @@ def _fill_rows(
             if end < columns and table.share[row, end] == place:  # noqa: SIM102
                 if table.rate_index[row, end] == rate:
                     continue
-            x1 = np.int64(rate) if head.is_new else table.x1[row]
-            x2 = np.int64(rate) if next_.is_new else table.x2[row]
+            x1 = int(rate) if head.is_new else table.x1[row]
+            x2 = int(rate) if next_.is_new else table.x2[row]
             law_at_begin = law_before[table.first_column[row] + begin]
             law_at_end = law_before[table.first_column[row] + end]
             for share in range(int(place), int(np.ceil(place)) + 1):

@@ -64,7 +64,7 @@ class McsPlanner:
     def chain(
         self, fit: BlerModel, fineness: float = 1.0, laws: ChannelLaws | None = None
     ) -> PacketChain:
-        """Return a packet's chain under this fit, on the link's own channel or on that of `laws`."""
+        """Return a packet's chain under this fit, on the link's channel or on that of `laws`."""
         link = self.task.link
         laws = laws or RiceLaws(link)
         sizes = self._sizes().scaled(fineness)
@@ -118,7 +118,9 @@ class McsPlanner:
                 fit = measuring.fitted_in_stages(simulator, guess, self.blocks, best_policies)
             return {"weights": fit.weights}
 
-        return guess._replace(**cached_for("mcs-fit", self.task, self.key, measure))
+        return guess._replace(
+            weights=cached_for("mcs-fit", self.task, self.key, measure)["weights"]
+        )
 
     @property
     def key(self) -> list[Any]:

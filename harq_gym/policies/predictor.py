@@ -1,13 +1,15 @@
 """A linear predictor over past reports, for a channel with memory.
 
 A report is some blocks old, and rounded. The last few reports together show where the channel is
-heading. So the capacity log2(1 + snr) of the coming block is estimated as
+heading. Let `level` be the mean of the last distinct reports, up to 24 of them, and x each one over
+that level. The amplitude sqrt(snr) of the coming block is estimated as
 
-    a constant + a weighted sum of the capacities and the amplitudes of the last distinct reports,
+    w0 + sqrt(level) x (w1 + a weighted sum of x, sqrt(x) and log(x + 0.05) over those reports).
 
-with weights that are fitted by least squares to a sample of the channel. A second set of weights
-looks back, and estimates the capacity of the block that this HARQ process sent at its last turn.
-With ACK/NACK alone, that tells what a failed packet has gained.
+Dividing by the level lets one set of weights serve a strong and a weak channel alike. The weights
+are fitted by least squares to a sample of the channel. A second set looks back, and estimates the
+block that this HARQ process sent at its last turn. With ACK/NACK alone, that tells what a failed
+packet has gained.
 
 If reports come only every few blocks, each *phase* of that period has weights of its own.
 """
@@ -21,25 +23,27 @@ import numpy as np
 from harq_gym._runtime import Array, InputError, Progress, Record
 from harq_gym.link.action import RateAction
 from harq_gym.link.parameters import Link
+from harq_gym.link.report import LOWEST_REPORT
 from harq_gym.mdp.adaptation.sampled_csi import SampledLaws
 from harq_gym.policies.channel_sample import ChannelSample, channel_only, sample_channel
 from harq_gym.policies.rate_policy import Csi, RatePolicy
 
-_REPORTS = 12  # that the predictor reads, beyond those that are newer than the process's last block
-_RIDGE = 1e-9  # of each feature's power, since neighbouring reports can be nearly equal
-_LEAST_CAPACITY = 1e-3
+_MOST_REPORTS, _FEWEST_REPORTS = 24, 4
+_LONGEST_WINDOW = 128  # blocks. Older reports tell little, and would take long to fill the window.
+_TERMS_PER_REPORT = 3
+_RIDGE = 1e-8  # of each term's power, since neighbouring reports can be nearly equal
 _AHEAD, _BACK = range(2)
 
 
 class Window(NamedTuple):
     """What the predictor remembers on each lane."""
 
-    features: Array  # (lanes, 2 x reports): the capacity and amplitude of each, newest first
+    reports: Array  # (lanes, reports): linear, with the newest first
     phase: Array  # (lanes,): the blocks since the newest arrived
 
     @classmethod
     def filled_with(cls, report: Array, length: int) -> "Window":
-        return cls(np.tile(_features(report), length), np.zeros(len(report), np.intp))
+        return cls(np.tile(report[:, None], length), np.zeros(len(report), np.intp))
 
     def after(self, report: Array, period: int) -> "Window":
         """Return the window once this block's report has been seen.
@@ -47,27 +51,28 @@ class Window(NamedTuple):
         A report is new if a period has passed. One that differs from the last is new in any case,
         which is how the window finds the phase of a period that began before the episode.
         """
-        newest = _features(report)
-        pushed = np.concatenate([newest, self.features[:, :-2]], axis=1)
-        if period == 1:
-            return Window(pushed, self.phase)
-        is_new = (self.phase + 1 == period) | (newest[:, 1] != self.features[:, 1])
-        features = np.where(is_new[:, None], pushed, self.features)
-        return Window(features, np.where(is_new, 0, self.phase + 1))
+        is_new = (self.phase + 1 == period) | (report != self.reports[:, 0])
+        pushed = np.concatenate([report[:, None], self.reports[:, :-1]], axis=1)
+        reports = np.where(is_new[:, None], pushed, self.reports)
+        return Window(reports, np.where(is_new, 0, self.phase + 1))
 
-
-def _features(report: Array) -> Array:
-    return np.column_stack([np.log2(1 + report), np.sqrt(report)])
+    def terms(self) -> Array:
+        """Return all that the weights multiply, in the shape (lanes, terms)."""
+        level = self.reports.mean(axis=1, keepdims=True)
+        x = (self.reports / level).astype(np.float32)
+        ones = np.ones_like(level)
+        relative = np.concatenate([ones, x, np.sqrt(x), np.log(x + np.float32(0.05))], axis=1)
+        return np.concatenate([ones, np.sqrt(level) * relative], axis=1)
 
 
 def _estimates(weights: Array, window: Window) -> Csi:
-    """Apply `weights`, of shape (phases, 1 + features, 2), where the 1 is the constant."""
-    if len(weights) == 1:
-        capacity = weights[0, 0] + window.features @ weights[0, 1:]
-    else:
-        own = weights[window.phase]
-        capacity = own[:, 0] + np.einsum("lf,lfe->le", window.features, own[:, 1:])
-    snr = np.exp2(capacity.clip(_LEAST_CAPACITY, 30)) - 1
+    """Apply `weights`, which have the shape (phases, terms, 2)."""
+    terms = window.terms()
+    amplitude = np.empty((len(terms), 2))
+    for phase in np.unique(window.phase):  # lanes that began together have only one
+        lanes = window.phase == phase
+        amplitude[lanes] = (terms if lanes.all() else terms[lanes]) @ weights[phase]
+    snr = np.maximum(amplitude, np.sqrt(LOWEST_REPORT)) ** 2
     return Csi(report=snr[:, _AHEAD], hindsight=snr[:, _BACK])
 
 
@@ -92,17 +97,14 @@ class PredictingPolicy(RatePolicy):
         PredictingPolicy.__init__(self, record["public"]["policy"], record["weights"])
 
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
-        period, coefficients, _ = self._weights.shape
+        period, terms, _ = self._weights.shape
+        window = Window.filled_with(csi.report, (terms - 2) // _TERMS_PER_REPORT)
         inner_state = None
-        if state is None or starts.any():
-            window = Window.filled_with(csi.report, coefficients // 2)
         if state is not None:
             inner_state, *stored = state
             carried = Window(*stored).after(csi.report, period)
-            if starts.any():
-                carried.features[starts] = window.features[starts]
-                carried = carried._replace(phase=np.where(starts, 0, carried.phase))
-            window = carried
+            reports = np.where(starts[:, None], window.reports, carried.reports)
+            window = Window(reports, np.where(starts, 0, carried.phase))
         estimates = _estimates(self._weights, window)
         action, inner_state = self.policy._decide_on(obs, estimates, inner_state, starts)
         return action, (inner_state, *window)
@@ -141,10 +143,8 @@ def predicted_laws(link: Link) -> SampledLaws:
 
 
 def _window_length(link: Link) -> int:
-    report = link.parts.report
-    assert report
-    newer_than_last_turn = max(link.harq_processes - report.delay, 0)
-    return _REPORTS + newer_than_last_turn // report.period
+    assert link.parts.report
+    return int(np.clip(_LONGEST_WINDOW // link.parts.report.period, _FEWEST_REPORTS, _MOST_REPORTS))
 
 
 def _settled_after(link: Link) -> int:
@@ -169,17 +169,18 @@ def _fitted_weights(link: Link) -> Array:
     """Solve the normal equations of least squares, for each phase."""
     assert link.parts.report
     sample = sample_channel(link)
-    capacity = np.log2(1 + sample.snr)
+    amplitude = np.sqrt(sample.snr)
+    scale = np.sqrt(sample.snr.mean(axis=0))[:, None]  # so that strong lanes do not outweigh others
     period = link.parts.report.period
-    size = 1 + 2 * _window_length(link)
+    size = 2 + _TERMS_PER_REPORT * _window_length(link)
     gram = np.zeros((period, size, size))
     with_targets = np.zeros((period, size, 2))
     with Progress("fitting the predictor"):
         for block, window in enumerate(_windows(sample, link)):
             if block < _settled_after(link):
                 continue
-            terms = np.column_stack([np.ones(len(window.phase)), window.features])
-            targets = capacity[[block, block - link.harq_processes]].T
+            terms = window.terms() / scale
+            targets = amplitude[[block, block - link.harq_processes]].T / scale
             phase = np.bincount(window.phase).argmax()  # all lanes of a sample have the same
             gram[phase] += terms.T @ terms
             with_targets[phase] += terms.T @ targets

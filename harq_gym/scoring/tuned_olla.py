@@ -27,6 +27,9 @@ from harq_gym.solvers.outage_limit import CountedLimit
 
 #: The ranges of `target_bler`, `step_db` and `retransmission`. They are searched in logarithms.
 _LOWEST, _HIGHEST = np.log([0.004, 0.05, 0.05]), np.log([0.65, 2.0, 2.5])
+# On a channel with memory NACKs come in bursts, and smaller steps can be best. A first box that
+# wide would mislead the fits, so only the later boxes may move down to them.
+_LOWEST_WITH_MEMORY = np.log([0.004, 0.005, 0.05])
 _BOX_WIDTHS = (1.0, 0.55, 0.35, 0.25)  # of each stage, as parts of those ranges
 _BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 768_000, 192_000
 _FEWEST_LANES = 128  # a fit has a dozen coefficients
@@ -41,8 +44,8 @@ def tuned_olla_policy(
     """Return `olla_policy` with the settings that earn the highest reward in the episodes of `env`.
 
     The search covers `target_bler` from 0.4% to 65%, `step_db` from 0.05 to 2 and, for sized OLLA,
-    `retransmission` from 0.05 to 2.5. It runs on other seeds than those that scores use, and on a
-    log only on its first half.
+    `retransmission` from 0.05 to 2.5. On a channel with memory the step may fall to 0.005. The
+    search runs on other seeds than those that scores use, and on a log only on its first half.
 
     Args:
         env: An environment with `rates`. The search leaves out its wrappers.
@@ -179,11 +182,12 @@ def _search(problem: _Problem, max_outage: float) -> _Fits:
     """Narrow the box stage by stage, and return the fits in the last one."""
     count = 3 if problem.sized else 2
     lowest, highest = _LOWEST[:count], _HIGHEST[:count]
+    floor = _LOWEST_WITH_MEMORY[:count] if problem.task.link.parts.channel.has_memory else lowest
     centre = (lowest + highest) / 2
     stages = []
     for stage, part in enumerate(_BOX_WIDTHS):
         width = part * (highest - lowest)
-        low = np.clip(centre - width / 2, lowest, highest - width)
+        low = np.clip(centre - width / 2, floor if stage else lowest, highest - width)
         stages.append(_simulated_lanes(problem, tuple(low), tuple(low + width), stage))
         every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
         fits = _fitted(every_lane, low, low + width)

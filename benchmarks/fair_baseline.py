@@ -1,6 +1,6 @@
 """Our best policies against the strongest simple schedulers, at any loss and at equal loss.
 
-python benchmarks/fair_baseline.py   # an hour of one core; it goes on where it was stopped
+python benchmarks/fair_baseline.py   # two hours of one core; it goes on where it was stopped
 
 Each row of `fair_baseline.jsonl` is one scheduler on one link: tuned or solved on one seed, and
 then counted on another. Delete a row to have it measured again. `docs/generate.py` makes the
@@ -26,6 +26,9 @@ RESULTS = Path(__file__).with_suffix(".jsonl")
 AMI, ACK = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 BITS = {"code": "ldpc", "mcs_table": 1}
 NR = BITS | {"redundancy": "nr", "ofdm_symbols": 11}
+JAKES = {"doppler": 0.02, "csi_delay": 4, "harq_processes": 8, "cqi_table": 2}
+DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.1, 0.2), (1, 2, 8, 16, 32)
+LIMIT = 0.02
 BLOCKS, CODED_BLOCKS, SEED = 8_000_000, 1_000_000, 2026
 
 
@@ -57,6 +60,7 @@ SCHEDULERS: dict[str, tuple[type[OllaPolicy], bool]] = {
 }
 WHOLE, FIXED, SIZED, BY_AMI = SCHEDULERS
 OURS = "ours"
+PREDICTOR = " + predictor"  # after a scheduler's name: it gets the planner's predictor
 
 #: By name: the environment, its arguments, and the schedulers to count beside our policy.
 LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
@@ -65,26 +69,33 @@ LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
     "NR": (ACK, NR, (WHOLE, FIXED, SIZED)),
     "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
     "AMI": (AMI, BITS, (SIZED, BY_AMI)),
+    "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, SIZED + PREDICTOR)),
+    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (WHOLE, SIZED, SIZED + PREDICTOR)),
+    "Jakes, ideal, AMI": (AMI, JAKES, (BY_AMI + PREDICTOR,)),
 }
-#: Links on which nothing was tried while the planner was built. They run under the limit alone.
+#: More links with ACK/NACK alone, on which only sized OLLA and our policy run, under the limit.
 OTHER_LINKS: dict[str, dict[str, Any]] = {
-    "6 dB, correlation 0.98, 132 symbols": {
-        "snr_db": 6,
-        "csi_correlation": 0.98,
-        "blocklength": 132,
-    },
-    "24 dB, correlation 0.7, table 2": {"snr_db": 24, "csi_correlation": 0.7, "mcs_table": 2},
+    "6 dB, correlation 0.98, 132 symbols": NR
+    | {"snr_db": 6, "csi_correlation": 0.98, "blocklength": 132},
+    "24 dB, correlation 0.7, table 2": NR | {"snr_db": 24, "csi_correlation": 0.7, "mcs_table": 2},
+    **{f"doppler={each}": JAKES | {"doppler": each} for each in DOPPLERS},
+    **{f"csi_delay={each}": JAKES | {"csi_delay": each} for each in DELAYS},
+    "Jakes, any share": BITS | JAKES | {"redundancy": "nr"},
+    "9 dB, Doppler 0.008, delay 6, period 5, 16 processes, CQI table 1": NR
+    | {"snr_db": 9, "doppler": 0.008, "csi_delay": 6, "csi_period": 5}
+    | {"harq_processes": 16, "cqi_table": 1},
 }
 
 
 def cases() -> Iterator[dict[str, Any]]:
     for link, (env_id, arguments, schedulers) in LINKS.items():
-        for max_outage in (None, 0.02):
+        for max_outage in (None, LIMIT):
             for scheduler in (*schedulers, OURS):
                 yield _case(link, env_id, arguments, scheduler, max_outage)
-    for link, changes in OTHER_LINKS.items():
-        for scheduler in (SIZED, OURS):
-            yield _case(link, ACK, NR | changes, scheduler, 0.02)
+    for link, arguments in OTHER_LINKS.items():
+        strongest = SIZED + PREDICTOR if "doppler" in arguments else SIZED
+        for scheduler in (strongest, OURS):
+            yield _case(link, ACK, arguments, scheduler, LIMIT)
 
 
 def _case(
@@ -105,10 +116,12 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
         best = harq_gym.solve(env, max_outage=case["max_outage"])
         policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
     else:
-        kind, sized = SCHEDULERS[case["scheduler"]]
-        policy = tuned(kind, stack_of(env), sized, case["max_outage"])
+        kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
+        has_predictor = case["scheduler"].endswith(PREDICTOR)
+        policy = tuned(kind, stack_of(env), sized, case["max_outage"], has_predictor)
+        olla = policy.policy if has_predictor else policy
         tuned_names = "target_bler", "step_db", "retransmission"
-        settings = {name: getattr(policy, name) for name in tuned_names}
+        settings = {name: getattr(olla, name) for name in tuned_names}
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
     score = harq_gym.simulate(policy, env, blocks, SEED)
     names = "throughput", "error", "outage", "bler", "delay", "steps"

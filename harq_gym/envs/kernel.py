@@ -30,7 +30,7 @@ from harq_gym.envs.rate_actions import decode_rate_lanes
 from harq_gym.link.block import assign_rates, begin_block, send
 from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.link.records import Block, as_block, as_parameters, as_state, block_in_spare_rows
-from harq_gym.link.report import LOWEST_REPORT, NEXT_REPORT, REPORT, SNR
+from harq_gym.link.report import NEXT_REPORT, REPORT, SNR
 
 # The first entries of the packed settings. The three arrays follow them.
 _KIND, _JOINTS, _FIRST_JOINT, _LAST_JOINT, _RATE_COUNT, _LEVEL_COUNT, _HEADER = range(7)
@@ -100,16 +100,20 @@ def _prepare_with_rate(
 @inlined
 def _finish_reports(drawn: Array, gain: Array, cqi_levels: Array, reports: Array) -> None:
     """Fill `reports`: scale each lane's drawn report by its `gain`, and round it down to a CQI."""
-    lanes = len(drawn)
-    for lane in range(lanes):
+    for lane in range(len(drawn)):
         reports[lane] = drawn[lane] * gain[lane]
-    for cqi in range(len(cqi_levels)):
-        level = cqi_levels[cqi]
-        lowest = level if level > LOWEST_REPORT else 0.0
-        beyond = cqi_levels[cqi + 1] if cqi + 1 < len(cqi_levels) else np.inf
-        for lane in range(lanes):
-            report = reports[lane]
-            reports[lane] = level if (report >= lowest) & (report < beyond) else report
+    if len(cqi_levels):
+        for lane in range(len(drawn)):
+            reports[lane] = _rounded_down(reports[lane], cqi_levels)
+
+
+@inlined
+def _rounded_down(report: float, cqi_levels: Array) -> float:
+    """Return the highest of the 16 levels that the report reaches, or the lowest, by bisection."""
+    cqi = np.uintp(0)
+    for step in (np.uintp(8), np.uintp(4), np.uintp(2), np.uintp(1)):
+        cqi += step * np.uintp(report >= cqi_levels[cqi + step])
+    return cqi_levels[cqi]
 
 
 finish_reports = CompiledWhenBusy(_finish_reports, "reports")  # for a reset

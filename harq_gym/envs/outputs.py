@@ -43,8 +43,9 @@ def fresh_outputs(
         rows_by_step = zip(*named_rows(blocks), strict=False)
         return zip(obs, *tables, np.ones((steps, lanes), bool), rows_by_step, strict=False)
 
+    bytes_per_lane = 4 * observation_size + 8 * (REAL_ROWS + INTEGER_ROWS)
+    _keep_freed_pages(max(lanes, 4 * _OUTPUTS_AT_ONCE) * bytes_per_lane)
     if steps < _FEWEST_STEPS_AT_ONCE or observation_size > _WIDEST_AT_ONCE:
-        _keep_freed_pages(lanes * (4 * observation_size + 8 * (REAL_ROWS + INTEGER_ROWS)))
         return iter(for_one_step, None)
     return chain.from_iterable(iter(for_many_steps, None))
 
@@ -52,6 +53,6 @@ def fresh_outputs(
 def _keep_freed_pages(step_bytes: int) -> None:
     """glibc keeps up to twice the largest block ever freed, and gives the rest back to the system.
 
-    So free one of a step's size. Fetching its pages anew would double the time of a large step.
+    So free one as large as the arrays to come. Fetching their pages anew can double a step's time.
     """
     np.empty(min(step_bytes, _MOST_REMEMBERED_BYTES), np.uint8)

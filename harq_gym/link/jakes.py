@@ -58,8 +58,6 @@ class Jakes(Independent):
         return snr[0], memory
 
     def draw(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
-        from scipy.sparse import csr_array
-
         knots, first_knot, first_block = memory
         # Each block lies in the middle of its taps. Places and taps count knots from `first_knot`.
         places = (first_block + np.arange(blocks)) / self._blocks_per_knot
@@ -69,10 +67,11 @@ class Jakes(Independent):
         taps -= first_knot
 
         knots = self._extended(knots, taps[-1, -1] + 1, rng)
-        row_starts = _TAPS * np.arange(blocks + 1)
-        interpolation = csr_array((weights.ravel(), taps.ravel(), row_starts), (blocks, len(knots)))
-        squares = np.square(interpolation @ knots)
-        snr = self.scale / 2 * (squares[:, 0::2] + squares[:, 1::2])
+        used = knots[taps[0, 0] : taps[-1, -1] + 1]
+        interpolation = np.zeros((blocks, len(used)))
+        interpolation[np.arange(blocks)[:, None], taps - taps[0, 0]] = weights
+        squares = np.square(np.sqrt(self.scale / 2) * interpolation @ used)
+        snr = squares[:, 0::2] + squares[:, 1::2]
 
         dropped = len(knots) - ORDER
         return snr, (knots[dropped:], first_knot + dropped, first_block + blocks)

@@ -17,7 +17,7 @@ _FEWEST_STEPS, _PERIODS = 1500, 40
 _SEED = 38_331  # no score is simulated with it by default
 # A log is short, and its later rows may be stronger or weaker than those that are fitted to. So its
 # lanes are shifted in level: most by a little, and every sixteenth by a lot.
-_SMALL_SHIFT_DB, _LARGE_SHIFT_DB, _ONE_IN = 1.0, 12.0, 16
+_SMALL_SHIFT_DB, _LARGE_SHIFT_DB, _ONE_IN = 1.0, 8.0, 16
 
 
 class ChannelSample(NamedTuple):

@@ -30,6 +30,13 @@ class SampledLaws(NamedTuple):
     next_report: Array | None = None
     hindsight: Array | None = None
 
+    def with_error(self, deviation_db: float) -> "SampledLaws":
+        """Return this sample with all that the transmitter knows of each block off by one error."""
+        rng = np.random.default_rng(0)
+        error = 10 ** (rng.normal(0, deviation_db, len(self.snr)) / 10)
+        known = (None if field is None else field * error for field in self[1:])
+        return SampledLaws(self.snr, *known)  # type: ignore[arg-type]
+
     def model(self, sizes: Sizes) -> ChannelModel:
         reports, cell = _cells(self.report, sizes.reports)
         edges, bin_ = _bins(self.snr, sizes.bins)

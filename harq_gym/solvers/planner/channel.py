@@ -18,7 +18,6 @@ from typing import Any
 
 from harq_gym._runtime import Progress
 from harq_gym.envs.task import Task
-from harq_gym.link.channel import Recorded
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.adaptation.csi import ChannelLaws, RiceLaws
 from harq_gym.mdp.adaptation.model import RateModel
@@ -40,6 +39,8 @@ from harq_gym.solvers.solution import Bound, Solution
 
 _FINENESS = 0.75  # of the default grids. Finer cells would hold too few of the sample's blocks.
 _COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
+# About what an outer loop leaves of a bias. A plan on sharp predictions must allow for that.
+_ERROR_OF_OUTER_LOOP_DB = 1.0
 
 Plan = Optimum[RateModel]
 
@@ -80,12 +81,15 @@ def plan_for(task: Task, by_prediction: bool = True) -> Plan:
 def with_better_csi(policy: RatePolicy, plan: Plan) -> RatePolicy:
     """Wrap a policy that follows `plan` in the outer loop and the predictor, where they help."""
     link = policy._task.link
-    # The rest of a log may differ from the rows that were fitted, much as if it were biased.
-    if link.csi_bias_db or link.csi_bias_spread_db or isinstance(link.parts.channel, Recorded):
+    if _may_be_biased(link):
         chain = plan.model.chain
         nacks = NackModel(chain.shares, chain.channel.reports.nodes, chain.failures(rounds=0))
         policy = OuterLoopPolicy(policy, nacks)
     return with_predictor(policy) if link.parts.channel.has_memory else policy
+
+
+def _may_be_biased(link: Link) -> bool:
+    return bool(link.csi_bias_db or link.csi_bias_spread_db)
 
 
 @lru_cache(maxsize=3)
@@ -93,6 +97,9 @@ def _chain(task: Task, by_prediction: bool) -> PacketChain:
     link = task.link
     with Progress("sampling the channel"):
         laws = _laws(channel_only(link), by_prediction)
+    if by_prediction and _may_be_biased(link):
+        assert isinstance(laws, SampledLaws)
+        laws = laws.with_error(_ERROR_OF_OUTER_LOOP_DB)
     if link.code:
         planner = mcs.planner_for(task.on(_on_independent_blocks(link)))
         return planner.chain(planner.fit, laws=laws)

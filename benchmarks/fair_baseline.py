@@ -28,6 +28,7 @@ BITS = {"code": "ldpc", "mcs_table": 1}
 NR = BITS | {"redundancy": "nr", "ofdm_symbols": 11}
 JAKES = {"doppler": 0.02, "csi_delay": 4, "harq_processes": 8, "cqi_table": 2}
 DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.1, 0.2), (1, 2, 8, 16, 32)
+SNRS_DB, CORRELATIONS = (4, 10, 22, 28), (0, 0.6, 0.98, 0.995)
 LIMIT = 0.02
 BLOCKS, CODED_BLOCKS, SEED = 8_000_000, 1_000_000, 2026
 
@@ -80,6 +81,8 @@ OTHER_LINKS: dict[str, dict[str, Any]] = {
     "24 dB, correlation 0.7, table 2": NR | {"snr_db": 24, "csi_correlation": 0.7, "mcs_table": 2},
     **{f"doppler={each}": JAKES | {"doppler": each} for each in DOPPLERS},
     **{f"csi_delay={each}": JAKES | {"csi_delay": each} for each in DELAYS},
+    **{f"snr_db={each}": {"snr_db": each} for each in SNRS_DB},
+    **{f"csi_correlation={each}": {"csi_correlation": each} for each in CORRELATIONS},
     "Jakes, any share": BITS | JAKES | {"redundancy": "nr"},
     "9 dB, Doppler 0.008, delay 6, period 5, 16 processes, CQI table 1": NR
     | {"snr_db": 9, "doppler": 0.008, "csi_delay": 6, "csi_period": 5}

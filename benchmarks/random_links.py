@@ -3,8 +3,8 @@
     python benchmarks/random_links.py results.jsonl [--links 300] [--seed 0]
 
 Links are drawn at random, and edge values are drawn often: a rate at the constellation's top, one
-rate, K=1, very low and very high SNRs, and correlations of 0 and near 1. Each link is solved, and
-its policies are counted in the environment with no help from the solver. Every disagreement is
+rate, K=1, very low and very high SNRs, correlations of 0 and near 1, and the longest delays. Each link is
+solved, and its policies are counted in the environment with no help from the solver. Every disagreement is
 printed. A link takes about ten seconds, and a run that is stopped resumes from its file.
 """
 
@@ -59,6 +59,8 @@ def random_link(seed: int, number: int) -> tuple[str, Arguments]:
         link["actions"] = one_of(rng, "discrete", "scores")
     if rng.random() < 0.12 and link["max_rounds"] < 3:
         link |= _moving_mean(rng)
+    if has_rates and rng.random() < 0.45:
+        link = _with_real_csi(rng, link)
     return env_id, link
 
 
@@ -104,6 +106,28 @@ def _moving_mean(rng: np.random.Generator) -> Arguments:
     return one_of(rng, {"snr_spread_db": 1}, {"snr_spread_db": 1, "show_snr": True}, trace)
 
 
+def _with_real_csi(rng: np.random.Generator, link: Arguments) -> Arguments:
+    """Add some of: a channel with memory, a late, rounded or biased report, and HARQ processes."""
+    log = np.cumsum(rng.normal(0, 1.5, one_of(rng, 3, 400))).round(1) % 30
+    channel = one_of(
+        rng,
+        {},
+        *[{"correlation": one_of(rng, 0.1, 0.9, 0.99)}] * 2,
+        *[{"doppler": one_of(rng, 0.002, 0.02, 0.1, 0.5)}] * 2,
+        {"snr_trace": log.tolist(), "fading": "none", "snr_spread_db": 0},
+    )
+    if channel:
+        channel["csi_correlation"] = None
+        channel["csi_delay"] = one_of(rng, 1, 1, 2, 4, 64)
+        channel["csi_period"] = one_of(rng, 1, 1, 1, 1, 5, 320)
+    return (link | channel) | {
+        "harq_processes": one_of(rng, 1, 2, 4, 16),
+        "cqi_table": one_of(rng, None, None, None, 1, 2),
+        "csi_bias_db": one_of(rng, *[0] * 6, -3, 20),
+        "csi_bias_spread_db": one_of(rng, *[0] * 6, 6),
+    }
+
+
 def _real_bits(rng: np.random.Generator, has_rates: bool) -> Arguments:
     link = {"code": "ldpc", "blocklength": 96, "max_rounds": one_of(rng, 1, 2, 2)}
     link["snr_db"] = one_of(rng, -5, 6, 14, 35)
@@ -126,12 +150,13 @@ def simple_policies(env: Any, rng: np.random.Generator) -> dict[str, Any]:
 
 def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> Iterator[str]:
     """A sentence for each figure on this link that a count contradicts."""
-    env: Any = gym.make(env_id, max_episode_steps=-1, **arguments)
-    link = env.unwrapped.link
+    link = gym.make(env_id, **arguments).unwrapped.link.for_scoring()  # type: ignore[attr-defined]
+    view = {name: value for name, value in arguments.items() if name not in link.identity}
+    env: Any = gym.make(env_id, max_episode_steps=-1, link=link, **view)
     # A lost packet costs the reward its bits and the penalty, so errors of throughput grow by this.
     to_reward = 1 + link.loss_penalty / min(link.rates or [link.rate])
 
-    def count(policy: Any) -> harq_gym.Score:
+    def count(policy: Any, env: Any = env) -> harq_gym.Score:
         steps = CODED_BLOCKS if link.code else blocks
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
@@ -147,7 +172,9 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
         warnings.simplefilter("always")
         best = harq_gym.solve(env)
     said = f"solve says {best.reward:.5f} +/- {best.error:.1g} ({best.kind})"
-    counted = count(best.policy)
+    # A planner's figures on a channel are those of episodes, as it may have to learn in each.
+    is_of_episodes = best.kind.name == "planner" and best.policy._remembers_past_packets
+    counted = count(best.policy, gym.make(env_id, link=link, **view) if is_of_episodes else env)
     earned = f"its policy earns {counted.reward:.5f} +/- {counted.error:.1g}"
     excess = counted.reward - best.reward
     allowed = best.error + noise(counted) * to_reward
@@ -163,11 +190,11 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
 
     policies = {"the best policy": best.policy} | simple_policies(env, np.random.default_rng(0))
     for name, policy in policies.items():
-        counted = counted if policy is best.policy else count(policy)
+        counted = counted if policy is best.policy and not is_of_episodes else count(policy)
         earned = f"{name} earns {counted.throughput:.5f} +/- {counted.error:.1g}"
         if counted.reward - noise(counted) * to_reward > best.upper_bound:
             yield f"{said}, with the upper bound {best.upper_bound:.5f}, but {earned}"
-        if link.code:
+        if link.code or (link.rates and link.parts.channel.has_memory):
             continue  # where `evaluate` is itself a count
         score = harq_gym.evaluate(policy, env)
         allowed = score.error * (1 if score.exact else INTERVALS) + noise(counted)

@@ -17,6 +17,7 @@ _REFERENCES = {
     "unique_action": "Unique action",
     "adaptive": "Adaptive",
     "olla": "OLLA",
+    "sized_olla": "Sized OLLA",
     "best": "100% of the gap",
     "upper_bound": "Upper bound",
 }

@@ -12,7 +12,7 @@ The kernels share these arguments:
     curve       (n,) or None            the mutual information of a QAM
     memory      (lanes, entries)        the feedback's history
     snrs        (blocks, lanes)         linear SNRs, of which the step uses `snrs[cursor]`. With
-                or (blocks, 3, lanes)   reports, the three rows of `link.report`.
+                or (blocks, 3, lanes)   reports, the three rows of `link.channel`.
     actions     (lanes, ...)            as the agent gave them
     obs         (lanes, entries)        filled in by the step
 """
@@ -28,9 +28,9 @@ from harq_gym.envs.actions import Menu, decode_lanes
 from harq_gym.envs.feedback import Observer
 from harq_gym.envs.rate_actions import decode_rate_lanes
 from harq_gym.link.block import assign_rates, begin_block, send
+from harq_gym.link.channel import NEXT_REPORT, REPORT, SNR
 from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.link.records import Block, as_block, as_parameters, as_state, block_in_spare_rows
-from harq_gym.link.report import NEXT_REPORT, REPORT, SNR
 
 # The first entries of the packed settings. The three arrays follow them.
 _KIND, _JOINTS, _FIRST_JOINT, _LAST_JOINT, _RATE_COUNT, _LEVEL_COUNT, _HEADER = range(7)

@@ -16,6 +16,9 @@ from harq_gym._runtime import Array
 from harq_gym.link.fading import Law, Measured, Rayleigh
 from harq_gym.link.mean_snr import Trace
 
+#: With reports, three rows are drawn for each block: its SNR, its report and the next one's report.
+SNR, REPORT, NEXT_REPORT = range(3)
+
 
 class ChannelChain(NamedTuple):
     """The channel is in state b when the last SNR lay between `edges[b-1]` and `edges[b]`."""

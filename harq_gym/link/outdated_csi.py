@@ -11,8 +11,8 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import CompiledWhenBusy, inlined
+from harq_gym.link.channel import NEXT_REPORT, REPORT, SNR
 from harq_gym.link.fast_math import cos_pi, log2
-from harq_gym.link.report import NEXT_REPORT, REPORT, SNR
 
 _LN_2 = math.log(2)
 

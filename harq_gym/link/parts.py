@@ -18,4 +18,4 @@ class Parts(NamedTuple):
     mean: Steady  # how its mean moves
     input: Input  # what a block carries at an SNR
     decoder: Decoder  # when a packet gets through
-    report: Report | None  # what the transmitter is told of the SNR; None at a fixed rate
+    report: Report | None = None  # what the transmitter is told of the SNR; None at a fixed rate

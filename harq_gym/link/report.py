@@ -15,10 +15,7 @@ from typing import Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
-from harq_gym.link.channel import Channel
-
-#: The rows that a report draws for each block: its SNR, its report, and the next block's report.
-SNR, REPORT, NEXT_REPORT = range(3)
+from harq_gym.link.channel import NEXT_REPORT, REPORT, SNR, Channel
 
 LOWEST_REPORT = 1e-4  # -40 dB, which also stands for "out of range" and for "no report yet"
 #: The spectral efficiencies of CQIs 1 to 15, from tables 5.2.2.1-2 and -3 of 3GPP TS 38.214.

@@ -18,7 +18,7 @@ class SnrStream:
     """The SNRs of `lanes` links, from one generator for all or from one generator each.
 
     `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used. Lanes run
-    along the last axis. With reports, the axis before it has the three rows of `link.report`.
+    along the last axis. With reports, the axis before it has the three rows of `link.channel`.
     """
 
     def __init__(self, parts: Parts, rngs: Sequence[np.random.Generator], lanes: int) -> None:

@@ -39,14 +39,15 @@ from harq_gym.policies.rate_policy import (
 )
 
 _LARGEST_OFFSET_DB = 20.0
+_ROLES = 3  # of `role_of_new_packet`
 _RETRANSMISSION_LIMITS = 0.001, 1000.0
 
 
 class OllaPolicy(RatePolicy):
     """Each setting is a number or, for tuning, an array with an entry for each lane.
 
-    The `state` of `predict` holds each lane's offset in dB. For each HARQ process it also holds the
-    role of its last block's new packet, and the format of its newest packet.
+    The `state` of `predict` holds each lane's offset in dB, and a note for each HARQ process. That
+    note packs the format of its newest packet, and the role of its last block's new packet.
     """
 
     _depends_on = (*RatePolicy._depends_on, "ofdm_symbols", "harq_processes")
@@ -66,23 +67,23 @@ class OllaPolicy(RatePolicy):
         OllaPolicy.__init__(self, record["task"], *settings)
 
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
-        offset, roles, formats = state or (0.0, None, None)
-        roles = self._notes(roles, starts)
-        formats = self._notes(formats, starts)
-        offset = self._moved(np.where(starts, 0.0, offset), roles[:, 0], obs)
+        offset, notes = state or (0.0, None)
+        notes = self._notes(notes, starts)
+        newest, last_role = np.divmod(notes[:, 0].astype(np.intp), _ROLES)
+        offset = self._moved(np.where(starts, 0.0, offset), last_role, obs)
 
         k1, k2 = self._feedback.counters(obs).T
         snr = csi.report / 10 ** (offset / 10)
         p = np.ones(len(obs))
         if self.retransmission is not None:
-            head = self._format_of_head(obs, newest=formats[:, 0])
+            head = self._format_of_head(obs, newest)
             p = self._as_sent(self._share_of_head(obs, snr, head))
         action = self._filled(k1, k2, snr, p)
 
         role = role_of_new_packet(k1, k2, action)
         new_format = self._inner_loop.formats(action.rate_index, action.p)
-        newest = np.where(role == NO_NEW_PACKET, formats[:, 0], new_format)
-        return action, (offset, with_note(roles, role), with_note(formats, newest))
+        newest = np.where(role == NO_NEW_PACKET, newest, new_format)
+        return action, (offset, with_note(notes, newest * _ROLES + role))
 
     def _moved(self, offset: Array, role: Array, obs: Array) -> Array:
         """The outer loop: return the offset after the ACK or NACK of this process's last block."""

@@ -128,7 +128,7 @@ def test_the_error_covers_what_a_coarse_grid_of_shares_gives_away(monkeypatch):
 
 def test_a_matrix_that_outgrows_its_room_is_made_again(monkeypatch):
     roomy = solve(Link(max_rounds=2, **FEW))._optimum
-    monkeypatch.setattr("harq_gym.mdp.adaptation.model._FIRST_ROOM", 16)
+    monkeypatch.setattr("harq_gym.mdp.adaptation.chains._FIRST_ROOM", 16)
     assert roomy.model.transitions(roomy.action).long_run().throughput == pytest.approx(roomy.gain)
 
 

@@ -92,7 +92,7 @@ def second_starts(env_id, **view):
     env.step(whole)
     state = lanes.hidden().state
     env.step(whole)
-    return lanes._receiver._packets.last[state.k1 == 1, 0, 0], state.I1[state.k1 == 1]
+    return lanes._processes[0].receiver._packets.last[state.k1 == 1, 0, 0], state.I1[state.k1 == 1]
 
 
 def test_the_redundancy_rule_knows_only_what_the_feedback_tells():

@@ -3,9 +3,9 @@
     python benchmarks/random_links.py results.jsonl [--links 300] [--seed 0]
 
 Links are drawn at random, and edge values are drawn often: a rate at the constellation's top, one
-rate, K=1, very low and very high SNRs, correlations of 0 and near 1, and the longest delays. Each link is
-solved, and its policies are counted in the environment with no help from the solver. Every disagreement is
-printed. A link takes about ten seconds, and a run that is stopped resumes from its file.
+rate, K=1, very low and very high SNRs, correlations of 0 and near 1, and the longest delays. Each
+link is solved, and its policies are counted in the environment with no help from the solver. Every
+disagreement is printed. A link takes about twenty seconds, and a stopped run resumes from its file.
 """
 
 import argparse

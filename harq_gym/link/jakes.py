@@ -27,6 +27,7 @@ DOPPLER_LIMITS = (1e-5, 0.5)
 ORDER = 128  # knots that each one is predicted from. The autocorrelation is exact that far.
 _CYCLES_PER_KNOT = 0.2
 _TAPS = 12  # knots that each block is interpolated from
+_BLOCKS_AT_ONCE = 256  # the matrix that interpolates them grows with the square of this
 _NOISE_FLOOR = 1e-7  # of the power. Without it the equations for the weights would be singular.
 
 
@@ -58,6 +59,13 @@ class Jakes(Independent):
         return snr[0], memory
 
     def draw(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
+        pieces = []
+        for done in range(0, blocks, _BLOCKS_AT_ONCE):
+            snr, memory = self._draw_piece(rng, min(blocks - done, _BLOCKS_AT_ONCE), memory)
+            pieces.append(snr)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces), memory
+
+    def _draw_piece(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
         knots, first_knot, first_block = memory
         # Each block lies in the middle of its taps. Places and taps count knots from `first_knot`.
         places = (first_block + np.arange(blocks)) / self._blocks_per_knot

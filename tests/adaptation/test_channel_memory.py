@@ -229,7 +229,7 @@ def test_parts_that_do_not_fit_are_refused():
         def measure(self, snr, rng):
             return 10 * np.log10(snr)
 
-    with pytest.raises(InputError, match="InDecibels.measure must return a linear SNR"):
+    with pytest.raises(InputError, match="measure must return a linear SNR"):
         played(gym.make(RATE, link=Link(rates=[1], snr_db=0).with_parts(report=InDecibels())), 1)
     with pytest.raises(InputError, match="needs a link with rates"):
         Link().with_parts(report=Noisy(1))

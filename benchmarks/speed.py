@@ -94,6 +94,11 @@ def environments() -> Iterator[str]:
         ours, theirs = in_rounds(*(stepping(make(each), steps) for each in (RATE_ID, ENV_ID)))
         rates = [f"{1e6 * seconds.min() / steps:.1f} us a step" for seconds in (ours, theirs)]
         yield row(f"Link adaptation, {what}", rates[0], "a fixed rate", rates[1], theirs / ours)
+    jakes = gym.make_vec(RATE_ID, 256, doppler=0.02, csi_delay=4, cqi_table=2, harq_processes=16)
+    ours, theirs = in_rounds(stepping(jakes, 1000), stepping(gym.make_vec(RATE_ID, 256), 1000))
+    rates = [f"{1e3 * seconds.min():.1f} us a step" for seconds in (ours, theirs)]
+    what = "Jakes, a CQI and 16 processes, 256 lanes"
+    yield row(what, rates[0], "independent blocks", rates[1], theirs / ours)
 
 
 def coded_links() -> Iterator[str]:

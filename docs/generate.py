@@ -2,6 +2,7 @@
 
 python docs/generate.py             # every text between <!-- generated: NAME --> and <!-- end -->
 python docs/generate.py --add DIR   # first take in the runs of `harq-gym benchmark --out DIR`
+python docs/generate.py --draw      # also redraw the pictures that come from stored results
 python docs/generate.py --check     # change nothing, and fail if any text is stale
 """
 
@@ -11,6 +12,7 @@ import re
 import sys
 from pathlib import Path
 
+import comparisons
 import gymnasium as gym
 import result_tables
 from gymnasium.envs.registration import load_env_creator
@@ -32,7 +34,8 @@ def texts(results: result_tables.Results) -> dict[str, str]:
         for name, spec in gym.registry.items()
         if isinstance(spec.entry_point, str) and spec.entry_point.startswith("harq_gym.")
     }
-    return environments | {"support matrix": support_matrix()} | result_tables.by_name(results)
+    of_results = result_tables.by_name(results) | comparisons.by_name()
+    return environments | {"support matrix": support_matrix()} | of_results
 
 
 def draw(results: result_tables.Results) -> None:
@@ -40,12 +43,14 @@ def draw(results: result_tables.Results) -> None:
     with style.styled():
         figure = speed_chart(rows, [row["agent"] for row in rows], gap=None)
         style.save(figure, DOCS / "images" / "learning-speed.png")
+    comparisons.draw(DOCS / "images")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--add", type=Path, metavar="DIR")
+    either.add_argument("--draw", action="store_true")
     either.add_argument("--check", action="store_true")
     args = parser.parse_args()
 
@@ -53,7 +58,7 @@ def main() -> None:
     if args.add:
         published.take_in(Store(args.add))
     results = summarise(published)
-    if args.add:
+    if args.add or args.draw:
         draw(results)
     fresh = texts(results)
     for page in (DOCS.parent / "README.md", *DOCS.rglob("*.md")):

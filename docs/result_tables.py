@@ -85,26 +85,15 @@ def open_tasks(results: Results) -> str:
 
 def headline(results: Results) -> str:
     wrapper = textwrap.TextWrapper(115, "- ", "  ", break_on_hyphens=False)
-    return "\n".join(wrapper.fill(about(results)) for about in (_optimum, _adaptation, _agents))
+    return "\n".join(wrapper.fill(about(results)) for about in (_optimum, _agents))
 
 
 def _optimum(results: Results) -> str:
     ts, sc = (results["tasks"][f"k4-{joint}-16db"]["references"] for joint in ("ts", "sc"))
     return (
-        "**The optimum.** At R=4, K=4 and 16 dB, conventional HARQ delivers "
+        "**The optimum at a fixed rate.** At R=4, K=4 and 16 dB, conventional HARQ delivers "
         f"{ts['conventional']:.3f} bits per channel use, the best time sharing {ts['best']:.3f} "
         f"and the best superposition {sc['best']:.3f}."
-    )
-
-
-def _adaptation(results: Results) -> str:
-    multi_bit = results["tasks"]["rate-k2-ts-16db"]["references"]
-    one_bit = results["tasks"]["rate-one-bit-k2-ts-16db"]["references"]
-    return (
-        "**The gain survives link adaptation.** At 16 dB and K=2, with the rate chosen from a "
-        f"report of correlation 0.9, conventional HARQ earns {multi_bit['conventional']:.2f} at "
-        f"best. Time sharing earns {one_bit['best']:.2f} with ACK/NACK alone, and "
-        f"{multi_bit['best']:.2f} with the receiver's mutual information fed back."
     )
 
 

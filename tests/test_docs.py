@@ -17,7 +17,11 @@ from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.tasks import SEEDS, TASKS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "benchmarks" / "README.md",
+    *sorted((ROOT / "docs").rglob("*.md")),
+]
 
 
 def examples(page):
@@ -87,3 +91,9 @@ def test_the_readme_has_no_relative_link_on_a_package_index():
     assert re.search(r"!\[.*\]\(https://x.test/a/b/raw/c/docs/images/", hosted)
     for text in (hosted, for_an_index(readme, {})):
         assert re.findall(r"\]\((?!https://)", text) == []
+
+
+def test_the_index_of_benchmarks_names_every_script():
+    index = (ROOT / "benchmarks" / "README.md").read_text("utf-8")
+    scripts = [path.name for path in (ROOT / "benchmarks").glob("*.py")]
+    assert [name for name in scripts if f"`{name}`" not in index] == []

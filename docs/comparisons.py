@@ -1,0 +1,176 @@
+"""The rows of `benchmarks/fair_baseline.jsonl` as sentences, tables and pictures."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from result_tables import table
+
+from harq_gym.plots import style
+
+RESULTS = Path(__file__).parents[1] / "benchmarks" / "fair_baseline.jsonl"
+LIMIT, OURS = 0.02, "ours"
+Row = dict[str, Any]
+
+#: By the name of a link in those results: how the manual describes it, and whether NR allows it.
+INDEPENDENT = {
+    "NR": ("Real bits, ACK/NACK, NR slot", "yes"),
+    "any share": ("Real bits, ACK/NACK, any share", "no"),
+    "AMI": ("Real bits, AMI fed back", "no"),
+    "ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
+    "ideal, AMI": ("Ideal link, AMI fed back", "-"),
+    "6 dB, correlation 0.98, 132 symbols": ("NR slot, 6 dB, correlation 0.98, 132 symbols", "yes"),
+    "24 dB, correlation 0.7, table 2": ("NR slot, 24 dB, correlation 0.7, MCS table 2", "yes"),
+}
+_OTHER_JAKES = "9 dB, Doppler 0.008, delay 6, period 5, 16 processes, CQI table 1"
+JAKES = {
+    "Jakes, NR": ("Real bits, ACK/NACK, NR slot", "yes"),
+    "Jakes, any share": ("Real bits, ACK/NACK, any share", "no"),
+    "Jakes, ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
+    "Jakes, ideal, AMI": ("Ideal link, AMI fed back", "-"),
+    _OTHER_JAKES: (f"NR slot, {_OTHER_JAKES}", "no"),
+}
+
+
+class Contest(NamedTuple):
+    """Our policy, and the simple scheduler that earns most on the same link within the limit."""
+
+    ours: Row
+    baseline: Row
+
+    @property
+    def gain(self) -> float:
+        return float(self.ours["throughput"] / self.baseline["throughput"] - 1)
+
+    @property
+    def error(self) -> float:
+        """Half the gain's 95% interval. Both met the same channel, so this is on the safe side."""
+        return math.hypot(self.ours["error"], self.baseline["error"]) / self.baseline["throughput"]
+
+
+def rows_of(link: str, limit: float | None) -> list[Row]:
+    rows = map(json.loads, RESULTS.read_text("utf-8").splitlines())
+    return [row for row in rows if row["link"] == link and row["max_outage"] == limit]
+
+
+def contest(link: str, limit: float | None = LIMIT) -> Contest:
+    rows = rows_of(link, limit)
+    (ours,) = (row for row in rows if row["scheduler"] == OURS)
+    simple = [row for row in rows if row is not ours]
+    within = [row for row in simple if row["outage"] <= (limit or 1)]
+    return Contest(ours, max(within or simple, key=lambda row: row["throughput"]))
+
+
+def by_name() -> dict[str, str]:
+    return {
+        "claim": claim(),
+        "gains": gains(INDEPENDENT),
+        "gains under Jakes": gains(JAKES),
+        "schedulers": schedulers("NR"),
+        "schedulers with the AMI": schedulers("AMI"),
+        "schedulers under Jakes": schedulers("Jakes, NR"),
+    }
+
+
+def _earned(row: Row) -> str:
+    return f"{row['throughput']:.3f} ({row['outage']:.1%})"
+
+
+def claim() -> str:
+    """The README's table."""
+    lines = [
+        ("Jakes fading, late CQI", "ACK/NACK", "yes", contest("Jakes, NR")),
+        ("Independent blocks", "ACK/NACK", "yes", contest("NR")),
+        ("Independent blocks", "Mutual information", "no", contest("AMI")),
+    ]
+    header = "Channel", "Feedback", "NR allows it", "Strongest simple scheduler"
+    return table(
+        [*header, "It earns (loses)", "Ours earns (loses)", "Gain"],
+        *([*words, *_cells(each)] for *words, each in lines),  # type: ignore[list-item]
+    )
+
+
+def _cells(each: Contest) -> list[str]:
+    gain = f"**{each.gain:.1%}** ± {100 * each.error:.1f}"
+    return [each.baseline["scheduler"], _earned(each.baseline), _earned(each.ours), gain]
+
+
+def gains(links: dict[str, tuple[str, str]]) -> str:
+    lines = [
+        [*words, "none" if limit is None else f"{limit:.0%}", *_cells(contest(link, limit))]
+        for link, words in links.items()
+        for limit in (LIMIT, None)
+        if rows_of(link, limit)
+    ]
+    header = "Link", "NR allows it", "Limit on loss", "Strongest simple scheduler"
+    return table([*header, "It earns (loses)", "Ours earns (loses)", "Gain"], *lines)
+
+
+def schedulers(link: str) -> str:
+    """Every scheduler on one link, with no limit and under the limit."""
+    lines = [
+        [
+            free["scheduler"],
+            _earned(free),
+            _earned(held),
+            f"{held['bler']:.2f}",
+            f"{held['delay']:.2f}",
+        ]
+        for free, held in zip(rows_of(link, None), rows_of(link, LIMIT), strict=True)
+    ]
+    header = [
+        "Scheduler",
+        "No limit",
+        f"At most {LIMIT:.0%} lost",
+        "Its BLER",
+        "Its delay in blocks",
+    ]
+    return table(header, *lines)
+
+
+class Axis(NamedTuple):
+    argument: str
+    usual: float  # its value on the link that the others vary
+    label: str
+    is_logarithmic: bool = False
+
+
+def draw(images: Path) -> None:
+    by_snr = Axis("snr_db", 16, "mean SNR (dB)")
+    by_correlation = Axis("csi_correlation", 0.9, "correlation of the report with the channel")
+    _draw("ideal, ACK/NACK", (by_snr, by_correlation), images / "link-adaptation.png")
+    by_doppler = Axis("doppler", 0.02, "Doppler shift (cycles a block), at a delay of 4", True)
+    by_delay = Axis("csi_delay", 4, "report's delay (blocks), at a Doppler shift of 0.02", True)
+    _draw("Jakes, ideal, ACK/NACK", (by_doppler, by_delay), images / "real-channels.png")
+
+
+def _draw(usual_link: str, axes: Sequence[Axis], path: Path) -> None:
+    """Above, both throughputs against each argument. Below, the gain."""
+    links = {json.loads(line)["link"] for line in RESULTS.read_text("utf-8").splitlines()}
+    with style.styled():
+        figure = style.new_figure(10, 6)
+        panels = figure.subplots(2, len(axes), sharex="col", sharey="row")
+        for axis, (top, bottom) in zip(axes, panels.T, strict=True):
+            varied = [link for link in links if link.startswith(f"{axis.argument}=")]
+            by_value = {float(link.partition("=")[2]): link for link in varied}
+            by_value[axis.usual] = usual_link
+            values = sorted(by_value)
+            contests = [contest(by_value[value]) for value in values]
+            for index, name in enumerate(["ours", contests[0].baseline["scheduler"]]):
+                earned = [each[index]["throughput"] for each in contests]
+                top.plot(values, earned, label=name, **style.series(index, markers=True))
+            percent = [100 * each.gain for each in contests]
+            errors = [100 * each.error for each in contests]
+            bottom.errorbar(values, percent, errors, capsize=3, **style.series(2, markers=True))
+            bottom.axhline(0, color=style.GREY, lw=0.8)
+            bottom.set(xlabel=axis.label, xscale="log" if axis.is_logarithmic else "linear")
+            if axis.is_logarithmic:
+                bottom.set_xticks(values, [f"{value:g}" for value in values])
+                bottom.minorticks_off()
+        panels[0, 0].set_ylabel("throughput (bits per channel use)")
+        panels[0, 0].legend()
+        panels[1, 0].set_ylabel("our gain (%)")
+        figure.suptitle(f"Ideal link, ACK/NACK alone, K=2, at most {LIMIT:.0%} of packets lost")
+        style.save(figure, path)

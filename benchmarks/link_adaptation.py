@@ -1,7 +1,7 @@
 """Link adaptation on the ideal link: the manual's table by K, and the README's frontier.
 
 python benchmarks/link_adaptation.py                # the table, on an idle machine
-python benchmarks/link_adaptation.py frontier.png   # the picture, in two minutes
+python benchmarks/link_adaptation.py frontier.png   # the picture, in five minutes
 """
 
 import os

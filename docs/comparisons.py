@@ -35,7 +35,7 @@ JAKES = {
 
 
 class Contest(NamedTuple):
-    """Our policy, and the simple scheduler that earns most on the same link within the limit."""
+    """Our policy, and the simple scheduler that earns most when tuned for the same link and limit."""
 
     ours: Row
     baseline: Row
@@ -59,8 +59,7 @@ def contest(link: str, limit: float | None = LIMIT) -> Contest:
     rows = rows_of(link, limit)
     (ours,) = (row for row in rows if row["scheduler"] == OURS)
     simple = [row for row in rows if row is not ours]
-    within = [row for row in simple if row["outage"] <= (limit or 1)]
-    return Contest(ours, max(within or simple, key=lambda row: row["throughput"]))
+    return Contest(ours, max(simple, key=lambda row: row["throughput"]))
 
 
 def by_name() -> dict[str, str]:

@@ -256,7 +256,7 @@ class Comparison(Shown):
         Args:
             kind: "policy", "regret", for K above 2 "policy-two-pending", or "frontier". The last
                 shows throughput against packet loss. It solves the link and tunes OLLA anew for
-                each loss, which takes about a minute, or a quarter of an hour on real bits.
+                each loss, which takes about five minutes, and longer on real bits.
         """
         kind = checks.choice("kind", kind, _PICTURES)
         if kind == "frontier":

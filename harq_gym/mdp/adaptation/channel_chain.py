@@ -20,8 +20,8 @@ from harq_gym.mdp.adaptation.csi import ChannelModel
 from harq_gym.mdp.transitions import LongRun
 
 _STEP = 0.85  # damping, without which the values of a link that fails in cycles never settle
-_TOLERANCE = 1e-6  # of the largest reward
-_MOST_SWEEPS = 2000
+_TOLERANCE = 1e-5  # of the largest reward
+_MOST_SWEEPS = 20_000
 
 
 class ChainWithChannel(NamedTuple):
@@ -49,8 +49,8 @@ class ChainWithChannel(NamedTuple):
             change = T - T[0] - D
             D += _STEP * change
             if np.abs(change).max() <= tolerance:
-                break
-        return float(self.channel.state_weights @ T[0]), D.ravel()
+                return float(self.channel.state_weights @ T[0]), D.ravel()
+        raise RuntimeError(f"the policy's values did not settle in {_MOST_SWEEPS} sweeps")
 
     def long_run(self) -> LongRun:
         """The long-run mean of each figure is the gain of a reward that counts that figure."""

@@ -78,6 +78,11 @@ def default_sizes(link: Link) -> Sizes:
         sharper = min(sharper, 1.5)
     elif link.can_share:
         sizes = Sizes(nodes=int(np.clip(1152 / rates, 32, 192)), shares=160, reports=96, bins=320)
+    elif link.parts.channel.has_memory:  # each state and report is then a row of a matrix
+        nodes = int(np.clip(min(1152, 4000 / link.max_rounds) / rates, 6, 96))
+        states = nodes * rates * (link.max_rounds - 1) + 1
+        reports = int(np.clip(150_000 / states, 16, 256))
+        sizes = Sizes(nodes, shares=0, reports=reports, bins=256, channel_states=12)
     else:
         packet_states = min(3072, 50_000 / link.max_rounds)
         nodes = int(np.clip(packet_states / rates, 16, 256))

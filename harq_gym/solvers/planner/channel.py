@@ -41,6 +41,9 @@ _FINENESS = 0.75  # of the default grids. Finer cells would hold too few of the 
 _COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
 # About what an outer loop leaves of a bias. A plan on sharp predictions must allow for that.
 _ERROR_OF_OUTER_LOOP_DB = 1.0
+# Beliefs are rounded to a grid. A plan that took a sharp hindsight at its word would cut shares too
+# fine, and lose several times the packets that it expects.
+_MARGIN_IN_HINDSIGHT_DB = 0.4
 
 Plan = Optimum[RateModel]
 
@@ -97,9 +100,11 @@ def _chain(task: Task, by_prediction: bool) -> PacketChain:
     link = task.link
     with Progress("sampling the channel"):
         laws = _laws(channel_only(link), by_prediction)
-    if by_prediction and _may_be_biased(link):
+    if by_prediction:
         assert isinstance(laws, SampledLaws)
-        laws = laws.with_error(_ERROR_OF_OUTER_LOOP_DB)
+        if _may_be_biased(link):
+            laws = laws.with_error(_ERROR_OF_OUTER_LOOP_DB)
+        laws = laws._replace(hindsight=laws.with_error(_MARGIN_IN_HINDSIGHT_DB).hindsight)
     if link.code:
         planner = mcs.planner_for(task.on(_on_independent_blocks(link)))
         return planner.chain(planner.fit, laws=laws)

@@ -13,6 +13,7 @@ ACTIONS = np.array([-1, -0.6, -0.3, 0, 0.3, 0.6, 0.75, 1], np.float32)  # a drop
 
 
 def cell(obs: np.ndarray) -> tuple[int, ...]:
+    """Round the first four entries: both packets' rounds, and their AMIs or ACKs."""
     return tuple(min(int(entry * CELLS), CELLS - 1) for entry in obs[:4].tolist())
 
 

@@ -18,10 +18,9 @@ _CODED_PROBE_BLOCKS = 12  # each is a decoding on every lane
 
 
 def typical_rate(link: Link) -> float:
-    """The link's rate, or with a choice of them the nearest that can be to log2(1 + mean SNR)."""
-    if not link.rates:
-        return link.rate
-    return float(np.clip(np.log2(1 + 10 ** (link.snr_db / 10)), min(link.rates), link.max_rate))
+    """Return log2(1 + mean SNR), kept within the link's rates. A fixed rate gives that rate."""
+    capacity = np.log2(1 + 10 ** (link.snr_db / 10))
+    return float(np.clip(capacity, min(link.offered_rates), link.max_rate))
 
 
 class CentredReward(VecEnvWrapper):

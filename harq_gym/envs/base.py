@@ -50,7 +50,7 @@ class ActsOnTask(Stored):
                 held = {name: list(value), "snr_unit": self.link.snr_unit}
                 spec = replace(spec, kwargs=spec.kwargs | held)
         if spec and spec.kwargs.get("rates") is not None:
-            spec = replace(spec, kwargs=spec.kwargs | {"rates": list(self.link.rates or ())})
+            spec = replace(spec, kwargs=spec.kwargs | {"rates": list(self.link.offered_rates)})
         vars(self)["spec"] = spec
 
     def encode(

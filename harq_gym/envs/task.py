@@ -177,6 +177,15 @@ class Task(Stored):
         """The reverse of `shown_mean`, for each observation."""
         return read_db(obs[:, -1])
 
+    def has_a_choice(self, k1: Any) -> Any:
+        """Return whether the action counts. With nothing pending, only a rate can be chosen."""
+        return (k1 > 0) | bool(self.link.rates)
+
+    @property
+    def loss_figures(self) -> tuple[str, ...]:
+        """The figures that scores and tables give beside the throughput."""
+        return ("bler", "outage", "delay") if self.link.rates else ("outage",)
+
     def require_fixed_rate(self, name: str) -> None:
         if self.link.rates:
             raise InputError(f"{name} needs a link with a fixed rate, and this one has rates")

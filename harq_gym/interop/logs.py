@@ -8,11 +8,11 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym.envs.lanes import Hidden
+from harq_gym.envs.task import Task
 from harq_gym.interop.batches import stacked, take
 from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.block import delivered_bits
 from harq_gym.link.modes import ONE_PACKET
-from harq_gym.link.parameters import Link
 from harq_gym.link.records import Counts
 
 
@@ -44,10 +44,10 @@ class Totals(NamedTuple):
 class PacketFollower:
     """Follows the packets of some lanes from a reset, to add to `info` what a step leaves out."""
 
-    def __init__(self, link: Link, lanes: int) -> None:
-        self._follows = bool(link.rates)
+    def __init__(self, task: Task, lanes: int) -> None:
+        self._follows = "delay" in task.loss_figures
         # For each HARQ process in turn, the turns that its head and next have been under way.
-        self._ages: deque[Any] = deque(np.zeros((link.harq_processes, 2, lanes), np.int64))
+        self._ages: deque[Any] = deque(np.zeros((task.link.harq_processes, 2, lanes), np.int64))
 
     def statistics(self, info: dict[str, Any]) -> dict[str, Array]:
         """Take in a block, and return its part of the `Totals` that link adaptation adds."""

@@ -94,7 +94,7 @@ class BareRollout:
         self.episodes += self.lanes
         self._clock = 0
         self._memory = None
-        self._follower = PacketFollower(link, self.lanes)
+        self._follower = PacketFollower(self._links.task, self.lanes)
         return True
 
     def _step(self, starting: bool) -> tuple[Array, dict[str, Any], dict[str, Array]]:
@@ -125,7 +125,7 @@ class _Tapped(MultiPacketHARQEnv):
         if self.place is not None and not runs_on and "snr_db" not in (options or ()):
             self._obs = self._lanes.restart(places=self.place)[0]
         self.rollout.episodes += 1
-        self._follower = PacketFollower(self.link, 1)
+        self._follower = PacketFollower(self.task, 1)
         return self._obs.copy(), info
 
     def step(self, action: Any) -> Any:

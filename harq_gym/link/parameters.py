@@ -226,9 +226,14 @@ class Link(Arguments, Stored):
         return dict(self._handed_in)
 
     @property
+    def offered_rates(self) -> tuple[float, ...]:
+        """The rates that an action can choose from. At a fixed rate, that is the only one."""
+        return self.rates or (self.rate,)
+
+    @property
     def max_rate(self) -> float:
         """The most that a packet carries. It bounds the throughput, and scales every tolerance."""
-        return max(self.rates) if self.rates else self.rate
+        return max(self.offered_rates)
 
     @cached_property
     def allocation(self) -> Allocation | None:
@@ -242,7 +247,7 @@ class Link(Arguments, Stored):
         """Each rate that a packet can have. Only with `ofdm_symbols` are they more than `rates`."""
         if self.allocation:
             return tuple(self.allocation.rates.tolist())
-        return self.rates or (self.rate,)
+        return self.offered_rates
 
     @property
     def can_share(self) -> bool:

@@ -50,7 +50,7 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
     rewards = by_lane.bits - link.loss_penalty * by_lane.lost
     half_width = float(_STANDARD_ERRORS * rewards.std(ddof=1) / np.sqrt(lanes))
     figures = [by_lane.bits, by_lane.delivered, by_lane.lost]
-    if link.rates:
+    if "bler" in task.loss_figures:
         figures += [by_lane.first_nacks, by_lane.delays]
     return Counted(LongRun.of(np.mean(figures, axis=1)), half_width)
 

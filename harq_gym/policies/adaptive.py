@@ -34,7 +34,7 @@ def possible_means(link: Link) -> tuple[float, float]:
     if link.parts.mean.moves:
         means, _ = link.parts.mean.distribution
         return means[0], means[-1]
-    least = min(link.rates or [link.max_rate]) / link.max_rounds
+    least = min(link.offered_rates) / link.max_rounds
     low, high = (10 * math.log10(2**bits - 1) for bits in (least, link.max_rate))
     return max(low - _BELOW_DB, SNR_DB_LIMITS[0]), min(high + _ABOVE_DB, SNR_DB_LIMITS[1])
 

@@ -209,7 +209,7 @@ class BeliefTablePolicy(_RateTable):
         sent = _Sent(k1, k2, x1, x2, nearest_index(self._shares, action.p), column)
         notes = with_note(notes, np.ravel_multi_index(sent, sizes))
         # The table holds formats, of which the environment takes the MCS index alone.
-        rate_index = action.rate_index % len(self._task.link.rates or ())
+        rate_index = action.rate_index % len(self._task.link.offered_rates)
         return RateAction(action.mode, action.p, rate_index), (notes,)
 
     def _beliefs(

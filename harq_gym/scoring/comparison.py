@@ -331,9 +331,8 @@ class Comparison(Shown):
     def columns(self) -> list[str]:
         penalised = bool(self.task.link.loss_penalty)
         rates, rewards = ["rate"] * self.best_rate, ["reward"] * penalised
-        losses = ["bler", "outage", "delay"] if self.task.link.rates else ["outage"]
         gaps = ["gap_closed"] * (self.task.link.joint != "none")  # or conventional HARQ is the best
-        return [*rates, "throughput", *rewards, *losses, *gaps]
+        return [*rates, "throughput", *rewards, *self.task.loss_figures, *gaps]
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
@@ -363,7 +362,7 @@ class Comparison(Shown):
                 f"with discretisation errors up to {max(errors):.0e}."
             )
         yield from self._conditions
-        if self.task.link.rates:
+        if "bler" in self.columns():
             yield ADAPTATION_COLUMNS
         if self._max_outage is not None:
             yield from _notes_on_limit(self._max_outage, rows)

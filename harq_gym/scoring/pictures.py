@@ -107,7 +107,7 @@ def _painters(
 ) -> dict[str, Callable[[], Figure]]:
     task, method = reference.task, method_for(reference.task)
     link, title = task.link, style.title(headline(task))
-    if link.max_rounds == 1 and not link.rates:
+    if not task.has_a_choice(k1=link.max_rounds - 1):
         return {}  # no packet is ever pending, so no action counts
     if len(adapters) > MOST_POLICIES:
         warnings.warn(f"drawing only the first {MOST_POLICIES} policies", stacklevel=5)

@@ -63,7 +63,9 @@ class Score(Estimate):
         if reference.lacks_best:
             gap = f"undefined: {reference.lacks_best}"
         elif (best := reference.best).kind != OPTIMUM:
-            bound = f"; upper bound {best.upper_bound:.4f}" if best.kind.is_bracket else ""
+            # On a log the bound is that of the second half, and this score may be of all of it.
+            has_bound = best.kind.is_bracket and self._task.link == self._task.link.for_scoring()
+            bound = f"; upper bound {best.upper_bound:.4f}" if has_bound else ""
             gap += f" (to {best.kind.description}{bound})"
         bler = "" if self.bler is None else f"BLER {self.bler:.3g}, "
         delay = "" if self.delay is None else f"delay {self.delay:.2f} blocks, "

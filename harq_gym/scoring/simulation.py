@@ -248,7 +248,7 @@ def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) ->
     # The control variate corrects the packets delivered in the same proportion as their bits.
     delivered = float(means.delivered * throughput / means.bits if means.bits else throughput / R)
     bler = delay = None
-    if link.rates:
+    if "bler" in adapter.task.loss_figures:
         begun = max(means.delivered + lost, 1 / steps)
         bler = float(min(means.first_nacks / begun, 1))
         delay = float(means.delays / means.delivered) if means.delivered else None

@@ -22,7 +22,7 @@ def headline(task: Task, with_snr: bool = True, with_rate: bool = True) -> str:
         if name not in left_out and (value := getattr(link, name)) != getattr(usual, name)
     ]
     unusual += [f"{name}={type(part).__name__}" for name, part in link.own_parts.items()]
-    rate = [describe_rates(link.rates or [link.rate])] if with_rate else []
+    rate = [describe_rates(link.offered_rates)] if with_rate else []
     snr = [f"{link.snr_db:.4g} dB"] if with_snr else []
     view = [task.feedback.label, *["SNR shown"] * task.show_snr]
     return ", ".join([*rate, f"K={link.max_rounds}", joint, *snr, *view, *unusual])

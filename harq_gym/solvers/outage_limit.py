@@ -67,7 +67,10 @@ def solve_within_outage(
     exact = partial(method.solve, grid=grid, tolerance=tolerance)
     if method.proposer:
         quick = partial(method.propose, is_rough=True)
-    rough = _search(task, limit, quick)
+    # A one-bit controller changes in jumps, and a proposer's result is settled by a count. For
+    # both, a fine search would be wasted.
+    is_smooth = task.feedback.shows_amis and not method.proposer
+    rough = _search(task, limit, quick, precision=5e-4 if is_smooth else 2e-2)
 
     by_count = CountedLimit.of(task.link, limit)
     if method.proposer and by_count.can_tell and limit < 1:
@@ -128,7 +131,8 @@ def _highest_useful_penalty(task: Task, outage: float) -> float:
     return min(max(penalty, 1e-9), MAX_LOSS_PENALTY)
 
 
-def _search(task: Task, limit: float, solver: Solver) -> Solution:
+def _search(task: Task, limit: float, solver: Solver, precision: float) -> Solution:
+    """Find the penalty that just keeps the limit, to this `precision` in log(1 + penalty)."""
     free = solver(task)
     if free.outage <= limit:
         return free
@@ -138,10 +142,7 @@ def _search(task: Task, limit: float, solver: Solver) -> Solution:
         raise _out_of_reach(limit, _lowest_outage(task, safest, solver))
 
     penalties = _Penalties(task, limit, solver, free, safest)
-    # A one-bit controller changes in jumps and takes seconds to find, so a fine search is wasted.
-    # So it is with rates, where a count follows.
-    is_smooth = task.feedback.shows_amis and not task.link.rates
-    brentq(penalties.excess, *penalties.tried, xtol=5e-4 if is_smooth else 2e-2)
+    brentq(penalties.excess, *penalties.tried, xtol=precision)
     return penalties.best()
 
 

@@ -33,8 +33,10 @@ class PolicyTable:
     def decide(self, obs: Array, snr_db: Array, memory: Any) -> tuple[Action, Any]:
         """Each lane's action for its `snr_db`, and the memory for the next call."""
         obs, nodes = obs[:, : self._task.observation_size], nearest_node(snr_db, self._spacing)
-        pending = self._task.feedback.counters(obs)[:, 0] > 0
-        decides, now = pending | bool(self._task.link.rates), np.zeros(len(obs), np.intp)
+        k1 = self._task.feedback.counters(obs)[:, 0]
+        pending = k1 > 0
+        decides = self._task.has_a_choice(k1)
+        now = np.zeros(len(obs), np.intp)
         action = self._task.encoding.first(len(obs))
         # A controller's memory means nothing to another, so it stays until nothing is pending.
         in_use, before = (nodes, now.copy()) if memory is None else memory

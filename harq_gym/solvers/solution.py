@@ -92,7 +92,7 @@ class Solution(Stored):
 
         Where a packet can wait behind the head the model does not know its age, so this is counted.
         """
-        if not self._task.link.rates or self._long_run.delays is not None:
+        if "delay" not in self._task.loss_figures or self._long_run.delays is not None:
             return self._long_run.delay
         return count(self.policy, self._task, _BLOCKS_FOR_DELAY).long_run.delay
 

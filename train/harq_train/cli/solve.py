@@ -16,6 +16,8 @@ _KIND_OF_ERROR = {"corrected": "Solved and corrected by a sample:", "simulated":
 
 def run(args: Namespace) -> Answer:
     task = Task.from_arguments(flags.env_id(args) or flags.MULTI_BIT, **flags.env_kwargs(args))
+    plays_half_a_log = task.link != task.link.for_scoring()
+    task = task.on(task.link.for_scoring())
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
         best = harq_gym.solve(task, grid, max_outage=args.max_outage, tolerance=args.tolerance)
@@ -34,11 +36,13 @@ def run(args: Namespace) -> Answer:
     notes = [f"{what} error about {best.error:.1e}; iterations: {best.iterations}."]
     is_predicted = best.method == "fitted"
     if is_predicted:
-        noise = reference_for(task).conventional.error
         notes = [
-            f"The planner's figures are predictions, its throughput to about {best.error:.1g}. "
-            f"Conventional HARQ was simulated, to +/- {noise:.1g}."
+            f"The planner's figures are predictions, its throughput to about {best.error:.1g}."
         ]
+    if not (counted := reference_for(task).conventional).exact:
+        notes[0] += f" Conventional HARQ was simulated, to +/- {counted.error:.1g}."
+    if plays_half_a_log:
+        notes.append("Policies are fitted to the first half of the log, and play the second.")
     notes += filter(None, [best.kind.note])
     if args.max_outage is not None:
         notes.append(
@@ -56,6 +60,7 @@ def run(args: Namespace) -> Answer:
         "ergodic_capacity": capacity,
     }
     columns = ["throughput", *["reward"] * penalised]
-    columns += ["bler", "outage", "delay"] if task.link.rates else ["outage"]
-    notes += [ADAPTATION_COLUMNS] * bool(task.link.rates)
+    columns += task.loss_figures
+    if "bler" in columns:
+        notes.append(ADAPTATION_COLUMNS)
     return Answer(data, shown(Table.of(title, columns, rows, notes)))

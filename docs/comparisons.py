@@ -35,7 +35,7 @@ JAKES = {
 
 
 class Contest(NamedTuple):
-    """Our policy, and the simple scheduler that earns most when tuned for the same link and limit."""
+    """Our policy, and the simple scheduler that earns most on the same link and limit."""
 
     ours: Row
     baseline: Row

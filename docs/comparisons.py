@@ -87,7 +87,7 @@ def claim() -> str:
     header = "Channel", "Feedback", "NR allows it", "Strongest simple scheduler"
     return table(
         [*header, "It earns (loses)", "Ours earns (loses)", "Gain"],
-        *([*words, *_cells(each)] for *words, each in lines),  # type: ignore[list-item]
+        *([*words, *_cells(each)] for *words, each in lines),
     )
 
 

@@ -30,7 +30,7 @@ def headline(task: Task, with_snr: bool = True, with_rate: bool = True) -> str:
 
 def _shown(value: object) -> str:
     if isinstance(value, tuple):  # SNRs that were given as an array
-        return f"{len(value):,} values"
+        return f"<{len(value):,} values>"
     return f"{value:g}" if isinstance(value, float) else PurePath(str(value)).name
 
 

@@ -110,8 +110,8 @@ def _distinct_decisions(
     for layer, table in zip(layers, decisions, strict=True):
         x1 = table.x1 if layer.head.may_stay else np.zeros_like(table.x1)
         columns = np.arange(table.share.shape[1])
-        share = table.share.astype(INDEX)
-        fields = (x1[:, None], table.x2[:, None], columns, share, table.rate_index)
+        share_index = table.share.astype(INDEX)
+        fields = (x1[:, None], table.x2[:, None], columns, share_index, table.rate_index)
         sizes = [int(field.max()) + 1 for field in fields]
         keys, row_of = np.unique(np.ravel_multi_index(fields, sizes), return_inverse=True)
         x1, x2, column, share, rate_index = map(np.ascontiguousarray, np.unravel_index(keys, sizes))

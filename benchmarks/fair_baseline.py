@@ -3,8 +3,8 @@
 python benchmarks/fair_baseline.py   # two hours of one core; it goes on where it was stopped
 
 Each row of `fair_baseline.jsonl` is one scheduler on one link: tuned or solved on one seed, and
-then counted on another. Delete a row to have it measured again. `docs/generate.py` makes the
-README's figures from these rows.
+then counted plainly on another. Delete a row to have it measured again. `docs/generate.py` makes
+the README's figures from these rows.
 """
 
 import json
@@ -13,11 +13,9 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
+from schedulers import AmiOlla, FixedShareOlla
 
 import harq_gym
-from harq_gym._runtime import Array
-from harq_gym.envs.rate_feedback import RateAmis
 from harq_gym.interop import stack_of
 from harq_gym.policies.olla import OllaPolicy
 from harq_gym.scoring.tuned_olla import tuned
@@ -31,25 +29,6 @@ DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.1, 0.2), (1, 2, 8, 16, 32)
 SNRS_DB, CORRELATIONS = (4, 10, 22, 28), (0, 0.6, 0.98, 0.995)
 LIMIT = 0.02
 BLOCKS, CODED_BLOCKS, SEED = 8_000_000, 1_000_000, 2026
-
-
-class FixedShareOlla(OllaPolicy):
-    """Every retransmission gets the share `retransmission`, whatever the report."""
-
-    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
-        return np.minimum(self.retransmission * np.ones(len(obs)), 1.0)
-
-
-class AmiOlla(OllaPolicy):
-    """A retransmission is sized for `retransmission` times the mutual information still missing."""
-
-    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
-        assert isinstance(self._feedback, RateAmis)
-        state, _ = self._feedback.read(obs)
-        needed = self._inner_loop.needs(head[:, None])[:, 0]
-        missing = np.maximum(needed - state.I1, 0.05 * needed)
-        capacity = self._inner_loop.capacity(snr, head[:, None])[:, 0]
-        return np.minimum(self.retransmission * missing / capacity, 1.0)
 
 
 #: By name: the class, and whether its retransmissions share their block.
@@ -126,7 +105,7 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
         tuned_names = "target_bler", "step_db", "retransmission"
         settings = {name: getattr(olla, name) for name in tuned_names}
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
-    score = harq_gym.simulate(policy, env, blocks, SEED)
+    score = harq_gym.simulate(policy, env, blocks, SEED, use_regret=False)
     names = "throughput", "error", "outage", "bler", "delay", "steps"
     return case | {"settings": settings} | {name: getattr(score, name) for name in names}
 

@@ -1,6 +1,6 @@
 """Copy each task's best run from a benchmark into the package.
 
-python benchmarks/ship_agents.py DIR
+python benchmarks/ship_agents.py DIR [--tasks NAME ...]
 """
 
 import argparse
@@ -13,16 +13,18 @@ from typing import Any
 from fresh_process import UNCACHED
 
 from harq_agents.run_folder import slim_copy
+from harq_gym import TASKS
+from harq_train.benchmark.learners import is_own
 from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import summarise
 from harq_train.cli.policies import SHIPPED
 
 
-def ship(store: Store, results: dict[str, Any], package: Path) -> None:
+def ship(store: Store, runs: list[dict[str, Any]], package: Path) -> None:
     package.mkdir(parents=True, exist_ok=True)
-    for task, runs in grouped(results["runs"], lambda run: run["task"]).items():
-        best = max(runs, key=lambda run: run["throughput"])
+    for task, of_task in grouped(runs, lambda run: run["task"]).items():
+        best = max(of_task, key=lambda run: run["throughput"])
         with tempfile.TemporaryDirectory() as scratch:  # a failed copy leaves the old agent
             slim_copy(store.folder(best), Path(scratch, task))
             shutil.rmtree(package / task, ignore_errors=True)
@@ -34,12 +36,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("benchmark", type=Path, help="the --out of `harq-gym benchmark`")
     parser.add_argument("--into", type=Path, default=SHIPPED, help="(default: the package)")
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS, help="(default: all)")
     args = parser.parse_args()
     store = Store(args.benchmark)
-    results = summarise(store)
-    if not results["tasks"]:
+    runs = [
+        run
+        for run in summarise(store)["runs"]
+        if run["task"] in args.tasks and run["gap_closed"] is not None and not is_own(run["agent"])
+    ]
+    if not runs:
         parser.exit(1, f"{args.benchmark} holds no finished runs\n")
-    ship(store, results, args.into)
+    ship(store, runs, args.into)
 
 
 if __name__ == "__main__":

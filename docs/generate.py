@@ -16,10 +16,10 @@ import comparisons
 import gymnasium as gym
 import result_tables
 from gymnasium.envs.registration import load_env_creator
-from published import Published
 
 from harq_gym.plots import style
 from harq_gym.solvers import support_matrix
+from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.speed_charts import speed_chart
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import summarise
@@ -54,9 +54,12 @@ def main() -> None:
     either.add_argument("--check", action="store_true")
     args = parser.parse_args()
 
-    published = Published(DOCS.parent / "benchmarks")
+    published = Published()
     if args.add:
-        published.take_in(Store(args.add))
+        store = Store(args.add)
+        if not (runs := [*store.runs(), *store.speed_runs()]):
+            sys.exit(f"{store.root} holds no finished runs")
+        published.take_in(runs)
     results = summarise(published)
     if args.add or args.draw:
         draw(results)

@@ -3,10 +3,9 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-import gymnasium as _gym
-
 from harq_gym import _compat  # noqa: F401  (makes old module paths importable)
 from harq_gym import phy as _phy  # noqa: F401  (enters its code among those a Link can name)
+from harq_gym import registry as _registry
 from harq_gym._runtime import InputError
 
 if TYPE_CHECKING:
@@ -32,10 +31,14 @@ if TYPE_CHECKING:
     from harq_gym.solvers.solving import optimal_policy, solve
     from harq_gym.solvers.unique_action import unique_action_policy
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
+
+#: The names of the benchmark's tasks. `gym.make(f"harq/{name}-v0")` makes one.
+TASKS = tuple(_registry.NAMED_TASKS)
 
 __all__ = [
     "PAPER_GRID",
+    "TASKS",
     "BeliefFilter",
     "Grid",
     "InputError",
@@ -101,13 +104,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-for _name in (f"MultiPacketHARQ{kind}" for kind in ("", "OneBit", "Rate", "RateOneBit")):
-    _gym.register(
-        id=f"{_name}-v0",
-        entry_point=f"harq_gym.envs.single:{_name}Env",
-        vector_entry_point=f"harq_gym.envs.vector:{_name}VectorEnv",
-        max_episode_steps=1000,
-        # The environments make these checks themselves, and each wrapper costs a tenth of a step.
-        order_enforce=False,
-        disable_env_checker=True,
-    )
+_registry.register_all()

@@ -10,6 +10,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGES = {"harq_gym": ROOT, "harq_agents": ROOT / "agents", "harq_train": ROOT / "train"}
 LOWEST_FIRST = [
     "harq_gym._runtime",
+    "harq_gym.registry",
     "harq_gym.traces",
     "harq_gym.link",
     "harq_gym.phy",

@@ -8,6 +8,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from harq_agents import checkpoint, run_folder
 from harq_agents.interface import interface_of
 from harq_agents.models import build_model
+from harq_agents.past import policy_of
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
 from harq_gym import InputError
@@ -19,7 +20,7 @@ class Agent:
     """A policy for `gym.make(agent.env_id, **agent.env_kwargs)`.
 
     Attributes:
-        model: The Stable-Baselines3 model.
+        model: The Stable-Baselines3 model. That of `memory-ppo` takes extended observations.
         record: The run's `run.json`.
     """
 
@@ -27,8 +28,9 @@ class Agent:
         self.model, self.record = model, record
         self.env_id: str = record["env_id"]
         self.env_kwargs = env_kwargs
-        self.observation_space, self.action_space = model.observation_space, model.action_space
-        self._made_for = interface_of(task_of(model.env))
+        task = task_of(model.env)
+        self.observation_space, self.action_space = task.observation_space(), model.action_space
+        self._made_for = interface_of(task)
 
     def predict(
         self,
@@ -38,7 +40,7 @@ class Agent:
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
         """SB3's `predict`, but deterministic unless asked, as that is the policy that is scored."""
-        return self.model.predict(observation, state, episode_start, deterministic)
+        return policy_of(self.model).predict(observation, state, episode_start, deterministic)
 
     def __repr__(self) -> str:
         return f"<Agent {self.record['agent']} on {self.env_id}, {self.record['steps']:,} steps>"
@@ -84,6 +86,7 @@ def untrained(folder: Path) -> Agent:
         # The task never ends, and bootstrapping at a time limit costs SB3 a call per lane.
         endless = env_kwargs | {"max_episode_steps": -1}
         env = make_vec_env(record["env_id"], recipe["lanes"], **endless)
-        return Agent(build_model(record["agent"], recipe, env, record["seed"]), record, env_kwargs)
+        model = build_model(record["agent"], recipe, env, record["seed"], record.get("max_outage"))
+        return Agent(model, record, env_kwargs)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / RECORD} does not describe an agent ({error!r})") from error

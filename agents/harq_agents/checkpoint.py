@@ -16,6 +16,7 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import run_folder
+from harq_agents.loss_limit import loss_penalty_of
 from harq_agents.run_folder import CHECKPOINT, RECORD, WEIGHTS, Record
 from harq_gym import InputError
 
@@ -35,6 +36,8 @@ def save(folder: Path, model: BaseAlgorithm, record: Record) -> None:
     if (replay := getattr(model, "replay_buffer", None)) is not None:
         state |= {name: getattr(replay, name)[: replay.size()] for name in _REPLAY_ARRAYS}
         state["position"] = np.array(replay.pos)
+    if limit := loss_penalty_of(model):
+        state["loss_penalty"] = np.array(limit.penalty)
     content, encoded = io.BytesIO(model_zip(model)), run_folder.encode_record(record)
     with zipfile.ZipFile(content, "a") as archive:
         archive.writestr(RECORD, encoded)
@@ -61,6 +64,8 @@ def restore(folder: Path, model: BaseAlgorithm, record: Record) -> Record:
             replay.pos, replay.full = int(state["position"]), rows == replay.buffer_size
             for name in _REPLAY_ARRAYS:
                 getattr(replay, name)[:rows] = state[name]
+        if limit := loss_penalty_of(model):
+            limit.penalty = float(state["loss_penalty"])
     if any(saved[name] != record[name] for name in ("agent", "env_kwargs", "recipe", "seed")):
         raise InputError(f"{path} belongs to another run than the {RECORD} beside it")
     return saved

@@ -5,6 +5,7 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
+from harq_agents.past import policy_of
 from harq_gym._runtime import checks
 from harq_gym.interop import task_of
 from harq_gym.scoring import quick_estimate
@@ -60,7 +61,8 @@ class ExactScoreCallback(BaseCallback):
 
     def _add_point(self) -> None:
         wall, cpu = time.perf_counter(), time.process_time()
-        score, steps = quick_estimate(self.model, self._env), self.model.num_timesteps
+        score = quick_estimate(policy_of(self.model), self._env)
+        steps = self.model.num_timesteps
         figures = {name: float(getattr(score, name)) for name in ("throughput", "outage", "reward")}
         self.curve.append({"steps": steps, **figures, "exact": score.exact})
         for name, value in figures.items():

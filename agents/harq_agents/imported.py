@@ -22,6 +22,7 @@ from harq_gym._runtime import checks
 from harq_gym.envs import Task
 from harq_gym.interop import Actor, task_of
 from harq_gym.link import Array
+from harq_gym.registry import without_task_id
 
 Wrap = Callable[[Any], Any]
 _LANES = 20  # share the cost of each call to a vector's wrappers
@@ -117,10 +118,10 @@ def from_zoo(
         _settings(settings_folder / f"{n}.yml", allow_pickle) for n in ("config", "args")
     )
     with reading(settings_folder, "the settings of an RL Zoo run"):
-        env_id = args["env"].rpartition(":")[2]
+        given = args.get("env_kwargs") or config.get("env_kwargs") or {}
+        env_id, given = without_task_id(args["env"].rpartition(":")[2], given)
         if env_id not in FEEDBACK:
             raise InputError(f"{path} was trained in {env_id}, not in {' or '.join(FEEDBACK)}")
-        given = args.get("env_kwargs") or config.get("env_kwargs") or {}
         env_kwargs = {name: value for name, value in given.items() if name not in _OF_MAKE}
         task = Task.from_arguments(env_id, **env_kwargs)
         wrapping = Wrapping(

@@ -4,17 +4,23 @@ A leg starts from empty lanes, and from random numbers fixed by the seed and the
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import VectorEnv
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import unwrap_vec_wrapper
 
+from harq_agents.loss_limit import loss_penalty_of
 from harq_agents.models import Anneal, Recipe, build_model
+from harq_agents.past import policy_of
 from harq_agents.process import isolated, seed_generators
 from harq_agents.rewards import CentredReward
 from harq_agents.vec_env import NativeVecEnv
+
+_CHECKED_BLOCKS = 16  # on each lane, under a limit on loss
 
 
 def train_leg(
@@ -30,17 +36,25 @@ def train_leg(
     steps = min(recipe["leg_blocks"] * recipe["lanes"], recipe["steps"] - model.num_timesteps)
     model.learn(steps, [Anneal(recipe), *callbacks], reset_num_timesteps=False)
 
+    if limit := loss_penalty_of(model):
+        blocks = recipe.get("n_steps", _CHECKED_BLOCKS)  # a whole rollout, as budgets count those
+        if model.num_timesteps + blocks * recipe["lanes"] < recipe["steps"]:
+            limit.adjust(model, blocks)
 
-def train_in_memory(agent: str, recipe: Recipe, envs: VectorEnv, seed: int) -> BaseAlgorithm:
+
+def train_in_memory(
+    agent: str, recipe: Recipe, envs: VectorEnv, seed: int, max_outage: float | None = None
+) -> Any:
     """As `train`, on no blocks but those of `envs`, which have no time limit. Wrappers watch."""
     with isolated():
         adapter = NativeVecEnv(envs.unwrapped)
-        model = build_model(agent, recipe, adapter, seed)
+        model = build_model(agent, recipe, adapter, seed, max_outage)
         adapter.native = envs  # the steps pass the caller's wrappers
-        if isinstance(model.env, CentredReward):
-            model.env.may_sample = False
+        centring: Any = model.env and unwrap_vec_wrapper(model.env, CentredReward)
+        if centring:
+            centring.may_sample = False
         model.set_logger(Logger(None, []))
         while model.num_timesteps < recipe["steps"]:
             train_leg(model, recipe, seed)
         adapter.native = envs.unwrapped
-    return model
+    return policy_of(model)

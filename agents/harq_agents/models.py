@@ -19,15 +19,18 @@ from harq_agents.features import HarqFeatures
 from harq_agents.fitted_q import FittedQ, ShareQPolicy
 from harq_agents.hybrid import HybridPolicy
 from harq_agents.late_adam import LateAdam
+from harq_agents.loss_limit import LossPenalty
 from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
+from harq_agents.past import PastFeatures, WithPast
 from harq_agents.rate_features import RateFeatures
 from harq_agents.rate_hybrid import RateHybridPolicy
 from harq_agents.rate_q import RateQPolicy
 from harq_agents.rewards import CentredReward, typical_rate
 from harq_agents.rounds import LearnsInRounds
+from harq_agents.turns import TurnBuffer
 from harq_gym import InputError
 from harq_gym.interop import task_of
-from harq_gym.link import SNR_DB_LIMITS
+from harq_gym.link import SNR_DB_LIMITS, Link
 
 Recipe = dict[str, Any]
 
@@ -36,8 +39,12 @@ _ON_POLICY = ("n_steps", "n_epochs", "gae_lambda", "clip_range", "ent_coef")
 _OFF_POLICY = ("buffer_size", "learning_starts", "gradient_steps", "tau")
 
 
-def build_model(agent: str, recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
+def build_model(
+    agent: str, recipe: Recipe, env: VecEnv, seed: int, max_outage: float | None = None
+) -> BaseAlgorithm:
     """An untrained model. Only `recipe` shapes it, so a stored run outlives today's defaults."""
+    if max_outage is not None:
+        env = LossPenalty(env, max_outage)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)  # the CPU's alone, unlike torch.manual_seed
         return _BUILDERS[agent](recipe, env)
@@ -90,22 +97,52 @@ def _ppo(recipe: Recipe, env: VecEnv) -> PPO:
 
 
 def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
+    return PPO(**_hybrid_arguments(recipe, env))
+
+
+def _memory_ppo(recipe: Recipe, env: VecEnv) -> PPO:
+    """`hybrid-ppo`, with its features inside `PastFeatures`."""
+    arguments = _hybrid_arguments(recipe, env)
+    network = arguments["policy_kwargs"]
+    task = task_of(env)
+    link = task.link
+    has_reports_to_keep = link.rates and link.parts.channel.has_memory
+    present = network["features_extractor_class"]
+    of_past: dict[str, Any] = {
+        "names": task.observation_names,
+        "present": present(env.observation_space, **network["features_extractor_kwargs"]),
+        "lag_of_last_turn": link.harq_processes - link.csi_delay if has_reports_to_keep else None,
+    }
+    network |= {"features_extractor_class": PastFeatures, "features_extractor_kwargs": of_past}
+    lanes = WithPast(arguments["env"], PastFeatures(task.observation_space(), **of_past))
+    model = PPO(**arguments | {"env": lanes})
+    assert isinstance(model.policy.features_extractor, PastFeatures)
+    lanes.features = model.policy.features_extractor
+    return model
+
+
+def _hybrid_arguments(recipe: Recipe, env: VecEnv) -> dict[str, Any]:
     exploration = _pick(recipe, "joint_bias", "share_entropy", "least_std")
     link = task_of(env).link
     if not link.rates:
-        return PPO(HybridPolicy, **_on_policy(recipe, env, **exploration))
-    ascending, unit = sorted(link.rates), typical_rate(link)
-    if (
-        tuple(ascending) != link.rates
-        and np.abs(np.subtract(ascending, link.rates)).max() > unit / 10
-    ):
+        return {"policy": HybridPolicy, **_on_policy(recipe, env, **exploration)}
+    arguments = _on_policy(recipe, env, **exploration, **_scale_of_rates(link))
+    if link.harq_processes > 1:
+        arguments["rollout_buffer_class"] = TurnBuffer
+        arguments["rollout_buffer_kwargs"] = {"processes": link.harq_processes}
+    return {"policy": RateHybridPolicy, **arguments}
+
+
+def _scale_of_rates(link: Link) -> dict[str, float]:
+    """Where a typical rate lies on the action's last coordinate, and how far that rate moves it."""
+    ascending, unit = sorted(link.offered_rates), typical_rate(link)
+    if np.abs(np.subtract(ascending, link.offered_rates)).max() > unit / 10:
         raise InputError("hybrid-ppo takes neighbours in rates to be alike, so sort the rates")
     count = len(ascending)
     low, centre, high = np.interp(
         [unit / 2, unit, 1.5 * unit], ascending, (np.arange(count) + 0.5) * 2 / count - 1
     )
-    exploration |= {"rate_centre": float(centre), "rate_scale": float(max(high - low, 4 / count))}
-    return PPO(RateHybridPolicy, **_on_policy(recipe, env, **exploration))
+    return {"rate_centre": float(centre), "rate_scale": float(max(high - low, 4 / count))}
 
 
 def _recurrent_ppo(recipe: Recipe, env: VecEnv) -> RecurrentPPO:
@@ -165,6 +202,7 @@ _BUILDERS: dict[str, Callable[[Recipe, VecEnv], BaseAlgorithm]] = {
     "dqn": _dqn,
     "recurrent-ppo": _recurrent_ppo,
     "hybrid-ppo": _hybrid_ppo,
+    "memory-ppo": _memory_ppo,
     "fitted-q": _fitted_q,
     "model-based": _model_based,
 }

@@ -8,7 +8,10 @@ from typing import Any
 
 _TABLES = tomllib.loads(files("harq_agents").joinpath("recipes.toml").read_text("utf-8"))
 
-AGENTS = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo", "fitted-q", "model-based")
+AGENTS = (
+    "ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo", "fitted-q", "model-based",
+    "memory-ppo",
+)  # fmt: skip
 FEEDBACK = {
     "MultiPacketHARQ-v0": "multi-bit",
     "MultiPacketHARQOneBit-v0": "one-bit",
@@ -24,6 +27,7 @@ _ENCODINGS = {
     "dqn": ("discrete",),
     "recurrent-ppo": ("share", "scores", "discrete"),
     "hybrid-ppo": ("scores",),
+    "memory-ppo": ("scores",),
     "fitted-q": ("scores",),
     "model-based": ("scores", "share", "discrete"),
 }
@@ -90,7 +94,9 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
     # Here, so that listing AGENTS does not import Gymnasium.
     from harq_agents.memory import check_memory
     from harq_gym._runtime import checks
+    from harq_gym.registry import without_task_id
 
+    env_id, _ = without_task_id(env_id, {})
     table = _TABLES[checks.choice("agent", agent, AGENTS)]
     feedback = FEEDBACK[checked_env_id(env_id)]
     if feedback not in table:
@@ -147,6 +153,7 @@ def checked_env_id(env_id: Any) -> str:
     name = env_id.removeprefix("harq_gym:") if isinstance(env_id, str) else None
     if name is None or name not in FEEDBACK:
         raise checks.InputError(
-            f"env_id must be {' or '.join(map(repr, FEEDBACK))}, got {env_id!r}"
+            f"env_id must be {' or '.join(map(repr, FEEDBACK))}, or a task's id such as "
+            f"'harq/k2-ts-10db-v0', got {env_id!r}"
         )
     return name

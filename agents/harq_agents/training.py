@@ -24,6 +24,7 @@ from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
 from harq_gym import InputError
 from harq_gym._runtime import checks
 from harq_gym.envs import Task
+from harq_gym.registry import NAMED_TASKS, name_in, without_task_id
 from harq_gym.traces import read_snr_series
 
 Progress = Callable[[int, int], object]
@@ -42,6 +43,7 @@ def train(
     progress: Progress | None = None,
     curve_points: int = 8,
     tensorboard: bool = False,
+    max_outage: float | None = None,
 ) -> Agent:
     """Train an agent by its recipe, on one thread, into a run folder.
 
@@ -50,7 +52,7 @@ def train(
 
     Args:
         agent: One of `AGENTS`.
-        env_id: The environment's id.
+        env_id: The id of an environment, or of a benchmark task.
         env_kwargs: Arguments of `gym.make`. `actions` and `history` default to the recipe's.
         seed: Of the learner and the channel. The same seed gives the same weights.
         out: The run folder, which must be new or empty.
@@ -58,6 +60,8 @@ def train(
         progress: Called now and then with the steps done and the steps in all.
         curve_points: How many times to score the policy for the learning curve; 0 for never.
         tensorboard: Also write TensorBoard events, under `out/tensorboard`.
+        max_outage: Learn to lose at most this share of packets, by adapting a penalty for each lost
+            one. Nothing guarantees that the policy ends within the limit, so check its score.
 
     Returns:
         The final policy, never the best checkpoint.
@@ -69,12 +73,16 @@ def train(
         >>> agent.env_kwargs["actions"]
         'scores'
     """
-    folder, env_id = run_folder.as_folder("out", out), recipes.checked_env_id(env_id)
+    folder = run_folder.as_folder("out", out)
     if not isinstance(env_kwargs, Mapping | None):
         raise InputError(f"env_kwargs must map arguments to values, got {env_kwargs!r}")
+    if max_outage is None and (task_name := name_in(env_id)):
+        max_outage = NAMED_TASKS[task_name].max_outage
+    env_id, env_kwargs = without_task_id(env_id, env_kwargs or {})
+    env_id = recipes.checked_env_id(env_id)
     if tensorboard and util.find_spec("tensorboard") is None:
         raise InputError("tensorboard is not installed; pip install tensorboard, or do without")
-    given = {name: value for name, value in (env_kwargs or {}).items() if value is not None}
+    given = {name: value for name, value in env_kwargs.items() if value is not None}
     recipe = recipes.recipe(agent, env_id, overrides)
     wanted = {
         name: given.get(name, recipe[name]) for name in recipes.ENV_ARGUMENTS if name in recipe
@@ -100,6 +108,8 @@ def train(
         "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
     }
+    if max_outage is not None:
+        record["max_outage"] = _checked_limit(max_outage, agent, task)
     existed = os.path.exists(folder)  # noqa: PTH110  (Path.exists raises without access)
     run_folder.create(folder, record, files)
     try:
@@ -108,6 +118,14 @@ def train(
         # A run that failed with nothing saved would only block the corrected command.
         run_folder.discard_if_untrained(folder, keep_folder=existed)
         raise
+
+
+def _checked_limit(max_outage: Any, agent: str, task: Task) -> float:
+    if agent == "model-based":
+        raise InputError("max_outage is for agents that learn from rewards, and not model-based")
+    if task.link.loss_penalty:
+        raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
+    return checks.real("max_outage", max_outage, 0, 1)
 
 
 def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:

@@ -16,13 +16,14 @@ from harq_gym import InputError
 from harq_gym._runtime import checks
 from harq_gym.envs import MAX_LANES
 from harq_gym.link import Array
+from harq_gym.registry import without_task_id
 
 
 def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs: Any) -> VecEnv:
     """Many copies of an environment for Stable-Baselines3, stepped by one compiled call.
 
     Args:
-        env_id: The environment's id.
+        env_id: The id of an environment, or of a benchmark task.
         lanes: The number of copies.
         seed: Different seeds share no channel.
         **env_kwargs: Arguments of `gym.make`.
@@ -36,6 +37,7 @@ def make_vec_env(env_id: str, lanes: int, seed: int | None = None, **env_kwargs:
         >>> harq_agents.make_vec_env("MultiPacketHARQ-v0", 256, seed=0, snr_db=12).reset().shape
         (256, 4)
     """
+    env_id, env_kwargs = without_task_id(env_id, env_kwargs)
     native = gym.make_vec(
         checked_env_id(env_id),
         checks.integer("lanes", lanes, 1, MAX_LANES),

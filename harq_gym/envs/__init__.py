@@ -3,6 +3,7 @@
 The names here are this subpackage's interface.
 """
 
+from harq_gym.envs.feedback import read_db, shown_db
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.task import ARGUMENTS, Task
@@ -18,4 +19,6 @@ __all__ = [
     "Hidden",
     "Lanes",
     "Task",
+    "read_db",
+    "shown_db",
 ]

@@ -6,9 +6,10 @@ from harq_gym._runtime import InputError, checks
 from harq_gym.envs.feedback import Acks, Amis, Feedback, QuantisedAmis
 from harq_gym.envs.rate_feedback import RateAcks, RateAloneAcks, RateAmis
 from harq_gym.link.parameters import Link
+from harq_gym.registry import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 
-FIXED_RATE_IDS = MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
-RATE_IDS = RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+FIXED_RATE_IDS = (MULTI_BIT, ONE_BIT)
+RATE_IDS = (RATE, RATE_ONE_BIT)
 
 
 def ids_for(link: Link) -> tuple[str, str]:

@@ -35,7 +35,7 @@ _LIBRARIES = (
 )  # fmt: skip
 # The classes whose stepping changes only rewards or `info`.
 _INFORMING = {
-    "RewardWrapper", "VectorRewardWrapper", "NormalizeReward", "CentredReward",
+    "RewardWrapper", "VectorRewardWrapper", "NormalizeReward", "CentredReward", "LossPenalty",
     "RecordEpisodeStatistics", "DictInfoToList",
 }  # fmt: skip
 # The classes whose stepping passes observations and actions on as they are.

@@ -46,7 +46,7 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
         by_lane = rollout.count(steps).per_block()
 
     if link.rates and link.parts.channel.has_memory:
-        by_lane = by_lane._replace(bits=_without_luck(by_lane, link))
+        by_lane = by_lane._replace(bits=by_lane.bits - luck_of_fading(by_lane, link))
     rewards = by_lane.bits - link.loss_penalty * by_lane.lost
     half_width = float(_STANDARD_ERRORS * rewards.std(ddof=1) / np.sqrt(lanes))
     figures = [by_lane.bits, by_lane.delivered, by_lane.lost]
@@ -55,8 +55,8 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
     return Counted(LongRun.of(np.mean(figures, axis=1)), half_width)
 
 
-def _without_luck(by_lane: Totals, link: Link) -> Array:
-    """Return each lane's throughput, less the part that its good or bad fading explains.
+def luck_of_fading(by_lane: Totals, link: Link) -> Array:
+    """Return the part of each lane's throughput that its good or bad fading explains.
 
     A slow fade lasts through much of a lane's count. The lane's mean capacity shows that, and has a
     known mean, so it serves as a control variate: the mean stays, and most of the noise goes.
@@ -64,4 +64,4 @@ def _without_luck(by_lane: Totals, link: Link) -> Array:
     gaussian = link.with_parts(input=input_with(math.inf))
     luck = by_lane.capacity - gaussian.ergodic_capacity
     slope = np.cov(by_lane.bits, luck)[0, 1] / max(luck.var(ddof=1), 1e-6)
-    return by_lane.bits - slope * luck
+    return slope * luck

@@ -28,6 +28,8 @@ from harq_gym.mdp.adaptation.sampled_csi import SampledLaws
 from harq_gym.policies.channel_sample import ChannelSample, channel_only, sample_channel
 from harq_gym.policies.rate_policy import Csi, RatePolicy
 
+__all__ = ["Window"]
+
 _MOST_REPORTS, _FEWEST_REPORTS = 24, 4
 _LONGEST_WINDOW = 128  # blocks. Older reports tell little, and would take long to fill the window.
 _TERMS_PER_REPORT = 3

@@ -11,6 +11,7 @@ from harq_gym.scoring.second_core import compiling_ahead
 from harq_gym.scoring.sweeping import Sweep
 from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Table
 from harq_gym.scoring.wording import headline
+from harq_gym.solvers.methods import has_values
 
 __all__ = [
     "ADAPTATION_COLUMNS",
@@ -23,6 +24,7 @@ __all__ = [
     "blaming",
     "compared",
     "compiling_ahead",
+    "has_values",
     "headline",
     "pending_value",
     "quick_estimate",

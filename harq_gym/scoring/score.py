@@ -127,8 +127,9 @@ def simulate(
         use_regret: Subtract the optimum's TD error from each block, as a control variate, which
             leaves the regret of its action. The mean is the same and the interval much narrower,
             for about a microsecond a block. The plain count is kept too, and takes over, with a
-            warning, if the two disagree. It has no effect where the solver's probabilities are
-            approximate, as under `correlation` or with `rates`.
+            warning, if the two disagree. With `rates` on a channel with memory, the control
+            variate is each lane's mean capacity. It has no effect on other links with `rates`, nor
+            under `correlation` at a fixed rate.
         deterministic: Passed to the policy's `predict`.
 
     Returns:

@@ -19,6 +19,7 @@ from harq_gym.interop.logs import Totals
 from harq_gym.interop.probing import PolicyKind
 from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
 from harq_gym.interop.unwrapping import Stack
+from harq_gym.mdp.counting import luck_of_fading
 from harq_gym.mdp.policy_evaluation import SIMULATED
 from harq_gym.scoring.control_variate import TdErrors, can_measure
 from harq_gym.scoring.estimate import Estimate
@@ -88,7 +89,7 @@ class _Tallies(NamedTuple):
     """All that a simulation counted. Each array has the shape (segments of the run, lanes)."""
 
     totals: Totals
-    td_errors: Array
+    td_errors: Array  # or another control variate: noise whose mean is zero
     episodes: int
     largest_value: float  # of the |h| behind the TD errors
 
@@ -98,8 +99,8 @@ def simulated(
 ) -> Estimate:
     """Run the schedule. If the long run turns out not to stand for episodes, run those instead."""
     task = adapter.task
-    use_regret = use_regret and can_measure(task) and not adapter.has_short_episodes
-    tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+    has_td_errors = use_regret and can_measure(task) and not adapter.has_short_episodes
+    tallies = _tallies(adapter, kind, schedule, seed, has_td_errors)
     blocks = tallies.totals.blocks.sum()
     if not blocks:
         raise checks.InputError("env's wrappers never stepped the link, so there is no throughput")
@@ -120,10 +121,23 @@ def simulated(
     if blocks / tallies.episodes < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
         # A wrapper ends episodes so often that what they cut off must count.
         tallies.td_errors[:] = 0
+    if use_regret and _fades_slowly(adapter) and schedule.lanes >= _FEWEST_LANES:
+        by_lane = Totals(*np.sum(tallies.totals, axis=1)).per_block()
+        tallies.td_errors[:] = luck_of_fading(by_lane, task.link) * tallies.totals.blocks
     lanes_in_step = kind is PolicyKind.STOCHASTIC or (
         kind is PolicyKind.WRAPPED and not adapter.deterministic
     )
     return replace(_estimate(adapter, tallies, lanes_in_step), episode_length=schedule.episode)
+
+
+def _fades_slowly(adapter: PolicyAdapter) -> bool:
+    """Whether the luck of the fading can serve as the control variate, in place of TD errors.
+
+    The mean capacity must be known, so the mean SNR must not move, nor may a wrapper set it.
+    """
+    link = adapter.task.link
+    is_steady = adapter.stack.is_bare and not link.parts.mean.moves
+    return bool(link.rates) and link.parts.channel.has_memory and is_steady
 
 
 def _tallies(

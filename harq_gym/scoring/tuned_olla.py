@@ -35,6 +35,9 @@ _BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 768_000, 192_000
 _FEWEST_LANES = 128  # a fit has a dozen coefficients
 _CANDIDATES = 20_000  # at which the fits are read
 _MOST_COUNTS = 5
+# A search's last box may hold nothing that is safe enough. The next then aims lower, at this part
+# of the limit.
+_CAUTIONS = (1.0, 0.7, 0.3)
 _SEED = 38_212  # the winner is then scored on other channels
 
 
@@ -161,21 +164,31 @@ def _tuned_within(problem: _Problem, max_outage: float) -> list[float]:
     if outage <= limit.highest:
         return [*settings, outage]
 
-    fits = _search(problem, limit.highest)
     tried = {outage: settings}
+    for caution in _CAUTIONS:
+        fits = _search(problem, caution * limit.highest)
+        _count_proposals(problem, fits, limit, tried)
+        if min(tried) <= limit.highest:
+            break
+    outage = max((each for each in tried if each <= limit.highest), default=min(tried))
+    return [*tried[outage], outage]
+
+
+def _count_proposals(
+    problem: _Problem, fits: _Fits, limit: CountedLimit, tried: dict[float, list[float]]
+) -> None:
+    """Add settings to `tried`, by their counted outage, until one is just within the limit."""
     middle = limit.highest * np.exp(-limit.slack / 2)  # of the outages that are near enough
     aim = middle
     for _ in range(_MOST_COUNTS):
         settings = np.exp(fits.best(aim)).tolist()
         if settings in tried.values():
-            break
+            return
         outage = problem.counted_outage(settings, limit.blocks)
         tried[outage] = settings
         if limit.highest * np.exp(-limit.slack) <= outage <= limit.highest:
-            break
+            return
         aim *= middle / outage if outage else 2
-    outage = max((each for each in tried if each <= limit.highest), default=min(tried))
-    return [*tried[outage], outage]
 
 
 def _search(problem: _Problem, max_outage: float) -> _Fits:

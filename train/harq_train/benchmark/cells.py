@@ -1,19 +1,45 @@
 """A row of the results in words, for the terminal, the report and Markdown alike."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from harq_train.benchmark.runs import grouped
+from harq_train.benchmark.runs import grouped, simple_policies
 from harq_train.benchmark.tasks import TASKS
 
 _UNITS = (("M", 10**6), ("k", 10**3), ("", 1))
 
 
+def name_of(row: dict[str, Any]) -> str:
+    """The agent's name, with a star if `notes` has something to say of the row."""
+    return str(row["agent"]) + "*" * bool(row["caveat"] or row["over_limit"])
+
+
+def notes(rows: Iterable[dict[str, Any]]) -> list[str]:
+    """What the stars in the names of these rows stand for."""
+    lines = []
+    for row in rows:
+        if row["caveat"]:
+            lines.append(f"{name_of(row)}: {row['caveat']}.")
+        if row["over_limit"]:
+            lines.append(
+                f"{name_of(row)}: {row['over_limit']} of {row['runs']} runs lost more packets than "
+                "the limit, and count as at most 0% of the gap."
+            )
+    return list(dict.fromkeys(lines))
+
+
+def percent(gap: float | None) -> str:
+    return "no score" if gap is None else f"{gap:z.1%}"
+
+
 def cells(row: dict[str, Any]) -> dict[str, str]:
     steps = row["steps"]
+    gap = _estimate("gap_closed", row["gap_closed"], "z.1%")
+    if row["over_limit"] == row["runs"]:
+        gap = {"gap_closed": percent(None), "gap_closed_interval": "-"}
     return {
         "runs": str(row["runs"]),
-        **_estimate("gap_closed", row["gap_closed"], "z.1%"),
+        **gap,
         **_estimate("throughput", row["throughput"], ".4f"),
         "outage": f"{row['outage']['iqm']:.4f}",
         "steps": f"{steps / 1e6:.2f}M" if steps >= 1e6 else f"{steps / 1e3:.0f}k",
@@ -29,6 +55,17 @@ def _estimate(name: str, estimate: dict[str, Any] | None, spec: str) -> dict[str
         if estimate["low"] is not None:
             interval = f"{estimate['low']:{spec}} to {estimate['high']:{spec}}"
     return {name: value, f"{name}_interval": interval}
+
+
+def final_table(task: str, rows: Sequence[dict[str, Any]], references: Any) -> list[list[str]]:
+    """One task's rows with the header first, and under them its policies that learn nothing."""
+    columns = "runs", "gap_closed", "gap_closed_interval", "throughput", "outage", "steps"
+    lines = [["agent", "runs", "gap closed", "95% interval", "throughput", "outage", "steps"]]
+    lines += [[name_of(row), *(cells(row)[name] for name in columns)] for row in rows]
+    for name, score in simple_policies(task, references or {}).items():
+        figures = f"{score['throughput']:.4f}", f"{score['outage']:.4f}"
+        lines.append([name, "", percent(score["gap_closed"]), "", *figures, ""])
+    return lines
 
 
 def speed_groups(speed: dict[str, Any], with_tasks: bool) -> dict[str, list[dict[str, Any]]]:
@@ -51,7 +88,7 @@ def speed_tables(rows: Sequence[dict[str, Any]]) -> dict[str, list[list[str]]]:
         reached = [_reached(row[goal], budgets) for goal in ("blocks_to_90", "blocks_to_99")]
         cost = f"{row['at'][-1]['cpu_seconds']:.1f}"
         goals.append(
-            [row["agent"], str(row["tasks"]), str(row["runs"]), *reached[0], *reached[1], cost]
+            [name_of(row), str(row["tasks"]), str(row["runs"]), *reached[0], *reached[1], cost]
         )
     return {
         "Gap closed (%) by budget": _by_budget(rows, "gap_closed", _percentage),
@@ -63,7 +100,7 @@ def speed_tables(rows: Sequence[dict[str, Any]]) -> dict[str, list[list[str]]]:
 def short(number: float) -> str:
     """To three digits, as in 512, 2k or 1.25M."""
     rounded = float(f"{number:.3g}")
-    unit, size = next(each for each in _UNITS if rounded >= each[1] or each[1] == 1)
+    unit, size = next(each for each in _UNITS if abs(rounded) >= each[1] or each[1] == 1)
     return f"{round(rounded / size, 2):g}{unit}"
 
 
@@ -77,7 +114,7 @@ def _by_budget(
     lines = [["agent", *(short(point["blocks"]) for point in rows[0]["at"])]]
     for row in rows:
         figures = [point[name] for point in row["at"]]
-        lines.append([row["agent"], *(words(each["iqm"]) for each in figures)])
+        lines.append([name_of(row), *(words(each["iqm"]) for each in figures)])
         if figures[0]["low"] is not None:
             intervals = (f"{words(each['low'])} to {words(each['high'])}" for each in figures)
             lines.append(["95% interval", *intervals])

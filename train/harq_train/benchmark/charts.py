@@ -13,7 +13,7 @@ from harq_train.benchmark.intervals import interquartile_mean
 from harq_train.benchmark.runs import Run, grouped, zero_of_gap
 
 _LOWEST_SHOWN = -0.25  # of the gap; a collapsed run is at -1000%, and would flatten the rest
-_TOP = {"SNR hidden": "upper bound"}
+_TOP = {"SNR hidden": "upper bound", "inference": "upper bound", "memory": "planner"}
 
 
 def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[str, Any]) -> Figure:
@@ -24,11 +24,15 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
     final.use_sticky_edges = False
     learning.set_xscale("log")  # recipes differ tenfold in their steps
+    learning.set_visible(any(run["curve"] for run in runs))  # a user's learner has no curve
     seeds_of = grouped(runs, lambda run: run["agent"])
     for place, row in enumerate(rows):
         look = style.series([*AGENTS, row["agent"]].index(row["agent"]))
         seeds, gap = seeds_of[row["agent"]], row["gap_closed"]
         for run in seeds:
+            if run["gap_closed"] is None:  # over the limit on loss
+                final.plot(0, place, "x", color=look["color"])
+                continue
             marker = "<" if run["gap_closed"] < _LOWEST_SHOWN else "o"
             shown = max(run["gap_closed"], _LOWEST_SHOWN)
             final.plot(shown, place, marker, color=look["color"], alpha=0.7)

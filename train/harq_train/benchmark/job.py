@@ -5,6 +5,7 @@ import os
 import platform
 import sys
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,36 +13,11 @@ from harq_agents.recipes import LATER_KEYS
 from harq_agents.recipes import recipe as todays_recipe
 from harq_agents.run_folder import library_versions
 from harq_gym import InputError
+from harq_gym.registry import id_of
 from harq_train.benchmark import learners
 from harq_train.benchmark.isolation import LUGGAGE, stop_with_parent
 from harq_train.benchmark.store import FORMAT, RESULT
-from harq_train.benchmark.tasks import LINK_ADAPTATION, TASKS
-
-
-def references(task: str) -> dict[str, Any]:
-    import gymnasium as gym
-
-    import harq_gym
-    from harq_gym.interop import task_of
-    from harq_gym.scoring import reference_for
-
-    env = gym.make(TASKS[task].env_id, **TASKS[task].env_kwargs)
-    best, adapts = harq_gym.solve(env), TASKS[task].family == LINK_ADAPTATION
-    varies = adapts or TASKS[task].snr_spread_db
-    found = {
-        "conventional": harq_gym.evaluate(harq_gym.conventional_policy(env), env).throughput,
-        "unique_action": None if varies else harq_gym.unique_action_policy(env).throughput,
-        "best": best.throughput,
-        "best_error": best.error,
-        "upper_bound": best.upper_bound,
-    }
-    if TASKS[task].family == "SNR hidden":
-        found["adaptive"] = harq_gym.evaluate(harq_gym.adaptive_policy(env), env).throughput
-    if adapts:
-        for name, score in reference_for(task_of(env)).others.items():
-            found[name.replace(" ", "_")] = score.throughput
-        found["conventional_is_best"] = TASKS[task].joint == "none"
-    return found
+from harq_train.benchmark.tasks import TASKS
 
 
 def train_and_score(
@@ -52,11 +28,8 @@ def train_and_score(
     import harq_agents
     import harq_gym
 
-    named = TASKS[task]
-    recipe = whole_recipe(agent, named.env_id, recipe)
-    trained = harq_agents.train(
-        agent, named.env_id, named.env_kwargs, seed=seed, out=out, overrides=recipe
-    )
+    recipe = whole_recipe(agent, TASKS[task].env_id, recipe)
+    trained = harq_agents.train(agent, id_of(task), seed=seed, out=out, overrides=recipe)
     record = trained.record
     score = harq_gym.evaluate(trained, gym.make(trained.env_id, **trained.env_kwargs))
     return {
@@ -69,19 +42,39 @@ def train_and_score(
     }
 
 
+def learn_in_full(
+    scratch: Path, task: str, agent: str, seed: int, recipe: dict[str, Any]
+) -> dict[str, Any]:
+    """A user's learner on the final track: one trial, whose budget is the recipe's `steps`."""
+    (trial,) = _trials(scratch, task, agent, seed, [recipe["steps"]], recipe, regret=False)
+    trial["steps"] = trial.pop("blocks_used")
+    del trial["blocks"], trial["regret"]
+    return trial | {"curve": [], "versions": library_versions(), "hardware": hardware()}
+
+
 def learn_at_each_budget(
     scratch: Path, task: str, agent: str, seed: int, budgets: list[int], recipe: dict[str, Any]
 ) -> dict[str, Any]:
+    trials = _trials(scratch, task, agent, seed, budgets, recipe, regret=True)
+    return {"trials": trials, "versions": library_versions(), "hardware": hardware()}
+
+
+def _trials(
+    scratch: Path, task: str, agent: str, seed: int, budgets: list[int], recipe: dict[str, Any],
+    regret: bool,
+) -> list[dict[str, Any]]:  # fmt: skip
     from harq_train.benchmark.trial import run_trial
 
-    named = TASKS[task]
     if learners.is_own(agent):
         learner = learners.unpack(agent, json.loads((scratch / LUGGAGE).read_text()), scratch)
+        learner = partial(learner, **learners.settings_in(recipe))
     else:
-        learner = learners.built_in(agent, whole_recipe(agent, named.env_id, recipe))
+        learner = learners.built_in(agent, whole_recipe(agent, TASKS[task].env_id, recipe))
     with learners.located(agent):
-        trials = [run_trial(learner, named.env_id, named.env_kwargs, n, seed) for n in budgets]
-    return {"trials": trials, "versions": library_versions(), "hardware": hardware()}
+        trials = [run_trial(learner, id_of(task), None, n, seed, regret=regret) for n in budgets]
+    for trial in trials:
+        del trial["gap_closed"]  # it follows from the references, and is found on reading
+    return trials
 
 
 def whole_recipe(agent: str, env_id: str, recipe: dict[str, Any]) -> dict[str, Any]:
@@ -106,8 +99,10 @@ def main(job: dict[str, Any], out: Path) -> None:
     stop_with_parent(scratch=out.parent)
     if "budgets" in job:
         measured = learn_at_each_budget(out.parent, **job)
+    elif learners.is_own(job["agent"]):
+        measured = learn_in_full(out.parent, **job)
     else:
-        measured = train_and_score(out, **job) if "agent" in job else references(**job)
+        measured = train_and_score(out, **job)
     out.mkdir(exist_ok=True)
     result = {"format": FORMAT, **job, **measured}
     (out / RESULT).write_text(json.dumps(result, indent=1, allow_nan=False))

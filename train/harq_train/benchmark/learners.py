@@ -7,8 +7,8 @@ import hashlib
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import reduce
 from importlib import import_module, invalidate_caches, util
 from pathlib import Path
@@ -17,27 +17,53 @@ from typing import Any
 from harq_agents.recipes import ENV_ARGUMENTS, for_budget
 from harq_gym import InputError
 
-DIGEST = "source_sha256"  # all that a user's learner has for a recipe
+#: The recipe of a user's learner holds this, its settings, and on the final track its `steps`.
+DIGEST = "source_sha256"
 
 
 def is_own(agent: str) -> bool:
     return ":" in agent
 
 
-def pack(agent: str) -> dict[str, Any]:
-    """The entries of a job that stand for the user's learner. It is imported, to check it."""
+def pack(agent: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of a job that stand for the user's learner. It is imported, to check it.
+
+    Its settings are those of `overrides` that it takes as keyword arguments.
+    """
     directory = str(Path.cwd())
     sys.path.insert(0, directory)
     try:
         invalidate_caches()
-        _imported(agent)
+        learner = _imported(agent)
     finally:
         sys.path.remove(directory)
     path = Path(getattr(sys.modules[agent.partition(":")[0]], "__file__", None) or "")
     if path.suffix != ".py":
         raise InputError(f"the module of {agent} must be a .py file")
     source = util.decode_source(path.read_bytes())
-    return {"recipe": {DIGEST: _digest(source)}, "luggage": {"source": source, "from": directory}}
+    recipe = {DIGEST: _digest(source), **_taken_by(learner, agent, overrides)}
+    return {"recipe": recipe, "luggage": {"source": source, "from": directory}}
+
+
+def settings_in(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in recipe.items() if name not in (DIGEST, "steps")}
+
+
+def _taken_by(learner: Any, agent: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        signature = inspect.signature(learner)
+        settings = {}
+        for name, value in settings_in(overrides).items():
+            with suppress(TypeError):
+                signature.bind_partial(None, **{name: value})
+                settings[name] = value
+        signature.bind(None, **settings)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{agent} must be a function of one argument, the trial, and of settings that have "
+            f"defaults or are given by --set ({error})"
+        ) from None
+    return settings
 
 
 def unpack(agent: str, luggage: dict[str, str], scratch: Path) -> Callable[..., Any]:
@@ -77,7 +103,7 @@ def built_in(agent: str, recipe: dict[str, Any]) -> Callable[..., Any]:
         fitted = for_budget(recipe, trial.blocks)
         choices = {name: fitted[name] for name in ENV_ARGUMENTS if name in fitted}
         envs = trial.make_env(fitted["lanes"], max_episode_steps=-1, **choices)
-        return train_in_memory(agent, fitted, envs, trial.seed)
+        return train_in_memory(agent, fitted, envs, trial.seed, trial.rules["max_outage"]), envs
 
     return learn
 
@@ -90,10 +116,6 @@ def _imported(agent: str) -> Callable[..., Any]:
         learner: Any = reduce(getattr, name.split("."), import_module(module))
     except (Exception, SystemExit) as error:
         raise InputError(f"cannot import {agent}: {type(error).__name__}: {error}") from error
-    try:
-        inspect.signature(learner).bind(None)
-    except (TypeError, ValueError):
-        raise InputError(f"{agent} must be a function of one argument, the trial") from None
     return learner
 
 

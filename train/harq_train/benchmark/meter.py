@@ -19,12 +19,16 @@ class Meter:
 
     Against the optimum a learner loses the regret of its actions, and what its pending packets were
     worth whenever a reset, a time limit or the end of learning throws them away.
+
+    Args:
+        kind: That of the link's actions, or None to keep no states and count only the rewards.
     """
 
-    def __init__(self, blocks: int, kind: type[Action]) -> None:
+    def __init__(self, blocks: int, kind: type[Action] | None) -> None:
         self.blocks, self.used, self._kind = blocks, 0, kind
+        self.earned = 0.0
         self.envs: list[Any] = []
-        self._sent = np.empty((len(State._fields) + 2 + len(kind._fields), blocks))
+        self._sent = np.empty((len(State._fields) + 2 + len(kind._fields), blocks) if kind else 0)
         self._discarded: list[Hidden] = []
         #: The outermost wrapper through which the learner last reset an environment.
         self.outermost: Any = None
@@ -37,21 +41,29 @@ class Meter:
 
     def step(self, env: Any, action: Any, resting: Array) -> tuple[Any, ...]:
         """Lanes that are `resting` spend this step on a reset, and send no block."""
-        before: Hidden = env.unwrapped.hidden()
-        hidden = before.take(~resting)
-        if (after := self.used + len(hidden.last_snr)) > self.blocks:
+        sent = int(np.sum(~resting))
+        if self.used + sent > self.blocks:
             raise InputError(
                 f"the learner stepped past its budget: {self.used:,} of {self.blocks:,} blocks "
-                f"were used, and this step takes {len(hidden.last_snr):,}"
+                f"were used, and this step takes {sent:,}"
             )
-        *result, info = env.step(action)
-        columns = *hidden.state, *hidden[1:], *Action.of(info).repeated(1).take(~resting)
-        self._sent[:, self.used : after], self.used = columns, after
+        before: Hidden | None = env.unwrapped.hidden() if self._kind else None
+        obs, reward, terminated, truncated, info = env.step(action)
+        if before:
+            self._keep(env, before, info, resting)
+        self.used += sent
+        self.earned += float(np.sum(reward))
+        return obs, reward, terminated, truncated, _without_snr(info)
+
+    def _keep(self, env: Any, before: Hidden, info: dict[str, Any], resting: Array) -> None:
+        hidden = before.take(~resting)
+        action = Action.of(info).repeated(1).take(~resting)
+        blocks = slice(self.used, self.used + action.size)
+        self._sent[:, blocks] = *hidden.state, *hidden[1:], *action
         if resting.any():
             self._discard(before.take(resting))
         if "final_obs" in info:
             self._discard(env.unwrapped.hidden_at_truncation())
-        return *result, _without_snr(info)
 
     def reset(self, env: Any, options: dict[str, Any] | None) -> tuple[Any, dict[str, Any]]:
         if options and "snr_db" in options:
@@ -66,6 +78,7 @@ class Meter:
 
     def regret(self, task: Task) -> float:
         """Against the best continuous share, whichever encoding the learner chose."""
+        assert self._kind
         if not self.used:
             return 0.0
         state, (last_snr, mean), (mode, p, *rate) = np.split(
@@ -78,7 +91,7 @@ class Meter:
         return float(of_actions.sum() + pending_value(task, left).sum())
 
     def _discard(self, hidden: Hidden) -> None:
-        if hidden.state.k1.any():
+        if self._kind and hidden.state.k1.any():
             self._discarded.append(hidden)
 
 

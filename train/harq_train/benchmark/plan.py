@@ -1,6 +1,6 @@
 """Which jobs a benchmark needs. A job is a dictionary of JSON values.
 
-One with only a `task` finds its references. One with `budgets` is of the learning-speed track.
+One with `budgets` is of the learning-speed track, and any other of the final track.
 """
 
 from collections.abc import Sequence
@@ -9,13 +9,14 @@ from typing import Any
 from harq_agents.recipes import AGENTS, LATER_KEYS, recipe
 from harq_gym import InputError
 from harq_gym._runtime import checks
-from harq_train.benchmark.learners import DIGEST, is_own, pack
+from harq_train.benchmark.defaults import FINAL_BUDGET
+from harq_train.benchmark.learners import DIGEST, is_own, pack, settings_in
 from harq_train.benchmark.store import Store
-from harq_train.benchmark.tasks import LINK_ADAPTATION, TASKS
+from harq_train.benchmark.tasks import TASKS
 
 Job = dict[str, Any]
 _BUDGET_LIMITS = (10, 10**7)
-_FIXED_RATE = tuple(dict.fromkeys(t.family for t in TASKS.values() if t.family != LINK_ADAPTATION))
+_FIXED_RATE = tuple(dict.fromkeys(t.family for t in TASKS.values() if t.rate))
 # The families of tasks for an agent that does not take them all. Memory pays where state is hidden.
 _ONLY = {
     "recurrent-ppo": ("one-bit", "SNR hidden"),
@@ -32,15 +33,33 @@ def wanted_runs(
     budgets: Sequence[int] | None = None,
 ) -> list[Job]:
     """Seed by seed, so that a benchmark stopped early has covered every task and agent."""
-    own = {agent: pack(agent) for agent in _own_learners(agents, overrides, budgets)}
+    _check_names(tasks, agents)
+    own = {agent: pack(agent, overrides) for agent in filter(is_own, agents)}
+    taken = {name for packed in own.values() for name in settings_in(packed["recipe"])}
+    if len(own) == len(set(agents)) and (left := settings_in(overrides).keys() - taken):
+        raise InputError(
+            f"{agents[0]} takes no setting {', '.join(sorted(left))}: give its function a keyword "
+            "argument of that name"
+        )
     track = {}
     if budgets is not None:
         track["budgets"] = sorted({checks.integer("budgets", n, *_BUDGET_LIMITS) for n in budgets})
         if "steps" in overrides:
             raise InputError("steps has no place on the speed track, where budgets stand for it")
+    else:
+        for packed in own.values():
+            steps = overrides.get("steps", FINAL_BUDGET)
+            packed["recipe"]["steps"] = checks.integer("steps", steps, 1, 10**12)
+
+    def of_built_in(agent: str, env_id: str) -> Job:
+        """It must have every key that is set, except those that are for a user's learner."""
+        foreign = taken - recipe(agent, env_id).keys()
+        changes = {name: value for name, value in overrides.items() if name not in foreign}
+        return {"recipe": recipe(agent, env_id, changes)}
+
     runs = [
         {"task": task, "agent": agent, "seed": seed, **track}
-        | (own.get(agent) or {"recipe": recipe(agent, TASKS[task].env_id, overrides)})
+        | (own.get(agent) or of_built_in(agent, TASKS[task].env_id))
         for seed in dict.fromkeys(seeds)
         for task in dict.fromkeys(tasks)
         for agent in dict.fromkeys(agents)
@@ -52,16 +71,12 @@ def wanted_runs(
     return runs
 
 
-def _own_learners(agents: Sequence[str], overrides: Any, budgets: Any) -> list[str]:
+def _check_names(tasks: Sequence[str], agents: Sequence[str]) -> None:
+    for task in tasks:
+        checks.choice("a task", task, tuple(TASKS))
     for agent in agents:
         if not is_own(agent) and agent not in AGENTS:
             raise InputError(f"an agent is {', '.join(AGENTS)} or module:name; got {agent!r}")
-    own = list(filter(is_own, agents))
-    if own and budgets is None:
-        raise InputError(f"{own[0]} is a learner of your own, and those run on the speed track")
-    if overrides and len(own) == len(agents):
-        raise InputError(f"{own[0]} has no recipe in which to set {', '.join(overrides)}")
-    return own
 
 
 def as_in_folder(store: Store, wanted: Sequence[Job], overrides: dict[str, Any]) -> list[Job]:
@@ -70,6 +85,8 @@ def as_in_folder(store: Store, wanted: Sequence[Job], overrides: dict[str, Any])
 
     def older(job: Job) -> Job:
         absent = LATER_KEYS.keys() - stored.get(_recipe_of(job), job)["recipe"].keys()
+        if is_own(job["agent"]):
+            return job
         kept = {k: v for k, v in job["recipe"].items() if k not in absent or k in overrides}
         return job | {"recipe": kept}
 
@@ -77,18 +94,16 @@ def as_in_folder(store: Store, wanted: Sequence[Job], overrides: dict[str, Any])
 
 
 def still_to_do(store: Store, wanted: Sequence[Job]) -> list[Job]:
-    """References first, including any that the runs already stored lack."""
+    """Return the jobs that the folder lacks, and refuse any that do not go with its runs."""
     stored = [*store.runs(), *store.speed_runs()]
     _check_recipes(store, stored, wanted)
     _check_budgets(store, stored, wanted)
-    references = [{"task": task} for task in dict.fromkeys(r["task"] for r in (*wanted, *stored))]
-    return [job for job in (*references, *wanted) if not store.has(job)]
+    return [job for job in wanted if not store.has(job)]
 
 
 def label(job: Job) -> str:
-    if "agent" not in job:
-        return f"{job['task']} references"
-    return f"{job['task']} {job['agent']} seed {job['seed']}"
+    track = ", speed track" if "budgets" in job else ""
+    return f"{job['task']} {job['agent']} seed {job['seed']}{track}"
 
 
 def _recipe_of(job: Job) -> tuple[Any, ...]:
@@ -106,7 +121,8 @@ def _check_recipes(store: Store, stored: Sequence[Job], wanted: Sequence[Job]) -
                 for name in old | new
                 if old.get(name) != new.get(name)
             )
-            cause = "version of its module" if DIGEST in old else f"recipe ({changes})"
+            is_edited = old.get(DIGEST) != new.get(DIGEST)
+            cause = "version of its module" if is_edited else f"recipe ({changes})"
             raise InputError(
                 f"{store.folder(run)} was trained with another {cause}: "
                 f"use another --out, or remove the runs of {run['agent']}"

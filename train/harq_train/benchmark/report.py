@@ -12,13 +12,16 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from harq_gym.plots import style
-from harq_train.benchmark.cells import cells, speed_groups, speed_tables
+from harq_train.benchmark.cells import cells, name_of, notes, speed_groups, speed_tables
 from harq_train.benchmark.charts import task_chart
 from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.speed_charts import speed_chart
+from harq_train.benchmark.standings import standings_chart
 
 
-def report_html(results: dict[str, Any]) -> bytes:
+def report_html(results: dict[str, Any], among_published: dict[str, Any] | None = None) -> bytes:
+    """`among_published` is the folder's `standings`."""
+    among_published = among_published or results
     rows_of = grouped(results["summary"], lambda row: row["task"])
     runs_of = grouped(results["runs"], lambda run: run["task"])
     tasks = [
@@ -33,8 +36,22 @@ def report_html(results: dict[str, Any]) -> bytes:
     )
     source = files("harq_train.benchmark").joinpath("report.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined).from_string(source)
-    parts = {"tasks": tasks, "speed": _speed_sections(results), "machines": machines}
-    return template.render(results=results, cells=cells, as_json=json.dumps, **parts).encode()
+    parts = {"tasks": tasks, "speed": _speed_sections(among_published), "machines": machines}
+    parts["standings"] = results["runs"] and _drawn(standings_chart, among_published)
+    helpers = {"cells": cells, "name_of": name_of, "notes": notes, "as_json": json.dumps}
+    return template.render(results=results, **parts, **helpers).encode()
+
+
+def pictures(among_published: dict[str, Any]) -> dict[str, bytes]:
+    """Return the PNGs that compare a folder's runs with the published ones, by their file names."""
+    drawn = {}
+    if among_published["runs"]:
+        drawn["comparison.png"] = _image("png", standings_chart, among_published)
+    for name, rows in speed_groups(among_published["speed"], with_tasks=False).items():
+        subject = rows[0].get("task") or rows[0]["family"].replace(" ", "-")
+        agents = [row["agent"] for row in rows]
+        drawn[f"speed-{subject}.png"] = _image("png", speed_chart, rows, agents, None, name)
+    return drawn
 
 
 def _speed_sections(results: dict[str, Any]) -> list[dict[str, Any]]:
@@ -52,7 +69,12 @@ def _speed_sections(results: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def _drawn(chart: Callable[..., Figure], *arguments: Any) -> str:
+    image = _image("svg", chart, *arguments)
+    return "data:image/svg+xml;base64," + base64.b64encode(image).decode()
+
+
+def _image(kind: str, chart: Callable[..., Figure], *arguments: Any) -> bytes:
     image = io.BytesIO()
     with style.styled():
-        chart(*arguments).savefig(image, format="svg", metadata={"Date": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+        chart(*arguments).savefig(image, format=kind, metadata={"Date": None})
+    return image.getvalue()

@@ -9,12 +9,20 @@ from harq_train.benchmark.tasks import TASKS
 
 Run = dict[str, Any]
 
+# In these versions the trainer read each lane's true mean SNR for these agents.
+_PRIVILEGED_VERSIONS = ("0.1.", "0.2.", "0.3.")
+_OF_SB3 = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo")
+
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], Any]) -> dict[Any, list[Run]]:
     groups = defaultdict(list)
     for run in runs:
         groups[key(run)].append(run)
     return groups
+
+
+def caveats_of(runs: Iterable[Run]) -> str | None:
+    return "; ".join(dict.fromkeys(filter(None, map(caveat_of, runs)))) or None
 
 
 def in_order(runs: Iterable[Run]) -> list[Run]:
@@ -26,11 +34,46 @@ def in_order(runs: Iterable[Run]) -> list[Run]:
 
 
 def gap_closed(score: Mapping[str, Any], reference: Mapping[str, Any] | None) -> float | None:
-    """Without references, as when their job failed, it is unknown."""
-    if not reference:
+    """It is None for a score that is over the task's limit on loss, or that has no references."""
+    if not reference or is_over_limit(score, reference["task"]):
         return None
+    return _share_of_gap(score, reference)
+
+
+def credit(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
+    """What a score counts for in a mean over seeds: its gap closed, or over the limit at most 0."""
+    share = _share_of_gap(score, reference)
+    return min(share, 0.0) if is_over_limit(score, reference["task"]) else share
+
+
+def is_over_limit(score: Mapping[str, Any], task: str) -> bool:
+    limit = TASKS[task].max_outage
+    return limit is not None and score["outage"] > limit
+
+
+def _share_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
     _, zero = zero_of_gap(reference)
-    return (score["throughput"] - zero) / (reference["best"] - zero)
+    return float((score["throughput"] - zero) / (reference["best"] - zero))
+
+
+def simple_policies(task: str, reference: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Return the figures of the task's policies that learn nothing, by name."""
+    scores = reference.get("simple_policies", {})
+    known = {"task": task, **reference}
+    return {name: each | {"gap_closed": gap_closed(each, known)} for name, each in scores.items()}
+
+
+def caveat_of(run: Run) -> str | None:
+    """Return what a reader must know before quoting this run under its agent's name."""
+    agent = run["agent"].split()[0]
+    caveats = []
+    if agent == "td3" and run["recipe"].get("actor_search"):
+        caveats.append("its actor also follows a random search, which TD3 as published lacks")
+    is_old = run["versions"].get("harq-gym", "").startswith(_PRIVILEGED_VERSIONS)
+    was_shifted = agent in _OF_SB3 and "trials" not in run
+    if is_old and was_shifted and TASKS[run["task"]].snr_spread_db:
+        caveats.append("it is privileged, as its rewards were shifted by the true mean SNR")
+    return "; ".join(caveats) or None
 
 
 def zero_of_gap(reference: Mapping[str, Any]) -> tuple[str, float]:

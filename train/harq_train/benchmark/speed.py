@@ -1,6 +1,6 @@
 """From the learning-speed track's stored runs to its results, as plain data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
@@ -8,7 +8,15 @@ import numpy as np
 
 from harq_gym.link import Array
 from harq_train.benchmark.intervals import LEVELS, estimate, interquartile_mean, resampled
-from harq_train.benchmark.runs import Run, gap_closed, grouped, in_order
+from harq_train.benchmark.runs import (
+    Run,
+    caveats_of,
+    credit,
+    gap_closed,
+    grouped,
+    in_order,
+    is_over_limit,
+)
 from harq_train.benchmark.tasks import TASKS
 
 GOALS = {"blocks_to_90": 0.9, "blocks_to_99": 0.99}
@@ -24,11 +32,12 @@ def summarise_speed(stored: Sequence[Run], references: Mapping[str, Any]) -> dic
     return {
         "budgets": runs[0]["budgets"] if runs else [],
         "overall": [
-            {"family": family, "agent": agent, "recipe": group[0]["recipe"]} | _figures(group)
+            {"family": family, "agent": agent, "recipe": group[0]["recipe"]}
+            | _figures(group, references)
             for (family, agent), group in by_family.items()
         ],
         "summary": [
-            {"task": task, "agent": agent} | _figures(group)
+            {"task": task, "agent": agent} | _figures(group, references)
             for (task, agent), group in by_task.items()
         ],
         "runs": runs,
@@ -56,14 +65,20 @@ def _with_gaps(run: Run, reference: Mapping[str, Any] | None) -> Run:
     return {key: run[key] for key in run if key != "format"} | {"trials": trials}
 
 
-def _figures(runs: Sequence[Run]) -> dict[str, Any]:
-    tasks, budgets = grouped(runs, lambda run: run["task"]).values(), runs[0]["budgets"]
+def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, Any]:
+    tasks, budgets = grouped(runs, lambda run: run["task"]), runs[0]["budgets"]
 
-    def tables(name: str) -> list[Array]:
+    def tables(figure: Callable[[Run, Any], float]) -> list[Array]:
         """One for each task, with a row per seed and a column per budget."""
-        return [np.array([[t[name] for t in run["trials"]] for run in task]) for task in tasks]
+        return [
+            np.array(
+                [[figure(trial, references[task]) for trial in run["trials"]] for run in seeds]
+            )
+            for task, seeds in tasks.items()
+        ]
 
-    gaps, regrets = tables("gap_closed"), tables("regret")
+    gaps = tables(credit)
+    regrets = tables(lambda trial, _: trial["regret"])
     curve, curves = interquartile_mean(np.concatenate(gaps))[None], resampled(*gaps)
 
     def reaching(goal: float) -> dict[str, Any]:
@@ -77,6 +92,8 @@ def _figures(runs: Sequence[Run]) -> dict[str, Any]:
         "tasks": len(tasks),
         "runs": len(runs),
         "simulated": sum(not all(t["exact"] for t in run["trials"]) for run in runs),
+        "over_limit": sum(is_over_limit(run["trials"][-1], run["task"]) for run in runs),
+        "caveat": caveats_of(runs),
         **{name: reaching(goal) for name, goal in GOALS.items()},
         "at": [
             {

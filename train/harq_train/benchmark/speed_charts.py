@@ -8,14 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from harq_gym.plots import style
-from harq_train.benchmark.cells import short
+from harq_train.benchmark.cells import name_of, short
 
 # The gap that is left goes on a log axis, since the best learners differ only past 99%.
 _MOST_LEFT, _LEAST_LEFT = 3.0, 5e-4
+_LEAST_REGRET = 1.0  # a counted regret can be negative, which a log axis cannot show
 _TICKS = (-1.0, 0.0, 0.5, 0.9, 0.99, 0.999)
 
 
-def speed_chart(rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: float | None) -> Figure:
+def speed_chart(
+    rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: float | None, title: str = ""
+) -> Figure:
     """The gap closed and the regret against the budget. `agents` fixes each one's look."""
     figure = style.new_figure(10, 3.8)
     closed, lost = figure.subplots(1, 2, sharex=True)
@@ -23,14 +26,16 @@ def speed_chart(rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: floa
     for row in rows:
         look = style.series(agents.index(row["agent"]), markers=True)
         left = np.clip(1 - _curves(row, "gap_closed"), _LEAST_LEFT, _MOST_LEFT)
-        for axes, (middle, *band) in ((closed, left), (lost, _curves(row, "regret"))):
-            label = style.literal(row["agent"]) if axes is closed else None
+        regret = np.maximum(_curves(row, "regret"), _LEAST_REGRET)
+        for axes, (middle, *band) in ((closed, left), (lost, regret)):
+            label = style.literal(name_of(row)) if axes is closed else None
             axes.plot(budgets, middle, label=label, clip_on=False, **look)
             axes.fill_between(budgets, *band, color=look["color"], alpha=0.15, lw=0)
     if gap is not None:
         never = np.multiply(budgets, gap)
         lost.plot(budgets, never, color=style.GREY, lw=0.9, label="conventional", zorder=1)
 
+    closed.set_title(title, loc="left")
     closed.set(yscale="log", ylim=(_MOST_LEFT, _LEAST_LEFT), ylabel="gap closed")
     closed.set_yticks([1 - tick for tick in _TICKS], [f"{100 * tick:g}%" for tick in _TICKS])
     closed.yaxis.set_minor_locator(NullLocator())
@@ -39,7 +44,7 @@ def speed_chart(rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: floa
         axes.set(xscale="log", xlabel="budget, in blocks")
         axes.set_xticks(budgets, map(short, budgets))
         axes.xaxis.set_minor_locator(NullLocator())
-    figure.legend(loc="outside upper right", ncols=min(len(rows) + 1, 5))
+    figure.legend(loc="outside upper right", ncols=min(len(rows) + 1, 4))
     return figure
 
 

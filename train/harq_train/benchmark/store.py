@@ -1,7 +1,7 @@
 """The benchmark's folder.
 
-    references/TASK/result.json    the baselines' values
-    runs/TASK/AGENT/seed-N/        a run folder, with its score in result.json
+    references/TASK/result.json    the baselines' values, copied from the published ones
+    runs/TASK/AGENT/seed-N/        the score in result.json, and our agents' run folder
     speed/TASK/AGENT/seed-N/result.json    a score and a regret for each budget
 
 Each of these is written aside and then renamed into place, so it is there whole or not at all.

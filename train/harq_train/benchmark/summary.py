@@ -1,11 +1,20 @@
 """From the stored runs to the benchmark's results, as plain data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from statistics import fmean
 from typing import Any
 
 from harq_train.benchmark.intervals import estimate
-from harq_train.benchmark.runs import Run, gap_closed, grouped, in_order
+from harq_train.benchmark.runs import (
+    Run,
+    caveats_of,
+    credit,
+    gap_closed,
+    grouped,
+    in_order,
+    is_over_limit,
+)
 from harq_train.benchmark.speed import summarise_speed
 from harq_train.benchmark.store import FORMAT, Store
 from harq_train.benchmark.tasks import TASKS
@@ -13,13 +22,18 @@ from harq_train.benchmark.tasks import TASKS
 
 def summarise(store: Store) -> dict[str, Any]:
     """`summary` has a row per task and agent, and `overall` one per family of tasks and agent."""
-    references = store.references()
-    runs = in_order(_with_gap(run, references.get(run["task"])) for run in store.runs())
-    speed = summarise_speed(store.speed_runs(), references)
+    return summarise_runs(store.runs(), store.speed_runs(), store.references())
+
+
+def summarise_runs(
+    final_runs: Sequence[Run], speed_runs: Sequence[Run], references: Mapping[str, Any]
+) -> dict[str, Any]:
+    runs = in_order(_with_gap(run, references.get(run["task"])) for run in final_runs)
+    speed = summarise_speed(speed_runs, references)
     tasks = {
         task: {"env_id": TASKS[task].env_id, "env_kwargs": TASKS[task].env_kwargs}
         | {"feedback": TASKS[task].feedback, "family": TASKS[task].family}
-        | {"references": _values(references.get(task))}
+        | {"max_outage": TASKS[task].max_outage, "references": _values(references.get(task))}
         for task in dict.fromkeys(run["task"] for run in in_order([*runs, *speed["runs"]]))
     }
     by_task = grouped(runs, lambda run: (run["task"], run["agent"]))
@@ -29,11 +43,11 @@ def summarise(store: Store) -> dict[str, Any]:
         "tasks": tasks,
         "overall": [
             {"feedback": TASKS[group[0]["task"]].feedback, "family": family, "agent": agent}
-            | {"recipe": group[0]["recipe"], **_figures(group)}
+            | {"recipe": group[0]["recipe"], **_figures(group, references)}
             for (family, agent), group in by_family.items()
         ],
         "summary": [
-            {"task": task, "agent": agent} | _figures(group)
+            {"task": task, "agent": agent} | _figures(group, references)
             for (task, agent), group in by_task.items()
         ],
         "runs": runs,
@@ -50,18 +64,22 @@ def _with_gap(run: Run, reference: dict[str, Any] | None) -> Run:
     return kept | {"gap_closed": gap_closed(run, reference)}
 
 
-def _figures(runs: Sequence[Run]) -> dict[str, Any]:
-    tasks = grouped(runs, lambda run: run["task"]).values()
+def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, Any]:
+    tasks = grouped(runs, lambda run: run["task"])
 
-    def over_seeds(name: str) -> dict[str, Any] | None:
-        if any(run[name] is None for run in runs):
-            return None
-        return estimate(*([run[name] for run in task] for task in tasks))._asdict()
+    def over_seeds(figure: Callable[[Run], float]) -> dict[str, Any]:
+        return estimate(*(list(map(figure, seeds)) for seeds in tasks.values()))._asdict()
 
+    gap = None
+    if tasks.keys() <= references.keys():
+        gap = over_seeds(lambda run: credit(run, references[run["task"]]))
     return {
         "tasks": len(tasks),
         "runs": len(runs),
         "simulated": sum(not run["exact"] for run in runs),
-        **{name: over_seeds(name) for name in ("gap_closed", "throughput", "outage")},
+        "over_limit": sum(is_over_limit(run, run["task"]) for run in runs),
+        "caveat": caveats_of(runs),
+        "gap_closed": gap,
+        **{name: over_seeds(itemgetter(name)) for name in ("throughput", "outage")},
         **{n: fmean(run[n] for run in runs) for n in ("steps", "wall_seconds", "cpu_seconds")},
     }

@@ -17,6 +17,7 @@ from contextlib import contextmanager, redirect_stdout
 from importlib import import_module
 from typing import Any
 
+from harq_train.cli import flags
 from harq_train.cli.parser import build_parser
 from harq_train.cli.terminal import Answer, tell, working
 
@@ -82,6 +83,7 @@ def _answer(args: Namespace) -> Answer:
             command = import_module(f"harq_train.cli.{args.command}")
         return command.run(args)
 
+    flags.spell_out_task(args)
     if args.command != "compare":
         return run(args)
     from harq_train.cli.answer_cache import cached_answer

@@ -7,42 +7,35 @@ from contextlib import closing
 from typing import Any
 
 from harq_gym import InputError
-from harq_train.benchmark.cells import cells, speed_groups, speed_tables
+from harq_gym.registry import name_in
+from harq_train.benchmark.cells import final_table, notes, speed_groups, speed_tables
 from harq_train.benchmark.learners import is_own
 from harq_train.benchmark.local import run_locally
 from harq_train.benchmark.plan import Job, as_in_folder, label, still_to_do, wanted_runs
-from harq_train.benchmark.report import report_html
-from harq_train.benchmark.runs import grouped
+from harq_train.benchmark.published_results import Published
+from harq_train.benchmark.report import pictures, report_html
 from harq_train.benchmark.spreadsheets import (
     runs_csv,
     speed_runs_csv,
     speed_summary_csv,
     summary_csv,
 )
+from harq_train.benchmark.standings import ranked, standings
 from harq_train.benchmark.store import RESULT, Store
 from harq_train.benchmark.summary import summarise
 from harq_train.benchmark.tasks import BUDGETS, SPEED_TASKS, TASKS
 from harq_train.cli import flags
 from harq_train.cli.terminal import Answer, Shown, progress_bar, table, tell
 
-_COLUMNS = {
-    "runs": "runs",
-    "gap_closed": "gap closed",
-    "gap_closed_interval": "95% interval",
-    "throughput": "throughput",
-    "steps": "steps",
-    "cpu_seconds": "CPU s",
-}
-
 
 def run(args: Namespace) -> Answer:
-    budgets, overrides = _budgets(args), flags.overrides(args)
-    tasks = args.tasks or (SPEED_TASKS if budgets else list(TASKS))
-    wanted = wanted_runs(tasks, args.agents, args.seeds, overrides, budgets)
+    overrides = flags.overrides(args)
+    wanted = _wanted(args, overrides)
     store = Store(args.out)
     with store.locked():
         wanted = as_in_folder(store, wanted, overrides)
         jobs = still_to_do(store, wanted)
+        _add_references(store, wanted)
         if done := sum(map(store.has, wanted)):
             tell(f"{done} of {len(wanted)} runs are already in {args.out}")
         try:
@@ -50,26 +43,52 @@ def run(args: Namespace) -> Answer:
         except KeyboardInterrupt:
             raise KeyboardInterrupt("interrupted; the same command carries on from here") from None
         results: dict[str, Any] = summarise(store) | {"failures": failures}
-        store.publish("results.json", json.dumps(results, indent=1, allow_nan=False).encode())
-        store.publish("runs.csv", runs_csv(results))
-        store.publish("summary.csv", summary_csv(results))
-        if results["speed"]["runs"]:
-            store.publish("speed-runs.csv", speed_runs_csv(results))
-            store.publish("speed-summary.csv", speed_summary_csv(results))
-        report = store.publish("report.html", report_html(results))
+        among_published = standings(store)
+        written = _write(store, results, among_published)
     if failures:
         tell(f"harq-gym: error: {len(failures)} of {len(jobs)} jobs failed; run again to retry")
-    return Answer(results, [*_tables(results), f"Report: {report}"], exit_code=int(bool(failures)))
+    return Answer(results, [*_tables(among_published), *written], exit_code=int(bool(failures)))
 
 
-def _budgets(args: Namespace) -> Sequence[int] | None:
-    """None on the final track."""
-    if args.track == "final":
-        if args.budgets:
-            raise InputError("--budgets belongs to --track speed")
-        return None
-    implied = args.track or any(map(is_own, args.agents))
-    return args.budgets or (BUDGETS if implied else None)
+def _wanted(args: Namespace, overrides: dict[str, Any]) -> list[Job]:
+    """Without `--track`, budgets or a user's learner imply the speed track."""
+    implies_speed = args.budgets or (any(map(is_own, args.agents)) and "steps" not in overrides)
+    track = args.track or ("speed" if implies_speed else "final")
+    if track == "final" and args.budgets:
+        raise InputError("--budgets belongs to --track speed")
+    tasks = [name_in(task) or task for task in args.tasks or ()]
+
+    wanted = []
+    if track != "speed":
+        wanted += wanted_runs(tasks or list(TASKS), args.agents, args.seeds, overrides)
+    if track == "both":
+        overrides = {name: value for name, value in overrides.items() if name != "steps"}
+    if track != "final":
+        budgets = args.budgets or BUDGETS
+        wanted += wanted_runs(tasks or SPEED_TASKS, args.agents, args.seeds, overrides, budgets)
+    return wanted
+
+
+def _add_references(store: Store, wanted: Sequence[Job]) -> None:
+    """The folder gets a copy of the published ones, so that its scores never move."""
+    references = Published().references()
+    for run in (*wanted, *store.runs(), *store.speed_runs()):
+        reference = references[run["task"]]
+        if not store.has(reference):
+            store.add(reference, {RESULT: json.dumps(reference, indent=1).encode()})
+
+
+def _write(store: Store, results: dict[str, Any], among_published: dict[str, Any]) -> list[str]:
+    """Write the folder's summaries, and return the lines that name those for people to open."""
+    store.publish("results.json", json.dumps(results, indent=1, allow_nan=False).encode())
+    store.publish("runs.csv", runs_csv(results))
+    store.publish("summary.csv", summary_csv(results))
+    if results["speed"]["runs"]:
+        store.publish("speed-runs.csv", speed_runs_csv(results))
+        store.publish("speed-summary.csv", speed_summary_csv(results))
+    drawn = [store.publish(name, image) for name, image in pictures(among_published).items()]
+    report = store.publish("report.html", report_html(results, among_published))
+    return [*(f"Drew {path}" for path in drawn), f"Report: {report}"]
 
 
 def _run_jobs(jobs: Sequence[Job], store: Store, args: Namespace) -> list[dict[str, str]]:
@@ -89,7 +108,7 @@ def _run_jobs(jobs: Sequence[Job], store: Store, args: Namespace) -> list[dict[s
                 store.add(job, files)
                 result = json.loads(files[RESULT])
                 last = result.get("trials", [result])[-1]
-                news = f"throughput {last['throughput']:.4f}" if "agent" in job else "solved"
+                news = f"throughput {last['throughput']:.4f}"
             else:
                 failures.append({"job": label(job), "cause": failure})
                 news = f"failed: {failure}"
@@ -100,11 +119,11 @@ def _run_jobs(jobs: Sequence[Job], store: Store, args: Namespace) -> list[dict[s
 
 def _tables(results: dict[str, Any]) -> list[Shown]:
     shown: list[Shown] = []
-    for task, rows in grouped(results["summary"], lambda row: row["task"]).items():
-        lines = [[row["agent"], *(cells(row)[name] for name in _COLUMNS)] for row in rows]
-        shown += [task, table(["agent", *_COLUMNS.values()], lines)]
+    for task, rows in ranked(results).items():
+        header, *lines = final_table(task, rows, results["tasks"][task]["references"])
+        shown += [task, table(header, lines), *notes(rows)]
     for name, rows in speed_groups(results["speed"], with_tasks=False).items():
         for title, (header, *lines) in speed_tables(rows).items():
-            named = [line for line in lines if line[0]]  # six intervals do not fit on a line
-            shown += [f"{name}. {title}", table(header, named)]
+            shown += [f"{name}. {title}", table(header, lines)]
+        shown += notes(rows)
     return shown

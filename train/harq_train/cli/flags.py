@@ -4,8 +4,9 @@ import argparse
 import json
 from typing import Any
 
-from harq_train.benchmark.tasks import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
-
+# Spelled out, since `harq-gym --help` must not wait for Gymnasium.
+MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 _WITH_ONE_BIT = {MULTI_BIT: ONE_BIT, RATE: RATE_ONE_BIT}
 
 
@@ -77,9 +78,10 @@ def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
     group = parser.add_argument_group("link and environment, as in gym.make")
     group.add_argument(
         "--env",
-        choices=(*_WITH_ONE_BIT, *_WITH_ONE_BIT.values()),
+        type=_known_id,
         metavar="ID",
-        help=f"{MULTI_BIT} (default), {ONE_BIT}, or for link adaptation {RATE} or {RATE_ONE_BIT}",
+        help=f"{MULTI_BIT} (default), {ONE_BIT}, for link adaptation {RATE} or {RATE_ONE_BIT}, "
+        "or a benchmark task such as harq/jakes-cqi-v0",
     )
     group.add_argument("--one-bit", action="store_true", help="the environment's one-bit form")
     for name, (kind, placeholder, text) in _ENV_ARGUMENTS.items():
@@ -89,6 +91,30 @@ def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
             group.add_argument(flag(name), action="store_const", const=True, help=text)
         else:
             group.add_argument(flag(name), type=kind, metavar=placeholder, help=text)
+
+
+def _known_id(text: str) -> str:
+    from harq_gym.registry import name_in
+
+    plain = (*_WITH_ONE_BIT, *_WITH_ONE_BIT.values())
+    if text not in plain and not name_in(text):
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(plain)}, or harq/TASK-v0 for a task "
+            "that `harq-gym benchmark --help` lists)"
+        )
+    return text
+
+
+def spell_out_task(args: argparse.Namespace) -> None:
+    """Replace a task's id in `--env` by the flags that it stands for, unless those were given."""
+    from harq_gym.registry import NAMED_TASKS, name_in
+
+    if name := name_in(getattr(args, "env", None)):
+        task = NAMED_TASKS[name]
+        args.env = task.env_id
+        for argument, value in (task.env_kwargs | {"max_outage": task.max_outage}).items():
+            if getattr(args, argument, value) is None:
+                setattr(args, argument, value)
 
 
 def env_id(args: argparse.Namespace, usual: str = MULTI_BIT) -> str | None:
@@ -120,7 +146,7 @@ def add_recipe_flags(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="change an entry of the recipe, such as gamma=0.95; may be repeated",
+        help="change an entry of the recipe or a learner's setting, as gamma=0.95; may be repeated",
     )
 
 

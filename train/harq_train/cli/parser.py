@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from harq_agents.recipes import AGENTS
-from harq_train.benchmark.tasks import BUDGETS, SEEDS, TASKS
+from harq_train.benchmark.defaults import BUDGETS, FINAL_BUDGET, SEEDS
 from harq_train.cli import flags
 from harq_train.cli.terminal import one_line
 
@@ -30,6 +30,8 @@ The link is that of the runs, except where flags say otherwise; a file that
 you name is read as it is, at its own mean. A plain zip does not record its
 environment: give that by flags, --one-bit included."""
 
+_TASKS = "<the names of the tasks>"
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
@@ -38,6 +40,13 @@ class _Parser(argparse.ArgumentParser):
             allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
         )
         self._negative_number_matcher = re.compile(r"-\.?\d")  # -4:10:2 is a value, and no flag
+
+    def format_help(self) -> str:
+        if self.epilog and _TASKS in self.epilog:  # only now, since it loads Gymnasium
+            from harq_gym import TASKS
+
+            self.epilog = self.epilog.replace(_TASKS, "\n  ".join(TASKS))
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"harq-gym: error: {one_line(message)} (see `{self.prog} --help`)\n")
@@ -109,6 +118,9 @@ def _train(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="the run folder to make")
     command.add_argument("--seed", type=flags.seed, metavar="N", help="(default 0)")
     flags.add_recipe_flags(command)
+    command.add_argument(
+        "--max-outage", type=float, metavar="E", help="learn to keep the outage at most E"
+    )
     command.add_argument(
         "--resume",
         nargs="?",
@@ -201,14 +213,15 @@ def _add_table_flags(command: argparse.ArgumentParser) -> None:
 
 
 def _benchmark(command: argparse.ArgumentParser) -> None:
-    command.epilog = "tasks:\n  " + "\n  ".join(TASKS) + "\nagents:\n  " + ", ".join(AGENTS)
+    command.epilog = f"tasks:\n  {_TASKS}\nagents:\n  " + ", ".join(AGENTS)
     command.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="runs already finished here are kept"
     )
     command.add_argument(
         "--track",
-        choices=("final", "speed"),
-        help="final (the default) trains each recipe in full; speed gives all the same budgets",
+        choices=("final", "speed", "both"),
+        help="final (the default) trains each recipe in full, and your own learner for --steps or "
+        f"{FINAL_BUDGET:,} blocks; speed gives all the same budgets",
     )
     command.add_argument(
         "--budgets",
@@ -220,7 +233,6 @@ def _benchmark(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--tasks",
         nargs="+",
-        choices=TASKS,
         metavar="NAME",
         help="(default: all, or for speed the first four)",
     )
@@ -229,7 +241,8 @@ def _benchmark(command: argparse.ArgumentParser) -> None:
         nargs="+",
         default=AGENTS,
         metavar="NAME",
-        help="your own learner, as module:name, implies speed (default: all of ours)",
+        help="ours, or your own learner as module:name, which without --track or --steps implies "
+        "speed (default: all of ours)",
     )
     command.add_argument(
         "--seeds", nargs="+", type=flags.seed, default=SEEDS, metavar="N", help="(default: 0 to 4)"

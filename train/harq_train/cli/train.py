@@ -39,6 +39,7 @@ def run(args: Namespace) -> Answer:
                     out=out,
                     overrides=flags.overrides(args),
                     progress=progress,
+                    max_outage=args.max_outage,
                 )
     except KeyboardInterrupt:
         if not (out / RECORD).exists():
@@ -79,6 +80,7 @@ def _check_same_run(args: Namespace, out: Path) -> None:
         "agent": args.agent,
         "env": flags.env_id(args, record["env_id"]),
         "seed": args.seed,
+        "max_outage": args.max_outage,
     }
     if given.keys() & FILE_ARGUMENTS:
         _check_same_snrs(out, task.link, given)

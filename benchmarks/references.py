@@ -1,0 +1,119 @@
+"""Each task's references: the two ends of its gap, and what policies that learn nothing earn.
+
+python benchmarks/references.py [TASK ...]   # a minute or two for each task
+
+The figures replace those in the published results. Then run `docs/generate.py`.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from myopic import myopic_policy
+from schedulers import AmiOlla, HindsightOlla
+from scipy.special import expit
+
+import harq_gym
+from harq_gym.interop import stack_of, task_of
+from harq_gym.registry import NAMED_TASKS, NamedTask, id_of
+from harq_gym.scoring.tuned_olla import tuned
+from harq_train.benchmark.published_results import Published
+from harq_train.benchmark.store import FORMAT
+
+BLOCKS, SEED = 8_000_000, 2027  # for each policy that cannot be solved
+SHARES = expit(np.linspace(-3, 5, 41)).tolist()  # fine near 1, as superposition needs
+SEARCH_BLOCKS, FINALISTS = 100_000, 12
+
+
+def scored(policy: Any, env: Any) -> harq_gym.Score:
+    score = harq_gym.evaluate(policy, env)
+    is_slow = (score.steps or BLOCKS) < 1_000_000  # it is stepped one lane at a time
+    if score.exact or is_slow:
+        return score
+    # At a fixed rate the count by regret is precise already.
+    return harq_gym.simulate(policy, env, BLOCKS, SEED) if env.unwrapped.link.rates else score
+
+
+def constant_policies(env: Any) -> Iterator[Any]:
+    link = env.unwrapped.link
+    actions: list[tuple[str, float | None]] = [("1p", None)]
+    if link.joint != "none":
+        actions += [("drop", None), *((link.joint, p) for p in SHARES)]
+    for rate in link.rates or [None]:
+        for mode, p in actions:
+            yield harq_gym.fixed_policy(env, mode, p, rate)
+
+
+def best_constant_policy(env: Any, max_outage: float | None) -> Any:
+    """Count each action briefly on one channel, and then the best few for longer."""
+    link = env.unwrapped.link
+    if not link.rates and not link.parts.mean.moves:
+        return harq_gym.unique_action_policy(env)
+
+    def counted(policy: Any, blocks: int) -> float:
+        with warnings.catch_warnings(action="ignore"):  # some actions trap the link
+            run = harq_gym.simulate(policy, env, blocks, SEED + 1, use_regret=False)
+        return run.throughput * (run.outage <= 0.97 * (max_outage or np.inf))
+
+    ranked = sorted(constant_policies(env), key=lambda each: -counted(each, SEARCH_BLOCKS))
+    return max(ranked[:FINALISTS], key=lambda each: counted(each, 20 * SEARCH_BLOCKS))
+
+
+def simple_policies(task: NamedTask, env: Any) -> dict[str, Any]:
+    """By the names that tables show. Those that are tuned heed the task's limit on loss."""
+    limit = task.max_outage
+    policies = {"constant action": best_constant_policy(env, limit), "myopic": myopic_policy(env)}
+    if task.rate:
+        return policies
+    policies["tuned OLLA"] = harq_gym.tuned_olla_policy(env, max_outage=limit)
+    if task.joint == "none":
+        return policies
+    policies["sized OLLA"] = harq_gym.tuned_olla_policy(env, sized=True, max_outage=limit)
+    has_memory = env.unwrapped.link.parts.channel.has_memory
+    if task.feedback == "multi-bit" or has_memory:
+        kind = AmiOlla if task.feedback == "multi-bit" else HindsightOlla
+        policies["need-sized OLLA"] = tuned(kind, stack_of(env), True, limit, has_memory)
+    return policies
+
+
+def top_of_gap(task: NamedTask, env: Any) -> dict[str, float]:
+    if task.csi_bias_spread_db:  # a transmitter that knows the bias takes it off
+        env = task_of(env).with_link(csi_bias_spread_db=0.0)
+    best = harq_gym.solve(env, max_outage=task.max_outage)
+    return {"best": best.throughput, "best_error": best.error, "upper_bound": best.upper_bound}
+
+
+def references(name: str) -> dict[str, Any]:
+    task = NAMED_TASKS[name]
+    env = gym.make(id_of(name))
+    found: dict[str, Any] = {"format": FORMAT, "task": name}
+    found["conventional"] = scored(harq_gym.conventional_policy(env), env).throughput
+    found["unique_action"] = None
+    found |= top_of_gap(task, env)
+
+    policies = simple_policies(task, env)
+    scores = {label: scored(policy, env) for label, policy in policies.items()}
+    if task.family == "SNR hidden":
+        found["adaptive"] = scored(harq_gym.adaptive_policy(env), env).throughput
+    elif task.rate and not task.snr_spread_db:
+        found["unique_action"] = policies["constant action"].throughput
+    elif not task.rate:
+        found["amc"] = scored(harq_gym.amc_policy(env), env).throughput
+        found["olla"] = scored(harq_gym.olla_policy(env), env).throughput
+        found["tuned_olla"] = scores["tuned OLLA"].throughput
+        found["conventional_is_best"] = task.joint == "none"
+    found["simple_policies"] = {
+        label: {figure: getattr(score, figure) for figure in ("throughput", "error", "outage")}
+        for label, score in scores.items()
+    }
+    return found
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or NAMED_TASKS:
+        found = references(name)
+        print(found, flush=True)
+        Published().take_in([found])

@@ -3,7 +3,7 @@
 python benchmarks/fair_baseline.py   # two hours of one core; it goes on where it was stopped
 
 Each row of `fair_baseline.jsonl` is one scheduler on one link: tuned or solved on one seed, and
-then counted plainly on another. Delete a row to have it measured again. `docs/generate.py` makes
+then counted on another. Delete a row to have it measured again. `docs/generate.py` makes
 the README's figures from these rows.
 """
 
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-from schedulers import AmiOlla, FixedShareOlla
+from schedulers import AmiOlla, FixedShareOlla, HindsightOlla
 
 import harq_gym
 from harq_gym.interop import stack_of
@@ -37,10 +37,12 @@ SCHEDULERS: dict[str, tuple[type[OllaPolicy], bool]] = {
     "fixed-share OLLA": (FixedShareOlla, True),
     "sized OLLA": (OllaPolicy, True),
     "OLLA sized by the AMI": (AmiOlla, True),
+    "OLLA sized by hindsight": (HindsightOlla, True),
 }
-WHOLE, FIXED, SIZED, BY_AMI = SCHEDULERS
+WHOLE, FIXED, SIZED, BY_AMI, BY_HINDSIGHT = SCHEDULERS
 OURS = "ours"
 PREDICTOR = " + predictor"  # after a scheduler's name: it gets the planner's predictor
+PREDICTING = (SIZED + PREDICTOR, BY_HINDSIGHT + PREDICTOR)
 
 #: By name: the environment, its arguments, and the schedulers to count beside our policy.
 LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
@@ -49,11 +51,11 @@ LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
     "NR": (ACK, NR, (WHOLE, FIXED, SIZED)),
     "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
     "AMI": (AMI, BITS, (SIZED, BY_AMI)),
-    "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, SIZED + PREDICTOR)),
-    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (WHOLE, SIZED, SIZED + PREDICTOR)),
+    "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, *PREDICTING)),
+    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (WHOLE, SIZED, *PREDICTING)),
     "Jakes, ideal, AMI": (AMI, JAKES, (BY_AMI + PREDICTOR,)),
 }
-#: More links with ACK/NACK alone, on which only sized OLLA and our policy run, under the limit.
+#: More links with ACK/NACK alone, on which only the strongest policies run, under the limit.
 OTHER_LINKS: dict[str, dict[str, Any]] = {
     "6 dB, correlation 0.98, 132 symbols": NR
     | {"snr_db": 6, "csi_correlation": 0.98, "blocklength": 132},
@@ -75,8 +77,8 @@ def cases() -> Iterator[dict[str, Any]]:
             for scheduler in (*schedulers, OURS):
                 yield _case(link, env_id, arguments, scheduler, max_outage)
     for link, arguments in OTHER_LINKS.items():
-        strongest = SIZED + PREDICTOR if "doppler" in arguments else SIZED
-        for scheduler in (strongest, OURS):
+        strongest = PREDICTING if "doppler" in arguments else (SIZED,)
+        for scheduler in (*strongest, OURS):
             yield _case(link, ACK, arguments, scheduler, LIMIT)
 
 
@@ -105,7 +107,9 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
         tuned_names = "target_bler", "step_db", "retransmission"
         settings = {name: getattr(olla, name) for name in tuned_names}
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
-    score = harq_gym.simulate(policy, env, blocks, SEED, use_regret=False)
+    # Slow fading makes a plain count noisy. Its control variate is the capacity, and no model.
+    fades_slowly = "doppler" in case["env_kwargs"]
+    score = harq_gym.simulate(policy, env, blocks, SEED, use_regret=fades_slowly)
     names = "throughput", "error", "outage", "bler", "delay", "steps"
     return case | {"settings": settings} | {name: getattr(score, name) for name in names}
 

@@ -76,7 +76,7 @@ class _OnBeliefs:
 
     def __call__(self, obs: Array) -> Array:
         if self._last:
-            self._filter.update(*self._last, ack_head=obs[2], ack_next=obs[3])
+            self._filter.update(self._last.mode, self._last.p, ack_head=obs[2], ack_next=obs[3])
         best = 0  # 1P
         if any(self._filter.counters):
             rewards = _rewards(self._task, self._filter.counters)

@@ -109,15 +109,16 @@ def gains(links: dict[str, tuple[str, str]]) -> str:
 
 def schedulers(link: str) -> str:
     """Every scheduler on one link, with no limit and under the limit."""
+    without_limit = {row["scheduler"]: row for row in rows_of(link, None)}
     lines = [
         [
-            free["scheduler"],
-            _earned(free),
+            held["scheduler"],
+            _earned(without_limit[held["scheduler"]]),
             _earned(held),
             f"{held['bler']:.2f}",
             f"{held['delay']:.2f}",
         ]
-        for free, held in zip(rows_of(link, None), rows_of(link, LIMIT), strict=True)
+        for held in sorted(rows_of(link, LIMIT), key=lambda row: row["throughput"])
     ]
     header = [
         "Scheduler",

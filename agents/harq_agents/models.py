@@ -115,7 +115,8 @@ def _memory_ppo(recipe: Recipe, env: VecEnv) -> PPO:
     }
     network |= {"features_extractor_class": PastFeatures, "features_extractor_kwargs": of_past}
     lanes = WithPast(arguments["env"], PastFeatures(task.observation_space(), **of_past))
-    model = PPO(**arguments | {"env": lanes})
+    arguments["env"] = lanes
+    model = PPO(**arguments)
     assert isinstance(model.policy.features_extractor, PastFeatures)
     lanes.features = model.policy.features_extractor
     return model

@@ -48,6 +48,8 @@ def belief_chain(task: Task, laws: ChannelLaws) -> BeliefChain:
         sizes = Sizes(nodes=48, shares=48, reports=64, bins=192, channel_states=12)
         widths = 6
         means = int(np.clip(768 / len(link.packet_rates), 16, 48))
+        if link.parts.channel.has_memory:  # hindsight makes beliefs narrow, so their means matter
+            sizes, means, widths = sizes._replace(nodes=128), 2 * means, 3
     to_estimate, to_snr = laws.models_for_acks(sizes)
     amis = AmiChain(link, to_snr, shares_for(task, sizes.shares), sizes.nodes)
     return BeliefChain(to_estimate, amis, means, widths)

@@ -107,7 +107,7 @@ def _chain(task: Task, by_prediction: bool) -> PacketChain:
         laws = laws._replace(hindsight=laws.with_error(_MARGIN_IN_HINDSIGHT_DB).hindsight)
     if link.code:
         planner = mcs.planner_for(task.on(_on_independent_blocks(link)))
-        return planner.chain(planner.fit, laws=laws)
+        return planner.chain(planner.fit, laws=laws, has_hindsight=by_prediction)
     if not task.feedback.shows_state:
         return belief_chain(task, laws)
     sizes = default_sizes(link).scaled(1.0 if has_pairs(link) else _FINENESS)

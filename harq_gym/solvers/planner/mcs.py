@@ -62,9 +62,13 @@ class McsPlanner:
         return not self.task.feedback.shows_state
 
     def chain(
-        self, fit: BlerModel, fineness: float = 1.0, laws: ChannelLaws | None = None
-    ) -> PacketChain:
-        """Return a packet's chain under this fit, on the link's channel or on that of `laws`."""
+        self, fit: BlerModel, fineness: float = 1.0, laws: ChannelLaws | None = None,
+        has_hindsight: bool = False,
+    ) -> PacketChain:  # fmt: skip
+        """Return a packet's chain under this fit, on the link's channel or on that of `laws`.
+
+        Hindsight makes beliefs narrow, so their grid then has more means and fewer widths.
+        """
         link = self.task.link
         laws = laws or RiceLaws(link)
         sizes = self._sizes().scaled(fineness)
@@ -74,7 +78,12 @@ class McsPlanner:
             return CodedChain(link, laws.model(sizes), shares, sizes.nodes, transmission)
         to_estimate, to_snr = laws.models_for_acks(sizes)
         amis = CodedChain(link, to_snr, shares, sizes.nodes, transmission)
-        means, widths = (6, 2) if has_pairs(link) else (sizes.nodes // 3, 5)
+        if has_pairs(link):
+            means, widths = 6, 2
+        elif has_hindsight:
+            means, widths = sizes.nodes * 5 // 6, 2
+        else:
+            means, widths = sizes.nodes // 3, 5
         return BeliefChain(to_estimate, amis, means, widths)
 
     def _sizes(self) -> Sizes:

@@ -66,7 +66,7 @@ def standings_chart(results: dict[str, Any]) -> Figure:
 
 
 def _draw_panel(axes: Axes, rows: Sequence[dict[str, Any]], simple: dict[str, Any]) -> None:
-    names = []
+    names: list[str] = []
     for row in rows:
         gap = row["gap_closed"]
         is_published = row["agent"].endswith(PUBLISHED)

@@ -7,7 +7,9 @@ The figures replace those in the published results. Then run `docs/generate.py`.
 
 import sys
 import warnings
-from collections.abc import Iterator
+from functools import cache
+from heapq import nlargest
+from itertools import product
 from typing import Any
 
 import gymnasium as gym
@@ -25,7 +27,7 @@ from harq_train.benchmark.store import FORMAT
 
 BLOCKS, SEED = 8_000_000, 2027  # for each policy that cannot be solved
 SHARES = expit(np.linspace(-3, 5, 41)).tolist()  # fine near 1, as superposition needs
-SEARCH_BLOCKS, FINALISTS = 100_000, 12
+SEARCH_BLOCKS, FINALISTS = 100_000, 8
 
 
 def scored(policy: Any, env: Any) -> harq_gym.Score:
@@ -37,29 +39,35 @@ def scored(policy: Any, env: Any) -> harq_gym.Score:
     return harq_gym.simulate(policy, env, BLOCKS, SEED) if env.unwrapped.link.rates else score
 
 
-def constant_policies(env: Any) -> Iterator[Any]:
-    link = env.unwrapped.link
-    actions: list[tuple[str, float | None]] = [("1p", None)]
-    if link.joint != "none":
-        actions += [("drop", None), *((link.joint, p) for p in SHARES)]
-    for rate in link.rates or [None]:
-        for mode, p in actions:
-            yield harq_gym.fixed_policy(env, mode, p, rate)
-
-
 def best_constant_policy(env: Any, max_outage: float | None) -> Any:
-    """Count each action briefly on one channel, and then the best few for longer."""
+    """Search a coarse grid, then the neighbours of its best, and count the best few for longer."""
     link = env.unwrapped.link
     if not link.rates and not link.parts.mean.moves:
         return harq_gym.unique_action_policy(env)
+    rates = link.rates or [None]
+    modes: list[tuple[str, float | None]] = [("1p", None)]
+    if link.joint != "none":
+        modes = [("drop", None), *((link.joint, p) for p in SHARES), *modes]
 
-    def counted(policy: Any, blocks: int) -> float:
+    def policy_at(place: tuple[int, int]) -> Any:
+        return harq_gym.fixed_policy(env, *modes[place[0]], rates[place[1]])
+
+    @cache
+    def counted(place: tuple[int, int], blocks: int = SEARCH_BLOCKS) -> float:
         with warnings.catch_warnings(action="ignore"):  # some actions trap the link
-            run = harq_gym.simulate(policy, env, blocks, SEED + 1, use_regret=False)
+            run = harq_gym.simulate(policy_at(place), env, blocks, SEED + 1, use_regret=False)
         return run.throughput * (run.outage <= 0.97 * (max_outage or np.inf))
 
-    ranked = sorted(constant_policies(env), key=lambda each: -counted(each, SEARCH_BLOCKS))
-    return max(ranked[:FINALISTS], key=lambda each: counted(each, 20 * SEARCH_BLOCKS))
+    places = list(product(range(len(modes)), range(len(rates))))
+    coarse = [(mode, rate) for mode, rate in places if mode % 3 == 0 and rate % 3 == 0]
+    near = {
+        (mode, rate)
+        for best_mode, best_rate in nlargest(3, coarse, key=counted)
+        for mode, rate in places
+        if abs(mode - best_mode) < 3 and abs(rate - best_rate) < 3
+    }
+    finalists = nlargest(FINALISTS, sorted(near), key=counted)
+    return policy_at(max(finalists, key=lambda place: counted(place, 20 * SEARCH_BLOCKS)))
 
 
 def simple_policies(task: NamedTask, env: Any) -> dict[str, Any]:

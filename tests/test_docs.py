@@ -13,6 +13,7 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_gym.link import fading
+from harq_train import benchmark
 from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.tasks import SEEDS, TASKS
 
@@ -52,19 +53,20 @@ def test_what_is_generated_is_up_to_date():
 
 
 def test_the_published_results_cover_the_benchmark():
-    lines = (ROOT / "benchmarks" / "results.jsonl").read_text("utf-8").splitlines()
-    runs = [job for job in map(json.loads, lines) if "agent" in job]
-    for cell, found in grouped(runs, lambda r: (r["task"], r["agent"], "budgets" in r)).items():
+    runs = benchmark.published()
+    for cell, found in grouped(runs, lambda r: (r["task"], r["agent"], r["track"])).items():
         assert sorted(run["seed"] for run in found) == list(SEEDS), cell
-    final = grouped((run for run in runs if "budgets" not in run), lambda run: run["task"])
+    final = grouped((run for run in runs if run["track"] == "final"), lambda run: run["task"])
     assert [task for task in TASKS if len({run["agent"] for run in final[task]}) < 3] == []
-    assert {run["agent"] for run in runs if "budgets" in run} == set(harq_agents.AGENTS)
+    assert {run["agent"] for run in runs if run["track"] == "speed"} == set(harq_agents.AGENTS)
 
 
 def test_the_api_page_has_every_public_name():
-    listed = re.findall(r":: (harq_\w+\.\w+)", (ROOT / "docs/reference/api.md").read_text("utf-8"))
+    listed = re.findall(r":: (harq_[\w.]+)", (ROOT / "docs/reference/api.md").read_text("utf-8"))
     public = [
-        f"{home.__name__}.{name}" for home in (harq_gym, harq_agents) for name in home.__all__
+        f"{home.__name__}.{name}"
+        for home in (harq_gym, harq_agents, benchmark)
+        for name in home.__all__
     ]
     assert sorted(listed) == sorted(public)
 

@@ -213,3 +213,12 @@ def test_a_decoder_of_ones_own_is_not_solved_as_the_built_in_one():
     link = Link(rates=[1, 2], max_rounds=2)
     with pytest.raises(InputError, match="the decoder must be a built-in one"):
         solve(link.with_parts(decoder=link.replace(decoding_spread=1).parts.decoder))
+
+
+def test_under_slow_fading_the_control_variate_keeps_the_mean_and_narrows_the_interval():
+    env = gym.make(RATE, doppler=0.005, rates=[4], max_rounds=1, joint="none")
+    closed_form = 4 * np.exp(-(2**4 - 1) / 10**1.6)
+    policy = harq_gym.fixed_policy(env, "1p", rate=4)
+    quiet, plain = (simulate(policy, env, 200_000, 0, use_regret=each) for each in (True, False))
+    assert quiet.throughput == pytest.approx(closed_form, abs=1.5 * quiet.error)
+    assert quiet.error < 0.5 * plain.error

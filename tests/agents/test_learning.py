@@ -58,11 +58,23 @@ def test_td3_s_search_crosses_a_valley_to_the_critic_s_peak(search, ends_near):
     assert model.predict(obs[0], deterministic=True)[0][0] == pytest.approx(ends_near, abs=0.1)
 
 
-def test_on_a_spread_conventional_harq_s_centred_reward_is_zero_on_every_lane():
-    envs = CentredReward(harq_agents.make_vec_env(MULTI_BIT, 16, seed=0, snr_spread_db=12))
-    envs.reset()
-    rewards = [envs.step(np.ones((16, 1), np.float32))[1] for _ in range(900)]
-    assert np.abs(np.mean(rewards, axis=0)).max() < 0.05  # uncentred, they span 0.2 to 1
+def centred_means_by_lane(show_snr):
+    link = {"snr_spread_db": 12, "show_snr": show_snr}
+    centred = CentredReward(harq_agents.make_vec_env(MULTI_BIT, 16, seed=0, **link))
+    plain = harq_agents.make_vec_env(MULTI_BIT, 16, seed=0, **link)
+    for envs in (centred, plain):
+        envs.reset()
+        yield np.mean([envs.step(np.ones((16, 1), np.float32))[1] for _ in range(900)], axis=0)
+
+
+def test_with_the_snr_shown_conventional_harq_s_centred_reward_is_zero_on_every_lane():
+    centred, plain = centred_means_by_lane(show_snr=True)
+    assert np.abs(centred).max() < 0.05 < np.ptp(plain / 4)
+
+
+def test_with_the_snr_hidden_every_lane_s_reward_is_shifted_alike():
+    centred, plain = centred_means_by_lane(show_snr=False)
+    assert np.ptp(centred - plain / 4) < 1e-5
 
 
 def test_features_span_a_shown_snr_s_range_and_a_soft_threshold_s_amis():

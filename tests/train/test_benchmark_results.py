@@ -66,7 +66,7 @@ def test_the_report_stands_alone_and_names_stay_text(cli, out):
     page = (out / "report.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page
-    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data", "data"]
+    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 3
     rows = list(csv.DictReader((out / "runs.csv").read_text().splitlines()))
     assert rows[-1]["hardware"] == "'" + HOSTILE
     assert float(rows[1]["gap_closed"]) == -2  # a negative number is no formula
@@ -95,7 +95,9 @@ def test_a_run_that_cannot_be_written_whole_is_not_there_at_all(tmp_path):
 
 
 def test_a_job_that_raises_gives_its_cause():
-    outcome = run_isolated({"task": "no-such-task"}, abandoned=lambda: False)
+    outcome = run_isolated(
+        {"task": "no-such-task", "agent": "ppo", "seed": 0, "recipe": {}}, abandoned=lambda: False
+    )
     assert outcome == ({}, "KeyError: 'no-such-task'")
 
 

@@ -165,8 +165,8 @@ def test_dask_runs_a_learner_whose_file_it_cannot_see(cli, with_references, clus
     words = f"benchmark --tasks {TASK} --agents travels:learn --budgets 300 --seeds 0 --json --out"
     here = cli(words, shutil.copytree(with_references, home / "out")).data["speed"]["runs"]
 
-    def pack_and_remove(agent):
-        packed = learners.pack(agent)
+    def pack_and_remove(*arguments):
+        packed = learners.pack(*arguments)
         (home / "travels.py").unlink()
         return packed
 

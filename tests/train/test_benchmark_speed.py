@@ -175,7 +175,7 @@ def test_blocks_to_a_goal_follow_a_power_law_and_count_only_a_lasting_pass():
 
 def test_the_interval_of_blocks_to_a_goal_spans_the_seeds_and_may_be_open():
     runs = [speed_run("dqn", seed, [0.0, last]) for seed, last in enumerate([0.9999, 0.98])]
-    (row,) = summarise_speed(runs, {TASK: REFERENCES})["summary"]
+    (row,) = summarise_speed(runs, {TASK: {"task": TASK, **REFERENCES}})["summary"]
     assert row["blocks_to_90"]["interval"] == [316, 1504]  # 100 times 100^(1 / decades fallen)
     assert row["blocks_to_99"] == {"blocks": None, "interval": [1000, None]}
 
@@ -200,9 +200,8 @@ def test_the_tables_spreadsheets_and_report_agree(cli, out):
         ("--agents dqn --budgets 5", "budgets must be an integer from 10"),
         ("--agents dqn --track speed --steps 100", "steps has no place"),
         ("--agents dqn --track final --budgets 100", "--budgets belongs to --track speed"),
-        ("--agents dqm", "model-based or module:name"),
-        ("--agents stored:learn --track final", "those run on the speed track"),
-        ("--agents stored:learn --set gamma=0.5", "has no recipe in which to set gamma"),
+        ("--agents dqm", "memory-ppo or module:name"),
+        ("--agents stored:learn --set gamma=0.5", "takes no setting gamma"),
         ("--agents stored:learn --budgets 100 10000", "another version of its module"),
         ("--agents stored:absent", "cannot import stored:absent: AttributeError"),
         ("--agents stored:two", "must be a function of one argument"),

@@ -25,7 +25,7 @@ from harq_gym.scoring.tuned_olla import tuned
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.store import FORMAT
 
-BLOCKS, SEED = 8_000_000, 2027  # for each policy that cannot be solved
+BLOCKS, SEED = 4_000_000, 2027  # for each policy that cannot be solved
 SHARES = expit(np.linspace(-3, 5, 41)).tolist()  # fine near 1, as superposition needs
 SEARCH_BLOCKS, FINALISTS = 100_000, 8
 

@@ -2,7 +2,8 @@
 
 The search is the response-surface method. Every lane of a simulation runs OLLA with settings of
 its own, drawn from a box. A quadratic is fitted to the lanes' rewards, and another to their losses.
-The next box is smaller, and lies around the best settings by those two fits.
+The next box is smaller, and lies around the best settings by those two fits. The smallest box goes
+on moving for as long as that pays.
 """
 
 import warnings
@@ -30,7 +31,8 @@ _LOWEST, _HIGHEST = np.log([0.004, 0.05, 0.05]), np.log([0.65, 2.0, 2.5])
 # On a channel with memory NACKs come in bursts, and smaller steps can be best. A first box that
 # wide would mislead the fits, so only the later boxes may move down to them.
 _LOWEST_WITH_MEMORY = np.log([0.004, 0.005, 0.05])
-_BOX_WIDTHS = (1.0, 0.55, 0.35, 0.25)  # of each stage, as parts of those ranges
+_BOX_WIDTHS = (1.0, 0.55, 0.3, *[0.18] * 7)  # of each stage, as parts of those ranges
+_LEAST_GAIN = 0.001  # of the reward. If moving the smallest box promises less, the search ends.
 _BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 768_000, 192_000
 _FEWEST_LANES = 128  # a fit has a dozen coefficients
 _CANDIDATES = 20_000  # at which the fits are read
@@ -141,6 +143,11 @@ class _Fits(NamedTuple):
         is_within = self.outage <= max(max_outage, self.outage.min())
         return self.log_settings[np.argmax(np.where(is_within, self.reward, -np.inf))]
 
+    def reward_at(self, log_settings: Array) -> float:
+        """That of the nearest candidate."""
+        distances = np.sum((self.log_settings - log_settings) ** 2, axis=1)
+        return float(self.reward[distances.argmin()])
+
 
 @lru_cache(maxsize=64)
 def _tuned(problem: _Problem, max_outage: float | None) -> list[float]:
@@ -204,7 +211,10 @@ def _search(problem: _Problem, max_outage: float) -> _Fits:
         stages.append(_simulated_lanes(problem, tuple(low), tuple(low + width), stage))
         every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
         fits = _fitted(every_lane, low, low + width)
-        centre = fits.best(max_outage)
+        last_centre, centre = centre, fits.best(max_outage)
+        before, after = fits.reward_at(last_centre), fits.reward_at(centre)
+        if part == _BOX_WIDTHS[-1] and abs(after - before) <= _LEAST_GAIN * abs(after):
+            break
     return fits
 
 

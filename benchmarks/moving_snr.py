@@ -17,7 +17,12 @@ from harq_gym.interop import task_of
 from harq_gym.scoring import reference_for
 
 LINK = {"snr_db": 14, "snr_spread_db": 10, "max_rounds": 2}
-ROWS = [("shown", "hybrid-ppo"), ("hidden", "adaptive_policy"), ("hidden", "recurrent-ppo")]
+ROWS = [
+    ("shown", "hybrid-ppo"),
+    ("hidden", "adaptive_policy"),
+    ("hidden", "recurrent-ppo"),
+    ("hidden", "memory-ppo"),
+]
 
 
 def gap_closed(name: str, link: dict[str, Any]) -> str:

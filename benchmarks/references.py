@@ -104,6 +104,8 @@ def references(name: str) -> dict[str, Any]:
 
     policies = simple_policies(task, env)
     scores = {label: scored(policy, env) for label, policy in policies.items()}
+    if task.csi_bias_spread_db:  # the planner, which must learn the bias
+        found["adaptive"] = harq_gym.solve(env).throughput
     if task.family == "SNR hidden":
         found["adaptive"] = scored(harq_gym.adaptive_policy(env), env).throughput
     elif task.rate and not task.snr_spread_db:

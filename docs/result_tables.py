@@ -4,20 +4,21 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from harq_train.benchmark.cells import cells, speed_tables
-from harq_train.benchmark.runs import gap_closed, grouped
+from harq_train.benchmark.cells import cells, name_of, notes, percent, speed_tables
+from harq_train.benchmark.runs import grouped, simple_policies
+from harq_train.benchmark.tasks import TASKS
 
 Results = dict[str, Any]
 SOLVED_AT = 0.99  # of the gap
 
 _SCORES = {"runs": "Runs", "gap_closed": "Gap closed", "gap_closed_interval": "95% interval"}
 _COSTS = {"steps": "Blocks", "cpu_seconds": "CPU s"}
+_SIMPLE = ("constant action", "myopic", "tuned OLLA", "sized OLLA", "need-sized OLLA")
 _REFERENCES = {
     "conventional": "Conventional",
     "unique_action": "Unique action",
     "adaptive": "Adaptive",
     "olla": "OLLA",
-    "sized_olla": "Sized OLLA",
     "best": "100% of the gap",
     "upper_bound": "Upper bound",
 }
@@ -26,7 +27,8 @@ _REFERENCES = {
 def by_name(results: Results) -> dict[str, str]:
     return {
         "headline": headline(results),
-        "open tasks": open_tasks(results),
+        "easy tier": tier(results, is_hard=False),
+        "hard tier": tier(results, is_hard=True),
         "multi-bit speed": speed_track(results, "multi-bit"),
         "one-bit speed": speed_track(results, "one-bit"),
         "families": scores(results["overall"], "family", _SCORES | _COSTS),
@@ -45,14 +47,19 @@ def speed_rows(results: Results, family: str) -> list[dict[str, Any]]:
 
 def speed_track(results: Results, family: str) -> str:
     tables = speed_tables(speed_rows(results, family))
-    return "\n".join(f"#### {title}\n\n{table(*rows)}" for title, rows in tables.items())
+    parts = [f"#### {title}\n\n{table(*rows)}" for title, rows in tables.items()]
+    return "\n".join([*parts, _footnotes(speed_rows(results, family))])
 
 
-def scores(rows: Iterable[dict[str, Any]], first: str, columns: dict[str, str]) -> str:
+def _footnotes(rows: Iterable[dict[str, Any]]) -> str:
+    return "".join(f"- {note}\n" for note in notes(rows)).replace("*", "\\*")
+
+
+def scores(rows: Sequence[dict[str, Any]], first: str, columns: dict[str, str]) -> str:
     lines = (
-        [row[first], f"`{row['agent']}`", *map(cells(row).__getitem__, columns)] for row in rows
+        [row[first], f"`{name_of(row)}`", *map(cells(row).__getitem__, columns)] for row in rows
     )
-    return table([first.title(), "Agent", *columns.values()], *lines)
+    return f"{table([first.title(), 'Agent', *columns.values()], *lines)}\n{_footnotes(rows)}"
 
 
 def references(results: Results) -> str:
@@ -63,24 +70,25 @@ def references(results: Results) -> str:
     return table(["Task", *_REFERENCES.values()], *lines)
 
 
-def unsolved(results: Results) -> list[dict[str, Any]]:
-    """The best learner's row on each task that even it has not solved."""
+def best_learners(results: Results) -> dict[str, dict[str, Any]]:
+    """By task, the row of the learner that closes most of its gap."""
     tasks = grouped(results["summary"], lambda row: row["task"])
-    best = (max(rows, key=_closed) for rows in tasks.values())
-    return [row for row in best if _closed(row) < SOLVED_AT]
+    return {task: max(rows, key=_closed) for task, rows in tasks.items()}
 
 
-def open_tasks(results: Results) -> str:
-    def line(row: dict[str, Any]) -> list[str]:
-        known, beside = results["tasks"][row["task"]]["references"], "-"
-        if "adaptive" in known:
-            beside = f"{gap_closed({'throughput': known['adaptive']}, known):.1%}"
+def tier(results: Results, is_hard: bool) -> str:
+    """For each task, the gap that its simple policies close, and then its best learner."""
+    lines = []
+    for task, row in best_learners(results).items():
+        if bool(TASKS[task].tests) != is_hard:
+            continue
+        simple = simple_policies(task, results["tasks"][task]["references"])
+        closed = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
         words = cells(row)
-        scores = words["gap_closed"], words["gap_closed_interval"]
-        return [row["task"], f"`{row['agent']}`", *scores, beside]
-
-    header = "Task", "Best learner", "Gap closed", "95% interval", "`adaptive_policy`"
-    return table(header, *map(line, unsolved(results)))
+        learned = f"**{words['gap_closed']}** ({words['gap_closed_interval']})"
+        lines.append([task, *closed, f"`{name_of(row)}`", learned])
+    header = [name[0].upper() + name[1:] for name in _SIMPLE]
+    return table(["Task", *header, "Best learner", "It closes (95% interval)"], *lines)
 
 
 def headline(results: Results) -> str:
@@ -103,13 +111,14 @@ def _agents(results: Results) -> str:
         row["agent"]: {at["blocks"]: at for at in row["at"]}
         for row in speed_rows(results, "multi-bit")
     }
+    unsolved = sum(_closed(row) < SOLVED_AT for row in best_learners(results).values())
     return (
         "**Agents.** Of the gap from conventional HARQ to the optimum, `hybrid-ppo` closes "
         f"{_closed(final['hybrid-ppo']):.1%} in {final['hybrid-ppo']['steps'] / 1e6:.0f} million "
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
-        f"Of the benchmark's {len(results['tasks'])} tasks, {len(unsolved(results))} are "
-        f"[open](docs/results/benchmark.md#open-tasks): no learner closes {SOLVED_AT:.0%}."
+        f"Of the benchmark's {len(results['tasks'])} tasks, {unsolved} are "
+        f"[open](docs/results/benchmark.md#what-each-task-demands): no learner closes {SOLVED_AT:.0%}."
     )
 
 

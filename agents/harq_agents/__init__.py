@@ -16,10 +16,13 @@ What a learner sees
     rewards        centres and scales the rewards for SB3's own algorithms.
     features       turns an observation into the inputs of a network.
     rate_features  does the same under link adaptation, where the agent also picks rates.
+    past           adds a summary of the episode so far, for `memory-ppo`.
+    loss_limit     charges for lost packets, and adapts the charge to a limit on loss.
 
 Policies and learners that SB3 lacks
     hybrid         is a policy that draws a discrete mode and a continuous share of the block.
     rate_hybrid    adds the new packet's rate to that policy.
+    turns          gives PPO its advantages when several HARQ processes take turns.
     rounds         is the base of learners that collect a round of blocks, then fit all so far.
     fitted_q       learns action values by fitted Q iteration, for when blocks are few.
     rate_q         is the network of `fitted_q` under link adaptation.

@@ -118,7 +118,8 @@ def _agents(results: Results) -> str:
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
         f"Of the benchmark's {len(results['tasks'])} tasks, {unsolved} are "
-        f"[open](docs/results/benchmark.md#what-each-task-demands): no learner closes {SOLVED_AT:.0%}."
+        "[open](docs/results/benchmark.md#what-each-task-demands): "
+        f"no learner closes {SOLVED_AT:.0%}."
     )
 
 

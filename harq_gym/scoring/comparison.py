@@ -401,8 +401,8 @@ def _notes_on_channel(task: Task) -> Iterator[str]:
     can_tell_need = task.feedback.shows_state or task.link.parts.channel.has_memory
     if SIZED_OLLA in baseline_names(task) and can_tell_need:
         yield (
-            "An OLLA that sizes a retransmission for what its packet still lacks can earn more than "
-            "these do. The manual quotes gains over that one."
+            "An OLLA that sizes a retransmission for what its packet still lacks can earn more "
+            "than these do. The manual quotes gains over that one."
         )
     if isinstance(task.link.parts.channel, Recorded):
         yield "Every row plays the second half of the log. Ours were fitted and tuned on the first."

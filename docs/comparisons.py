@@ -78,16 +78,23 @@ def _earned(row: Row) -> str:
 
 
 def claim() -> str:
-    """The README's table."""
+    """The README's table, and the sentence under it."""
     lines = [
         ("Jakes fading, late CQI", "ACK/NACK", "yes", contest("Jakes, NR")),
         ("Independent blocks", "ACK/NACK", "yes", contest("NR")),
         ("Independent blocks", "Mutual information", "no", contest("AMI")),
     ]
     header = "Channel", "Feedback", "NR allows it", "Strongest simple scheduler"
-    return table(
+    gains = table(
         [*header, "It earns (loses)", "Ours earns (loses)", "Gain"],
         *([*words, *_cells(each)] for *words, each in lines),
+    )
+    earned = {row["scheduler"]: _earned(row) for row in rows_of("Jakes, NR", LIMIT)}
+    return (
+        f"{gains}\nSo the simple rules take most of what there is to gain. On the first link, OLLA "
+        f"with whole-block\nretransmissions earns {earned['whole-block OLLA']}, sized OLLA "
+        f"{earned['sized OLLA']}, and sized OLLA with the predictor\n"
+        f"{earned['sized OLLA + predictor']}."
     )
 
 
@@ -146,8 +153,12 @@ def draw(images: Path) -> None:
     _draw("Jakes, ideal, ACK/NACK", (by_doppler, by_delay), images / "real-channels.png")
 
 
+def _throughputs(link: str) -> dict[str, float]:
+    return {row["scheduler"]: row["throughput"] for row in rows_of(link, LIMIT)}
+
+
 def _draw(usual_link: str, axes: Sequence[Axis], path: Path) -> None:
-    """Above, both throughputs against each argument. Below, the gain."""
+    """Above, the throughputs against each argument. Below, our gain over the strongest rival."""
     links = {json.loads(line)["link"] for line in RESULTS.read_text("utf-8").splitlines()}
     with style.styled():
         figure = style.new_figure(10, 6)
@@ -158,12 +169,14 @@ def _draw(usual_link: str, axes: Sequence[Axis], path: Path) -> None:
             by_value[axis.usual] = usual_link
             values = sorted(by_value)
             contests = [contest(by_value[value]) for value in values]
-            for index, name in enumerate(["ours", contests[0].baseline["scheduler"]]):
-                earned = [each[index]["throughput"] for each in contests]
-                top.plot(values, earned, label=name, **style.series(index, markers=True))
+            earned = [_throughputs(by_value[value]) for value in values]
+            on_every_link = [name for name in earned[0] if all(name in each for each in earned)]
+            for index, name in enumerate(sorted(on_every_link, key=lambda name: name != OURS)):
+                curve = [each[name] for each in earned]
+                top.plot(values, curve, label=name, **style.series(index, markers=True))
             percent = [100 * each.gain for each in contests]
             errors = [100 * each.error for each in contests]
-            bottom.errorbar(values, percent, errors, capsize=3, **style.series(2, markers=True))
+            bottom.errorbar(values, percent, errors, capsize=3, **style.series(0, markers=True))
             bottom.axhline(0, color=style.GREY, lw=0.8)
             bottom.set(xlabel=axis.label, xscale="log" if axis.is_logarithmic else "linear")
             if axis.is_logarithmic:
@@ -171,6 +184,6 @@ def _draw(usual_link: str, axes: Sequence[Axis], path: Path) -> None:
                 bottom.minorticks_off()
         panels[0, 0].set_ylabel("throughput (bits per channel use)")
         panels[0, 0].legend()
-        panels[1, 0].set_ylabel("our gain (%)")
+        panels[1, 0].set_ylabel("our gain over the strongest (%)")
         figure.suptitle(f"Ideal link, ACK/NACK alone, K=2, at most {LIMIT:.0%} of packets lost")
         style.save(figure, path)

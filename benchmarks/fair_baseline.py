@@ -102,7 +102,9 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
     else:
         kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
         has_predictor = case["scheduler"].endswith(PREDICTOR)
-        policy = tuned(kind, stack_of(env), sized, case["max_outage"], has_predictor)
+        # These come so near to our policies that the last tenths of a percent count.
+        thorough = issubclass(kind, AmiOlla)
+        policy = tuned(kind, stack_of(env), sized, case["max_outage"], has_predictor, thorough)
         olla = policy.policy if has_predictor else policy
         tuned_names = "target_bler", "step_db", "retransmission"
         settings = {name: getattr(olla, name) for name in tuned_names}

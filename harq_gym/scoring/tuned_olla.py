@@ -81,12 +81,15 @@ def tuned_olla_policy(
 
 def tuned(
     kind: type[OllaPolicy], stack: Stack, sized: bool, max_outage: float | None,
-    predictor: bool = False,
+    predictor: bool = False, thorough: bool = False,
 ) -> Any:  # fmt: skip
-    """Do the same for OLLA or a variant of it, with arguments that have been checked."""
+    """Do the same for OLLA or a variant of it, with arguments that have been checked.
+
+    A `thorough` search runs all its stages, however little they promise.
+    """
     task = stack.task.on(stack.task.link.for_fitting())
     simplest = replace(task, history=0) if sized else without_sharing(task)
-    problem = _Problem(kind, simplest, episode_of(stack), sized, predictor)
+    problem = _Problem(kind, simplest, episode_of(stack), sized, predictor, thorough)
     *settings, outage = _tuned(problem, max_outage)
     if max_outage is not None and outage > max_outage:
         warnings.warn(
@@ -106,6 +109,7 @@ class _Problem(NamedTuple):
     episode: int | None  # its blocks, or None for the long run
     sized: bool
     predictor: bool
+    thorough: bool
 
     def policy(self, settings: Any) -> Any:
         olla = self.kind(self.task, *settings)
@@ -159,8 +163,9 @@ def _tuned(problem: _Problem, max_outage: float | None) -> list[float]:
                 return {"found": np.r_[np.exp(_search(problem, 1.0).best(1.0)), 0.0]}
             return {"found": np.array(_tuned_within(problem, max_outage))}
 
-    key = [problem.kind.__name__, problem.episode, problem.sized, problem.predictor, max_outage]
-    return list(cached_for("olla", problem.task, key, tune)["found"].tolist())
+    kind, task, *options = problem
+    key = [kind.__name__, *options, max_outage]
+    return list(cached_for("olla", task, key, tune)["found"].tolist())
 
 
 def _tuned_within(problem: _Problem, max_outage: float) -> list[float]:
@@ -213,7 +218,8 @@ def _search(problem: _Problem, max_outage: float) -> _Fits:
         fits = _fitted(every_lane, low, low + width)
         last_centre, centre = centre, fits.best(max_outage)
         before, after = fits.reward_at(last_centre), fits.reward_at(centre)
-        if part == _BOX_WIDTHS[-1] and abs(after - before) <= _LEAST_GAIN * abs(after):
+        has_settled = abs(after - before) <= _LEAST_GAIN * abs(after)
+        if part == _BOX_WIDTHS[-1] and has_settled and not problem.thorough:
             break
     return fits
 

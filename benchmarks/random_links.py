@@ -136,7 +136,7 @@ def _real_bits(rng: np.random.Generator, has_rates: bool) -> Arguments:
             "mcs_table": one_of(rng, 1, 2),
             "csi_correlation": one_of(rng, 0, 0.9, 0.999),
         }
-    return link | {"modulation": "16qam", "rate": one_of(rng, 1, 2.5, 4)}
+    return link | {"modulation": "16qam", "rate": one_of(rng, 1, 2.5, 3.8)}
 
 
 def simple_policies(env: Any, rng: np.random.Generator) -> dict[str, Any]:

@@ -116,12 +116,16 @@ def _holds_in_episodes(adapter: PolicyAdapter, kind: PolicyKind, long_run: Estim
 def _can_be_trusted_at_the_top(task: Task) -> bool:
     """Whether the evaluator copes with a constellation that saturates, or the policy is counted.
 
-    With rates it knows when to give up. At a fixed rate real states correct it, but only on a
-    steady link whose blocks are independent and whose AMIs are shown.
+    With rates it knows when to give up, but a soft threshold can fall between two of its nodes. At
+    a fixed rate real states correct it, but only on a steady link whose blocks are independent and
+    whose AMIs are shown.
     """
-    parts = task.link.parts
-    is_corrected = task.feedback.shows_amis and not (parts.mean.moves or parts.channel.has_memory)
-    return bool(task.link.rates) or task.link.max_rounds == 1 or is_corrected
+    link = task.link
+    if link.max_rounds == 1:
+        return True
+    if link.rates:
+        return not link.decoding_spread
+    return task.feedback.shows_amis and not (link.parts.mean.moves or link.parts.channel.has_memory)
 
 
 def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Estimate | None:

@@ -249,3 +249,11 @@ def test_discrete_shares_are_large_enough_under_a_sharp_report():
     env = gym.make(RATE, snr_db=26.3, csi_correlation=0.999, actions="discrete")
     best = harq_gym.solve(env)
     assert harq_gym.simulate(best.policy, env, 200_000).throughput > 0.99 * best.throughput
+
+
+def test_a_soft_threshold_just_above_the_constellations_top_is_counted():
+    """Two blocks carry nearly 4 bits, which is one spread short of the rate."""
+    link = {"snr_db": 60, "modulation": "qpsk", "rates": [4.01], "decoding_spread": 0.01}
+    env = gym.make("MultiPacketHARQRate-v0", max_rounds=2, **link)
+    score = harq_gym.evaluate(harq_gym.conventional_policy(env), env)
+    assert score.throughput == pytest.approx(0.15866 * 4.01 / 2, abs=0.005)

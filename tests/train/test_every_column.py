@@ -2,6 +2,8 @@
 
 import csv
 import json
+import runpy
+from pathlib import Path
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -9,12 +11,13 @@ import pytest
 
 import harq_gym
 from harq_agents.recipes import recipe
-from harq_train.benchmark.job import references
 from harq_train.benchmark.store import Store
+from harq_train.benchmark.tasks import TASKS
 from harq_train.cli.flags import numbers
 from harq_train.cli.policies import from_agent
 
 MULTI_BIT, TASK = "MultiPacketHARQ-v0", "k2-ts-10db"
+BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 
 
 def test_the_summary_counts_simulated_runs_and_its_csv_holds_the_intervals(cli, tmp_path):
@@ -44,8 +47,10 @@ def test_the_upper_bound_that_is_passed_on_is_the_solvers(cli, monkeypatch):
     assert best["upper_bound"] == pytest.approx(bracket.upper_bound)
     assert best["upper_bound"] > best["throughput"] + 1e-3
 
-    monkeypatch.setattr(harq_gym, "solve", lambda _: bracket)
-    found = references(TASK)
+    monkeypatch.setattr(harq_gym, "solve", lambda *_, **__: bracket)
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    top_of_gap = runpy.run_path(str(BENCHMARKS / "references.py"))["top_of_gap"]
+    found = top_of_gap(TASKS[TASK], gym.make(MULTI_BIT))
     assert (found["best"], found["upper_bound"]) == (bracket.throughput, bracket.upper_bound)
 
 

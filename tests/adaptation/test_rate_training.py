@@ -82,4 +82,4 @@ def test_a_trials_regret_is_what_the_learner_lost():
 
 def test_where_conventional_harq_is_the_optimum_the_benchmarks_gap_starts_at_olla():
     references = {"conventional": 3.0, "best": 3.0, "olla": 2.0, "conventional_is_best": True}
-    assert gap_closed({"throughput": 2.75}, references) == 0.75
+    assert gap_closed({"throughput": 2.75}, references | {"task": "rate-alone-k2-16db"}) == 0.75

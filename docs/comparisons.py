@@ -13,6 +13,7 @@ from harq_gym.plots import style
 RESULTS = Path(__file__).parents[1] / "benchmarks" / "fair_baseline.jsonl"
 LIMIT, OURS = 0.02, "ours"
 Row = dict[str, Any]
+_FIGURES = "Its throughput (packets lost)", "Ours (packets lost)", "Gain"
 
 #: By the name of a link in those results: how the manual describes it, and whether NR allows it.
 INDEPENDENT = {
@@ -82,19 +83,19 @@ def claim() -> str:
     lines = [
         ("Jakes fading, late CQI", "ACK/NACK", "yes", contest("Jakes, NR")),
         ("Independent blocks", "ACK/NACK", "yes", contest("NR")),
-        ("Independent blocks", "Mutual information", "no", contest("AMI")),
+        ("Independent blocks", "AMI", "no", contest("AMI")),
     ]
     header = "Channel", "Feedback", "NR allows it", "Strongest simple scheduler"
     gains = table(
-        [*header, "It earns (loses)", "Ours earns (loses)", "Gain"],
+        [*header, *_FIGURES],
         *([*words, *_cells(each)] for *words, each in lines),
     )
     earned = {row["scheduler"]: _earned(row) for row in rows_of("Jakes, NR", LIMIT)}
     return (
-        f"{gains}\nSo the simple rules take most of what there is to gain. On the first link, OLLA "
-        f"with whole-block\nretransmissions earns {earned['whole-block OLLA']}, sized OLLA "
-        f"{earned['sized OLLA']}, and sized OLLA with the predictor\n"
-        f"{earned['sized OLLA + predictor']}."
+        f"{gains}\nOn the first link, whole-block OLLA earns {earned['whole-block OLLA']}, "
+        f"sized OLLA {earned['sized OLLA']}, and sized OLLA with the\n"
+        f"predictor {earned['sized OLLA + predictor']}. "
+        "So most of our gain over whole-block OLLA is open to a simple rule too."
     )
 
 
@@ -111,7 +112,7 @@ def gains(links: dict[str, tuple[str, str]]) -> str:
         if rows_of(link, limit)
     ]
     header = "Link", "NR allows it", "Limit on loss", "Strongest simple scheduler"
-    return table([*header, "It earns (loses)", "Ours earns (loses)", "Gain"], *lines)
+    return table([*header, *_FIGURES], *lines)
 
 
 def schedulers(link: str) -> str:

@@ -1,4 +1,4 @@
-"""One step of any number of lanes, compiled by numba. A step has three parts:
+"""One step of any number of lanes (copies of the link), compiled by numba. It has three parts:
 
 1. *Prepare* the block: decode the agent's action, and take the block's SNR from those drawn ahead.
    Under link adaptation, also give the new packet its rate and work out the reports.
@@ -12,7 +12,8 @@ The kernels share these arguments:
     curve       (n,) or None            the mutual information of a QAM
     memory      (lanes, entries)        the feedback's history
     snrs        (blocks, lanes)         linear SNRs, of which the step uses `snrs[cursor]`. With
-                or (blocks, 3, lanes)   reports, the three rows of `link.channel`.
+                or (blocks, 3, lanes)   rates, `link.report` draws three rows: the SNR, its
+                                        report, and the next block's report.
     actions     (lanes, ...)            as the agent gave them
     obs         (lanes, entries)        filled in by the step
 """
@@ -91,7 +92,7 @@ def _prepare_with_rate(
     state = as_state(table)
     begin_block(parameters, state, drawn[SNR], block)
     assign_rates(settings.rates, parameters, state, block)
-    gain = parameters.report_gain
+    gain = parameters.report_gain  # it moves a report to the lane's mean SNR, and adds the bias
     _finish_reports(drawn[REPORT], gain, settings.cqi_levels, block.report)
     _finish_reports(drawn[NEXT_REPORT], gain, settings.cqi_levels, parameters.next_report)
     return True

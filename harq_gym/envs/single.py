@@ -24,6 +24,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     ## Actions
 
     A mode, and in a joint mode the head's share p. With nothing pending the action is ignored.
+    In mode 1P (one packet) the head takes the whole block, and a drop gives it up. The joint
+    modes are time sharing (TS) and superposition coding (SC). The default encoding is "share".
 
     | `actions=` | Space | Meaning |
     |---|---|---|
@@ -114,6 +116,11 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         return self._lanes.restart(places=means)[0], dict(self._task.empty_info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Send one block. A *lane* is one copy of the link, and this environment has one lane.
+
+        To follow the step, read `envs/kernel.py` and then `link/block.py`. The SNRs are drawn
+        ahead of time: by `link/report.py` if there are rates, and else by `link/channel.py`.
+        """
         if self._lanes is None:
             raise gym.error.ResetNeeded("call reset() before step()")
         if not (
@@ -178,7 +185,7 @@ class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
     ## Actions
 
     A mode, a share and one of the n `rates`, for the packet that the block sends for the first
-    time. With nothing pending only the rate counts.
+    time. With nothing pending only the rate counts. The default encoding is "share".
 
     | `actions=` | Space | The rate's index |
     |---|---|---|

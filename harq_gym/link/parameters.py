@@ -109,6 +109,11 @@ class Link(Arguments, Stored):
         self._warn_about_code(stacklevel=4)
         self._warn_if_faded_twice(stacklevel=4)
 
+    def __repr__(self) -> str:
+        """Show the arguments, and any parts that replace those which the arguments would choose."""
+        parts = ", ".join(f"{name}={part!r}" for name, part in self._handed_in)
+        return super().__repr__() + (f".with_parts({parts})" if parts else "")
+
     def replace(self, **changes: Any) -> "Link":
         """Return a copy of this link with some arguments changed.
 

@@ -5,6 +5,7 @@ A report is an SNR, as a linear power ratio. The link's `report` part makes it f
     Report      The SNR of the block itself. Subclass it to add an error of your own.
     Delayed     The SNR of an earlier block, on a channel with memory.
     Outdated    An SNR that is correlated with the block's own, where blocks are independent.
+                This is the default, with rho = `csi_correlation`. It draws the SNR as well.
 
 The environment then adds the episode's bias, and rounds the report down to a channel quality
 indicator (CQI), if the link's arguments ask for those.

@@ -155,7 +155,8 @@ def olla_policy(
 
     Args:
         env: An environment with `rates`.
-        target_bler: The share of first transmissions that should fail.
+        target_bler: The share of first transmissions that should fail. If even the lowest rate
+            fails more often, the offset climbs to its limit, and the throughput is poor.
         step_db: What a NACK adds to the offset by which the report is lowered.
         retransmission: For sized OLLA: a retransmission gets the share of the block that should
             carry this fraction of its packet's bits, and a new packet gets the rest. By default a

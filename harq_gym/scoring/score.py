@@ -57,7 +57,7 @@ class Score(Estimate):
         how = _HOW.get(self.method) or f"95% interval, simulated over {self.steps:,} blocks"
         how += f" in episodes of {self.episode_length:,}" if self.episode_length else ""
         reference = reference_for(self._task)
-        gap = "undefined, as the optimum is within the solver's error of conventional HARQ"
+        gap = "undefined, as conventional HARQ earns about as much as the best policy known"
         if self.gap_closed is not None:
             gap = f"{self.gap_closed:.1%}"
         if reference.lacks_best:
@@ -66,7 +66,7 @@ class Score(Estimate):
             # On a log the bound is that of the second half, and this score may be of all of it.
             has_bound = best.kind.is_bracket and self._task.link == self._task.link.for_scoring()
             bound = f"; upper bound {best.upper_bound:.4f}" if has_bound else ""
-            gap += f" (to {best.kind.description}{bound})"
+            gap += f" (from conventional HARQ to {best.kind.description}{bound})"
         bler = "" if self.bler is None else f"BLER {self.bler:.3g}, "
         delay = "" if self.delay is None else f"delay {self.delay:.2f} blocks, "
         return (

@@ -222,6 +222,7 @@ def test_a_report_of_ones_own_is_what_the_environment_shows():
     error_db = 10 * np.log10(run["report"] / run["snr"]).ravel()
     assert stats.kstest(error_db, stats.norm(0, 2).cdf).pvalue > 0.001
     assert link != Link(rates=[1, 3, 5]).with_parts(report=Noisy(3))
+    assert repr(link).startswith("Link(") and ".with_parts(report=" in repr(link)
 
 
 def test_parts_that_do_not_fit_are_refused():

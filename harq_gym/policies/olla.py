@@ -95,7 +95,9 @@ class OllaPolicy(RatePolicy):
     def _filled(self, k1: Array, k2: Array, snr: Array, p: Array) -> RateAction:
         """Return the action that gives a pending head the share p, and a new packet the rest."""
         is_idle = k1 == 0
-        rate_index = self._inner_loop.highest_rate(snr, np.where(is_idle, 0.0, p))
+        # If the head gets the whole block, the rate is not used. It is then that of an idle block.
+        taken = np.where(is_idle | (p == 1), 0.0, p)
+        rate_index = self._inner_loop.highest_rate(snr, taken)
         fits = rate_index != NO_RATE_FITS
         rate_index = np.where(fits, rate_index, self._inner_loop.lowest_rate)
         # A second packet that is pending has its rate already, and takes whatever is left.

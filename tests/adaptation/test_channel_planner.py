@@ -165,7 +165,7 @@ def test_a_table_on_a_log_names_the_planner_its_bound_and_the_rows_played(tmp_pa
     words = ["compare", "--env", ONE_BIT, "--snr-trace", str(tmp_path / "log.txt"), *flags.split()]
     assert main([*words, "--steps", "1e5", "--out", str(tmp_path / "figures")]) == 0
     text = capsys.readouterr().out
-    rows = {line[:17].strip(): line[17:].split() for line in text.split("\n\n")[1].splitlines()}
+    rows = {line[:18].strip(): line[18:].split() for line in text.splitlines() if line[:1] == " "}
     assert "optimal" not in rows and "second half of the log" in text
     capacity = np.log2(1 + 10 ** (log_db[3000:] / 10)).mean()
     assert float(rows["upper bound"][0]) == pytest.approx(capacity, abs=0.002)

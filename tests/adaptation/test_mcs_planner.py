@@ -36,6 +36,13 @@ def short_counts(monkeypatch):
         remembered.cache_clear()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def coarse_plans_are_forgotten():
+    yield
+    for remembered in (mcs._solve, mcs._planner):
+        remembered.cache_clear()
+
+
 @pytest.mark.parametrize("index", [0, 13, 27])
 def test_a_bler_curve_gives_the_bler_that_the_environment_has_under_fading(index):
     env = gym.make(RATE, **SHORT | {"max_rounds": 1, "snr_db": 0.8 * index - 3})

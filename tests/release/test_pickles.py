@@ -198,7 +198,9 @@ def test_a_stored_pickle_goes_on_as_it_did(name, pickled, then):
     loaded = pickle.loads(pickled)
     again = pickle.loads(pickle.dumps(loaded))
     for each in (loaded, again):
-        assert CASES[name][1](each) == pytest.approx(then, rel=tolerance, abs=tolerance)
+        now = np.array(CASES[name][1](each), float)  # None becomes NaN
+        expected = np.array(then, float)
+        assert now == pytest.approx(expected, rel=tolerance, abs=tolerance, nan_ok=True)
 
 
 @pytest.mark.parametrize(("name", "pickled", "then"), STORED)

@@ -102,9 +102,9 @@ def test_one_command_runs_both_tracks_with_settings_among_the_published(cli, tmp
     words = "benchmark --tasks harq/k2-sc-16db-v0 --agents entrant:learn --seeds 0 1 --track both"
     words += " --steps 100 --budgets 500 --out out --set"
     ended = cli(words, "action=1")
-    names = [line.split("  ")[0].strip() for line in ended.out.splitlines()]
-    assert (names.count("entrant:learn"), names.count("dqn (published)")) == (4, 4)
-    assert {"constant action", "myopic"} <= set(names)
+    first_words = [line.split()[0] for line in ended.out.splitlines() if line.strip()]
+    assert (first_words.count("entrant:learn"), first_words.count("dqn")) == (4, 4)
+    assert "dqn (published)" in ended.out and {"constant", "myopic"} <= set(first_words)
     assert Path("out/comparison.png").read_bytes().startswith(b"\x89PNG")
 
     results = json.loads(Path("out/results.json").read_text())

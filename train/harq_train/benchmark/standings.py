@@ -93,5 +93,5 @@ def _mark(axes: Axes, line: int, gap: float | None, marker: str, colour: str) ->
     place = max(gap or 0.0, _LOWEST_SHOWN)
     if gap is not None:
         axes.plot(place, line, "<" if gap < _LOWEST_SHOWN else marker, color=colour)
-    words = "over the limit on loss" if gap is None else f"{gap:.1%}"
+    words = "over the limit on loss" if gap is None else f"{gap:z.1%}"
     axes.annotate(words, (place, line), (7, 0), textcoords="offset points", va="center", size=8)

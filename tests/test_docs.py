@@ -31,7 +31,7 @@ def examples(page):
 
 @pytest.mark.slow_except("index.md", "benchmark.md", "real-bits.md", "run-folders.md", "snr-log.md")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run_in_order(page, tmp_path, monkeypatch):
+def test_the_examples_run_in_order(page, short_counts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     laws, names = dict(fading.LAWS), {"__name__": "__main__"}
     try:

@@ -156,6 +156,7 @@ def test_nothing_is_fitted_to_the_rows_that_are_scored():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_counts")
 def test_a_table_on_a_log_names_the_planner_its_bound_and_the_rows_played(tmp_path, capsys):
     rng = np.random.default_rng(0)
     channel = Link(rates=[1], doppler=0.03, snr_db=12).parts.channel

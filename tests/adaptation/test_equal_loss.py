@@ -11,24 +11,11 @@ import pytest
 
 import harq_gym
 from harq_gym import olla_policy, simulate, solve, tuned_olla_policy
-from harq_gym.scoring import evaluation, frontier, reference, tuned_olla
-from harq_gym.solvers import outage_limit
+from harq_gym.scoring import frontier
 from harq_train.cli import main
 
 RATE, ONE_BIT = IDS = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 SMALL = {"rates": [1, 2, 3, 4.5], "snr_db": 10}
-
-
-@pytest.fixture
-def short_counts(monkeypatch):
-    monkeypatch.setattr(tuned_olla, "_BLOCKS_PER_STAGE", 1)
-    monkeypatch.setattr(tuned_olla, "_BOX_WIDTHS", (1.0, 0.5))
-    monkeypatch.setattr(outage_limit, "_COUNTED_BLOCKS", 200_000)
-    monkeypatch.setattr(evaluation, "_FALLBACK_STEPS", 100_000)
-    yield
-    for remembered in (reference.reference_for, reference._score_of, tuned_olla._tuned):
-        remembered.cache_clear()
-    tuned_olla._simulated_lanes.cache_clear()
 
 
 @pytest.mark.parametrize("env_id", IDS)

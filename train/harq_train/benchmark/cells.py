@@ -42,7 +42,7 @@ def cells(row: dict[str, Any]) -> dict[str, str]:
         **gap,
         **_estimate("throughput", row["throughput"], ".4f"),
         "outage": f"{row['outage']['iqm']:.4f}",
-        "steps": f"{steps / 1e6:.2f}M" if steps >= 1e6 else f"{steps / 1e3:.3g}k",
+        "steps": f"{steps / 1e6:.2f}M" if steps >= 999_500 else f"{steps / 1e3:.3g}k",
         "wall_seconds": f"{row['wall_seconds']:.0f}",
         "cpu_seconds": f"{row['cpu_seconds']:.0f}",
     }

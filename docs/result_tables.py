@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from harq_train.benchmark.cells import cells, name_of, notes, percent, speed_tables
+from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.runs import grouped, simple_policies
 from harq_train.benchmark.tasks import TASKS
 
@@ -33,7 +34,7 @@ def by_name(results: Results) -> dict[str, str]:
         "one-bit speed": speed_track(results, "one-bit"),
         "families": scores(results["overall"], "family", _SCORES | _COSTS),
         "tasks": scores(results["summary"], "task", _SCORES | {"throughput": "Throughput"}),
-        "references": references(results),
+        "references": references(),
     }
 
 
@@ -62,11 +63,12 @@ def scores(rows: Sequence[dict[str, Any]], first: str, columns: dict[str, str]) 
     return f"{table([first.title(), 'Agent', *columns.values()], *lines)}\n{_footnotes(rows)}"
 
 
-def references(results: Results) -> str:
+def references() -> str:
     def line(name: str, values: dict[str, Any]) -> list[str]:
         return [name, *(f"{values[key]:.4f}" if values.get(key) else "-" for key in _REFERENCES)]
 
-    lines = (line(name, task["references"]) for name, task in results["tasks"].items())
+    known = Published().references()
+    lines = (line(name, known[name]) for name in TASKS)
     return table(["Task", *_REFERENCES.values()], *lines)
 
 
@@ -78,17 +80,23 @@ def best_learners(results: Results) -> dict[str, dict[str, Any]]:
 
 def tier(results: Results, is_hard: bool) -> str:
     """For each task, the gap that its simple policies close, and then its best learner."""
+    learners, known = best_learners(results), Published().references()
     lines = []
-    for task, row in best_learners(results).items():
+    for task in TASKS:
         if bool(TASKS[task].tests) != is_hard:
             continue
-        simple = simple_policies(task, results["tasks"][task]["references"])
+        simple = simple_policies(task, known[task])
         closed = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
-        words = cells(row)
-        learned = f"**{words['gap_closed']}** ({words['gap_closed_interval']})"
-        lines.append([task, *closed, f"`{name_of(row)}`", learned])
+        lines.append([task, *closed, *_learner_cells(learners.get(task))])
     header = [name[0].upper() + name[1:] for name in _SIMPLE]
     return table(["Task", *header, "Best learner", "It closes (95% interval)"], *lines)
+
+
+def _learner_cells(row: dict[str, Any] | None) -> list[str]:
+    if row is None:
+        return ["none published", "-"]
+    words = cells(row)
+    return [f"`{name_of(row)}`", f"**{words['gap_closed']}** ({words['gap_closed_interval']})"]
 
 
 def headline(results: Results) -> str:
@@ -111,15 +119,15 @@ def _agents(results: Results) -> str:
         row["agent"]: {at["blocks"]: at for at in row["at"]}
         for row in speed_rows(results, "multi-bit")
     }
-    unsolved = sum(_closed(row) < SOLVED_AT for row in best_learners(results).values())
+    solved = sum(_closed(row) >= SOLVED_AT for row in best_learners(results).values())
     return (
         "**Agents.** Of the gap from conventional HARQ to the optimum, `hybrid-ppo` closes "
         f"{_closed(final['hybrid-ppo']):.1%} in {final['hybrid-ppo']['steps'] / 1e6:.0f} million "
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
-        f"Of the benchmark's {len(results['tasks'])} tasks, {unsolved} are "
+        f"Of the benchmark's {len(TASKS)} tasks, {len(TASKS) - solved} are "
         "[open](docs/results/benchmark.md#what-each-task-demands): "
-        f"no learner closes {SOLVED_AT:.0%}."
+        f"no published learner closes {SOLVED_AT:.0%}."
     )
 
 

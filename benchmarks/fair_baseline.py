@@ -41,18 +41,19 @@ SCHEDULERS: dict[str, tuple[type[OllaPolicy], bool]] = {
 }
 WHOLE, FIXED, SIZED, BY_AMI, BY_HINDSIGHT = SCHEDULERS
 OURS = "ours"
+CONSTANT = "constant rate"  # it ignores the report, and so beats OLLA where the report is useless
 PREDICTOR = " + predictor"  # after a scheduler's name: it gets the planner's predictor
 PREDICTING = (SIZED + PREDICTOR, BY_HINDSIGHT + PREDICTOR)
 
 #: By name: the environment, its arguments, and the schedulers to count beside our policy.
 LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
-    "ideal, ACK/NACK": (ACK, {}, (WHOLE, SIZED)),
+    "ideal, ACK/NACK": (ACK, {}, (CONSTANT, WHOLE, SIZED)),
     "ideal, AMI": (AMI, {}, (BY_AMI,)),
     "NR": (ACK, NR, (WHOLE, FIXED, SIZED)),
     "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
     "AMI": (AMI, BITS, (SIZED, BY_AMI)),
     "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, *PREDICTING)),
-    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (WHOLE, SIZED, *PREDICTING)),
+    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (CONSTANT, WHOLE, SIZED, *PREDICTING)),
     "Jakes, ideal, AMI": (AMI, JAKES, (BY_AMI + PREDICTOR,)),
 }
 #: More links with ACK/NACK alone, on which only the strongest policies run, under the limit.
@@ -78,6 +79,8 @@ def cases() -> Iterator[dict[str, Any]]:
                 yield _case(link, env_id, arguments, scheduler, max_outage)
     for link, arguments in OTHER_LINKS.items():
         strongest = PREDICTING if "doppler" in arguments else (SIZED,)
+        if "code" not in arguments:  # the links whose reports can be poor
+            strongest += (CONSTANT,)
         for scheduler in (*strongest, OURS):
             yield _case(link, ACK, arguments, scheduler, LIMIT)
 
@@ -94,11 +97,26 @@ def _case(
     }
 
 
+def best_constant_rate(env: Any, max_outage: float | None) -> float:
+    """Return the one rate at which conventional HARQ earns most, within the limit on loss."""
+    earned = {}
+    for rate in env.unwrapped.link.rates:
+        policy = harq_gym.fixed_policy(env, "1p", rate=rate)
+        score = harq_gym.simulate(policy, env, 500_000, SEED + 1, use_regret=False)
+        if max_outage is not None and score.outage > max_outage:
+            break  # higher rates lose still more
+        earned[rate] = score.throughput
+    return max(earned, key=earned.__getitem__)
+
+
 def measured(case: dict[str, Any]) -> dict[str, Any]:
     env = gym.make(case["env_id"], **case["env_kwargs"])
     if case["scheduler"] == OURS:
         best = harq_gym.solve(env, max_outage=case["max_outage"])
         policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
+    elif case["scheduler"] == CONSTANT:
+        settings = {"rate": best_constant_rate(env, case["max_outage"])}
+        policy = harq_gym.fixed_policy(env, "1p", **settings)
     else:
         kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
         has_predictor = case["scheduler"].endswith(PREDICTOR)

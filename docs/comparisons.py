@@ -100,7 +100,7 @@ def claim() -> str:
 
 
 def _cells(each: Contest) -> list[str]:
-    gain = f"**{each.gain:.1%}** ± {100 * each.error:.1f}"
+    gain = f"**{each.gain:.1%}** ± {math.ceil(1000 * each.error) / 10}"
     return [each.baseline["scheduler"], _earned(each.baseline), _earned(each.ours), gain]
 
 

@@ -78,9 +78,9 @@ def cases() -> Iterator[dict[str, Any]]:
             for scheduler in (*schedulers, OURS):
                 yield _case(link, env_id, arguments, scheduler, max_outage)
     for link, arguments in OTHER_LINKS.items():
-        strongest = PREDICTING if "doppler" in arguments else (SIZED,)
+        strongest = [*PREDICTING] if "doppler" in arguments else [SIZED]
         if "code" not in arguments:  # the links whose reports can be poor
-            strongest += (CONSTANT,)
+            strongest.append(CONSTANT)
         for scheduler in (*strongest, OURS):
             yield _case(link, ACK, arguments, scheduler, LIMIT)
 
@@ -116,7 +116,7 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
         policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
     elif case["scheduler"] == CONSTANT:
         settings = {"rate": best_constant_rate(env, case["max_outage"])}
-        policy = harq_gym.fixed_policy(env, "1p", **settings)
+        policy = harq_gym.fixed_policy(env, "1p", rate=settings["rate"])
     else:
         kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
         has_predictor = case["scheduler"].endswith(PREDICTOR)

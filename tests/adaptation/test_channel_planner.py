@@ -72,7 +72,7 @@ def test_a_channel_that_forgets_at_once_has_the_optimum_of_a_useless_report():
     assert nearly.bler == pytest.approx(independent.bler, abs=0.005)
 
 
-@pytest.mark.slow_except("MultiPacketHARQRate-v0")
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 def test_processes_on_independent_blocks_are_copies_that_wait_longer(env_id):
     one, five = (gym.make(env_id, harq_processes=n, **FEW) for n in (1, 5))
@@ -92,6 +92,7 @@ def test_olla_has_one_offset_and_meets_its_target_across_processes(env_id):
     assert olla.predict(env.reset(seed=0)[0])[1][0].shape == (1,)
 
 
+@pytest.mark.slow
 def test_the_predictor_beats_the_last_report_ahead_and_brackets_the_last_turn():
     link = gym.make(RATE, **LIKE_NR).unwrapped.link
     laws = predicted_laws(link)
@@ -216,6 +217,7 @@ def test_a_decoder_of_ones_own_is_not_solved_as_the_built_in_one():
         solve(link.with_parts(decoder=link.replace(decoding_spread=1).parts.decoder))
 
 
+@pytest.mark.slow
 def test_under_slow_fading_the_control_variate_keeps_the_mean_and_narrows_the_interval():
     env = gym.make(RATE, doppler=0.005, rates=[4], max_rounds=1, joint="none")
     closed_form = 4 * np.exp(-(2**4 - 1) / 10**1.6)

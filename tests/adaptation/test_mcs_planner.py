@@ -60,7 +60,7 @@ def test_ollas_inner_loop_meets_its_target_where_the_report_is_true():
     assert 0.02 < simulate(harq_gym.olla_policy(env, 0.1, 0), env, 4000).bler < 0.1
 
 
-@pytest.mark.slow_except("multi-bit")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "more", "gain"),
     [

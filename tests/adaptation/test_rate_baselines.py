@@ -111,7 +111,7 @@ def test_olla_starts_each_episode_without_an_offset():
 
 
 # From a solver written apart from this project, good to 0.003.
-@pytest.mark.slow_except("16-0.9-expected0")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("snr_db", "rho", "expected"),
     [(16, 0.9, (2.856, 3.146, 3.245)), (10, 0.98, (1.973, 2.104, 2.129))],

@@ -34,7 +34,7 @@ def test_the_optimum_is_the_reference_value(snr_db, rho, K, expected, within):
     assert simulate(best.policy, env).throughput == pytest.approx(expected, abs=within + 0.005)
 
 
-@pytest.mark.slow_except("2-more0")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("K", "more"),
     [(2, {"loss_penalty": 3}), (2, {"decoding_spread": 0.3}), (4, {"modulation": "64qam"})],
@@ -132,6 +132,7 @@ def test_a_matrix_that_outgrows_its_room_is_made_again(monkeypatch):
     assert roomy.model.transitions(roomy.action).long_run().throughput == pytest.approx(roomy.gain)
 
 
+@pytest.mark.slow
 def test_a_soft_threshold_that_beats_the_capacity_is_warned_of():
     env = gym.make(RATE, snr_db=-15, decoding_spread=0.5, max_rounds=1)
     with pytest.warns(RuntimeWarning, match="decoding_spread=0.5 does not hold at -15 dB"):

@@ -51,6 +51,7 @@ class UniformThreshold:
         return np.clip(1 - ami / 4, 0, 1)
 
 
+@pytest.mark.slow
 def test_a_users_decoder_is_simulated_from_its_survival_function():
     # Every block carries one bit, so a packet takes 1, 2, 3 or 4 rounds, each as likely.
     link = Link(fading="none", snr_db=0, rate=2.5, max_rounds=5)

@@ -97,6 +97,7 @@ def test_the_ideal_links_optimum_loses_to_a_soft_thresholds_own():
         harq_gym.ideal_link_policy(harq_gym.Link(**IDEAL))
 
 
+@pytest.mark.slow
 def test_solve_on_the_command_line_says_that_nothing_is_exact(capsys):
     text = " ".join(run(capsys, "solve", **CODED | {"snr_db": 4}).split())
     assert "predictions" in text and "simulated" in text and "Discretisation" not in text

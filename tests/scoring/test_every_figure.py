@@ -143,7 +143,7 @@ def test_the_interval_covers_the_truth_where_all_lanes_keep_step():
     assert 0 < abs(run.throughput - 3) < run.error
 
 
-@pytest.mark.slow_except("MultiPacketHARQ-v0-more0")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "more"),
     [

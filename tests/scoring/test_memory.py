@@ -162,7 +162,7 @@ class PassesOn:
         return self.policy.predict(*arguments, **options)
 
 
-@pytest.mark.slow_except("1000-episodes of 1,000 blocks")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "words"),
     [(1000, "episodes of 1,000 blocks"), (-1, "the long run"), (20, "episodes of 20 blocks")],

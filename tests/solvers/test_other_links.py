@@ -78,7 +78,7 @@ def test_reaching_the_rate_exactly_does_not_decode(tmp_path):
     assert simulate(policy, link, 12_800, use_regret=False).throughput == pytest.approx(0.5)
 
 
-@pytest.mark.slow_except("MultiPacketHARQOneBit-v0")
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", [MULTI_BIT, ONE_BIT])
 def test_shares_that_only_approach_the_rate_never_decode(env_id):
     env = gym.make(env_id, modulation="16qam", max_rounds=2)  # 4 p + 4 (1-p) is never above R = 4

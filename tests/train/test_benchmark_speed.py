@@ -103,6 +103,7 @@ def resets_every_other_lane(trial):
     return earned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spend",
     [one_block_episodes, a_lane_for_each_block, resets_whenever_a_packet_is_pending,
@@ -242,6 +243,7 @@ def by_need(ami):
     return np.stack([0.8 - 1.5 * np.asarray(ami, np.float32)], axis=-1)
 
 
+@pytest.mark.slow
 def test_a_policy_is_scored_through_the_env_that_comes_with_it():
     def learner(trial):
         env = gym.wrappers.RescaleAction(trial.make_env(), np.float32(0), np.float32(1))

@@ -79,7 +79,7 @@ def cases() -> Iterator[dict[str, Any]]:
                 yield _case(link, env_id, arguments, scheduler, max_outage)
     for link, arguments in OTHER_LINKS.items():
         strongest = [*PREDICTING] if "doppler" in arguments else [SIZED]
-        if "code" not in arguments:  # the links whose reports can be poor
+        if "code" not in arguments:  # the ideal links, which the pictures show
             strongest.append(CONSTANT)
         for scheduler in (*strongest, OURS):
             yield _case(link, ACK, arguments, scheduler, LIMIT)

@@ -48,6 +48,12 @@ def test_links_and_pictures_exist():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_the_workflow_names_tests_that_exist():
+    workflow = (ROOT / ".github/workflows/tests.yml").read_text("utf-8")
+    named = re.findall(r"tests/\S+\.py", workflow)
+    assert named and [path for path in named if not (ROOT / path).exists()] == []
+
+
 def test_what_is_generated_is_up_to_date():
     subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"], check=True)
 

@@ -55,6 +55,6 @@ jobs:
       - run: python -m pip install uv pytest
       - run: uv pip install --system --torch-backend cpu --resolution ${{ matrix.resolution }} .
       - run: >
-          pytest -q -m "not slow" tests/link/test_block.py tests/link/test_inverse.py
+          pytest -q -m "not slow" tests/envs/test_plain_link.py tests/link/test_inverse.py
           tests/envs/test_vector.py tests/scoring/test_regret.py tests/adaptation/test_rate_envs.py
       - run: harq-gym compare

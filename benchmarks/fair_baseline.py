@@ -49,7 +49,7 @@ PREDICTING = (SIZED + PREDICTOR, BY_HINDSIGHT + PREDICTOR)
 LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
     "ideal, ACK/NACK": (ACK, {}, (CONSTANT, WHOLE, SIZED)),
     "ideal, AMI": (AMI, {}, (BY_AMI,)),
-    "NR": (ACK, NR, (WHOLE, FIXED, SIZED)),
+    "NR": (ACK, NR, (CONSTANT, WHOLE, FIXED, SIZED)),
     "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
     "AMI": (AMI, BITS, (SIZED, BY_AMI)),
     "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, *PREDICTING)),
@@ -78,10 +78,8 @@ def cases() -> Iterator[dict[str, Any]]:
             for scheduler in (*schedulers, OURS):
                 yield _case(link, env_id, arguments, scheduler, max_outage)
     for link, arguments in OTHER_LINKS.items():
-        strongest = [*PREDICTING] if "doppler" in arguments else [SIZED]
-        if "code" not in arguments:  # the ideal links, which the pictures show
-            strongest.append(CONSTANT)
-        for scheduler in (*strongest, OURS):
+        strongest = PREDICTING if "doppler" in arguments else (SIZED,)
+        for scheduler in (*strongest, CONSTANT, OURS):
             yield _case(link, ACK, arguments, scheduler, LIMIT)
 
 
@@ -97,12 +95,12 @@ def _case(
     }
 
 
-def best_constant_rate(env: Any, max_outage: float | None) -> float:
+def best_constant_rate(env: Any, max_outage: float | None, blocks: int) -> float:
     """Return the one rate at which conventional HARQ earns most, within the limit on loss."""
     earned = {}
     for rate in env.unwrapped.link.rates:
         policy = harq_gym.fixed_policy(env, "1p", rate=rate)
-        score = harq_gym.simulate(policy, env, 500_000, SEED + 1, use_regret=False)
+        score = harq_gym.simulate(policy, env, blocks, SEED + 1, use_regret=False)
         if max_outage is not None and score.outage > max_outage:
             break  # higher rates lose still more
         earned[rate] = score.throughput
@@ -111,11 +109,12 @@ def best_constant_rate(env: Any, max_outage: float | None) -> float:
 
 def measured(case: dict[str, Any]) -> dict[str, Any]:
     env = gym.make(case["env_id"], **case["env_kwargs"])
+    blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
     if case["scheduler"] == OURS:
         best = harq_gym.solve(env, max_outage=case["max_outage"])
         policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
     elif case["scheduler"] == CONSTANT:
-        settings = {"rate": best_constant_rate(env, case["max_outage"])}
+        settings = {"rate": best_constant_rate(env, case["max_outage"], blocks // 16)}
         policy = harq_gym.fixed_policy(env, "1p", rate=settings["rate"])
     else:
         kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
@@ -126,7 +125,6 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
         olla = policy.policy if has_predictor else policy
         tuned_names = "target_bler", "step_db", "retransmission"
         settings = {name: getattr(olla, name) for name in tuned_names}
-    blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
     # Slow fading makes a plain count noisy. Its control variate is the capacity, and no model.
     fades_slowly = "doppler" in case["env_kwargs"]
     score = harq_gym.simulate(policy, env, blocks, SEED, use_regret=fades_slowly)

@@ -15,6 +15,7 @@ SOLVED_AT = 0.99  # of the gap
 _SCORES = {"runs": "Runs", "gap_closed": "Gap closed", "gap_closed_interval": "95% interval"}
 _COSTS = {"steps": "Blocks", "cpu_seconds": "CPU s"}
 _SIMPLE = ("constant action", "myopic", "tuned OLLA", "sized OLLA", "need-sized OLLA")
+_EARNINGS = {"throughput": "Throughput", "outage": "Outage"}
 _REFERENCES = {
     "conventional": "Conventional",
     "unique_action": "Unique action",
@@ -33,7 +34,7 @@ def by_name(results: Results) -> dict[str, str]:
         "multi-bit speed": speed_track(results, "multi-bit"),
         "one-bit speed": speed_track(results, "one-bit"),
         "families": scores(results["overall"], "family", _SCORES | _COSTS),
-        "tasks": scores(results["summary"], "task", _SCORES | {"throughput": "Throughput"}),
+        "tasks": scores(results["summary"], "task", _SCORES | _EARNINGS),
         "references": references(),
     }
 
@@ -87,14 +88,12 @@ def tier(results: Results, is_hard: bool) -> str:
             continue
         simple = simple_policies(task, known[task])
         closed = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
-        lines.append([task, *closed, *_learner_cells(learners.get(task))])
+        lines.append([task, *closed, *_learner_cells(learners[task])])
     header = [name[0].upper() + name[1:] for name in _SIMPLE]
     return table(["Task", *header, "Best learner", "It closes (95% interval)"], *lines)
 
 
-def _learner_cells(row: dict[str, Any] | None) -> list[str]:
-    if row is None:
-        return ["none published", "-"]
+def _learner_cells(row: dict[str, Any]) -> list[str]:
     words = cells(row)
     return [f"`{name_of(row)}`", f"**{words['gap_closed']}** ({words['gap_closed_interval']})"]
 

@@ -63,9 +63,9 @@ def test_the_published_results_cover_the_benchmark():
     for cell, found in grouped(runs, lambda r: (r["task"], r["agent"], r["track"])).items():
         assert sorted(run["seed"] for run in found) == list(SEEDS), cell
     final = grouped((run for run in runs if run["track"] == "final"), lambda run: run["task"])
-    easy_tier = [task for task in TASKS if not TASKS[task].tests]
-    assert [task for task in easy_tier if len({run["agent"] for run in final[task]}) < 3] == []
-    assert {run["agent"] for run in runs} == set(harq_agents.AGENTS)
+    assert [task for task in TASKS if len({run["agent"] for run in final[task]}) < 3] == []
+    for track in ("final", "speed"):
+        assert {run["agent"] for run in runs if run["track"] == track} == set(harq_agents.AGENTS)
 
 
 def test_the_api_page_has_every_public_name():

@@ -6,6 +6,7 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_gym.interop import task_of
+from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.tasks import TASKS
 from harq_train.cli.policies import SHIPPED, shipped_folder
 
@@ -27,6 +28,15 @@ def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_
         assert score.throughput == pytest.approx(unique, abs=1e-3)
     else:
         assert score.throughput - score.error > unique
+
+
+@pytest.mark.slow
+def test_compare_finds_an_agent_for_the_jakes_link_that_beats_every_olla():
+    env = gym.make("harq/one-bit-jakes-cqi-v0")
+    agent = harq_agents.load(shipped_folder(task_of(env)))
+    score = harq_gym.simulate(agent, gym.make(agent.env_id, **agent.env_kwargs), 200_000)
+    simple = Published().references()["one-bit-jakes-cqi"]["simple_policies"]
+    assert score.throughput - score.error > max(each["throughput"] for each in simple.values())
 
 
 @pytest.mark.slow

@@ -3,7 +3,6 @@
 cd train && harq-gym benchmark --out ../out/torch --agents torch_learner:learn --track both
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,19 @@ import torch
 from torch import nn
 
 
+class GreedyPolicy:
+    """A plain function would do too, but `predict` gets many lanes at once, which is quicker."""
+
+    def __init__(self, Q: nn.Module) -> None:
+        self.Q = Q
+
+    def predict(self, obs: np.ndarray, **_: Any) -> tuple[np.ndarray, None]:
+        return self.Q(torch.tensor(obs)).argmax(dim=-1).numpy(), None
+
+
 def learn(
     trial: Any, gamma: float = 0.8, learning_rate: float = 0.01, epsilon: float = 0.5
-) -> Callable[[np.ndarray], np.ndarray]:
+) -> GreedyPolicy:
     """Send at most `trial.blocks` blocks, and return the policy. `--set` changes the settings."""
     torch.manual_seed(trial.seed)
     lanes = max(int(trial.blocks**0.5 / 2), 1)  # parallel copies of the link
@@ -40,4 +49,4 @@ def learn(
         optimizer.step()
         schedule.step()
 
-    return lambda obs: Q(torch.tensor(obs)).argmax(dim=-1).numpy()
+    return GreedyPolicy(Q)

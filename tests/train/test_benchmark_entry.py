@@ -16,6 +16,7 @@ from harq_train.benchmark import published, run_trial
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.runs import caveat_of, credit
 from harq_train.benchmark.tasks import TASKS
+from harq_train.cli import terminal
 
 EXAMPLES = Path(__file__).parents[2] / "train"
 CONVENTIONAL, OPTIMUM = 2.9953, 3.5754  # of k2-sc-16db
@@ -113,6 +114,17 @@ def test_one_command_runs_both_tracks_with_settings_among_the_published(cli, tmp
     shutil.rmtree("out/runs/k2-sc-16db/entrant@learn/seed-1")
     assert "[1/1] k2-sc-16db entrant:learn seed 1" in cli(words, "action=1").err
     assert "action was 1, is now 0.5" in cli(words, "action=0.5").refusal
+
+
+def test_a_table_too_wide_for_the_terminal_keeps_every_name_and_number(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    intervals = [f"10{budget}.0 to 20{budget}.0" for budget in range(6)]
+    wide = terminal.table(["agent", *"abcdef"], [["model-based", *intervals]])
+    terminal.Answer({}, [wide]).print(as_json=False)
+    lines = capsys.readouterr().out.splitlines()
+    named = " ".join(line for line in lines if line.startswith(" model-based "))
+    assert [each for each in intervals if each not in named] == []
+    assert max(map(len, lines)) <= 80
 
 
 @pytest.mark.slow

@@ -34,6 +34,8 @@ class Columns(NamedTuple):
 
 Shown = str | Columns
 _NARROWEST = 80  # a narrower terminal wraps the lines, which beats cutting a number short
+_NAME_WIDTH = 12  # a longer name may fold
+_GUTTER = 2  # between two columns
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,8 @@ class Answer:
             if isinstance(part, str):
                 console.print(Text(one_line(part)))
             else:
-                console.print(_drawn(part))
+                for piece in _split_to_fit(part, console.width):
+                    console.print(_drawn(piece))
 
 
 def one_line(text: object) -> str:
@@ -72,6 +75,22 @@ def tell(message: object) -> None:
 
 def table(headers: Sequence[str], rows: Sequence[Sequence[str]], names: int = 1) -> Columns:
     return Columns(headers, rows, names)
+
+
+def _split_to_fit(columns: Columns, width: int) -> Iterator[Columns]:
+    """Numbers that do not fit beside the names go into a further table, which repeats the names."""
+    headers, rows, names = columns
+    widths = [max(map(len, column)) for column in zip(headers, *rows, strict=True)]
+    room = width - sum(min(each, _NAME_WIDTH) + _GUTTER for each in widths[:names])
+    pieces: list[list[int]] = [[]]
+    for column in range(names, len(headers)):
+        if pieces[-1] and sum(widths[each] + _GUTTER for each in (*pieces[-1], column)) > room:
+            pieces.append([])
+        pieces[-1].append(column)
+    for piece in pieces:
+        kept = [*range(names), *piece]
+        header, *lines = ([line[column] for column in kept] for line in (headers, *rows))
+        yield Columns(header, lines, names)
 
 
 def _drawn(columns: Columns) -> Table:

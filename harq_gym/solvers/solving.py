@@ -18,7 +18,6 @@ from harq_gym.solvers.outage_limit import solve_within_outage
 from harq_gym.solvers.solution import OPTIMUM, Solution
 
 _CHECKING_BLOCKS = 2e6
-_LARGE_ERROR = 5e-3  # of the highest rate
 
 
 def solve(
@@ -98,8 +97,15 @@ def _checked_by_a_count(best: Solution) -> Solution:
     penalty = task.link.loss_penalty
     miss = abs(best._long_run.reward(penalty) - earned.reward(penalty))
     error = miss + noise if miss > best.error + noise else best.error
-    tolerance = best._refined_to or _LARGE_ERROR * task.link.max_rate
+    tolerance = best._refined_to or _large_error(best)
     return replace(best, _find_error=lambda: error, _refined_to=tolerance)
+
+
+def _large_error(best: Solution) -> float:
+    """Return 0.5% of the highest rate or 2% of the reward, whichever is less."""
+    max_rate = best._task.link.max_rate
+    reward = max(abs(best.reward), 0.1 * max_rate)  # near 0, any error would count as large
+    return min(0.005 * max_rate, 0.02 * reward)
 
 
 def beyond_capacity(link: Link, throughput: float) -> str | None:

@@ -15,6 +15,7 @@ from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.simulation import (
     Schedule,
     episode_of,
+    fades_slowly,
     has_long_memory,
     is_trapped,
     restarts,
@@ -85,6 +86,10 @@ def _quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
         score = _solved(adapter, kind, _QUICK_GRID)
         if score:
             return score
+    if fades_slowly(adapter):
+        # Short lanes would meet only a fade or two. This control variate needs no solver.
+        schedule = schedule_for(adapter, kind, _CHECKING_STEPS)
+        return simulated(adapter, kind, schedule, seed=0, use_regret=True)
     schedule = schedule_for(adapter, kind, _QUICK_LANES * _QUICK_BLOCKS)
     needs_episodes = task.link.parts.mean.moves or adapter.has_short_episodes
     if not (schedule.episode and needs_episodes) and not kind.is_stepped_from_python:

@@ -121,7 +121,7 @@ def simulated(
     if blocks / tallies.episodes < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
         # A wrapper ends episodes so often that what they cut off must count.
         tallies.td_errors[:] = 0
-    if use_regret and _fades_slowly(adapter) and schedule.lanes >= _FEWEST_LANES:
+    if use_regret and fades_slowly(adapter) and schedule.lanes >= _FEWEST_LANES:
         by_lane = Totals(*np.sum(tallies.totals, axis=1)).per_block()
         tallies.td_errors[:] = luck_of_fading(by_lane, task.link) * tallies.totals.blocks
     lanes_in_step = kind is PolicyKind.STOCHASTIC or (
@@ -130,7 +130,7 @@ def simulated(
     return replace(_estimate(adapter, tallies, lanes_in_step), episode_length=schedule.episode)
 
 
-def _fades_slowly(adapter: PolicyAdapter) -> bool:
+def fades_slowly(adapter: PolicyAdapter) -> bool:
     """Whether the luck of the fading can serve as the control variate, in place of TD errors.
 
     The mean capacity must be known, so the mean SNR must not move, nor may a wrapper set it.

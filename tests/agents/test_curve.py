@@ -3,8 +3,12 @@ import pytest
 from stable_baselines3 import PPO
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import harq_agents
 import harq_gym
 from harq_agents import ExactScoreCallback, make_vec_env
+from harq_gym.plots import learning_curves
+from harq_gym.scoring import quick_estimate
+from harq_train.cli.policies import SHIPPED
 
 
 @pytest.mark.slow
@@ -56,3 +60,20 @@ def test_a_simulated_point_agrees_with_a_long_simulation(tmp_path, train_small):
     assert point["throughput"] == pytest.approx(score.throughput, abs=0.06)
     assert point["reward"] == pytest.approx(score.reward, abs=0.08)
     assert point["outage"] == pytest.approx(score.outage, abs=0.015)
+
+
+@pytest.mark.slow
+def test_a_point_on_a_slow_channel_is_not_carried_by_the_luck_of_the_fading():
+    agent = harq_agents.load(SHIPPED / "one-bit-jakes-cqi")
+    env = gym.make(agent.env_id, **agent.env_kwargs)
+    score = harq_gym.simulate(agent, env, 400_000, seed=5)
+    assert quick_estimate(agent, env).throughput == pytest.approx(score.throughput, abs=0.015)
+
+
+def test_a_simulated_curve_is_drawn_with_its_score_in_the_table_and_fits_the_frame():
+    rows = [{"reward": 3.0, "gap_closed": 0.0}, {"reward": 4.0, "kind": "planner"}]
+    lucky = [{"steps": 100, "reward": 4.3, "exact": False}]
+    (axes,) = learning_curves(rows, {"mine": lucky}, "", False, {"mine": 3.9}).axes
+    heights = {line.get_label(): line.get_ydata()[-1] for line in axes.lines}
+    assert heights["mine, final score in the table"] == 3.9
+    assert axes.get_ylim()[1] > 4.3

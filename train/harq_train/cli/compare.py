@@ -68,7 +68,11 @@ def _draw(comparison: Comparison, contenders: Sequence[Contender], args: Namespa
     curves = {name: each.curve for name, each in list(captioned.items())[: plots.MOST_POLICIES]}
     if any(curves.values()):
         title, is_penalised = headline(comparison.task), bool(comparison.task.link.loss_penalty)
-        figures["learning"] = plots.learning_curves(comparison.rows, curves, title, is_penalised)
+        rewards = {row["policy"]: row["reward"] for row in comparison.rows}
+        final_rewards = {name: rewards[captioned[name].name] for name in curves}
+        figures["learning"] = plots.learning_curves(
+            comparison.rows, curves, title, is_penalised, final_rewards
+        )
     if args.frontier:
         figures["frontier"] = comparison.plot("frontier")
     paths = [args.out / f"{name}.{args.format}" for name in figures]

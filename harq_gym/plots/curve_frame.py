@@ -14,8 +14,8 @@ def frame_curves(
 ) -> None:
     """Draw the named reference `levels`, and zoom in on them and on where the curves end.
 
-    An untrained policy can be far below, and would squeeze all that matters into a sliver. A learner
-    can pass a planner, so the frame also reaches the `highest` point of any curve.
+    An untrained policy can be far below, and would squeeze all that matters into a sliver.
+    A learner can pass a planner, so the frame also reaches the `highest` point of any curve.
     """
     for name, level in levels.items():
         axes.axhline(level, color=style.GREY, linewidth=0.9, zorder=1)

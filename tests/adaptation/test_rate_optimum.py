@@ -197,7 +197,7 @@ def test_over_a_spread_the_optimum_is_the_mean_of_the_steady_ones(env_id, moving
 
 
 @pytest.mark.slow
-def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates():
+def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates(short_counts):
     env = gym.make(RATE, max_episode_steps=-1)
     table = harq_gym.compare({"mine": harq_gym.olla_policy(env, 0.25)}, env)
     rows = {row["policy"]: row for row in table.rows}

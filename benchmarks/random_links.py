@@ -68,10 +68,10 @@ def _random_rate(rng: np.random.Generator, link: Arguments) -> float:
     """Half the time a constellation's top, a half or a multiple of it, or a hair from those."""
     top = BITS_PER_SYMBOL.get(link["modulation"])
     if top and rng.random() < 0.5:
-        rate = top * one_of(rng, 0.5, 1, 1, 2, 3) + one_of(rng, 0, 0, 0, -0.01, 0.01)
+        rate = top * one_of(rng, 0.5, 1, 1, 2, 3) + one_of(rng, 0, 0, -0.001, -0.01, 0.01)
     else:
-        rate = one_of(rng, 0.01, 16, *rng.uniform(0.2, 9, 14).tolist())
-    return round(min(rate, 16), 2)
+        rate = one_of(rng, 0.01, 16, *rng.uniform(0.2, 9, 14).round(2).tolist())
+    return round(min(rate, 16), 3)
 
 
 def _chosen_rates(rng: np.random.Generator, link: Arguments) -> Arguments:

@@ -45,5 +45,5 @@ def learning_curves(
         earned = "mean reward" if is_penalised else "throughput"
         axes.set_ylabel(f"{earned} (bits per channel use)")
         figure.legend(loc="outside lower center", ncols=2)
-        figure.suptitle(f"The policy's score during training\n{style.title(title)}")
+        figure.suptitle(f"The policy's long-run score during training\n{style.title(title)}")
     return figure

@@ -2,6 +2,8 @@
 
 import pickle
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -258,3 +260,21 @@ def test_a_soft_threshold_just_above_the_constellations_top_is_counted():
     env = gym.make("MultiPacketHARQRate-v0", max_rounds=2, **link)
     score = harq_gym.evaluate(harq_gym.conventional_policy(env), env)
     assert score.throughput == pytest.approx(0.15866 * 4.01 / 2, abs=0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "max_rounds"), [(7.999, 2), (11.999, 3), (11.99, 4)])
+def test_a_rate_just_below_a_multiple_of_the_constellations_top_is_scored_right(rate, max_rounds):
+    """The right value comes from drawing each packet's blocks here, with no environment."""
+    link = {"snr_db": 22, "modulation": "16qam", "csi_correlation": 0, "joint": "none"}
+    env = gym.make(RATE, max_rounds=max_rounds, rates=[rate], **link)
+    snrs = np.random.default_rng(0).exponential(10**2.2, 400_000 * max_rounds)
+    carried = env.unwrapped.link.parts.input.carries(snrs).reshape(-1, max_rounds)
+    is_decoded = carried.cumsum(axis=1) >= rate
+    blocks = 1 + (~is_decoded[:, :-1]).sum(axis=1)
+    right = rate * is_decoded[:, -1].mean() / blocks.mean()
+    with warnings.catch_warnings(action="ignore"):  # that the optimum's error is large
+        score = harq_gym.evaluate(harq_gym.fixed_policy(env, "1p", 1.0, rate), env)
+        best = harq_gym.solve(env)
+    assert score.throughput == pytest.approx(right, abs=0.012)
+    assert best.throughput == pytest.approx(right, abs=best.error + 0.006)

@@ -27,7 +27,7 @@ from harq_gym.mdp.adaptation.sizes import (
 from harq_gym.mdp.adaptation.states import RateStates
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import Evaluation, decide_all
-from harq_gym.mdp.saturation import saturates
+from harq_gym.mdp.saturation import barely_in_reach, saturates
 from harq_gym.mdp.transitions import LongRun
 
 _MOST_QUERIES = 1.5e6
@@ -43,11 +43,12 @@ def evaluate_rate_policy(
     """Return the policy's figures, or None if it must be counted instead.
 
     That is so if it heeds the last block's ACKs, or shares blocks on a link that can have two
-    packets pending or that `saturates`. The error is the distance from grids half as fine.
+    packets pending or that `saturates`. It is also so if a rate is `barely_in_reach`. The error is
+    the distance from grids half as fine.
     """
-    if task.history:
-        return None
     link = task.link
+    if task.history or barely_in_reach(link):
+        return None
     fineness *= min(grid.cells / _CELLS_AT_FULL_SIZE, _FINER) if grid else _FINER
     sizes = default_sizes(link.replace(max_rounds=2) if has_pairs(link) else link)
     if (rough := _long_run(policy, task, sizes.scaled(fineness / 2))) is None:

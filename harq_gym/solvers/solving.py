@@ -10,12 +10,12 @@ from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.counting import count
 from harq_gym.mdp.grid import Grid, checked_grid
-from harq_gym.mdp.policy_evaluation import SOLVED
-from harq_gym.mdp.saturation import saturates
+from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
+from harq_gym.mdp.saturation import barely_in_reach, saturates
 from harq_gym.policies.base import Baseline
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.outage_limit import solve_within_outage
-from harq_gym.solvers.solution import OPTIMUM, Solution
+from harq_gym.solvers.solution import FITTED, OPTIMUM, Solution
 
 _CHECKING_BLOCKS = 2e6
 
@@ -79,12 +79,17 @@ def solve(
             best = solve_within_outage(task, max_outage, method, grid, tolerance)
         if grid is None and tolerance != math.inf and saturates(task.link):
             best = _checked_by_a_count(best)
-        tolerance = tolerance or best._refined_to or math.inf
+        # A count's error is known already. Any other would take longer to find than the solve.
+        is_counted = best.method in (FITTED, SIMULATED)
+        tolerance = (
+            tolerance or best._refined_to or (_large_error(best) if is_counted else math.inf)
+        )
         if tolerance < math.inf and best.error > tolerance:
             reached = f"an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
             warnings.warn(f"the solver reached {reached}", RuntimeWarning, stacklevel=2)
-    if caveat := beyond_capacity(task.link, best.throughput):
-        warnings.warn(caveat, RuntimeWarning, stacklevel=2)
+    for caveat in (beyond_capacity(task.link, best.throughput), _finer_than_the_grid(task.link)):
+        if caveat:
+            warnings.warn(caveat, RuntimeWarning, stacklevel=2)
     return best
 
 
@@ -97,15 +102,13 @@ def _checked_by_a_count(best: Solution) -> Solution:
     penalty = task.link.loss_penalty
     miss = abs(best._long_run.reward(penalty) - earned.reward(penalty))
     error = miss + noise if miss > best.error + noise else best.error
-    tolerance = best._refined_to or _large_error(best)
+    tolerance = best._refined_to or min(0.005 * task.link.max_rate, _large_error(best))
     return replace(best, _find_error=lambda: error, _refined_to=tolerance)
 
 
 def _large_error(best: Solution) -> float:
-    """Return 0.5% of the highest rate or 2% of the reward, whichever is less."""
-    max_rate = best._task.link.max_rate
-    reward = max(abs(best.reward), 0.1 * max_rate)  # near 0, any error would count as large
-    return min(0.005 * max_rate, 0.02 * reward)
+    """Return 2% of the reward. A reward near 0 counts as a tenth of the highest rate."""
+    return 0.02 * max(abs(best.reward), 0.1 * best._task.link.max_rate)
 
 
 def beyond_capacity(link: Link, throughput: float) -> str | None:
@@ -117,6 +120,17 @@ def beyond_capacity(link: Link, throughput: float) -> str | None:
         "dB: packets that draw a low threshold decode from almost nothing, so that a throughput "
         f"of {throughput:.3g} passes the capacity of {link.ergodic_capacity:.3g}. Lower the "
         "spread, or raise the SNR or the rates"
+    )
+
+
+def _finer_than_the_grid(link: Link) -> str | None:
+    """A warning if the solver of rates cannot tell how much of a block a packet can spare."""
+    if not (link.rates and link.can_share and barely_in_reach(link)):
+        return None
+    return (
+        f"one of the rates lies just below a multiple of {link.modulation}'s bits per symbol. The "
+        "solver's grid is too coarse for that, so its policy may be far from the best. Leave that "
+        "rate out, or use joint='none'"
     )
 
 

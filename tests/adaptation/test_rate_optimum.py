@@ -1,7 +1,6 @@
 """The optimum of link adaptation, against reference values, the fixed-rate solver and counts."""
 
 import pickle
-
 import warnings
 
 import gymnasium as gym
@@ -273,8 +272,17 @@ def test_a_rate_just_below_a_multiple_of_the_constellations_top_is_scored_right(
     is_decoded = carried.cumsum(axis=1) >= rate
     blocks = 1 + (~is_decoded[:, :-1]).sum(axis=1)
     right = rate * is_decoded[:, -1].mean() / blocks.mean()
-    with warnings.catch_warnings(action="ignore"):  # that the optimum's error is large
-        score = harq_gym.evaluate(harq_gym.fixed_policy(env, "1p", 1.0, rate), env)
-        best = harq_gym.solve(env)
+    score = evaluate(harq_gym.fixed_policy(env, "1p", 1.0, rate), env)
     assert score.throughput == pytest.approx(right, abs=0.012)
+    with warnings.catch_warnings(action="ignore"):  # that the optimum's error is large
+        best = solve(env)
     assert best.throughput == pytest.approx(right, abs=best.error + 0.006)
+    assert best.error < 0.05 * right
+
+
+@pytest.mark.slow
+def test_solve_warns_that_it_cannot_share_blocks_well_at_such_a_rate(monkeypatch):
+    monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e5)
+    env = gym.make(ONE_BIT, max_rounds=2, snr_db=22, modulation="16qam", rates=[2, 7.999])
+    with pytest.warns(RuntimeWarning, match="just below a multiple of 16qam's bits"):
+        solve(env)

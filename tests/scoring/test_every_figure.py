@@ -174,3 +174,11 @@ def test_an_error_that_is_small_beside_the_rate_but_not_beside_the_reward_is_war
     with pytest.warns(RuntimeWarning, match="reached an error"):
         best = harq_gym.solve(env)
     assert 0.02 * abs(best.reward) < best.error < 0.005 * 16
+
+
+@pytest.mark.slow
+def test_a_large_error_of_a_planner_on_real_bits_is_warned_of():
+    link = {"code": "ldpc", "blocklength": 96, "snr_db": 14, "modulation": "16qam", "rate": 3.8}
+    env = gym.make("MultiPacketHARQOneBit-v0", max_rounds=1, **link)
+    with pytest.warns(RuntimeWarning, match="reached an error"):
+        harq_gym.solve(env)

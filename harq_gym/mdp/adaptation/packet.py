@@ -173,9 +173,10 @@ class AmiChain(PacketChain):
         """Return where a packet with this AMI stands among the nodes, as a fraction between two.
 
         With m bits a symbol, a packet that lacks j m bits or more needs over j blocks at any SNR.
-        So its value jumps there. If a jump lies between the two nodes, the packet stands wholly on
-        the node on its own side. Where blocks are shared it is only ever moved down, or the solver
-        would choose the shares that are rounded up.
+        So its value jumps there. If a jump lies between the two nodes, a packet below the jump
+        stands on the lower node. One above it stands where it keeps its chance of decoding in the
+        fewest blocks. Where blocks are shared it is only ever moved down, or the solver would
+        choose the shares that are rounded up.
         """
         step = self.steps[rate_index].astype(ami.dtype)
         place = ami * (1 / step)
@@ -189,8 +190,18 @@ class AmiChain(PacketChain):
         below = np.floor(place)
         above = np.ceil(place)
         if not self.link.can_share:
-            place = np.where(below * step <= jump_below, above, place)
+            # Each of the fewest blocks may fall short of the top by about what is to spare.
+            from_ami = self._chance_of_carrying(top - (ami - jump_below))
+            from_above = self._chance_of_carrying(top - (above * step - jump_below))
+            upward = (from_ami / np.maximum(from_above, 1e-30)) ** (whole_blocks_lacking + 1)
+            place = np.where(below * step <= jump_below, below + upward.clip(max=1), place)
         return np.where(above * step > jump_above, below, place)
+
+    def _chance_of_carrying(self, bits: Array) -> Array:
+        """Return P(a whole block carries more than so many bits per symbol), over all reports."""
+        by_bin = self.channel.reports.weights @ self.channel.law
+        above_edge = np.r_[np.cumsum(by_bin[::-1])[::-1], 0]
+        return np.interp(bits, self._carried[:, 0], above_edge).astype(bits.dtype)
 
     def moments(self, rounds: int, *powers: int) -> Array:
         """Return E[(1 if it fails, else 0) x place^power], by power, share, report and state."""

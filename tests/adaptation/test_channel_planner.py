@@ -225,3 +225,12 @@ def test_under_slow_fading_the_control_variate_keeps_the_mean_and_narrows_the_in
     quiet, plain = (simulate(policy, env, 200_000, 0, use_regret=each) for each in (True, False))
     assert quiet.throughput == pytest.approx(closed_form, abs=1.5 * quiet.error)
     assert quiet.error < 0.5 * plain.error
+
+
+@pytest.mark.slow
+def test_a_loop_that_the_link_never_enters_does_not_stop_the_planner():
+    """At 65 dB nothing is left to chance, so shared blocks can repeat for ever."""
+    channel = {"correlation": 0.99, "csi_delay": 64, "csi_period": 5, "snr_db": 65}
+    rates = [0.01, 0.28, 1.08, 1.99, 6.38, 7.73, 8.8]
+    env = gym.make(IDS[0], max_rounds=2, modulation="qpsk", rates=rates, **channel)
+    assert solve(env).throughput == pytest.approx(1.99, abs=0.005)

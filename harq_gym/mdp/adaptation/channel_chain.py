@@ -43,13 +43,19 @@ class ChainWithChannel(NamedTuple):
         rewards = rewards.reshape(len(self.row_of), -1)
         tolerance = _TOLERANCE * np.abs(rewards).max()
         D = np.zeros(rewards.shape)
+        gains = []
         for _ in range(_MOST_SWEEPS):
             by_report = (self.matrix @ D.ravel())[self.row_of]
             T = rewards + by_report @ self.channel.next_report.T
             change = T - T[0] - D
             D += _STEP * change
+            gains.append(float(self.channel.state_weights @ T[0]))
             if np.abs(change).max() <= tolerance:
-                return float(self.channel.state_weights @ T[0]), D.ravel()
+                return gains[-1], D.ravel()
+        # Values grow for ever in a closed loop of states. If the link never enters that loop from
+        # idle, the gain settles all the same.
+        if np.ptp(gains[_MOST_SWEEPS // 2 :]) <= tolerance:
+            return gains[-1], D.ravel()
         raise RuntimeError(f"the policy's values did not settle in {_MOST_SWEEPS} sweeps")
 
     def long_run(self) -> LongRun:

@@ -18,6 +18,8 @@ from harq_gym.mdp.krylov import solve_linear
 # relative values. Forgetting this little per block always gives it some, and changes no digit
 # shown.
 DISCOUNT = 1 - 1e-8
+# A link can take 1e16 blocks to fall into a trap, which double precision cannot tell from never.
+_STAYING_OUTSIDE = 1 - 1e-12
 _MOST_POLISHING_SWEEPS = 20
 
 
@@ -50,9 +52,9 @@ def long_run_distribution(matrix: sparse.csr_array, singles: int) -> Array:
     traps = _reachable_closed_classes(matrix, singles)
     weights = [1.0]
     if len(traps) > 1:
-        outside = ~np.any(traps, axis=0)
+        outside = _STAYING_OUTSIDE * ~np.any(traps, axis=0)
         visits = solve_linear(lambda x: x - outside * flow(x), np.eye(1, singles)[0])
-        weights = [flow(visits)[trap].sum() for trap in traps]
+        weights = [max(flow(visits)[trap].sum(), 1e-300) for trap in traps]
 
     distribution = np.zeros(matrix.shape[0])
     for trap, weight in zip(traps, weights, strict=True):

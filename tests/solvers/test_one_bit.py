@@ -261,3 +261,11 @@ def test_more_feedback_bits_climb_from_one_bit_to_the_optimum():
     assert ladder[-1].throughput - ladder[-2].throughput < 1e-3
     run = simulate(ladder[2].policy, envs[1], 2_000_000, use_regret=False)
     assert run.throughput == pytest.approx(ladder[2].throughput, abs=2 * run.error)
+
+
+@pytest.mark.slow
+def test_an_action_that_takes_almost_for_ever_to_trap_the_link_does_not_stop_the_solver():
+    """The channel is so steady and strong that every packet decodes in its first block."""
+    channel = {"snr_db": 30.5, "fading": "rician", "fading_shape": 100, "decoding_spread": 0.1}
+    env = gym.make("MultiPacketHARQOneBit-v0", rate=8.11, joint="sc", loss_penalty=4, **channel)
+    assert solve(env).throughput == pytest.approx(8.11, abs=1e-4)

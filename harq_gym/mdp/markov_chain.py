@@ -54,7 +54,9 @@ def long_run_distribution(matrix: sparse.csr_array, singles: int) -> Array:
     if len(traps) > 1:
         outside = _STAYING_OUTSIDE * ~np.any(traps, axis=0)
         visits = solve_linear(lambda x: x - outside * flow(x), np.eye(1, singles)[0])
-        weights = [max(flow(visits)[trap].sum(), 1e-300) for trap in traps]
+        arrivals = flow(visits)
+        # Rounding can leave a trap that is hardly ever reached with a weight of 0 or less.
+        weights = [max(arrivals[trap].sum(), 1e-300) for trap in traps]
 
     distribution = np.zeros(matrix.shape[0])
     for trap, weight in zip(traps, weights, strict=True):

@@ -39,8 +39,7 @@ def learning_curves(
                 label = f"{style.literal(name)}, final score in the table"
                 axes.axhline(final_rewards[name], label=label, color=look["color"], ls=":")
         lowest_end = min(curve[-1]["reward"] for curve in curves.values() if curve)
-        highest = max(point["reward"] for curve in curves.values() for point in curve)
-        frame_curves(axes, levels, lowest_end, highest)
+        frame_curves(axes, levels, lowest_end)
         axes.set_xlim(left=0)
         earned = "mean reward" if is_penalised else "throughput"
         axes.set_ylabel(f"{earned} (bits per channel use)")

@@ -18,6 +18,7 @@ from harq_gym.solvers.outage_limit import solve_within_outage
 from harq_gym.solvers.solution import FITTED, OPTIMUM, Solution
 
 _CHECKING_BLOCKS = 2e6
+_ERROR_AT_THE_TOP = 5e-3  # of the highest rate: the most that a saturating link may have unwarned
 
 
 def solve(
@@ -79,11 +80,7 @@ def solve(
             best = solve_within_outage(task, max_outage, method, grid, tolerance)
         if grid is None and tolerance != math.inf and saturates(task.link):
             best = _checked_by_a_count(best)
-        # A count's error is known already. Any other would take longer to find than the solve.
-        is_counted = best.method in (FITTED, SIMULATED)
-        tolerance = (
-            tolerance or best._refined_to or (_large_error(best) if is_counted else math.inf)
-        )
+        tolerance = tolerance or _error_to_warn_at(best)
         if tolerance < math.inf and best.error > tolerance:
             reached = f"an error of {best.error:.2g}, not the tolerance {tolerance:.2g}"
             warnings.warn(f"the solver reached {reached}", RuntimeWarning, stacklevel=2)
@@ -102,8 +99,17 @@ def _checked_by_a_count(best: Solution) -> Solution:
     penalty = task.link.loss_penalty
     miss = abs(best._long_run.reward(penalty) - earned.reward(penalty))
     error = miss + noise if miss > best.error + noise else best.error
-    tolerance = best._refined_to or min(0.005 * task.link.max_rate, _large_error(best))
+    tolerance = best._refined_to or min(_ERROR_AT_THE_TOP * task.link.max_rate, _large_error(best))
     return replace(best, _find_error=lambda: error, _refined_to=tolerance)
+
+
+def _error_to_warn_at(best: Solution) -> float:
+    """Return the tolerance that holds if the user gave none."""
+    if best._refined_to:
+        return best._refined_to
+    if best.method in (FITTED, SIMULATED):  # a count has found the error already
+        return _large_error(best)
+    return math.inf  # finding the error would take longer than the solve did
 
 
 def _large_error(best: Solution) -> float:

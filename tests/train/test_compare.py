@@ -129,7 +129,7 @@ def test_a_gap_within_the_solvers_error_is_called_undefined(cli):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_counts")
-def test_one_bit_names_the_one_bit_form_of_a_runs_own_environment(cli, tmp_path, short_counts):
+def test_one_bit_names_the_one_bit_form_of_a_runs_own_environment(cli, tmp_path):
     link = "--env MultiPacketHARQRateOneBit-v0 --joint none --rates 2,4"
     cli("train --steps 1024 --set lanes=32", link, "--out", tmp_path / "run")
     assert cli("evaluate --one-bit --json", tmp_path / "run").data["env_id"] == link.split()[1]

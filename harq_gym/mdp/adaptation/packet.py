@@ -190,12 +190,27 @@ class AmiChain(PacketChain):
         below = np.floor(place)
         above = np.ceil(place)
         if not self.link.can_share:
-            # Each of the fewest blocks may fall short of the top by about what is to spare.
-            from_ami = self._chance_of_carrying(top - (ami - jump_below))
-            from_above = self._chance_of_carrying(top - (above * step - jump_below))
-            upward = (from_ami / np.maximum(from_above, 1e-30)) ** (whole_blocks_lacking + 1)
-            place = np.where(below * step <= jump_below, below + upward.clip(max=1), place)
+            upward = self._weight_of_node_above(
+                packet_spares=ami - jump_below,
+                node_spares=above * step - jump_below,
+                blocks=whole_blocks_lacking + 1,
+            )
+            place = np.where(below * step <= jump_below, below + upward, place)
         return np.where(above * step > jump_above, below, place)
+
+    def _weight_of_node_above(
+        self, packet_spares: Array, node_spares: Array, blocks: Array
+    ) -> Array:
+        """Return a packet's chance of decoding in so many blocks, over that of the node above it.
+
+        Full blocks would bring each of the two more than it lacks, by the bits that it *spares*.
+        It decodes, roughly, if none of the blocks falls short of a full one by more than that.
+        """
+        top = self.link.parts.input.bits_per_symbol
+        packet_chance = self._chance_of_carrying(top - packet_spares)
+        node_chance = self._chance_of_carrying(top - node_spares)
+        ratio_per_block = packet_chance / np.maximum(node_chance, 1e-30)
+        return np.minimum(ratio_per_block**blocks, 1)
 
     def _chance_of_carrying(self, bits: Array) -> Array:
         """Return P(a whole block carries more than so many bits per symbol), over all reports."""

@@ -59,8 +59,7 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     unique = references["unique_action"]
     if one_bit and unique and 0.06 < (unique - zero) / (best - zero) < 0.94:
         levels["unique action"] = unique  # any nearer, and the labels would overlap
-    highest = max((point["throughput"] for run in runs for point in run["curve"]), default=best)
-    frame_curves(learning, levels, lowest_end=zero, highest=highest)
+    frame_curves(learning, levels, lowest_end=zero)
     learning.set_ylabel("throughput")
     first, last = learning.get_xlim()
     learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 500 * first else (1,)))

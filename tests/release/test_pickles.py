@@ -96,6 +96,66 @@ RESULTS = {
     "link": lambda: harq_gym.Link(snr_file="snrs.txt", snr_db=9),
 }
 
+# Links whose channel has a memory, or whose report is biased. They are tiny, to keep files small.
+TINY = FEW_RATES | K2
+ALONE = TINY | {"joint": "none"}
+JAKES = {"doppler": 0.02, "csi_delay": 2, "csi_period": 2, "harq_processes": 2}
+BIASED = {"csi_bias_spread_db": 2}
+LOG = {"snr_trace": 10 + 4 * np.sin(np.arange(400) / 7) + np.cos(np.arange(400)), "fading": "none"}
+SLOT = MCS | {"joint": "none", "ofdm_symbols": 4, "cqi_table": 1}
+#: These are stored with the observations that they met, so they owe nothing to today's link.
+REPLAYED = {
+    "planner, predictor": (solved(), RATE, TINY | JAKES),
+    "planner, predictor, one-bit": (solved(), RATE_ONE_BIT, TINY | JAKES | {"cqi_table": 1}),
+    "planner, outer loop": (solved(), RATE, TINY | BIASED),
+    "planner, outer loop, one-bit": (solved(), RATE_ONE_BIT, TINY | BIASED),
+    "planner, both": (solved(), RATE, ALONE | JAKES | BIASED),
+    "planner, both, one-bit": (solved(), RATE_ONE_BIT, TINY | JAKES | BIASED),
+    "planner, log": (solved(), RATE, ALONE | LOG),
+    "planner, log, one-bit": (solved(), RATE_ONE_BIT, TINY | LOG),
+    "planner, real bits": (solved(), RATE_ONE_BIT, SLOT | JAKES | BIASED),
+    "amc, predictor": (named("amc_policy"), RATE, TINY | JAKES),
+    "conventional, outer loop": (named("conventional_policy"), RATE_ONE_BIT, TINY | JAKES | BIASED),
+    "ami tracker": (solved(), RATE_ONE_BIT, TINY | {"correlation": 0.8}),
+    "sized olla": (named("olla_policy", 0.3, 0.5, 0.6), RATE_ONE_BIT, TINY | JAKES),
+    "olla, predictor": (lambda env: harq_gym.olla_policy(env, predictor=True), RATE, TINY | JAKES),
+    "sized olla, predictor": (
+        lambda env: harq_gym.olla_policy(env, 0.3, 0.5, 0.6, predictor=True),
+        RATE_ONE_BIT,
+        TINY | LOG,
+    ),
+}
+
+
+def olla_table(arguments, **options):
+    env = gym.make(RATE, **arguments)
+    mine = {"mine": harq_gym.olla_policy(env, 0.3, 0.5)}
+    return harq_gym.compare(mine, env, steps=20_000, **options)
+
+
+def olla_score(arguments):
+    env = gym.make(RATE_ONE_BIT, **arguments)
+    return harq_gym.simulate(harq_gym.olla_policy(env), env, 20_000)
+
+
+#: Of these, every figure and every word that they held is checked.
+WHOLE = {
+    "planner": lambda: harq_gym.solve(gym.make(RATE_ONE_BIT, **ALONE | JAKES | BIASED)),
+    "planner, log": lambda: harq_gym.solve(gym.make(RATE, **ALONE | LOG)),
+    "planner, loss limit": lambda: harq_gym.solve(gym.make(RATE, **ALONE | JAKES), max_outage=0.03),
+    "rates, loss limit": lambda: harq_gym.solve(gym.make(RATE, **TINY), max_outage=0.02),
+    "table, loss limit": lambda: olla_table(TINY, max_outage=0.02),
+    "table, planner, loss limit": lambda: olla_table(ALONE | JAKES, max_outage=0.03),
+    "table, log": lambda: olla_table(ALONE | LOG),
+    "score, episodes": lambda: olla_score(TINY | JAKES),
+    "score, log": lambda: olla_score(TINY | LOG),
+}
+FIGURES = (
+    "throughput", "outage", "reward", "error", "interval", "steps", "plain_throughput",
+    "plain_error", "method", "bler", "episode_length", "delay", "exact", "upper_bound",
+    "loss_penalty", "iterations",
+)  # fmt: skip
+
 
 def steps(env, count):
     """What the next steps return, under the actions that the environment's own space draws."""
@@ -162,6 +222,43 @@ def policy_for(make, env_id, arguments):
     return make(gym.make(env_id, **arguments))
 
 
+def with_observations(make, env_id, arguments):
+    """A policy, and what it observes in 60 blocks on 8 lanes."""
+    policy = policy_for(make, env_id, arguments)
+    env = gym.make_vec(env_id, 8, **arguments)
+    seen = [env.reset(seed=2)[0]]
+    state = None
+    for step in range(59):
+        action, state = policy.predict(seen[-1], state, np.full(8, step == 0))
+        seen.append(env.step(action)[0])
+    return policy, np.array(seen)
+
+
+def replay(stored):
+    policy, seen = stored
+    state = None
+    actions = []
+    for step, obs in enumerate(seen):
+        action, state = policy.predict(obs, state, np.full(len(obs), step == 0))
+        actions.append(action)
+    return np.ravel(actions).tolist()
+
+
+def contents(result):
+    """All that a result holds, by name, in JSON's values."""
+    if hasattr(result, "rows"):
+        rows = {row["policy"]: row for row in result.rows}
+        held = {f"{name}: {key}": rows[name][key] for name in rows for key in rows[name]}
+        held |= {
+            f"prints {name}": f"{rows[name]['throughput']:.4f}" in str(result) for name in rows
+        }
+    else:
+        held = {name: getattr(result, name) for name in FIGURES if hasattr(result, name)}
+    if hasattr(result, "kind"):
+        held["kind"] = result.kind.name
+    return json.loads(json.dumps(held, default=np.generic.item))
+
+
 CASES = {
     **{
         f"env {name}, {shape}": (partial(env_midway, shape, *env), partial(env_goes_on, shape))
@@ -173,11 +270,16 @@ CASES = {
         for name, case in POLICIES.items()
     },
     **{f"result {name}": (make, result_goes_on) for name, make in RESULTS.items()},
+    **{
+        f"policy {name}, replayed": (partial(with_observations, *case), replay)
+        for name, case in REPLAYED.items()
+    },
+    **{f"whole {name}": (make, contents) for name, make in WHOLE.items()},
 }
 
 
 # Each further kind compiles kernels of its own.
-QUICK = ("env default", "policy tabular")
+QUICK = ("env default", "policy tabular", "policy planner")
 
 
 def stored():
@@ -198,9 +300,13 @@ def test_a_stored_pickle_goes_on_as_it_did(name, pickled, then):
     loaded = pickle.loads(pickled)
     again = pickle.loads(pickle.dumps(loaded))
     for each in (loaded, again):
-        now = np.array(CASES[name][1](each), float)  # None becomes NaN
-        expected = np.array(then, float)
-        assert now == pytest.approx(expected, rel=tolerance, abs=tolerance, nan_ok=True)
+        now = CASES[name][1](each)
+        if isinstance(then, dict):  # later releases may add to it
+            assert {key: now[key] for key in then} == then
+        else:
+            now = np.array(now, float)  # None becomes NaN
+            expected = np.array(then, float)
+            assert now == pytest.approx(expected, rel=tolerance, abs=tolerance, nan_ok=True)
 
 
 @pytest.mark.parametrize(("name", "pickled", "then"), STORED)

@@ -24,6 +24,7 @@ class Estimate(Stored):
     bler: float | None = None
     episode_length: int | None = None
     delay: float | None = None
+    outage_interval: tuple[float, float] | None = None
 
     @property
     def exact(self) -> bool:

@@ -12,6 +12,7 @@ from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import Sampling, estimate
 from harq_gym.scoring.reference import reference_for
+from harq_gym.scoring.wording import probability_within
 from harq_gym.solvers.solution import OPTIMUM
 from harq_gym.solvers.solving import beyond_capacity
 
@@ -28,6 +29,8 @@ class Score(Estimate):
         reward: The mean reward: `throughput` less what the link's `loss_penalty` takes.
         error: An estimate of the error of `throughput`; if simulated, half the width of `interval`.
         interval: If simulated, the 95% confidence interval of `throughput`; else None.
+        outage_interval: If simulated, that of `outage`; else None. It holds for few losses or none,
+            and for losses that come in bursts.
         steps: If simulated, the blocks counted; else None.
         plain_throughput: If simulated, the plain count, which owes nothing to the solver.
         plain_error: Half the width of that count's 95% interval.
@@ -69,9 +72,10 @@ class Score(Estimate):
             gap += f" (from conventional HARQ to {best.kind.description}{bound})"
         bler = "" if self.bler is None else f"BLER {self.bler:.3g}, "
         delay = "" if self.delay is None else f"delay {self.delay:.2f} blocks, "
+        outage = probability_within(self.outage, self.outage_interval)
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
-            f"outage {self.outage:.3g}, {bler}{delay}gap closed {gap}"
+            f"outage {outage}, {bler}{delay}gap closed {gap}"
         )
 
 

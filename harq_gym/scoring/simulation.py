@@ -19,10 +19,12 @@ from harq_gym.interop.logs import Totals
 from harq_gym.interop.probing import PolicyKind
 from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
 from harq_gym.interop.unwrapping import Stack
+from harq_gym.link.parameters import Link
 from harq_gym.mdp.counting import luck_of_fading
 from harq_gym.mdp.policy_evaluation import SIMULATED
 from harq_gym.scoring.control_variate import TdErrors, can_measure
 from harq_gym.scoring.estimate import Estimate
+from harq_gym.scoring.outage_interval import blocks_in_a_fade, outage_interval
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
@@ -261,6 +263,8 @@ def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) ->
     lost = float(means.lost)
     # The control variate corrects the packets delivered in the same proportion as their bits.
     delivered = float(means.delivered * throughput / means.bits if means.bits else throughput / R)
+    outage = lost / (lost + delivered) if lost else 0.0
+    low, high = _outage_interval(link, totals, lanes_in_step)
     bler = delay = None
     if "bler" in adapter.task.loss_figures:
         begun = max(means.delivered + lost, 1 / steps)
@@ -268,7 +272,7 @@ def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) ->
         delay = float(means.delays / means.delivered) if means.delivered else None
     return Estimate(
         throughput=throughput,
-        outage=lost / (lost + delivered) if lost else 0.0,
+        outage=outage,
         reward=throughput - link.loss_penalty * lost,
         error=error,
         interval=(throughput - error, throughput + error),
@@ -279,7 +283,18 @@ def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) ->
         method=SIMULATED,
         bler=bler,
         delay=delay,
+        outage_interval=(min(low, outage), max(high, outage)),
     )
+
+
+def _outage_interval(link: Link, totals: Totals, lanes_in_step: bool) -> tuple[float, float]:
+    """By the spread between lanes, or if lanes may keep step by that between times if wider."""
+    finished = totals.lost + totals.delivered
+    burst = blocks_in_a_fade(link, int(totals.blocks.sum(axis=0).max()))
+    intervals = [outage_interval(totals.lost.sum(axis=0), finished.sum(axis=0), burst)]
+    if lanes_in_step and len(finished) == _SEGMENTS:
+        intervals.append(outage_interval(totals.lost.sum(axis=1), finished.sum(axis=1), burst))
+    return max(intervals, key=np.ptp)
 
 
 def _left_in_flight(totals: Totals, R: float) -> float:

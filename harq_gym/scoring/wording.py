@@ -1,5 +1,6 @@
 """Tasks and numbers as people read them."""
 
+from collections.abc import Sequence
 from pathlib import PurePath
 
 from harq_gym.envs.task import Task
@@ -40,6 +41,19 @@ def bits(value: float) -> str:
 
 def probability(value: float) -> str:
     return f"{value:.4f}" if not 0 < value < 0.001 else f"{value:.1e}"
+
+
+def probability_within(value: float, interval: Sequence[float] | None) -> str:
+    """An outage for a cell or a sentence: "0.0123 (0.0119 to 0.0127)", or "0 (up to 3.7e-05)".
+
+    One that was solved has no interval, and stands alone.
+    """
+    if interval is None:
+        return probability(value)
+    low, high = interval
+    if not value:
+        return f"0 (up to {probability(high)})"
+    return f"{probability(value)} ({probability(low)} to {probability(high)})"
 
 
 def blocks(value: float | None) -> str:

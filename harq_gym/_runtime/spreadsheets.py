@@ -7,12 +7,15 @@ from typing import Any
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]], line_end: str = "\n") -> str:
-    """The rows as CSV, in which a spreadsheet takes no name for a formula."""
+    """The rows as CSV, in which no name starts a new row or is taken for a formula."""
+    return "".join(_as_line(row) + line_end for row in (header, *rows))
+
+
+def _as_line(row: Sequence[Any]) -> str:
+    """The writer quotes a cell that holds a character of its own line end, so it gets both."""
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator=line_end)
-    writer.writerow(header)
-    writer.writerows(map(_as_text_if_formula, row) for row in rows)
-    return text.getvalue()
+    csv.writer(text, lineterminator="\r\n").writerow(map(_as_text_if_formula, row))
+    return text.getvalue().removesuffix("\r\n")
 
 
 def _as_text_if_formula(cell: Any) -> Any:

@@ -33,6 +33,7 @@ _CSV_COLUMNS = (
     "error", "exact", "upper_bound", "ergodic_capacity", "method", "bler", "delay",
     "steps", "episode_length", "db_lost",
 )  # fmt: skip
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # or a notebook typesets a name between two $
 
 
 class Table(NamedTuple):
@@ -55,27 +56,38 @@ class Table(NamedTuple):
         return cls(title, ["policy", *(COLUMNS[key][0] for key in keys)], lines, notes)
 
     def as_text(self) -> str:
-        first, *rest = (max(map(len, each)) for each in zip(self.headers, *self.lines, strict=True))
+        cells = [list(map(_printable, line)) for line in (self.headers, *self.lines)]
+        first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
         text = [
             "  ".join([name.ljust(first), *map(str.rjust, numbers, rest)]).rstrip()
-            for name, *numbers in (self.headers, *self.lines)
+            for name, *numbers in cells
         ]
         rule = "-" * len(text[0])
-        return "\n".join([self.title, "", text[0], rule, *text[1:], "", *self.notes])
+        lines = [self.title, "", text[0], rule, *text[1:], "", *self.notes]
+        return "\n".join(map(_printable, lines))
 
     def as_html(self) -> str:
         def line(cells: Sequence[str], tag: str) -> str:
-            name, *numbers = map(html.escape, cells)
+            name, *numbers = map(_as_html_text, cells)
             look = "text-align: right; padding-left: 1em"
             rest = "".join(f'<{tag} style="{look}">{cell}</{tag}>' for cell in numbers)
             return f'<tr><{tag} style="text-align: left">{name}</{tag}>{rest}</tr>'
 
         body = "".join(line(cells, "td") for cells in self.lines)
         return (
-            f"<p><b>{html.escape(self.title)}</b></p><table><thead>{line(self.headers, 'th')}"
-            f"</thead><tbody>{body}</tbody></table>"
-            f"<p><small>{'<br>'.join(map(html.escape, self.notes))}</small></p>"
+            f'<div class="{_NO_MATHEMATICS}"><p><b>{_as_html_text(self.title)}</b></p>'
+            f"<table><thead>{line(self.headers, 'th')}</thead><tbody>{body}</tbody></table>"
+            f"<p><small>{'<br>'.join(map(_as_html_text, self.notes))}</small></p></div>"
         )
+
+
+def _printable(text: str) -> str:
+    """Return the text with "?" for each character that would steer a terminal or break the line."""
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _as_html_text(text: str) -> str:
+    return html.escape(_printable(text))
 
 
 class Shown(Stored, ABC):
@@ -97,7 +109,7 @@ class Shown(Stored, ABC):
         rows = ([row.get(key) for key in _CSV_COLUMNS] for row in self._rows_with_link())
         text = as_csv(_CSV_COLUMNS, rows)
         if path is not None:
-            Path(path).write_text(text, encoding="utf-8", newline="")
+            Path(path).write_text(text, encoding="utf-8", errors="replace", newline="")
         return text
 
     def __repr__(self) -> str:

@@ -45,14 +45,14 @@ class Answer:
     data: dict[str, Any]
     shown: Sequence[Shown]
     exit_code: int = 0
-    raw: str | None = None  # printed as it is, in place of `shown`
+    raw: str | None = None  # printed in place of `shown`, with its own lines and spaces
 
     def print(self, as_json: bool) -> None:
         if as_json:
             print(json.dumps(self.data, indent=2, allow_nan=False))
             return
         if self.raw is not None:
-            print(self.raw, end="")
+            print("\n".join(map(_printable, self.raw.split("\n"))), end="")
             return
         console = Console(highlight=False)
         console.width = max(console.width, _NARROWEST)
@@ -65,8 +65,11 @@ class Answer:
 
 
 def one_line(text: object) -> str:
-    words = " ".join(str(text).split())
-    return "".join(letter if letter.isprintable() else "?" for letter in words)
+    return _printable(" ".join(str(text).split()))
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
 def tell(message: object) -> None:
@@ -96,7 +99,7 @@ def _split_to_fit(columns: Columns, width: int) -> Iterator[Columns]:
 def _drawn(columns: Columns) -> Table:
     headers, rows, names = columns
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for column, header in enumerate(headers):
+    for column, header in enumerate(map(one_line, headers)):
         if column < names:
             grid.add_column(Text(header), overflow="fold")
         else:

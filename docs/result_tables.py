@@ -10,7 +10,7 @@ from harq_train.benchmark.runs import grouped, simple_policies
 from harq_train.benchmark.tasks import TASKS
 
 Results = dict[str, Any]
-SOLVED_AT = 0.99  # of the gap
+CLOSED_AT = 0.99  # of the gap
 
 _SCORES = {"runs": "Runs", "gap_closed": "Gap closed", "gap_closed_interval": "95% interval"}
 _COSTS = {"steps": "Blocks", "cpu_seconds": "CPU s"}
@@ -79,18 +79,27 @@ def best_learners(results: Results) -> dict[str, dict[str, Any]]:
     return {task: max(rows, key=_closed) for task, rows in tasks.items()}
 
 
+def closed_tasks(results: Results) -> set[str]:
+    """The tasks on which the whole 95% interval of some learner reaches `CLOSED_AT`."""
+    lows = ((row["task"], row["gap_closed"]["low"]) for row in results["summary"])
+    return {task for task, low in lows if low is not None and low >= CLOSED_AT}
+
+
 def tier(results: Results, is_hard: bool) -> str:
     """For each task, the gap that its simple policies close, and then its best learner."""
-    learners, known = best_learners(results), Published().references()
+    learners = best_learners(results)
+    known = Published().references()
+    closed = closed_tasks(results)
     lines = []
     for task in TASKS:
         if bool(TASKS[task].tests) != is_hard:
             continue
         simple = simple_policies(task, known[task])
-        closed = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
-        lines.append([task, *closed, *_learner_cells(learners[task])])
+        shares = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
+        verdict = "closed" if task in closed else "open"
+        lines.append([task, *shares, *_learner_cells(learners[task]), verdict])
     header = [name[0].upper() + name[1:] for name in _SIMPLE]
-    return table(["Task", *header, "Best learner", "It closes (95% interval)"], *lines)
+    return table(["Task", *header, "Best learner", "It closes (95% interval)", "Verdict"], *lines)
 
 
 def _learner_cells(row: dict[str, Any]) -> list[str]:
@@ -118,15 +127,14 @@ def _agents(results: Results) -> str:
         row["agent"]: {at["blocks"]: at for at in row["at"]}
         for row in speed_rows(results, "multi-bit")
     }
-    solved = sum(_closed(row) >= SOLVED_AT for row in best_learners(results).values())
     return (
         "**Agents.** Of the gap from conventional HARQ to the optimum, `hybrid-ppo` closes "
         f"{_closed(final['hybrid-ppo']):.1%} in {final['hybrid-ppo']['steps'] / 1e6:.0f} million "
         f"blocks, `fitted-q` {_closed(speed['fitted-q'][200_000]):.1%} in 200,000 and "
         f"`model-based` {_closed(speed['model-based'][500]):.1%} in 500 (four tasks, five seeds). "
-        f"Of the benchmark's {len(TASKS)} tasks, {len(TASKS) - solved} are "
+        f"Of the benchmark's {len(TASKS)} tasks, {len(TASKS) - len(closed_tasks(results))} are "
         "[open](docs/results/benchmark.md#what-each-task-demands): "
-        f"no published learner closes {SOLVED_AT:.0%}."
+        f"no published learner is shown to close {CLOSED_AT:.0%}."
     )
 
 

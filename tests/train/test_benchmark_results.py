@@ -3,6 +3,8 @@
 import csv
 import json
 import re
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from harq_train.benchmark.isolation import run_isolated
 from harq_train.benchmark.job import whole_recipe
 from harq_train.benchmark.plan import as_in_folder, still_to_do, wanted_runs
 from harq_train.benchmark.store import Store
+from harq_train.benchmark.summary import summarise_runs
 from harq_train.benchmark.tasks import TASKS
 
 TASK, ONE_BIT_TASK = "k2-ts-10db", "one-bit-k2-ts-16db"
@@ -122,6 +125,41 @@ def test_the_interval_is_as_wide_as_theory_says_for_95_percent():
     """On n normal scores the interquartile mean has the standard error 1.093 / sqrt(n)."""
     _, low, high = estimate(norm.ppf((np.arange(200) + 0.5) / 200))
     assert (-low, high) == pytest.approx([1.96 * 1.093 / 200**0.5] * 2, rel=0.05)
+
+
+def gap_interval(throughputs, error, **errors_of_marks):
+    """On a gap from 2 to 2.5."""
+    run = {"task": TASK, "agent": "ppo", "recipe": {}, "versions": {}, "outage": 0, "exact": False}
+    run |= {"error": error, "steps": 1, "wall_seconds": 1, "cpu_seconds": 1}
+    runs = [run | {"seed": seed, "throughput": each} for seed, each in enumerate(throughputs)]
+    reference = {"task": TASK, "conventional": 2.0, "best": 2.5, **errors_of_marks}
+    (row,) = summarise_runs(runs, [], {TASK: reference})["summary"]
+    return row["gap_closed"]["low"], row["gap_closed"]["high"]
+
+
+@pytest.mark.parametrize("seeds", [2, 20])
+@pytest.mark.parametrize("throughput", [2.0, 2.2, 2.5])
+def test_seeds_that_agree_keep_the_noise_of_scoring_and_of_both_marks(seeds, throughput):
+    errors = np.array([0.003, 0.004, 0.006])
+    draws = np.random.default_rng(1).normal([throughput, 2.5, 2.0], errors / 1.96, (100_000, 3))
+    score, best, zero = draws.T
+    by_sampling = np.quantile((score - zero) / (best - zero), [0.025, 0.975])
+    found = gap_interval([throughput] * seeds, 0.003, best_error=0.004, conventional_error=0.006)
+    assert found == pytest.approx(by_sampling, abs=3e-4)
+
+
+def test_the_noise_of_the_seeds_and_of_scoring_add_as_squares():
+    scores = norm.ppf((np.arange(200) + 0.5) / 200)
+    of_seeds = 1.96 * 1.093 / 200**0.5
+    _, low, high = estimate(scores, errors=[np.full(200, 0.15)])
+    assert (-low, high) == pytest.approx([np.hypot(of_seeds, 0.15)] * 2, rel=0.05)
+
+
+def test_a_task_is_closed_only_if_a_whole_interval_reaches_99_percent():
+    tables = runpy.run_path(str(Path(__file__).parents[2] / "docs" / "result_tables.py"))
+    lows = {"sure": 0.9901, "unsure": 0.983, "one seed": None}
+    rows = [{"task": task, "gap_closed": {"iqm": 0.995, "low": low}} for task, low in lows.items()]
+    assert tables["closed_tasks"]({"summary": rows}) == {"sure"}
 
 
 def test_a_folder_from_before_td3_s_search_carries_on_without_it(cli, out):

@@ -181,6 +181,17 @@ def test_the_interval_of_blocks_to_a_goal_spans_the_seeds_and_may_be_open():
     assert row["blocks_to_99"] == {"blocks": None, "interval": [1000, None]}
 
 
+def test_the_speed_track_s_intervals_hold_the_error_of_the_reference():
+    task = "jakes-cqi"
+    runs = [speed_run("dqn", seed, [0.0, 0.992]) | {"task": task} for seed in range(5)]
+    reference = {"task": task, **REFERENCES, "best_error": 0.005}
+    (row,) = summarise_speed(runs, {task: reference})["summary"]
+    last = row["at"][-1]
+    assert last["gap_closed"]["low"] == pytest.approx(0.992 - 0.005, abs=1e-4)
+    assert last["regret"]["high"] == pytest.approx(1250 + 10_000 * 0.005, abs=1)
+    assert row["blocks_to_99"]["interval"][1] is None
+
+
 def test_the_tables_spreadsheets_and_report_agree(cli, out):
     ended = cli(f"benchmark --tasks {TASK} --agents dqn --seeds 0 --budgets 1e4 100 --out", out)
     lines = [line.split() for line in ended.out.splitlines()]

@@ -1,13 +1,20 @@
 """The interquartile mean over training seeds, with a bootstrap interval.
 
-Over several tasks, seeds are resampled within each task: the tasks are fixed, not a sample.
+The interval covers two kinds of noise.
+
+- Training. Seeds are resampled within each task: the tasks are fixed, not a sample.
+- Measuring. Each score has an error of its own, from scoring and from the ends of its gap. All runs
+  are scored on the same sample of the channel and against the same references, so more seeds do not
+  average that error away. Each resample therefore draws one normal number, and moves every score by
+  that many of its standard errors.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import trim_mean
+from scipy.stats import norm, trim_mean
 
 from harq_gym.link import Array
 
@@ -27,18 +34,32 @@ def interquartile_mean(scores: ArrayLike, axis: int = 0) -> Array:
     return trim_mean(scores, 0.25, axis)
 
 
-def estimate(*tasks: ArrayLike) -> Estimate:
-    """Each argument holds one task's scores, one per seed."""
+def estimate(*tasks: ArrayLike, errors: Sequence[ArrayLike] | None = None) -> Estimate:
+    """Each argument holds one task's scores, one per seed. `errors` is as for `resampled`."""
     iqm = float(interquartile_mean(np.concatenate(tasks)))
-    if (means := resampled(*map(np.asarray, tasks))) is None:
+    if (means := resampled(*tasks, errors=errors)) is None:
         return Estimate(iqm, None, None)
     return Estimate(iqm, *np.quantile(means, LEVELS).tolist())
 
 
-def resampled(*tasks: Array) -> Array | None:
-    """The interquartile mean of each resample. A seed's score may be a row, which stays whole."""
-    if min(map(len, tasks)) < 2:
+def resampled(*tasks: ArrayLike, errors: Sequence[ArrayLike] | None = None) -> Array | None:
+    """The interquartile mean of each resample. A seed's score may be a row, which stays whole.
+
+    Args:
+        errors: For each task, half the width of the 95% interval of each score. None stands for
+            exact scores.
+    """
+    tables = [np.asarray(scores, float) for scores in tasks]
+    if min(map(len, tables)) < 2:
         return None
     rng = np.random.default_rng(0)
-    drawn = [rng.choice(scores, (_RESAMPLES, len(scores))) for scores in tasks]
+    # Even quantiles of the normal law stand for its draws, and add no noise of their own.
+    luck = norm.ppf((np.arange(_RESAMPLES) + 0.5) / _RESAMPLES) / norm.ppf(LEVELS[1])
+    drawn = []
+    for task, scores in enumerate(tables):
+        seeds = rng.integers(len(scores), size=(_RESAMPLES, len(scores)))
+        resamples = scores[seeds]
+        if errors is not None:
+            resamples += np.einsum("r,r...->r...", luck, np.asarray(errors[task])[seeds])
+        drawn.append(resamples)
     return interquartile_mean(np.hstack(drawn), axis=1)

@@ -1,5 +1,6 @@
 """What both tracks do with their stored runs: order, group, and set them against a gap."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -44,6 +45,21 @@ def credit(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
     """What a score counts for in a mean over seeds: its gap closed, or over the limit at most 0."""
     share = _share_of_gap(score, reference)
     return min(share, 0.0) if is_over_limit(score, reference["task"]) else share
+
+
+def error_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
+    """Half the width of the 95% interval of one score's gap closed.
+
+    With g = (throughput - zero) / (best - zero), the three figures move g in the proportions
+    1 : g : 1 - g. They are measured apart, so their errors add as squares.
+    """
+    zero_name, zero = zero_of_gap(reference)
+    best_error = reference.get("best_error", 0.0)
+    # Where a reference gives the error of one end only, that stands for both.
+    zero_error = reference.get(f"{zero_name}_error", best_error)
+    share = _share_of_gap(score, reference)
+    error = math.hypot(score["error"], share * best_error, (1 - share) * zero_error)
+    return float(error / (reference["best"] - zero))
 
 
 def is_over_limit(score: Mapping[str, Any], task: str) -> bool:

@@ -1,5 +1,6 @@
 """From the learning-speed track's stored runs to its results, as plain data."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
@@ -12,6 +13,7 @@ from harq_train.benchmark.runs import (
     Run,
     caveats_of,
     credit,
+    error_of_gap,
     gap_closed,
     grouped,
     in_order,
@@ -49,13 +51,15 @@ def blocks_to(goal: float, budgets: Sequence[int], gaps: Array) -> Array:
 
     Between two budgets, what is left of the gap is taken to fall as a power of the blocks.
     """
-    short, rows = gaps < goal, np.arange(len(gaps))
+    short = gaps < goal
+    rows = np.arange(len(gaps))
     last = len(budgets) - 1 - short[:, ::-1].argmax(axis=1)
     after = np.minimum(last + 1, len(budgets) - 1)
     left = np.log(np.maximum(1 - gaps, _LEAST_SHORTFALL))
     fall = np.maximum(left[rows, last] - left[rows, after], 1e-12)
     part = np.clip((left[rows, last] - np.log(1 - goal)) / fall, 0, 1)
-    low, high = np.take(budgets, last), np.take(budgets, after)
+    low = np.take(budgets, last)
+    high = np.take(budgets, after)
     between = np.where(short.any(axis=1), low * (high / low) ** part, budgets[0])
     return np.where(short[:, -1], np.inf, between)
 
@@ -66,7 +70,8 @@ def _with_gaps(run: Run, reference: Mapping[str, Any] | None) -> Run:
 
 
 def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, Any]:
-    tasks, budgets = grouped(runs, lambda run: run["task"]), runs[0]["budgets"]
+    tasks = grouped(runs, lambda run: run["task"])
+    budgets = runs[0]["budgets"]
 
     def tables(figure: Callable[[Run, Any], float]) -> list[Array]:
         """One for each task, with a row per seed and a column per budget."""
@@ -78,8 +83,11 @@ def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, An
         ]
 
     gaps = tables(credit)
+    gap_errors = tables(error_of_gap)
     regrets = tables(lambda trial, _: trial["regret"])
-    curve, curves = interquartile_mean(np.concatenate(gaps))[None], resampled(*gaps)
+    regret_errors = tables(_error_of_regret)
+    curve = interquartile_mean(np.concatenate(gaps))[None]
+    curves = resampled(*gaps, errors=gap_errors)
 
     def reaching(goal: float) -> dict[str, Any]:
         interval = None
@@ -98,13 +106,26 @@ def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, An
         "at": [
             {
                 "blocks": blocks,
-                "gap_closed": estimate(*(table[:, column] for table in gaps))._asdict(),
-                "regret": estimate(*(table[:, column] for table in regrets))._asdict(),
+                "gap_closed": _at_budget(column, gaps, gap_errors),
+                "regret": _at_budget(column, regrets, regret_errors),
                 "cpu_seconds": fmean(run["trials"][column]["cpu_seconds"] for run in runs),
             }
             for column, blocks in enumerate(budgets)
         ],
     }
+
+
+def _error_of_regret(trial: Run, reference: Mapping[str, Any]) -> float:
+    """On the hard tier each block counts from the 100% mark, and an unused one from the score."""
+    is_from_rewards = TASKS[reference["task"]].tests is not None
+    of_best = trial["blocks"] * reference.get("best_error", 0.0) if is_from_rewards else 0.0
+    of_score = (trial["blocks"] - trial["blocks_used"]) * trial["error"]
+    return math.hypot(of_best, of_score)
+
+
+def _at_budget(column: int, figures: list[Array], errors: list[Array]) -> dict[str, Any]:
+    errors_there = [table[:, column] for table in errors]
+    return estimate(*(table[:, column] for table in figures), errors=errors_there)._asdict()
 
 
 def _whole(blocks: float) -> int | None:

@@ -10,6 +10,7 @@ from harq_train.benchmark.runs import (
     Run,
     caveats_of,
     credit,
+    error_of_gap,
     gap_closed,
     grouped,
     in_order,
@@ -67,12 +68,15 @@ def _with_gap(run: Run, reference: dict[str, Any] | None) -> Run:
 def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, Any]:
     tasks = grouped(runs, lambda run: run["task"])
 
-    def over_seeds(figure: Callable[[Run], float]) -> dict[str, Any]:
-        return estimate(*(list(map(figure, seeds)) for seeds in tasks.values()))._asdict()
+    def by_task(figure: Callable[[Run], float]) -> list[list[float]]:
+        return [list(map(figure, seeds)) for seeds in tasks.values()]
 
     gap = None
     if tasks.keys() <= references.keys():
-        gap = over_seeds(lambda run: credit(run, references[run["task"]]))
+        credits = by_task(lambda run: credit(run, references[run["task"]]))
+        errors = by_task(lambda run: error_of_gap(run, references[run["task"]]))
+        gap = estimate(*credits, errors=errors)._asdict()
+    throughput = estimate(*by_task(itemgetter("throughput")), errors=by_task(itemgetter("error")))
     return {
         "tasks": len(tasks),
         "runs": len(runs),
@@ -80,6 +84,7 @@ def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, An
         "over_limit": sum(is_over_limit(run, run["task"]) for run in runs),
         "caveat": caveats_of(runs),
         "gap_closed": gap,
-        **{name: over_seeds(itemgetter(name)) for name in ("throughput", "outage")},
+        "throughput": throughput._asdict(),
+        "outage": estimate(*by_task(itemgetter("outage")))._asdict(),
         **{n: fmean(run[n] for run in runs) for n in ("steps", "wall_seconds", "cpu_seconds")},
     }

@@ -8,15 +8,15 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from harq_agents import checkpoint, run_folder
 from harq_agents.interface import interface_of
 from harq_agents.models import build_model
-from harq_agents.past import policy_of
+from harq_agents.past import episode_blocks_of, policy_of
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
 from harq_gym import InputError
-from harq_gym.interop import task_of
+from harq_gym.interop import Remembering, task_of
 from harq_gym.link import Array
 
 
-class Agent:
+class Agent(Remembering):
     """A policy for `gym.make(agent.env_id, **agent.env_kwargs)`.
 
     Attributes:
@@ -31,16 +31,12 @@ class Agent:
         task = task_of(model.env)
         self.observation_space, self.action_space = task.observation_space(), model.action_space
         self._made_for = interface_of(task)
+        self._episode_blocks = episode_blocks_of(model)
 
-    def predict(
-        self,
-        observation: Array,
-        state: Any = None,
-        episode_start: Array | None = None,
-        deterministic: bool = True,
+    def _predict(
+        self, obs: Array, state: Any, starts: Array, deterministic: bool
     ) -> tuple[Array, Any]:
-        """SB3's `predict`, but deterministic unless asked, as that is the policy that is scored."""
-        return policy_of(self.model).predict(observation, state, episode_start, deterministic)
+        return policy_of(self.model).predict(obs, state, starts, deterministic)
 
     def __repr__(self) -> str:
         return f"<Agent {self.record['agent']} on {self.env_id}, {self.record['steps']:,} steps>"

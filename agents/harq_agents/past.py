@@ -13,6 +13,7 @@ observations alone.
 
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium import spaces
@@ -24,7 +25,7 @@ from torch import nn
 
 from harq_agents.interface import interface_of
 from harq_gym.envs import read_db, shown_db
-from harq_gym.interop import task_of
+from harq_gym.interop import Remembering, task_of
 from harq_gym.link import Array
 from harq_gym.policies.predictor import Window
 
@@ -188,7 +189,7 @@ class WithPast(VecEnvWrapper):
         return extended
 
 
-class RememberingPolicy:
+class RememberingPolicy(Remembering):
     """A model with `PastFeatures`, as a policy for the bare environment. `state` is its `Past`."""
 
     def __init__(self, model: BaseAlgorithm, features: PastFeatures) -> None:
@@ -199,18 +200,23 @@ class RememberingPolicy:
     def _made_for(self) -> dict[str, Any]:
         return interface_of(task_of(self._model.env))
 
-    def predict(
-        self,
-        observation: Array,
-        state: Any = None,
-        episode_start: Any = None,
-        deterministic: bool = True,
+    def _predict(
+        self, obs: Array, state: Any, starts: Array, deterministic: bool
     ) -> tuple[Array, Past]:
-        obs = np.array(observation, np.float32, ndmin=2)
-        starts = np.broadcast_to(np.asarray(episode_start, bool), len(obs))
         extended, past = self._features.extend(obs, state and Past(*state), starts)
         actions, _ = self._model.predict(extended, deterministic=deterministic)
-        return (actions if np.ndim(observation) == 2 else actions[0]), past
+        return actions, past
+
+
+def episode_blocks_of(model: BaseAlgorithm) -> int | None:
+    """Return an episode's usual length, if the model's means must not run on into the next.
+
+    They never forget. So they would blur a hidden mean SNR or bias that each episode draws anew.
+    """
+    task = task_of(model.env)
+    hides_a_draw = task.link.csi_bias_spread_db or (task.link.snr_spread_db and not task.show_snr)
+    has_means = isinstance(policy_of(model), RememberingPolicy)
+    return gym.spec(task.env_id).max_episode_steps if hides_a_draw and has_means else None
 
 
 def policy_of(model: BaseAlgorithm) -> Any:

@@ -13,6 +13,7 @@ The environment
     unwrapping    takes an environment apart into a `Stack`: its task, wrappers and time limit.
 
 The policy
+    remembering   gives our own policies a `predict` that keeps their memory between calls.
     copying       copies a policy, and tells whether calls have changed it.
     acting        asks any kind of policy for its actions, and checks the answers.
     sb3_training  reads from an SB3 model the environment and the statistics of its training.
@@ -27,12 +28,14 @@ The names in `__all__` are this subpackage's interface.
 
 from harq_gym.interop.acting import Actor, reset_of
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
+from harq_gym.interop.remembering import Remembering
 from harq_gym.interop.sb3_training import home_of
 from harq_gym.interop.unwrapping import Stack, stack_of, task_of
 
 __all__ = [
     "Actor",
     "PolicyAdapter",
+    "Remembering",
     "Stack",
     "adapter_for",
     "home_of",

@@ -22,7 +22,7 @@ from harq_gym._runtime import Array, InputError
 from harq_gym.envs.feedback import OF_HEAD, OF_NEXT
 from harq_gym.envs.task import Task
 from harq_gym.interop.batches import rows_of
-from harq_gym.interop.copying import copy_of
+from harq_gym.interop.copying import copy_of, ours_inside
 from harq_gym.link.action import Action
 
 #: `ask(obs, memory, starts)` returns the actions and the policy's new memory. `obs` has a row for
@@ -40,16 +40,21 @@ _SHAPE_ERRORS = (RuntimeError, IndexError, ValueError)  # from an input of a sha
 def asking(policy: Any, deterministic: bool = True) -> Ask:
     """Return the function that asks `policy` for the actions of a batch of lanes.
 
-    If the policy has a `reset`, the function calls it whenever all lanes start an episode.
+    Whenever all lanes start an episode, the function calls the policy's `reset`, if it has one.
+    Any of our own policies that it calls then forget what they kept.
     """
     ask = _asking_without_reset(policy, deterministic)
     reset = reset_of(policy)
-    if reset is None:
+    inner_policies = ours_inside(policy)
+    if reset is None and not inner_policies:
         return ask
 
     def reset_and_ask(obs: Any, memory: Any, starts: Array, **masks: Array) -> tuple[Any, Any]:
         if starts.all():
-            reset()
+            for ours in inner_policies:
+                ours._kept = None
+            if reset:
+                reset()
         return ask(obs, memory, starts, **masks)
 
     return reset_and_ask

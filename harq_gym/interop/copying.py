@@ -2,7 +2,8 @@
 
 Both work by pickling the policy, which reaches its attributes, its closures and the variables of
 its script. Classes, environments and the models of known libraries keep no memory of their calls.
-They are not copied, and a copy shares them with the original.
+They are not copied, and a copy shares them with the original. Of one of our own policies that a
+user's policy calls, only the memory that it keeps is copied.
 """
 
 import hashlib
@@ -10,7 +11,7 @@ import io
 import pickle
 import random
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -19,13 +20,15 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
+from harq_gym.interop.remembering import Remembering
+
 
 def _generator_behind(module: ModuleType) -> Any:
     """Return the process-wide random generator, of which `module.random` is a bound method."""
     return module.random.__self__
 
 
-#: The policies of these libraries hand back all that they remember as the `state` of `predict`.
+#: Given a `state`, the policies of these libraries hand back in it all that they remember.
 LIBRARIES = ("stable_baselines3.", "sb3_contrib.", "harq_gym.", "harq_agents.")
 _NEVER_COPIED = (type, ModuleType, gym.Env, gym.vector.VectorEnv)
 _GLOBAL_GENERATORS = [_generator_behind(random), _generator_behind(np.random)]
@@ -44,8 +47,8 @@ class _Pickler(cloudpickle.Pickler):
         self.shared: dict[int, Any] = {}
         self.users_code: list[type | FunctionType] = []
 
-    def persistent_id(self, thing: Any) -> int | None:
-        """Return the number to write in place of `thing`, or None to pickle it as usual."""
+    def persistent_id(self, thing: Any) -> tuple[int, bytes] | None:
+        """Return the number and the kept memory to write in place of `thing`, or None."""
         is_code = isinstance(thing, type | FunctionType)
         if is_code and _is_the_users(thing) and thing not in self.users_code:
             self.users_code.append(thing)
@@ -57,7 +60,8 @@ class _Pickler(cloudpickle.Pickler):
         if not is_shared:
             return None
         self.shared[id(thing)] = thing
-        return id(thing)
+        kept = thing._kept if isinstance(thing, Remembering) else None
+        return id(thing), pickle.dumps(kept)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -65,9 +69,13 @@ class _Unpickler(pickle.Unpickler):
 
     def __init__(self, file: Any, shared: dict[int, Any]) -> None:
         super().__init__(file)
-        self._shared = shared
+        self._shared = {
+            number: thing._with_memory(thing._kept) if isinstance(thing, Remembering) else thing
+            for number, thing in shared.items()
+        }
 
-    def persistent_load(self, number: int) -> Any:
+    def persistent_load(self, written: tuple[int, bytes]) -> Any:
+        number, _ = written
         return self._shared[number]
 
 
@@ -85,15 +93,34 @@ def copy_of(policy: Any) -> Any:
 def fingerprint(policy: Any) -> bytes:
     """Return a digest that changes when the policy does, or any variable that its code uses."""
     digest = hashlib.sha256()
-    file_that_hashes = SimpleNamespace(write=digest.update)
-    pickler = _Pickler(file_that_hashes)
+    _write_with_variables(policy, digest.update)
+    return digest.digest()
+
+
+def ours_inside(policy: Any) -> list[Remembering]:
+    """Return those of our own policies that a user's policy holds, or that its code names."""
+    if is_from_a_library(policy):
+        return []
+    pickler = _write_with_variables(policy, lambda _: None)
+    return [thing for thing in pickler.shared.values() if isinstance(thing, Remembering)]
+
+
+def is_from_a_library(policy: Any) -> bool:
+    """Return whether the policy's `predict` comes from one of the known `LIBRARIES`."""
+    predict = getattr(policy, "predict", None)
+    return getattr(predict, "__module__", "").startswith(LIBRARIES)
+
+
+def _write_with_variables(policy: Any, write: Callable[[bytes], object]) -> _Pickler:
+    """Pickle as much as can be pickled of the policy, and of the variables that its code uses."""
+    pickler = _Pickler(SimpleNamespace(write=write))
     with suppress(Exception):
         pickler.dump(policy)
     for code in pickler.users_code:  # the list grows as more code is met
         for value in _variables_of(code):
             with suppress(Exception):
                 pickler.dump(value)
-    return digest.digest()
+    return pickler
 
 
 def _is_the_users(code: type | FunctionType) -> bool:

@@ -27,7 +27,7 @@ import numpy as np
 from harq_gym._runtime import Array, InputError
 from harq_gym.interop.acting import Actor, takes_batches
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.copying import LIBRARIES, copy_of, fingerprint
+from harq_gym.interop.copying import copy_of, fingerprint, is_from_a_library, ours_inside
 from harq_gym.interop.rollouts import (
     MOST_WRAPPED_LANES,
     BareRollout,
@@ -80,8 +80,25 @@ def with_kind(adapter: PolicyAdapter, use: Callable[[PolicyAdapter, PolicyKind],
     may ask at will: a copy, or a model of a known library, which keeps no memory inside itself.
     If `use` turns out to change the copy, it is called a second time, with the kind STATEFUL.
     """
-    if _is_from_a_library(adapter.policy):
+    if is_from_a_library(adapter.policy):
         return use(adapter, _probed(adapter))
+    with _kept_memories_set_aside(adapter.policy):
+        return _with_kind_of_users(adapter, use)
+
+
+@contextmanager
+def _kept_memories_set_aside(policy: Any) -> Iterator[None]:
+    """Empty the memories of our policies inside a user's policy, and put them back afterwards."""
+    with ExitStack() as undo:
+        for ours in ours_inside(policy):
+            undo.callback(setattr, ours, "_kept", ours._kept)
+            ours._kept = None
+        yield
+
+
+def _with_kind_of_users(
+    adapter: PolicyAdapter, use: Callable[[PolicyAdapter, PolicyKind], Result]
+) -> Result:
     policy = copy_of(adapter.policy)
     if policy is None:
         return use(adapter, PolicyKind.STATEFUL)
@@ -171,11 +188,11 @@ def _kind_if_repeatable(adapter: PolicyAdapter) -> PolicyKind | None:
         return PolicyKind.RECURRENT
 
     order = rng.permutation(len(seen))
-    is_from_a_library = _is_from_a_library(adapter.policy)
+    is_known = is_from_a_library(adapter.policy)
     if _changed_on_rows(actor, log, seen, order) > _FLIPS:
         # It does not sample, so the action of one row depends on the other rows.
-        return None if is_from_a_library else PolicyKind.STATEFUL
-    if not is_from_a_library and _depends_on_batch_size(actor, log, seen, order):
+        return None if is_known else PolicyKind.STATEFUL
+    if not is_known and _depends_on_batch_size(actor, log, seen, order):
         return PolicyKind.STATEFUL
     return PolicyKind.MEMORYLESS
 
@@ -239,12 +256,6 @@ def _has_a_choice(log: Log) -> Array:
     is_pending = log.hidden.state.k1 > 0
     chooses_rates = isinstance(log.action, RateAction)
     return is_pending | chooses_rates
-
-
-def _is_from_a_library(policy: Any) -> bool:
-    """Return whether the policy's `predict` comes from one of the known `LIBRARIES`."""
-    predict = getattr(policy, "predict", None)
-    return getattr(predict, "__module__", "").startswith(LIBRARIES)
 
 
 def _copies_are_independent(adapter: PolicyAdapter) -> bool:

@@ -13,7 +13,7 @@ from harq_gym.pomdp.controller import Controller
 
 
 class ControllerPolicy(Baseline):
-    """Its memory, the `state` of `predict`, is each lane's node. Pass it back in at every step."""
+    """Its memory, the `state` of `predict`, is each lane's node."""
 
     def __init__(self, task: Task, controller: Controller) -> None:
         super().__init__(task)

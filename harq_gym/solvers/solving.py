@@ -78,6 +78,8 @@ def solve(
             best = method.solve(task, grid, tolerance)
         else:
             best = solve_within_outage(task, max_outage, method, grid, tolerance)
+        # Solutions are cached, but no two callers may share the memory that a policy keeps.
+        best = replace(best, policy=best.policy._with_memory(None))
         if grid is None and tolerance != math.inf and saturates(task.link):
             best = _checked_by_a_count(best)
         tolerance = tolerance or _error_to_warn_at(best)
@@ -147,8 +149,7 @@ def optimal_policy(env: Any) -> Baseline:
         env: An environment of this package, or a `Link`.
 
     Returns:
-        A policy with Stable-Baselines3's `predict`. With one-bit feedback, a predictor or an outer
-        loop it has a memory: pass its `state` back in.
+        A policy with Stable-Baselines3's `predict`.
 
     Example:
         >>> link = harq_gym.Link(max_rounds=2)

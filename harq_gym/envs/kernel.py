@@ -30,11 +30,12 @@ from harq_gym.envs.feedback import Observer
 from harq_gym.envs.rate_actions import decode_rate_lanes
 from harq_gym.link.block import assign_rates, begin_block, send
 from harq_gym.link.channel import NEXT_REPORT, REPORT, SNR
+from harq_gym.link.cqi import CQI_COUNT
 from harq_gym.link.modes import SUPERPOSITION
 from harq_gym.link.records import Block, as_block, as_parameters, as_state, block_in_spare_rows
 
 # The first entries of the packed settings. The three arrays follow them.
-_KIND, _JOINTS, _FIRST_JOINT, _LAST_JOINT, _RATE_COUNT, _LEVEL_COUNT, _HEADER = range(7)
+_KIND, _JOINTS, _FIRST_JOINT, _LAST_JOINT, _RATE_COUNT, _CQI_ENTRIES, _HEADER = range(7)
 
 
 class Settings(NamedTuple):
@@ -42,12 +43,12 @@ class Settings(NamedTuple):
 
     menu: Menu  # how actions are encoded
     rates: Array  # that an action can choose; empty at a fixed rate
-    cqi_levels: Array  # the SNRs that a report is rounded down to; empty if it is not rounded
+    cqis: Array  # `Cqi.packed`; empty if reports are not rounded
     feedback_options: Array
 
     def packed(self) -> Array:
-        header = [*self.menu, len(self.rates), len(self.cqi_levels)]
-        return np.concatenate([header, self.rates, self.cqi_levels, self.feedback_options])
+        header = [*self.menu, len(self.rates), len(self.cqis)]
+        return np.concatenate([header, self.rates, self.cqis, self.feedback_options])
 
 
 @inlined
@@ -59,12 +60,12 @@ def _unpacked(packed: Array) -> Settings:
         int(packed[_LAST_JOINT]),
     )
     end_of_rates = _HEADER + int(packed[_RATE_COUNT])
-    end_of_levels = end_of_rates + int(packed[_LEVEL_COUNT])
+    end_of_cqis = end_of_rates + int(packed[_CQI_ENTRIES])
     return Settings(
         menu=menu,
         rates=packed[_HEADER:end_of_rates],
-        cqi_levels=packed[end_of_rates:end_of_levels],
-        feedback_options=packed[end_of_levels:],
+        cqis=packed[end_of_rates:end_of_cqis],
+        feedback_options=packed[end_of_cqis:],
     )
 
 
@@ -93,28 +94,28 @@ def _prepare_with_rate(
     begin_block(parameters, state, drawn[SNR], block)
     assign_rates(settings.rates, parameters, state, block)
     gain = parameters.report_gain  # it moves a report to the lane's mean SNR, and adds the bias
-    _finish_reports(drawn[REPORT], gain, settings.cqi_levels, block.report)
-    _finish_reports(drawn[NEXT_REPORT], gain, settings.cqi_levels, parameters.next_report)
+    _finish_reports(drawn[REPORT], gain, settings.cqis, block.report)
+    _finish_reports(drawn[NEXT_REPORT], gain, settings.cqis, parameters.next_report)
     return True
 
 
 @inlined
-def _finish_reports(drawn: Array, gain: Array, cqi_levels: Array, reports: Array) -> None:
+def _finish_reports(drawn: Array, gain: Array, cqis: Array, reports: Array) -> None:
     """Fill `reports`: scale each lane's drawn report by its `gain`, and round it down to a CQI."""
     for lane in range(len(drawn)):
         reports[lane] = drawn[lane] * gain[lane]
-    if len(cqi_levels):
+    if len(cqis):
         for lane in range(len(drawn)):
-            reports[lane] = _rounded_down(reports[lane], cqi_levels)
+            reports[lane] = _rounded_down(reports[lane], cqis)
 
 
 @inlined
-def _rounded_down(report: float, cqi_levels: Array) -> float:
-    """Return the highest of the 16 levels that the report reaches, or the lowest, by bisection."""
+def _rounded_down(report: float, cqis: Array) -> float:
+    """Find the highest CQI whose threshold the report reaches, by bisection, and show that."""
     cqi = np.uintp(0)
     for step in (np.uintp(8), np.uintp(4), np.uintp(2), np.uintp(1)):
-        cqi += step * np.uintp(report >= cqi_levels[cqi + step])
-    return cqi_levels[cqi]
+        cqi += step * np.uintp(report >= cqis[cqi + step])
+    return cqis[np.uintp(CQI_COUNT) + cqi]
 
 
 finish_reports = CompiledWhenBusy(_finish_reports, "reports")  # for a reset

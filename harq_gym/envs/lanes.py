@@ -18,7 +18,6 @@ from harq_gym.envs.process import HarqProcess
 from harq_gym.envs.task import Task
 from harq_gym.link.mean_snr import Spread, Steady
 from harq_gym.link.records import Parameters, State, as_block, idle_state
-from harq_gym.link.report import cqi_levels
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32 = np.dtype(np.float32)
@@ -77,10 +76,10 @@ class Lanes(Stored):
         )
 
         self._has_rates = bool(link.rates)
-        self._cqi_levels = cqi_levels(link.cqi_table)
+        self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)
-        self._settings = Settings(task.encoding.menu, rates, self._cqi_levels, options).packed()
+        self._settings = Settings(task.encoding.menu, rates, self._cqis, options).packed()
         self._curve = link.parts.input.curve
         kernels = kernels_for(task.feedback.observer, self._has_rates)
         self._many_lanes, self._one_lane, self._prepare_only = kernels
@@ -299,7 +298,7 @@ class Lanes(Stored):
             return self.stream.last * parameters.snr_gain
         reports = np.empty(self.count)
         drawn = np.ascontiguousarray(self.stream.last)
-        finish_reports.call(drawn, parameters.report_gain, self._cqi_levels, reports)
+        finish_reports.call(drawn, parameters.report_gain, self._cqis, reports)
         return reports
 
     def _follow_mean(self) -> None:

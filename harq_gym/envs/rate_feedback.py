@@ -144,8 +144,8 @@ class RateFeedback(Feedback):
         """
 
     def reports(self, obs: Array) -> Array:
-        """Return each observation's report, as a linear SNR."""
-        return 10 ** (read_db(obs[:, REPORT]) / 10)
+        """Return the linear SNR that each observation's report stands for."""
+        return self.link.snr_of_report(10 ** (read_db(obs[:, REPORT]) / 10))
 
     def rate_indices(self, obs: Array) -> Array:
         """Return those of head and next, a row for each observation. No packet gives the lowest."""

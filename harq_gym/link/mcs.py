@@ -47,6 +47,11 @@ class TransportFormat(NamedTuple):
         return self.payload + self.crc
 
     @property
+    def efficiency(self) -> float:
+        """The spectral efficiency that the standard's tables give, in bits per symbol."""
+        return self.bits_per_symbol * self.code_rate
+
+    @property
     def base_graph(self) -> int:
         """The base graph selection of TS 38.212 (7.2.2)."""
         bits, code_rate = self.payload, self.code_rate

@@ -23,6 +23,7 @@ from harq_gym.link.arguments import (
 )
 from harq_gym.link.channel import Channel, GaussMarkov, Independent, Recorded
 from harq_gym.link.codes import CODES
+from harq_gym.link.cqi import Cqi
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
 from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Rayleigh, Tabulated
 from harq_gym.link.jakes import Jakes
@@ -77,11 +78,13 @@ class Link(Arguments, Stored):
             0, 2, 3, 1. By default they start where the receiver is missing most.
         ofdm_symbols: With `mcs_table`, a block is an NR slot with so many OFDM symbols of data, 2
             to 14. Shares are then whole symbols, and a new transport block is sized for its share.
+            A shared slot has one symbol less, which carries the second packet's reference signal.
         doppler: With `rates`, Jakes fading with this largest Doppler shift, in cycles a block, from
             1e-5 to 0.5. It cannot go with `correlation`.
         csi_delay: With `rates` on a channel with memory, the report's age in blocks, 1 to 64.
         csi_period: On such a channel, the blocks from one report to the next, 1 to 320.
         cqi_table: With `rates`, 1 or 2: round the report down to a CQI of that table of TS 38.214.
+            On real bits it is the highest CQI whose MCS fails at most 10% of its blocks.
         csi_bias_db: With `rates`, an error that is added to every report, -30 to 30.
         csi_bias_spread_db: Each episode's bias is uniform on `csi_bias_db` plus or minus this.
         harq_processes: With `rates`, how many HARQ processes take turns at the blocks, 1 to 16.
@@ -170,8 +173,9 @@ class Link(Arguments, Stored):
         """Return a copy of this link that uses the given objects as its parts.
 
         The parts are `fading`, `channel`, `mean`, `input`, `decoder` and, with `rates`, `report`.
-        Each replaces the one that the link's arguments would choose. Solutions are cached by link,
-        so a part must be hashable and must never change.
+        With a `cqi_table`, `cqi` takes another link's `parts.cqi`. Each replaces the one that the
+        link's arguments would choose. Solutions are cached by link, so a part must be hashable and
+        must never change.
         """
         from harq_gym.link.parts import Parts
 
@@ -179,6 +183,8 @@ class Link(Arguments, Stored):
             checks.choice("a part", name, Parts._fields)
         if "report" in parts and not (self.rates and isinstance(parts["report"], Report)):
             raise InputError("report must be a harq_gym.Report, and needs a link with rates")
+        if "cqi" in parts and not (self.cqi_table and isinstance(parts["cqi"], Cqi)):
+            raise InputError("cqi must be another link's parts.cqi, and needs a cqi_table")
         if "decoder" in parts and self.rates and not hasattr(parts["decoder"], "receiver"):
             raise InputError("with rates, decoder needs a receiver: survival knows only one rate")
         link = self._copy_with(_handed_in=tuple(sorted((self.own_parts | parts).items())))
@@ -216,14 +222,25 @@ class Link(Arguments, Stored):
         table = self.mcs_table
         bits = most_bits_per_symbol(table) if table else BITS_PER_SYMBOL[self.modulation]
         channel = given.get("channel") or self._choose_channel(fading)
+        decoder = given.get("decoder") or self._choose_decoder()
         return Parts(
             fading=fading,
             channel=channel,
             mean=given.get("mean") or self._choose_mean(),
             input=given.get("input") or input_with(bits),
-            decoder=given.get("decoder") or self._choose_decoder(),
+            decoder=decoder,
             report=given.get("report") or self._choose_report(channel),
+            cqi=given.get("cqi") or self._choose_cqi(decoder),
         )
+
+    def snr_of_report(self, report: Array) -> Array:
+        """Return the linear SNR that each report stands for.
+
+        That is the report itself, except for a CQI on real bits. It is shown as the SNR that an
+        ideal code would need, and stands for the lowest SNR at which the receiver reports it.
+        """
+        cqi = self.parts.cqi
+        return cqi.snr_of(report) if cqi else report
 
     @property
     def own_parts(self) -> dict[str, Any]:
@@ -319,6 +336,9 @@ class Link(Arguments, Stored):
                 "one only for its own Rayleigh blocks, by csi_correlation"
             )
         return Outdated(self.csi_correlation)
+
+    def _choose_cqi(self, decoder: "Decoder") -> Cqi | None:
+        return Cqi.of(self.cqi_table, decoder) if self.cqi_table else None
 
     def _choose_mean(self) -> Steady:
         if self._trace_db is not None and not self._plays_log:

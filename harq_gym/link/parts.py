@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from harq_gym.link.channel import Channel
+from harq_gym.link.cqi import Cqi
 from harq_gym.link.decoder import Decoder
 from harq_gym.link.fading import Law
 from harq_gym.link.mean_snr import Steady
@@ -19,3 +20,4 @@ class Parts(NamedTuple):
     input: Input  # what a block carries at an SNR
     decoder: Decoder  # when a packet gets through
     report: Report | None = None  # what the transmitter is told of the SNR; None at a fixed rate
+    cqi: Cqi | None = None  # how that report is rounded; None if it is not

@@ -8,7 +8,7 @@ A report is an SNR, as a linear power ratio. The link's `report` part makes it f
                 This is the default, with rho = `csi_correlation`. It draws the SNR as well.
 
 The environment then adds the episode's bias, and rounds the report down to a channel quality
-indicator (CQI), if the link's arguments ask for those.
+indicator (see `cqi`), if the link's arguments ask for those.
 """
 
 from typing import Any
@@ -19,22 +19,8 @@ from harq_gym._runtime import Array, InputError
 from harq_gym.link.channel import NEXT_REPORT, REPORT, SNR, Channel
 
 LOWEST_REPORT = 1e-4  # -40 dB, which also stands for "out of range" and for "no report yet"
-#: The spectral efficiencies of CQIs 1 to 15, from tables 5.2.2.1-2 and -3 of 3GPP TS 38.214.
-CQI_TABLES = {
-    1: (0.1523, 0.2344, 0.3770, 0.6016, 0.8770, 1.1758, 1.4766, 1.9141, 2.4063, 2.7305, 3.3223,
-        3.9023, 4.5234, 5.1152, 5.5547),
-    2: (0.1523, 0.3770, 0.8770, 1.4766, 1.9141, 2.4063, 2.7305, 3.3223, 3.9023, 4.5234, 5.1152,
-        5.5547, 6.2266, 6.9141, 7.4063),
-}  # fmt: skip
 # The past is drawn in whole runs of this length, so that a seed gives one channel at any delay.
 _PAST_RUN = 64
-
-
-def cqi_levels(table: int | None) -> Array:
-    """Return the 16 SNRs that a CQI can stand for, ascending, or none if there is no table."""
-    if table is None:
-        return np.empty(0)
-    return np.r_[LOWEST_REPORT, np.exp2(CQI_TABLES[table]) - 1]
 
 
 class Report:

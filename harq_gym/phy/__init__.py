@@ -6,13 +6,15 @@
     qam                      rate matching (5.4.2), modulation (TS 38.211, 5.1), noise and demapping
     decoder, peeling         belief propagation, with noise and without
     formats, receiver        the chain on many lanes, for packets that differ in code and modulation
-    ldpc, bler_curves        its place in a link, and how often a first transmission fails
+    coded, ldpc              its place in a link
+    bler_curves              how often a first transmission fails
 
 Importing this registers `code="ldpc"`, and loads neither numba nor Sionna.
 """
 
 from harq_gym.link.codes import CODES
-from harq_gym.phy.ldpc import Coded, Ldpc, coded_decoder
+from harq_gym.phy.coded import Coded
+from harq_gym.phy.ldpc import Ldpc, coded_decoder
 
 CODES["ldpc"] = coded_decoder
 

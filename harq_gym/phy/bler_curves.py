@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtr, ndtri
 from harq_gym._runtime import Array, Progress, cached
 from harq_gym.link.modulation import qam_curve, snr_for_capacity
 from harq_gym.link.records import Block, State
-from harq_gym.phy.ldpc import Coded, McsLdpc
+from harq_gym.phy.coded import Coded
 
 WORDS = 3200  # of each format, for blocks of up to 264 symbols; longer ones are sharper
 _LANES_PER_FORMAT, _PASSES = 16, (0.05, 0.15, 0.8)
@@ -36,9 +36,8 @@ class BlerCurves(NamedTuple):
 
 @lru_cache(maxsize=16)
 def bler_curves(coded: Coded) -> BlerCurves:
-    if (allocation := coded.allocation) and allocation.ofdm_symbols:
-        # A transport block in a part of a slot is that of a shorter block.
-        parts = [bler_curves(McsLdpc(allocation.table, each)) for each in allocation.sized_for]
+    if coded.plain_blocks != [coded]:
+        parts = [bler_curves(each) for each in coded.plain_blocks]
         return BlerCurves(*map(np.concatenate, zip(*parts, strict=True)))
     words = WORDS * min(264 / coded.blocklength, 1) ** 0.5
     key = [coded.formats, coded.blocklength, coded.codes, words]

@@ -1,12 +1,8 @@
 """The decoder part of a coded link, at a fixed rate or with an MCS table, and its limits."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,62 +11,14 @@ from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import BITS_PER_SYMBOL
 from harq_gym.link.mcs import MOST_INFORMATION_BITS, TransportFormat
 from harq_gym.link.parameters import Link
-from harq_gym.phy.code import KNOWN_SIONNA, Code, build_code
-from harq_gym.phy.peeling import erased_payload_bits
-
-if TYPE_CHECKING:
-    from harq_gym.phy.receiver import BitReceiver
+from harq_gym.phy.code import Code
+from harq_gym.phy.coded import Coded, base_graph_files
 
 CODE_RATE_LIMITS = (0.2, 0.95)  # of a first transmission
 MIN_PAYLOAD_BITS = 40
 _AMI_LIMIT = 1.5  # of R; few packets are still pending there
-
-
-class MissingExtra(InputError, ImportError):
-    """The `phy` extra is not installed, or its tables are not where they were."""
-
-
-class Coded(ABC):
-    """Each packet is one code block of TS 38.212, in one of the `formats`."""
-
-    blocklength: int
-    redundancy: str | None = None
-
-    is_solvable = False
-
-    @property
-    def allocation(self) -> Allocation | None:
-        return None
-
-    @property
-    @abstractmethod
-    def formats(self) -> tuple[TransportFormat, ...]: ...
-
-    @property
-    @abstractmethod
-    def ami_limit(self) -> float: ...
-
-    @property
-    def codes(self) -> list[Code]:
-        files = base_graph_files()
-        return [
-            build_code(each.information_bits, each.base_graph, files[each.base_graph])
-            for each in self.formats
-        ]
-
-    def erased_bits(self) -> list[int]:
-        """By format, those that a noiseless first transmission leaves unknown."""
-        sent = [self.blocklength * each.bits_per_symbol for each in self.formats]
-        return list(map(erased_payload_bits, self.codes, sent))
-
-    def survival(self, rounds: int, ami: Array) -> Array:
-        raise InputError("code='ldpc' has no exact model: use solve, evaluate or simulate")
-
-    def receiver(self, rngs: Sequence[np.random.Generator], lanes: int) -> "BitReceiver":
-        from harq_gym.phy.receiver import BitReceiver, Format
-
-        form = Format(self.blocklength, self.redundancy == "nr", self.ami_limit)
-        return BitReceiver(self.formats, self.codes, form, rngs, lanes, self.allocation)
+_EFFICIENCY_ROUNDING = 1e-4  # the standard's tables have four decimals
+_SNR_STEP_DB = 0.01
 
 
 @dataclass(frozen=True)
@@ -147,6 +95,11 @@ class McsLdpc(Coded):
         return Allocation(self.table, self.blocklength, self.ofdm_symbols)
 
     @property
+    def plain_blocks(self) -> list[Coded]:
+        """A transport block in a part of a slot is that of a shorter block."""
+        return [McsLdpc(self.table, symbols) for symbols in self.allocation.sized_for]
+
+    @property
     def formats(self) -> tuple[TransportFormat, ...]:
         return self.allocation.formats
 
@@ -154,9 +107,24 @@ class McsLdpc(Coded):
     def ami_limit(self) -> float:
         return _AMI_LIMIT * max(each.payload for each in self.formats) / self.blocklength
 
+    def snrs_for_efficiencies(self, efficiencies: Array, bler: float) -> Array:
+        """Return the SNR from which a whole block of each efficiency fails at most so often.
+
+        An efficiency names the lowest MCS index that reaches it. If none does, the SNR is infinite.
+        """
+        from harq_gym.phy.bler_curves import bler_curves  # here, as it loads numba
+
+        whole_blocks = self.plain_blocks[0]
+        offered = np.array([each.efficiency for each in whole_blocks.formats])
+        reaches = offered >= efficiencies[:, None] - _EFFICIENCY_ROUNDING
+        snrs = bler_curves(whole_blocks).snrs_for(bler)[reaches.argmax(axis=1)]
+        # Rounded up, so that the last digits of a fit do not move a seeded trajectory.
+        snrs_db = np.ceil(10 * np.log10(snrs) / _SNR_STEP_DB) * _SNR_STEP_DB
+        return np.where(reaches.any(axis=1), 10 ** (snrs_db / 10), np.inf)
+
     @property
     def caveat(self) -> str | None:
-        whole_blocks = McsLdpc(self.table, self.blocklength)
+        whole_blocks = self.plain_blocks[0]
         if not (failing := np.flatnonzero(whole_blocks.erased_bits()).tolist()):
             return None
         return (
@@ -172,23 +140,3 @@ def coded_decoder(link: Link) -> Coded:
         return McsLdpc(link.mcs_table, link.blocklength, link.redundancy, link.ofdm_symbols)
     bits = int(BITS_PER_SYMBOL[link.modulation])
     return Ldpc(link.rate, link.blocklength, bits, link.redundancy)
-
-
-def base_graph_files() -> dict[int, Path]:
-    """Sionna's tables of the standard. They are read as files: `sionna.phy` would load torch."""
-    try:
-        from sionna import __path__ as roots
-    except ImportError:
-        raise MissingExtra(
-            "code='ldpc' takes the 5G base graphs from Sionna: pip install 'harq-gym[phy]'"
-        ) from None
-    files = {}
-    for graph in (1, 2):
-        name = f"phy/fec/ldpc/codes/5G_bg{graph}.csv"
-        if not (found := [path for root in roots if (path := Path(root, name)).is_file()]):
-            raise MissingExtra(
-                f"the Sionna in {', '.join(roots)} has no {name}, the 5G base graph that "
-                f"code='ldpc' reads: use {KNOWN_SIONNA}, which keeps it there"
-            )
-        files[graph] = found[0]
-    return files

@@ -40,6 +40,7 @@ class Format(NamedTuple):
     has_standard_versions: bool
     ami_limit: float
     ami_levels: int = 1  # see `BitReceiver.report_amis`
+    reference_symbols: int = 0  # the QAM symbols that a shared block loses: see `Allocation`
 
 
 class Packets(NamedTuple):
@@ -225,20 +226,29 @@ def _send_blocks(
         for_payload = advanced(counters[lane], n)
         counters[lane] = advanced(for_payload, len(scratch.decoded))
 
-        snr, head_symbols = block.snr[lane], round(n * block.p[lane])
-        block.p[lane] = head_symbols / n
+        snr = block.snr[lane]
+        is_shared = 0 < block.p[lane] < 1
+        data_symbols = n - form.reference_symbols * is_shared
+        head_symbols = round(data_symbols * block.p[lane])
+        block.p[lane] = head_symbols / data_symbols
         next_is_sent = block.mode[lane] != ONE_PACKET
         for place in range(2):
             if place == 0:
-                k, amis, noise = state.k1[lane], state.I1, scratch.noise[: 2 * head_symbols]
+                k = state.k1[lane]
+                amis = state.I1
+                noise = scratch.noise[: 2 * head_symbols]
             else:
-                k, amis, noise = state.k2[lane], state.I2, scratch.noise[2 * head_symbols :]
+                k = state.k2[lane]
+                amis = state.I2
+                noise = scratch.noise[2 * head_symbols : 2 * data_symbols]
             at = lane, head_slot[lane] ^ place
             is_new = k == 0 and (place == 0 or next_is_sent)
             if is_new:
                 packets.format_index[at] = block.format_index[lane]
-            index, thresholds[place][lane] = packets.format_index[at], math.inf
-            code, symbols = code_of(tables, index), len(noise) // 2
+            index = packets.format_index[at]
+            thresholds[place][lane] = math.inf
+            code = code_of(tables, index)
+            symbols = len(noise) // 2
             packet = _packet_at(packets, at, code)
             if is_new:
                 _new_packet(packet, for_payload, code, crc_of(tables, index), scratch)
@@ -249,9 +259,11 @@ def _send_blocks(
             modem = modem_of(tables, index, scratch.modem)
             if _decodes(packet, start, snr, noise, code, modem, scratch):
                 thresholds[place][lane] = -math.inf
-            # The step will add the AMI of the highest modulation, which is the last format's.
-            less = capacity(snr, tables.curve[-1]) - capacity(snr, tables.curve[index])
-            amis[lane] -= less * symbols / n
+            # The step will add this share of a whole block in the highest modulation, which is the
+            # last format's. Make up the difference from what the packet really gains.
+            added = capacity(snr, tables.curve[-1]) * symbols / data_symbols
+            gained = capacity(snr, tables.curve[index]) * symbols / n
+            amis[lane] += gained - added
 
 
 _send_blocks = compiled_in_place(_send_blocks, nogil=True)

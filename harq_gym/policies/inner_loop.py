@@ -62,10 +62,16 @@ class InnerLoop:
         allocation = self._link.allocation
         return allocation.format_index(rate_index, p) if allocation else rate_index
 
+    def data_share(self, share: Array) -> Array:
+        """The part of a whole block that a packet with this share gets: less, in a shared slot."""
+        allocation = self._link.allocation
+        return allocation.data_share(share) if allocation else share
+
     def highest_rate(self, snr: Array, p: Array) -> Array:
         """The rate's index for a new packet that gets 1 - p of the block, or `NO_RATE_FITS`."""
         indices = np.broadcast_to(self._ascending, (len(snr), len(self._ascending)))
-        formats, share = self.formats(indices, p[:, None]), 1 - p[:, None]
+        formats = self.formats(indices, p[:, None])
+        share = self.data_share(1 - p[:, None])
         fits = share * self.capacity(snr, formats) >= self.needs(formats)
         fits &= (share > 0) & (share >= self._least_shares[formats])
         highest = self._ascending[::-1][fits[:, ::-1].argmax(axis=1)]

@@ -125,7 +125,8 @@ def first_code_rates(env_id, arguments, make_policy):
         obs, *_, info = envs.step(action)
         is_new, alone = info["rate_index"] >= 0, info["mode"] == 0
         with_crc = 96 * np.where(alone, info["rate_head"], info["rate_next"]) + 16
-        symbols = np.where(alone, 96, 96 - np.rint(96 * info["p"]))
+        to_share = 72 if "ofdm_symbols" in arguments else 96
+        symbols = np.where(alone, 96, to_share - np.rint(to_share * info["p"]))
         rates.append(with_crc[is_new] / (symbols * bits_per_symbol[info["rate_index"]])[is_new])
     return np.concatenate(rates)
 
@@ -144,14 +145,15 @@ def test_no_first_transmission_passes_code_rate_95_percent(env_id, link, make_po
     assert 0.9 < first_code_rates(env_id, link | {"snr_db": 22}, make_policy).max() <= 0.95
 
 
+@pytest.mark.filterwarnings("ignore:.*cannot decode")
 def test_in_a_slot_a_new_transport_block_is_that_of_a_shorter_block():
-    env, short = gym.make(ONE_BIT, **SLOT), gym.make(ONE_BIT, **SHORT | {"blocklength": 72})
+    env, short = gym.make(ONE_BIT, **SLOT), gym.make(ONE_BIT, **SHORT | {"blocklength": 48})
     env.reset(seed=0)
     while env.step(env.unwrapped.encode("1p", rate_index=27))[4]["ack_head"]:
         pass
     info = env.step(env.unwrapped.encode("ts", 0.3, rate_index=12))[4]
-    assert info["p"] == 1 / 4
-    assert 96 * info["rate_next"] == pytest.approx(72 * short.unwrapped.rates[12])
+    assert info["p"] == 1 / 3  # of the three symbols that a second reference symbol leaves
+    assert 96 * info["rate_next"] == pytest.approx(48 * short.unwrapped.rates[12])
 
 
 @pytest.mark.slow

@@ -11,10 +11,10 @@ from sionna.phy.mapping import Demapper, Mapper
 import harq_gym
 from harq_gym.phy import Ldpc
 from harq_gym.phy.code import build_code
+from harq_gym.phy.coded import base_graph_files
 from harq_gym.phy.columns import new_columns
 from harq_gym.phy.decoder import PER_NAT, decode, new_workspace
 from harq_gym.phy.encoder import encode
-from harq_gym.phy.ldpc import base_graph_files
 from harq_gym.phy.peeling import erased_payload_bits
 from harq_gym.phy.qam import new_modem, transmit
 

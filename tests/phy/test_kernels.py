@@ -3,10 +3,11 @@ import pytest
 from scipy import stats
 
 from harq_gym.phy.code import ITERATIONS, build_code
+from harq_gym.phy.coded import base_graph_files
 from harq_gym.phy.columns import new_columns
 from harq_gym.phy.decoder import MAX_LLR, PER_NAT, decode, new_workspace
 from harq_gym.phy.encoder import encode
-from harq_gym.phy.ldpc import Ldpc, base_graph_files
+from harq_gym.phy.ldpc import Ldpc
 from harq_gym.phy.qam import new_modem, transmit
 from harq_gym.phy.randomness import draw_bits, draw_normals
 from harq_gym.phy.redundancy import SEGMENTS, choose_start, level_information, new_selector, record

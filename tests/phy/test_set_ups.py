@@ -12,7 +12,7 @@ import pytest
 
 import harq_gym
 from harq_gym.phy import threads
-from harq_gym.phy.ldpc import base_graph_files
+from harq_gym.phy.coded import base_graph_files
 from harq_gym.scoring import second_core
 
 MULTI_BIT = "MultiPacketHARQ-v0"

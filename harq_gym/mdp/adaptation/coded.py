@@ -55,7 +55,7 @@ def _allowed_formats(allocation: Allocation, shares: Array) -> Array:
     In a slot, they must also be sized for that share. Otherwise, of MCS indices with one transport
     block size only the first is allowed, so that a policy can tell the index from the rate.
     """
-    sent = 1 - allocation.rounded(1 - shares)[:, None]
+    sent = allocation.data_share(1 - allocation.rounded(1 - shares))[:, None]
     if allocation.ofdm_symbols:
         is_on_offer = np.isclose(sent, allocation.own_shares)
     else:

@@ -80,6 +80,7 @@ class Features:
         assert isinstance(coded, Coded)
         self.information_bits = np.array([each.information_bits for each in coded.formats])
         self._bits = np.array([each.bits_per_symbol for each in coded.formats])
+        self._allocation = link.allocation
         self._own_shares = link.allocation.own_shares if link.allocation else np.ones(1)
         coded_bits = coded.blocklength * self._own_shares * self._bits
         self._code_rates = self.information_bits / coded_bits
@@ -105,7 +106,12 @@ class Features:
             return self.information_bits[0] ** 0.5
         return features[:, LENGTH]
 
+    def data_share(self, share: Array) -> Array:
+        """The part of a whole block that a packet with this share gets: less, in a shared slot."""
+        return self._allocation.data_share(share) if self._allocation else share
+
     def of(self, rounds: Array, index: Array, ami: Array, share: Array, carried: Array) -> Array:
+        share = self.data_share(share)
         amis = rounds, ami / self._units[index], share * carried / self._units[index]
         if self.layout is FIXED_RATE:
             return features_of(*amis, share)

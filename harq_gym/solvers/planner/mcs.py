@@ -145,7 +145,7 @@ class McsPlanner:
     def _whole_symbols(self, count: int) -> Array:
         link = self.task.link
         if link.ofdm_symbols and link.can_share:
-            return np.linspace(0, 1, link.ofdm_symbols + 1)
+            return np.linspace(0, 1, link.ofdm_symbols)  # a shared slot has one symbol less
         shares, symbols = shares_for(self.task, count), link.blocklength or 1
         if self.task.actions == "discrete":
             return shares
@@ -162,7 +162,7 @@ class McsPlanner:
             if link.max_rounds == 1:
                 return bler_curves(link.parts.decoder).bler(index, snr) + 0 * ami, carried
             described = self.features.of(np.array(rounds), index, ami, share, carried)
-            return expit(-fit.log_odds(described)), share * carried
+            return expit(-fit.log_odds(described)), self.features.data_share(share) * carried
 
         return transmit
 

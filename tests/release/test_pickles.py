@@ -236,6 +236,11 @@ def with_observations(make, env_id, arguments):
 
 def replay(stored):
     policy, seen = stored
+    link = policy._task.link
+    if link.code and link.cqi_table:
+        # Such a CQI then stood for the SNR that it shows, as now only a value beside a CQI does.
+        seen = np.array(seen)
+        seen[..., policy._task.feedback.index("report")] += 2e-6
     state = None
     actions = []
     for step, obs in enumerate(seen):

@@ -22,7 +22,7 @@ MULTI_BIT, ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 
 def draw(path: Path) -> None:
     """With the shipped agent, which was trained with no penalty for a lost packet."""
-    agent = harq_agents.load(Path(harq_agents.__file__).parent / "pretrained" / "rate-k2-ts-16db")
+    agent = harq_agents.load("shipped:rate-k2-ts-16db")
     comparison = harq_gym.compare({"a trained agent": agent}, gym.make(MULTI_BIT))
     style.save(comparison.plot("frontier"), path)
 

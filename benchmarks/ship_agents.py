@@ -13,12 +13,12 @@ from typing import Any
 from fresh_process import UNCACHED
 
 from harq_agents.run_folder import slim_copy
+from harq_agents.shipped import FOLDER
 from harq_gym import TASKS
 from harq_train.benchmark.learners import is_own
 from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import summarise
-from harq_train.cli.policies import SHIPPED
 
 
 def ship(store: Store, runs: list[dict[str, Any]], package: Path) -> None:
@@ -35,7 +35,7 @@ def ship(store: Store, runs: list[dict[str, Any]], package: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("benchmark", type=Path, help="the --out of `harq-gym benchmark`")
-    parser.add_argument("--into", type=Path, default=SHIPPED, help="(default: the package)")
+    parser.add_argument("--into", type=Path, default=FOLDER, help="(default: the package)")
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS, help="(default: all)")
     args = parser.parse_args()
     store = Store(args.benchmark)

@@ -33,7 +33,8 @@ Keeping a run on disk
     run_folder     writes a run's files atomically, and checks them when it reads them.
     checkpoint     saves and restores a model's state without unpickling any code.
     interface      names the environment's arguments that a trained policy depends on.
-    pretrained/    holds the run folders of the agents that ship with the package.
+    shipped        finds the agents that come with the package, whose folders are in `pretrained/`.
+    _compat        keeps the old names that stored files hold.
 
 Policies that were trained elsewhere
     sb3_zip        reads the policy out of any SB3 zip file.
@@ -42,11 +43,12 @@ Policies that were trained elsewhere
 The machine and the process
     memory         refuses a recipe that would not fit in memory.
     process        keeps a run's threads, seeds and signals apart from the program around it.
-    late_adam      sets up the Adam optimizer only at its first use, so that loading is quick.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
+
+from harq_agents import _compat
 
 if TYPE_CHECKING:
     from harq_agents.agent import Agent, load
@@ -69,6 +71,8 @@ __all__ = [
     "resume",
     "train",
 ]
+
+_compat.install()
 
 # Loaded on first use, so that reading a recipe costs no torch or numba import.
 _HOMES = {

@@ -8,8 +8,6 @@ each update also tries a few random actions, and pulls the actor towards any tha
 import torch
 from stable_baselines3 import TD3
 
-from harq_agents.late_adam import LateAdam
-
 _STATES, _TRIES = 128, 8
 _REACH = 0.98  # inside the bands of 1P and drop, and short of where tanh is flat
 
@@ -18,7 +16,7 @@ def add_actor_search(model: TD3, weight: float) -> None:
     """The pull is `weight` times the gain in Q times the squared distance before the tanh."""
     actor, critic = model.actor, model.critic
 
-    def add_gradient() -> None:
+    def add_gradient(*_: object) -> None:
         assert model.replay_buffer is not None
         obs = model.replay_buffer.sample(_STATES).observations
         raw = actor.mu[:-1](actor.features_extractor(obs))
@@ -31,5 +29,4 @@ def add_actor_search(model: TD3, weight: float) -> None:
             aim = tried[best, torch.arange(_STATES)].atanh()
         (weight * gain @ (raw - aim).square().sum(1) / _STATES).backward()
 
-    assert isinstance(actor.optimizer, LateAdam)
-    actor.optimizer.before_step = add_gradient
+    actor.optimizer.register_step_pre_hook(add_gradient)

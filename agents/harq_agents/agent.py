@@ -5,7 +5,7 @@ from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from harq_agents import checkpoint, run_folder
+from harq_agents import checkpoint, run_folder, shipped
 from harq_agents.interface import interface_of
 from harq_agents.models import build_model
 from harq_agents.past import episode_blocks_of, policy_of
@@ -46,7 +46,8 @@ def load(path: PathLike) -> Agent:
     """Open a run folder, at its last checkpoint if it is unfinished. No stored code is run.
 
     Args:
-        path: The folder, as `train` wrote it.
+        path: The folder, as `train` wrote it. Or "shipped:TASK", such as "shipped:jakes-cqi", for
+            the agent that the package includes for a benchmark task.
 
     Returns:
         The trained agent.
@@ -57,6 +58,8 @@ def load(path: PathLike) -> Agent:
         >>> harq_agents.load("run").record["seed"]
         3
     """
+    if isinstance(path, str) and path.startswith(shipped.PREFIX):
+        path = shipped.folder_of(path.removeprefix(shipped.PREFIX))
     folder = run_folder.as_folder("path", path)
     agent = untrained(folder)
     model, record = agent.model, agent.record

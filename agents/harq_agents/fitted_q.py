@@ -20,7 +20,6 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor, nn
 
 from harq_agents.features import HarqFeatures
-from harq_agents.late_adam import LateAdam
 from harq_agents.rounds import LearnsInRounds
 
 _PLAIN_MODES = 2  # 1P and drop, which come before the joint modes
@@ -89,7 +88,7 @@ class ShareQPolicy(QPolicy):
         self.of_action = nn.Linear(5, share_width, bias=False)
         self.of_action.weight.data *= 3  # sharp enough from the start for superposition's cliff
         self.head = nn.Linear(share_width, 1, bias=False)
-        self.optimizer = LateAdam(self.parameters(), betas=(0.9, 0.99), fused=True)
+        self.optimizer = torch.optim.Adam(self.parameters(), betas=(0.9, 0.99), fused=True)
 
         # Under superposition, a head that has nothing yet needs 1 - p below 2^-R.
         self._reach = max(5.0, rate * math.log(2) + 2)

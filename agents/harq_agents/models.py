@@ -18,7 +18,6 @@ from harq_agents.actor_search import add_actor_search
 from harq_agents.features import HarqFeatures
 from harq_agents.fitted_q import FittedQ, ShareQPolicy
 from harq_agents.hybrid import HybridPolicy
-from harq_agents.late_adam import LateAdam
 from harq_agents.loss_limit import LossPenalty
 from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
 from harq_agents.past import PastFeatures, WithPast
@@ -79,7 +78,6 @@ def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -
         "activation_fn": _ACTIVATIONS[recipe["activation"]],
         "features_extractor_class": RateFeatures if task_of(env).link.rates else HarqFeatures,
         "features_extractor_kwargs": _features(recipe, env),
-        "optimizer_class": LateAdam,
         "optimizer_kwargs": {"fused": True},
     }
     shared = _pick(recipe, "learning_rate", "gamma", "batch_size", *names)

@@ -11,7 +11,6 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from harq_agents.fitted_q import QPolicy
-from harq_agents.late_adam import LateAdam
 from harq_agents.rate_features import CAPACITY, HEAD_NEED, HEAD_RATE, RateFeatures
 from harq_gym.envs.rate_feedback import REPORT
 
@@ -43,7 +42,7 @@ class RateQPolicy(QPolicy):
         )
         self.of_action = nn.Linear(6, share_width, bias=False)
         self.of_action.weight.data *= 3
-        self.optimizer = LateAdam(self.parameters(), betas=(0.9, 0.99), fused=True)
+        self.optimizer = torch.optim.Adam(self.parameters(), betas=(0.9, 0.99), fused=True)
         count = min(_RATES if self.can_share else 4 * _RATES, len(features["rates"]))
         shares = torch.linspace(0, 1, _SHARES) if self.can_share else torch.ones(1)
         self._spacing = torch.tensor([self.can_share / (_SHARES - 1), 2 / count])

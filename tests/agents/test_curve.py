@@ -8,7 +8,6 @@ import harq_gym
 from harq_agents import ExactScoreCallback, make_vec_env
 from harq_gym.plots import learning_curves
 from harq_gym.scoring import quick_estimate
-from harq_train.cli.policies import SHIPPED
 
 
 @pytest.mark.slow
@@ -64,7 +63,7 @@ def test_a_simulated_point_agrees_with_a_long_simulation(tmp_path, train_small):
 
 @pytest.mark.slow
 def test_a_point_on_a_slow_channel_is_not_carried_by_the_luck_of_the_fading():
-    agent = harq_agents.load(SHIPPED / "one-bit-jakes-cqi")
+    agent = harq_agents.load("shipped:one-bit-jakes-cqi")
     env = gym.make(agent.env_id, **agent.env_kwargs)
     score = harq_gym.simulate(agent, env, 400_000, seed=5)
     assert quick_estimate(agent, env).throughput == pytest.approx(score.throughput, abs=0.015)

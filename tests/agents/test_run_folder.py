@@ -60,17 +60,16 @@ for folder in sys.argv[1:]:
     assert agent.predict(agent.observation_space.high)[0] in agent.action_space
 from numba.core.dispatcher import Dispatcher
 print([each for each in gc.get_objects() if issubclass(type(each), Dispatcher) and each.signatures])
-print("torch._dynamo" in sys.modules)
 """
 
 
 @pytest.mark.slow
-def test_loading_and_acting_need_no_kernel_and_no_torch_compiler(tmp_path, train_small):
+def test_loading_and_acting_need_no_kernel(tmp_path, train_small):
     networks = [name for name in harq_agents.AGENTS if name != "model-based"]
     for name in networks:
         train_small(tmp_path / name, name, overrides={"steps": 128})
     command = [sys.executable, "-c", LOAD_AND_ACT, FORMAT_1, *networks]
-    assert subprocess.check_output(command, cwd=tmp_path, text=True).split() == ["[]", "False"]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True).split() == ["[]"]
 
 
 @pytest.mark.slow

@@ -255,6 +255,14 @@ def test_sb3_opens_the_stored_zip_through_the_module_paths_it_names():
     np.testing.assert_array_equal(model.predict(obs, deterministic=True)[0], expected)
 
 
+def test_sb3_opens_a_stored_zip_that_names_an_optimizer_of_ours():
+    from stable_baselines3 import TD3
+
+    folder = RECORDED / "runs" / "td3-search"
+    model = TD3.load(folder / "model.zip", device="cpu")
+    assert actions_of(model, 4) == actions_of(harq_agents.load(folder), 4)
+
+
 def record_runs(names):
     def stop(done, total):
         if done:

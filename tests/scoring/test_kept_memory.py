@@ -3,7 +3,6 @@
 import copy
 import pickle
 from functools import cache
-from importlib.resources import files
 
 import gymnasium as gym
 import numpy as np
@@ -37,7 +36,7 @@ def untrained(agent, env_id):
 
 @cache
 def loaded():
-    return harq_agents.load(files("harq_agents") / "pretrained" / "one-bit-jakes-cqi")
+    return harq_agents.load("shipped:one-bit-jakes-cqi")
 
 
 def shipped():

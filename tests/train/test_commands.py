@@ -11,9 +11,9 @@ from signal import SIGTERM, raise_signal
 import pytest
 
 import harq_gym
+from harq_agents import shipped
 from harq_gym.envs import ARGUMENTS
 from harq_train.cli.flags import flag
-from harq_train.cli.policies import SHIPPED
 
 K2 = "--max-rounds 2"
 OWN_POLICIES = """
@@ -213,7 +213,7 @@ def test_the_version_is_that_of_the_package(cli):
 
 def test_a_name_that_looks_like_a_formula_stays_text(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(SHIPPED / "k2-ts-10db", "=1+1")
+    shutil.copytree(shipped.folder_of("k2-ts-10db"), "=1+1")
     written = csv.DictReader(cli("sweep =1+1 --snr-db 10 --csv").out.splitlines())
     assert [row["policy"] for row in written] == ["conventional", "'=1+1", "optimal"]
 

@@ -97,7 +97,7 @@ def test_awkward_names_stay_text_and_never_cut_a_number(cli, runs, tmp_path, mon
 
 
 def test_the_shipped_agent_stands_in_when_no_policy_is_named(cli, runs, tmp_path, monkeypatch):
-    monkeypatch.setattr("harq_train.cli.policies.SHIPPED", tmp_path)
+    monkeypatch.setattr("harq_agents.shipped.FOLDER", tmp_path)
     slim_copy(runs / "a", tmp_path / "k2-ts-10db")
     (shipped,) = cli("compare --max-rounds 2 --snr-db 10 --json").data["policies"]
     assert shipped["name"] == "shipped ppo"

@@ -8,13 +8,14 @@ import harq_gym
 from harq_gym.interop import task_of
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.tasks import TASKS
-from harq_train.cli.policies import SHIPPED, shipped_folder
+from harq_train.cli.policies import shipped_folder
 
 
 @pytest.mark.slow_except("k2-ts-10db", "k2-sc-16db", "one-bit-k2-ts-16db")
 @pytest.mark.parametrize("name", [n for n, task in TASKS.items() if task.family == task.feedback])
 def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_s_bar(name):
-    task, agent = TASKS[name], harq_agents.load(SHIPPED / name)
+    task = TASKS[name]
+    agent = harq_agents.load(f"shipped:{name}")
     assert agent.env_id == task.env_id
     assert agent.env_kwargs.items() >= task.env_kwargs.items()
 
@@ -28,6 +29,12 @@ def test_each_of_the_paper_s_tasks_has_a_shipped_agent_that_meets_the_benchmark_
         assert score.throughput == pytest.approx(unique, abs=1e-3)
     else:
         assert score.throughput - score.error > unique
+
+
+@pytest.mark.parametrize("name", ["", "hidden-bias", "../pretrained/k2-ts-10db"])
+def test_a_name_without_a_shipped_agent_is_refused_with_those_that_have_one(name):
+    with pytest.raises(harq_gym.InputError, match=r"no agent is shipped for .* jakes-cqi, "):
+        harq_agents.load(f"shipped:{name}")
 
 
 @pytest.mark.slow

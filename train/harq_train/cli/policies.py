@@ -9,11 +9,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from importlib import import_module
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import harq_gym
+from harq_agents import shipped
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym import InputError
 from harq_gym.envs import Task
@@ -25,7 +25,6 @@ from harq_train.cli import flags
 from harq_train.cli.flags import MULTI_BIT, flag
 from harq_train.cli.terminal import tell
 
-SHIPPED = Path(str(files("harq_agents"))) / "pretrained"
 _BASELINES = {
     "conventional": "conventional_policy",
     "optimal": "optimal_policy",
@@ -118,8 +117,8 @@ def shipped_folder(task: Task) -> Path | None:
     """The agent included for this link and feedback, if there is one."""
     for name, named in TASKS.items():
         trained_on = Task.from_arguments(named.env_id, **named.env_kwargs)
-        if _identity(trained_on) == _identity(task) and (SHIPPED / name).is_dir():
-            return SHIPPED / name
+        if _identity(trained_on) == _identity(task) and name in shipped.tasks():
+            return shipped.folder_of(name)
     return None
 
 
@@ -128,9 +127,7 @@ def _stored(word: str) -> Path | None:
         return None
     kind, colon, name = word.partition(":")
     if kind == "shipped":
-        if name not in TASKS or not (SHIPPED / name).is_dir():
-            raise InputError(f"no agent is shipped for {name!r}; {_shipped_tasks()}")
-        return SHIPPED / name
+        return shipped.folder_of(name)
     path = Path(word)
     if path.name == "model.zip" and (path.parent / "run.json").exists():
         return path.parent  # which knows the link
@@ -144,11 +141,6 @@ def _stored(word: str) -> Path | None:
             f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
         )
     return None
-
-
-def _shipped_tasks() -> str:
-    names = [name for name in TASKS if (SHIPPED / name).is_dir()]
-    return f"the tasks that have one are {', '.join(names)}" if names else "none is installed"
 
 
 def _trained(name: str, folder: Path, given: dict[str, Any]) -> Contender:
@@ -242,7 +234,7 @@ def _check_same_link(runs: Sequence[Contender]) -> None:
 def _untrained(word: str, task: Task) -> Contender:
     if word == "shipped":
         if (folder := shipped_folder(task)) is None:
-            raise InputError(f"no agent is shipped for this link; {_shipped_tasks()}")
+            raise shipped.missing_for("this link")
         run = _trained(word, folder, {})
         return replace(run, name=f"shipped {run.agent}")
     if word in _BASELINES:

@@ -90,14 +90,16 @@ def from_zip(path: Path, task: Task, allow_pickle: bool) -> ImportedPolicy:
     normaliser = _normaliser(stored, stored.normaliser_beside(), allow_pickle)
     shapes = {each.observation_space.shape for each in (stored.policy, normaliser) if each}
     if shapes == {(task.observation_size,)}:  # any other is refused when it is scored
-        for sign in _signs_against(task, stored.last_observations(normaliser)):
-            warnings.warn(f"{path} saw observations in training that {sign}", stacklevel=2)
+        signs = list(_signs_against(task, stored.last_observations(normaliser)))
+        if signs:
+            raise InputError(f"{path} saw observations in training that {'. They '.join(signs)}")
     return ImportedPolicy(stored, Wrapping(normaliser=normaliser), task.describe("actions"))
 
 
 def _signs_against(task: Task, obs: Array) -> Iterator[str]:
     """Every observation starts k1/K, k2/K, and goes on with two AMIs or two ACKs."""
-    rounds, feedback = obs[:, :2] * task.link.max_rounds, obs[:, 2:4]
+    rounds = obs[:, :2] * task.link.max_rounds
+    feedback = obs[:, 2:4]
     if (obs < 0).any():  # a wrapper has been at them
         return
     # An AMI is 0 just when nothing is pending, and is hardly ever a whole number otherwise.

@@ -27,6 +27,7 @@ from harq_gym import InputError
 from harq_gym.link import Array
 
 _PICKLE = ":serialized:"
+_LEAST_VARIANCE = 1e-4
 _NEEDED = ("policy_class", "observation_space", "action_space", "policy_kwargs")
 _KNOWN_MODULES = re.compile(
     r"(stable_baselines3|sb3_contrib)(\.[a-z]\w*)*\.(policies|torch_layers)"
@@ -79,8 +80,7 @@ class Sb3Zip:
         """Those that the zip keeps from training, one to a row, as the environment gave them."""
         last = self._observations("_last_obs")
         if normaliser:
-            last = np.round(np.asarray(normaliser.unnormalize_obs(last)), 5)
-            last = last[(last == 0).any(axis=1)]  # statistics of another moment give no 0 back
+            last = _unnormalised(last, normaliser)
         return np.concatenate([self._observations("_last_original_obs"), last])
 
     def _observations(self, name: str) -> Array:
@@ -122,6 +122,17 @@ class Sb3Zip:
         schedule = [] if "n_delta" in self._data else [lambda _: 0.0]  # ARS has no optimiser
         with torch.random.fork_rng(devices=[]):
             return kind(observed, acted, *schedule, **keywords)
+
+
+def _unnormalised(obs: Array, normaliser: Any) -> Array:
+    """Return the raw form of those rows for which the normaliser surely gives it back."""
+    raw = np.round(np.asarray(normaliser.unnormalize_obs(obs)), 5)
+    # Statistics of another moment give no 0 back, except in an entry that never varied.
+    has_varied = normaliser.obs_rms.var > _LEAST_VARIANCE
+    if not np.any((raw == 0) & has_varied):
+        return raw[:0]
+    was_clipped = (np.abs(obs) >= normaliser.clip_obs).any(axis=1)
+    return raw[~was_clipped]
 
 
 def _constants(entry: dict[str, Any], kind: Any) -> list[Any]:

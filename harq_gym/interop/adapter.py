@@ -1,6 +1,5 @@
 """`PolicyAdapter`: a policy together with the environment that it is scored through."""
 
-import warnings
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,7 +11,7 @@ from harq_gym._runtime import Array, InputError, checks
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import Actor, Ask, asking, check_made_for, takes_batches, takes_masks
 from harq_gym.interop.batches import stacked
-from harq_gym.interop.sb3_training import home_of, normaliser_of, warning_about
+from harq_gym.interop.sb3_training import check_fed_as_in_training, home_of, normaliser_of
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.interop.wrappers import Map, copy_around, is_mapping, maps_of, normalises_observations
 
@@ -106,8 +105,7 @@ class PolicyAdapter:
         home, normaliser = home_of(self.policy), normaliser_of(self.policy)
         if home:
             check_made_for(home.task.describe("env_id", "show_snr", "rates"), self.task)
-        if warning := warning_about(self.policy, home, self.stack):
-            warnings.warn(warning, stacklevel=4)
+        check_fed_as_in_training(self.policy, home, self.stack)
         if normaliser and not any(map(normalises_observations, self.stack.outer)):
             beneath = (
                 [] if home is None else [type(w) for w in home.wrappers if w is not normaliser]
@@ -119,12 +117,6 @@ class PolicyAdapter:
                     "pass an env that is wrapped as in training, VecNormalize included"
                 )
             self._normaliser = copy_around(normaliser, None)
-        if takes_masks(self.policy) and not self.stack.offers_masks:
-            warnings.warn(
-                "policy takes action_masks, but no wrapper of env has action_masks(), so every "
-                "action is allowed; pass the env that it was trained in",
-                stacklevel=4,
-            )
 
     def _asking(self) -> Ask:
         ask = asking(self.policy, self.deterministic)

@@ -3,8 +3,8 @@
 A model keeps the environment in which it was trained, which is called its home here. If a wrapper
 there normalised the observations, the model expects observations that are normalised by the same
 statistics: the running mean and variance that such a wrapper keeps as `obs_rms`. This module finds
-those statistics, hands them to the environment that scores the model, and notices if they are
-missing.
+those statistics, hands them to the environment that scores the model, and refuses a model whose
+statistics or action masks are missing.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ import numpy as np
 from gymnasium import spaces
 
 from harq_gym._runtime import InputError
+from harq_gym.interop.acting import takes_masks
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.interop.wrappers import Layer, copy_around, is_normaliser
 
@@ -56,7 +57,7 @@ def synchronised(env: Any, model: Any) -> Stack:
         trained = trained_wrappers.get(type(wrapper))
         if not trained or not _statistics(wrapper):
             return wrapper
-        if not is_normaliser(wrapper) and not _is_new(wrapper, trained):
+        if not is_normaliser(wrapper) and not _is_new(wrapper, _statistics(trained).count):
             return wrapper
         attributes = vars(wrapper)
         inner = attributes.get("venv", attributes.get("env"))  # SB3's name, or Gymnasium's
@@ -69,25 +70,27 @@ def synchronised(env: Any, model: Any) -> Stack:
     return replace(stack, lanes=lanes, outer=outer)
 
 
-def warning_about(model: Any, home: Stack | None, stack: Stack) -> str | None:
-    """Return a warning if `stack` seems to feed the model other observations than `home` did.
-
-    The score through `stack` is then still true, but may not be the one that the user is after.
-    """
-    trained_wrappers = _trained_wrappers(model, home)
-    for wrapper in stack.wrappers:
-        trained = trained_wrappers.get(type(wrapper))
-        if _statistics(wrapper) and trained and _is_new(wrapper, trained):
-            return (
-                f"env's {type(wrapper).__name__} has seen next to no observations, so policy is "
-                "not fed what it was trained on; give it the statistics of the training"
-            )
-    if stack.is_bare and not trained_wrappers and _last_obs_is_outside_its_space(model):
-        return (
-            "policy was trained on observations outside its space, as under VecNormalize, and "
-            "now gets raw ones; pass the env from VecNormalize.load"
+def check_fed_as_in_training(model: Any, home: Stack | None, stack: Stack) -> None:
+    """Raise an `InputError` if `stack` lacks the statistics or the masks that the model needs."""
+    if takes_masks(model) and not stack.offers_masks:
+        raise InputError(
+            "policy takes action_masks, but no wrapper of env has action_masks(); pass the env "
+            "that it was trained in, or one whose masks allow every action"
         )
-    return None
+    trained_wrappers = _trained_wrappers(model, home)
+    normalisers = [*filter(_statistics, stack.wrappers), *filter(None, [normaliser_of(model)])]
+    for wrapper in normalisers:
+        if _lacks_the_training(wrapper, trained_wrappers.get(type(wrapper)), model):
+            raise InputError(
+                f"env's {type(wrapper).__name__} has seen next to no observations, so policy would "
+                "not be fed what it was trained on; give it the statistics of the training, as "
+                "VecNormalize.load does"
+            )
+    if not normalisers and _was_trained_under_vec_normalize(model, stack):
+        raise InputError(
+            "policy was trained under VecNormalize, and would now get raw observations; pass the "
+            "env from VecNormalize.load"
+        )
 
 
 def _trained_wrappers(model: Any, home: Stack | None) -> dict[type, Layer]:
@@ -108,20 +111,41 @@ def _statistics(wrapper: Layer) -> Any:
     return statistics if hasattr(statistics, "count") else None
 
 
-def _is_new(wrapper: Layer, trained: Layer) -> bool:
-    """Return whether a wrapper has seen next to no observations, beside the one from training."""
-    seen = _statistics(wrapper).count
-    seen_in_training = _statistics(trained).count
-    return seen < min(seen_in_training / _TIMES_AS_MANY, _FEW_OBSERVATIONS)
+def _is_new(wrapper: Layer, seen_in_training: float) -> bool:
+    """Return whether a wrapper has seen next to no observations, beside those of the training."""
+    return _statistics(wrapper).count < min(seen_in_training / _TIMES_AS_MANY, _FEW_OBSERVATIONS)
 
 
-def _last_obs_is_outside_its_space(model: Any) -> bool:
-    """Return whether the last observation of the training lay outside the observation space.
+def _lacks_the_training(wrapper: Layer, trained: Layer | None, model: Any) -> bool:
+    """Return whether a normaliser is newer than the model. `trained` is its like in the home."""
+    if trained and _is_new(wrapper, _statistics(trained).count):
+        return True
+    # A loaded model has no home, or a new one, but it knows how many steps it has taken.
+    statistics = _statistics(wrapper)
+    was_set_by_hand = statistics.count < 1 and np.any(statistics.mean)
+    steps_of_a_lane = getattr(model, "num_timesteps", 0) / (getattr(model, "n_envs", None) or 1)
+    return not was_set_by_hand and _is_new(wrapper, steps_of_a_lane)
 
-    That is a sign that it was normalised. A model keeps it even when it is saved and loaded.
+
+def _was_trained_under_vec_normalize(model: Any, stack: Stack) -> bool:
+    """Return whether the observations that a model keeps from its training show that.
+
+    It keeps the last one that it was given, even when it is saved and loaded. Under `VecNormalize`
+    it also keeps a raw one, and an off-policy model always does.
     """
-    obs = getattr(model, "_last_obs", None)
-    space = getattr(model, "observation_space", None)
+    if getattr(model, "_last_original_obs", None) is None:
+        return False
+    is_on_policy = hasattr(model, "rollout_buffer")
+    if model._last_obs is None:  # loading the model into an env has wiped it
+        return is_on_policy and model.get_vec_normalize_env() is None
+    # Another wrapper, such as one that adds noise, may have led the observation out of its space.
+    is_sure = stack.is_bare or (is_on_policy and not _is_outside(model._last_original_obs, model))
+    return is_sure and _is_outside(model._last_obs, model)
+
+
+def _is_outside(obs: Any, model: Any) -> bool:
+    """Return whether an observation lies outside the model's space, as a normalised one does."""
+    space = model.observation_space
     if not isinstance(obs, np.ndarray) or not isinstance(space, spaces.Box):
         return False
     is_below = obs < space.low - _ROUNDING

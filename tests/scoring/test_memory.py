@@ -203,9 +203,9 @@ def test_a_maskable_model_takes_only_the_actions_that_it_may(shape):
     assert score.outage == pytest.approx(1 - ALWAYS_DROP / 4, abs=0.02)
 
 
-def test_masks_that_are_missing_are_warned_of_and_those_not_asked_for_change_nothing():
+def test_masks_that_are_missing_are_refused_and_those_not_asked_for_change_nothing():
     bare = make(actions="discrete")
-    with pytest.warns(UserWarning, match="no wrapper of env has action_masks"):
+    with pytest.raises(harq_gym.InputError, match="no wrapper of env has action_masks"):
         evaluate(MaskablePPO("MlpPolicy", bare, seed=0), bare, harq_gym.Grid(8, 1))
     score = evaluate(lambda obs: 0, ActionMasker(bare, allows_only_drops))
     assert (score.exact, score.throughput) == (True, pytest.approx(ALWAYS_1P, abs=1e-4))

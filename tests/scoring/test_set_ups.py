@@ -237,15 +237,45 @@ def check_callback(model, fresh):
         points.append(callback.curve[-1]["throughput"])
     assert points[1] == pytest.approx(points[0], abs=1e-6)
     assert not fresh.obs_rms.mean.any()
-    with pytest.warns(UserWarning, match="has seen next to no observations"):
-        assert abs(evaluate(model, fresh).throughput - points[0]) > 0.02
+    with pytest.raises(InputError, match="has seen next to no observations"):
+        evaluate(model, fresh)
 
 
-def test_a_model_that_was_loaded_without_its_statistics_is_warned_of(normalised, tmp_path):
+class Flipped(gym.ObservationWrapper):
+    def observation(self, obs):
+        return obs[::-1]
+
+
+def fresh_normaliser():
+    return VecNormalize(DummyVecEnv([make]))
+
+
+@pytest.mark.parametrize(
+    ("loaded_into", "scored_on"),
+    [
+        (lambda: None, make),
+        (lambda: None, lambda: Flipped(make())),
+        (lambda: None, fresh_normaliser),
+        (make, make),
+        (fresh_normaliser, make),
+    ],
+)
+def test_a_model_that_was_loaded_without_its_statistics_is_refused(
+    normalised, tmp_path, loaded_into, scored_on
+):
     normalised.save(tmp_path / "model.zip")
-    loaded = PPO.load(tmp_path / "model.zip")
-    with pytest.warns(UserWarning, match="VecNormalize.load"):
-        evaluate(loaded, make())
+    loaded = PPO.load(tmp_path / "model.zip", loaded_into())
+    with pytest.raises(InputError, match=r"VecNormalize\.load"):
+        evaluate(loaded, scored_on())
+
+
+@pytest.mark.slow
+def test_a_model_that_was_loaded_with_its_statistics_keeps_its_score(normalised, tmp_path):
+    normalised.save(tmp_path / "model.zip")
+    normalised.env.save(tmp_path / "statistics.pkl")
+    env = VecNormalize.load(tmp_path / "statistics.pkl", DummyVecEnv([make]))
+    score = evaluate(PPO.load(tmp_path / "model.zip"), env)
+    assert score.throughput == pytest.approx(evaluate(normalised, make()).throughput)
 
 
 def test_a_model_that_does_not_fit_a_gymnasium_wrapper_is_refused():

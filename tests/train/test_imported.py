@@ -307,10 +307,19 @@ def test_a_zips_last_observation_gives_its_feedback_away(tmp_path, wrap, own, ot
         env.save(tmp_path / "vecnormalize.pkl")
     with warnings.catch_warnings(action="error"):
         line_up([str(path)], own, LINK, allow_pickle=True)
-    with pytest.warns(UserWarning, match=advice):
+    with pytest.raises(harq_gym.InputError, match=advice):
         line_up([str(path)], other, LINK, allow_pickle=True)
-    with pytest.warns(UserWarning, match="do not fit max_rounds=3"):
+    with pytest.raises(harq_gym.InputError, match="do not fit max_rounds=3"):
         line_up([str(path)], own, {"max_rounds": 3}, allow_pickle=True)
+
+
+def test_statistics_of_a_later_moment_do_not_make_a_zip_contradict_its_flags(tmp_path):
+    env = VecNormalize(harq_agents.make_vec_env(MULTI_BIT, 32, seed=0, **LINK))
+    PPO("MlpPolicy", env, n_steps=2, n_epochs=1).learn(1).save(path := tmp_path / "model.zip")
+    env.obs_rms.mean[[0, 2]] += 0.01  # with K=2 the other two entries are always 0
+    env.save(tmp_path / "vecnormalize.pkl")
+    _, (contender,) = line_up([str(path)], MULTI_BIT, LINK, allow_pickle=True)
+    assert contender.task.link.max_rounds == 2
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from harq_gym import registry as _registry
 from harq_gym._runtime import InputError
 
 if TYPE_CHECKING:
+    from harq_gym.interop.feedback_delay import DelayFeedback
     from harq_gym.link.fading import register_fading
     from harq_gym.link.parameters import Link
     from harq_gym.link.report import Report
@@ -40,6 +41,7 @@ __all__ = [
     "PAPER_GRID",
     "TASKS",
     "BeliefFilter",
+    "DelayFeedback",
     "Grid",
     "InputError",
     "Link",
@@ -69,6 +71,7 @@ __all__ = [
 
 # Loaded on first use, so that registering the environments costs no numba or scipy import.
 _HOMES = {
+    "interop.feedback_delay": ("DelayFeedback",),
     "link.fading": ("register_fading",),
     "link.parameters": ("Link",),
     "link.report": ("Report",),

@@ -40,7 +40,7 @@ class RecurrentPolicy(nn.Module):
 def learn(trial: Any, gamma: float = 0.8, epsilon: float = 0.3) -> RecurrentPolicy:
     torch.manual_seed(trial.seed)
     lanes = max(int(trial.blocks**0.5 / 10), 1)
-    envs = trial.make_env(lanes, actions="discrete")
+    envs = trial.make_env(lanes, actions="discrete", autoreset_mode="SameStep")
     actions = envs.single_action_space.n
     policy = RecurrentPolicy(envs.single_observation_space.shape[0], actions)
     optimizer = torch.optim.Adam(policy.parameters(), 0.01)

@@ -1,6 +1,5 @@
 """What the single and the vector environment share."""
 
-import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,11 +11,14 @@ from gymnasium.envs.registration import EnvSpec
 
 from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.lanes import Hidden, Lanes
+from harq_gym.envs.reservation import refuse_if_reserved
 from harq_gym.envs.task import ARGUMENTS, Task
 from harq_gym.link.action import RateAction
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
 
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
+#: The packages in which this project defines environments.
+OUR_PACKAGES = ("harq_gym.", "harq_train.")
 
 
 class ActsOnTask(Stored):
@@ -24,6 +26,7 @@ class ActsOnTask(Stored):
 
     _task: Task
     _lanes: Lanes | None = None
+    _may_run_a_reserved_link = False
 
     @property
     def task(self) -> Task:
@@ -71,7 +74,8 @@ class ActsOnTask(Stored):
 
     def decode(self, action: Any) -> tuple[Any, ...]:
         """The arguments of `encode` for one action: (mode, p), or (mode, p, rate)."""
-        encoding, rates = self._task.encoding, self.link.rates
+        encoding = self._task.encoding
+        rates = self.link.rates
         asked = encoding.decode(encoding.as_array(action, ())[None], 1).item()
         if rates and isinstance(asked, RateAction):
             return asked.mode, asked.p, rates[asked.rate_index]
@@ -85,7 +89,8 @@ class ActsOnTask(Stored):
 
     def _asked_means(self, options: Any, lanes: int, *also_known: str) -> Array | None:
         """The mean SNR for each lane that the `options` of a reset ask for, if they do."""
-        self._check_callers()
+        if not self._may_run_a_reserved_link:
+            refuse_if_reserved(self.link)
         if not isinstance(options, Mapping | None):
             raise InputError(f"options must be a dictionary, got {options!r}")
         known = ("snr_db", *also_known)
@@ -103,12 +108,14 @@ class ActsOnTask(Stored):
         means = [checks.real("snr_db", value, *SNR_DB_LIMITS) for value in values.flat]
         return np.broadcast_to(means, lanes)
 
-    def _check_callers(self) -> None:
-        """An environment has no hold on its wrappers, but they are on the stack as it resets."""
-        frame: Any = sys._getframe()
-        while frame and frame.f_code.co_name in ("_check_callers", "_asked_means", "reset"):
-            refuse_stray_arguments(frame.f_locals.get("self"), self._task)
-            frame = frame.f_back
+
+def without_snr(info: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a single or vector `info` less the block's SNR, which no transmitter is told."""
+    return {
+        key: without_snr(value) if isinstance(value, dict) else value
+        for key, value in info.items()
+        if key not in ("snr", "_snr")
+    }
 
 
 def refuse_stray_arguments(wrapper: Any, task: Task) -> None:
@@ -140,7 +147,7 @@ def _argument(name: str) -> property:
         return vars(env)[name] if name in vars(env) else env.task.describe(name)[name]
 
     def write(env: ActsOnTask, value: Any) -> None:
-        if type(env).__module__.startswith("harq_gym."):
+        if type(env).__module__.startswith(OUR_PACKAGES):
             _refuse_change(env.task, name, value)
         else:  # a user's subclass may have its own use for the name
             vars(env)[name] = value

@@ -94,6 +94,11 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
     def max_episode_steps(self) -> int | None:
         return None if self._limit == _NO_LIMIT else self._limit
 
+    @property
+    def has_ended(self) -> Array:
+        """Whether each lane's episode is over. Under next-step autoreset it rests for a step."""
+        return self._deadlines <= self._clock
+
     def reset(
         self,
         *,
@@ -123,7 +128,8 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
                 raise InputError(f"seed must be one integer or a list of {self.num_envs}")
             if any(lane_seed is not None for lane_seed in seeds):
                 rngs = [np_random(lane_seed)[0] for lane_seed in seeds]
-                self._lanes, self.np_random = Lanes(self._task, rngs, self.num_envs), rngs[0]
+                self._lanes = Lanes(self._task, rngs, self.num_envs)
+                self.np_random = rngs[0]
         else:
             super().reset(seed=seed)
         if self._lanes is None or self._lanes.stream.rngs[0] is not self.np_random:
@@ -153,11 +159,12 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
                 raise gym.error.ResetNeeded(
                     "reset truncated lanes with options={'reset_mask': ...}"
                 )
-            resting = self._deadlines <= self._clock
+            resting = self.has_ended
 
         obs, reward, info = self._lanes.step(actions, resting)
         self._clock += 1
-        terminated, truncated = self._no_lane.copy(), self._no_lane.copy()
+        terminated = self._no_lane.copy()
+        truncated = self._no_lane.copy()
         if self._recorder:
             self._recorder.add(info)
         if self._clock >= self._first_deadline:
@@ -181,7 +188,8 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
             final_info = {key: values * truncated for key, values in info.items()}
             info.update(final_obs=final_obs, _final_obs=truncated.copy())
             info.update(final_info=final_info, _final_info=truncated.copy())
-            state, last_snr, means = self.hidden().take(truncated)
+            assert self._lanes is not None
+            state, last_snr, means = self._lanes.hidden().take(truncated)
             self._at_truncation = np.array([*state, last_snr, means])
             self._restart(truncated, obs)
 

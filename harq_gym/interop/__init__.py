@@ -11,6 +11,7 @@ The environment
     batches       indexes and stacks batches that are nested in dictionaries and tuples.
     wrappers      tells what a wrapper does to observations and actions, and copies it.
     unwrapping    takes an environment apart into a `Stack`: its task, wrappers and time limit.
+    feedback_delay  holds a block's outcome back until the transmitter learns of it.
 
 The policy
     remembering   gives our own policies a `predict` that keeps their memory between calls.
@@ -30,13 +31,14 @@ from harq_gym.interop.acting import Actor, reset_of
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.remembering import Remembering
 from harq_gym.interop.sb3_training import home_of
-from harq_gym.interop.unwrapping import Stack, stack_of, task_of
+from harq_gym.interop.unwrapping import Stack, acting_wrappers_around, stack_of, task_of
 
 __all__ = [
     "Actor",
     "PolicyAdapter",
     "Remembering",
     "Stack",
+    "acting_wrappers_around",
     "adapter_for",
     "home_of",
     "reset_of",

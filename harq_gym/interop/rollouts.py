@@ -1,22 +1,27 @@
 """Rolling a policy out on fresh copies of its environment, and logging what each block brought.
 
 `BareRollout` steps the compiled lanes directly, which is fast. `WrappedRollout` steps copies of
-the user's wrappers from Python, for a policy that cannot do without them.
+the user's wrappers from Python, for a policy that cannot do without them. Those wrappers learn
+only what the transmitter could know, and no sooner than it would.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from contextlib import contextmanager
+from typing import Any, NoReturn, Protocol
 
 import gymnasium as gym
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
+from harq_gym.envs.base import without_snr
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, as_batch
 from harq_gym.interop.batches import rows_of, stacked, take
+from harq_gym.interop.feedback_delay import FeedbackInFlight
 from harq_gym.interop.logs import Log, PacketFollower, Totals
+from harq_gym.interop.unwrapping import Stack
 from harq_gym.interop.wrappers import copy_around, layers_of, offers_masks
 from harq_gym.link.records import idle_state
 
@@ -109,36 +114,75 @@ class BareRollout:
 
 
 class _Tapped(MultiPacketHARQEnv):
-    """An environment that logs its own blocks, as wrappers may repeat steps or hide `info`."""
+    """The environment beneath the copied wrappers.
 
-    rollout: "WrappedRollout"
-    lane: int
-    first_seed: int | None
-    place: Array | None
+    It logs its own blocks, as wrappers may repeat steps or hide `info`. It tells them nothing of a
+    block's SNR or of the hidden state, and tells each outcome only as its feedback arrives.
+    """
+
+    _may_run_a_reserved_link = True  # `stack_of` has checked that
+
+    def __init__(
+        self, stack: Stack, rollout: "WrappedRollout", lane: int, seed: int, place: Array | None
+    ) -> None:
+        self._set_up(stack.task, None)
+        self._may_set_snr = stack.may_set_snr
+        self._rollout = rollout
+        self._lane = lane
+        self._first_seed: int | None = seed
+        self._place = place
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
-        first = self.first_seed  # only the first reset is seeded, whatever a wrapper asks for
-        self.first_seed = None
+        sets_snr = "snr_db" in (options or ())
+        if sets_snr and not self._may_set_snr:
+            raise InputError("a wrapper cannot set snr_db: the channel is the benchmark's")
+        first = self._first_seed  # only the first reset is seeded, whatever a wrapper asks for
+        self._first_seed = None
         self._obs, info = super().reset(seed=first, options=options)
         assert self._lanes is not None
         runs_on = first is None and self.link.parts.mean.moves_each_block
-        if self.place is not None and not runs_on and "snr_db" not in (options or ()):
-            self._obs = self._lanes.restart(places=self.place)[0]
-        self.rollout.episodes += 1
+        if self._place is not None and not runs_on and not sets_snr:
+            self._obs = self._lanes.restart(places=self._place)[0]
+        self._rollout.episodes += 1
         self._follower = PacketFollower(self.task, 1)
-        return self._obs.copy(), info
+        self._in_flight = FeedbackInFlight(self.task)
+        return self._obs.copy(), without_snr(info)
 
     def step(self, action: Any) -> Any:
-        hidden = self.hidden()
-        if self.rollout.seen is not None:
-            self.rollout.seen.append(self._obs[None])
+        hidden = super().hidden()
+        if self._rollout.seen is not None:
+            self._rollout.seen.append(self._obs[None])
         try:
             self._obs, reward, *ends, info = super().step(action)
         except InputError as error:
             raise InputError(f"policy gave a bad action: {error}") from None
         statistics = {name: each.item() for name, each in self._follower.statistics(info).items()}
-        self.rollout.blocks.append((self.lane, hidden, info | statistics))
-        return self._obs.copy(), reward, *ends, info
+        self._rollout.blocks.append((self._lane, hidden, info | statistics))
+        reward, info = self._in_flight.exchange(reward, info)
+        return self._obs.copy(), reward, *ends, without_snr(info)
+
+    def hidden(self) -> NoReturn:
+        raise _unfair("reads the link's hidden state")
+
+    def __getstate__(self) -> NoReturn:
+        raise _unfair("copies the link, and so the SNRs of its coming blocks")
+
+
+def _unfair(deed: str) -> InputError:
+    return InputError(
+        f"a wrapper of env {deed}, but a scored policy may know only what the transmitter could; "
+        "score the env without that wrapper"
+    )
+
+
+@contextmanager
+def _explaining_missing_snr() -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        if error.args != ("snr",):
+            raise
+        raise _unfair('reads info["snr"]') from error
 
 
 class WrappedRollout:
@@ -164,7 +208,8 @@ class WrappedRollout:
         self._needs_masks = adapter.needs_masks
         self._mask_makers: list[Callable[[], Any]] = []  # each gives the masks of some lanes
         self._copies = [self._copy() for _ in range(copies)]
-        self._obs = stacked([copy.reset() for copy in self._copies], np.concatenate)
+        with _explaining_missing_snr():
+            self._obs = stacked([copy.reset() for copy in self._copies], np.concatenate)
         self._memory = None
         self._starts = np.ones(self.lanes, bool)
         self.remembers = False
@@ -173,10 +218,11 @@ class WrappedRollout:
         width = self.lanes // len(self._copies)
         for _ in range(steps):
             actions = self._actions()
-            results = [
-                copy.step(take(actions, slice(index * width, (index + 1) * width)))
-                for index, copy in enumerate(self._copies)
-            ]
+            with _explaining_missing_snr():
+                results = [
+                    copy.step(take(actions, slice(index * width, (index + 1) * width)))
+                    for index, copy in enumerate(self._copies)
+                ]
             self._obs, self._starts = results[0] if len(results) == 1 else _joined(results)
         return self._take_log()
 
@@ -192,7 +238,8 @@ class WrappedRollout:
 
     def _take_log(self) -> Log:
         """Return the blocks that were sent since the last call."""
-        blocks, self.blocks = self.blocks, []
+        blocks = self.blocks
+        self.blocks = []
         is_empty = not blocks
         if is_empty:  # the wrappers never stepped the link, and a stand-in gives the log its shape
             task = self._adapter.task
@@ -229,11 +276,9 @@ class WrappedRollout:
     def _lanes(self, count: int) -> Iterator[gym.Env[Any, Any]]:
         stack = self._adapter.stack
         for index in range(count):
-            env: Any = _Tapped.from_task(stack.task)
-            env.rollout = self
-            env.lane = self.lanes
-            env.first_seed = int(self._rng.integers(2**63))
-            env.place = None if self._places is None else self._places[[self.lanes]]
+            seed = int(self._rng.integers(2**63))
+            place = None if self._places is None else self._places[[self.lanes]]
+            env: Any = _Tapped(stack, self, self.lanes, seed, place)
             self.lanes += 1
             if stack.inner_limit:
                 env = gym.wrappers.TimeLimit(env, stack.inner_limit)

@@ -9,8 +9,8 @@ and the lanes may live in worker processes. `stack_of` takes all this apart into
 which fresh copies can be built. `task_of` finds only the task at the centre.
 """
 
-import gc
 import pickle
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain, takewhile
 from typing import Any
@@ -18,10 +18,12 @@ from typing import Any
 import gymnasium as gym
 
 from harq_gym._runtime import InputError
-from harq_gym.envs.base import ActsOnTask, refuse_stray_arguments
+from harq_gym.envs.base import OUR_PACKAGES, ActsOnTask, refuse_stray_arguments
+from harq_gym.envs.reservation import refuse_if_reserved
 from harq_gym.envs.task import Task
 from harq_gym.interop.wrappers import (
     Layer,
+    all_wrappers,
     copy_around,
     has_own_stepping,
     is_informing,
@@ -52,6 +54,7 @@ class Stack:
         lanes: The wrappers of each lane, innermost first.
         outer: The wrappers of the vector as a whole, innermost first.
         vector: The vector itself, if there is one.
+        may_set_snr: Whether a wrapper may choose the mean SNR as it resets the link.
     """
 
     task: Task
@@ -61,6 +64,7 @@ class Stack:
     lanes: tuple[tuple[Layer, ...], ...] = ((),)
     outer: tuple[Layer, ...] = ()
     vector: Any = None
+    may_set_snr: bool = True
 
     @property
     def is_bare(self) -> bool:
@@ -122,7 +126,21 @@ def task_of(env: Any) -> Task:
 
 def stack_of(env: Any) -> Stack:
     """Take apart a `Link` or any environment of this package, with its wrappers and vectors."""
-    return _take_apart(env, with_wrappers=True)
+    stack = _take_apart(env, with_wrappers=True)
+    if not isinstance(env, Stack | Task):  # only our own solvers hand these in
+        refuse_if_reserved(stack.task.link)
+    return stack
+
+
+def acting_wrappers_around(is_wanted: Callable[[Any], bool]) -> list[Layer]:
+    """Return all wrappers that change the observations or actions of a wanted bare environment."""
+
+    def wraps_one(env: Any) -> bool:
+        _, innermost = layers_of(env)
+        core = getattr(innermost, "native", innermost)
+        return is_wanted(core) or any(map(wraps_one, getattr(core, "envs", ())))
+
+    return [each for each in all_wrappers() if not is_transparent(each) and wraps_one(each)]
 
 
 def _take_apart(env: Any, with_wrappers: bool, is_read: bool = False) -> Stack:
@@ -190,7 +208,7 @@ def _acting(wrappers: list[Layer], is_read: bool) -> tuple[Layer, ...]:
 def _refuse_subclass(core: Any) -> None:
     """Refuse a subclass with a `step` or `reset` of its own, which copies of it would lack."""
     for method in (type(core).step, type(core).reset):
-        if not method.__module__.startswith("harq_gym."):
+        if not method.__module__.startswith(OUR_PACKAGES):
             raise InputError(
                 f"env is a {type(core).__name__}, whose own {method.__name__} cannot be scored; "
                 "put that code in a gymnasium.Wrapper instead"
@@ -272,8 +290,7 @@ def _outermost(core: Any, hashes: Any) -> Any:
 
     An environment does not know its wrappers, so they are sought among all objects of the process.
     """
-    all_wrappers = (each for each in gc.get_objects() if issubclass(type(each), gym.Wrapper))
-    around_core = [wrapper for wrapper in all_wrappers if layers_of(wrapper)[1] is core]
+    around_core = [wrapper for wrapper in all_wrappers() if layers_of(wrapper)[1] is core]
     hashable = (env for env in (core, *around_core) if env.__hash__ is not None)
     (outermost,) = (env for env in hashable if hash(env) in hashes)
     return outermost

@@ -11,6 +11,7 @@ The classes are recognised by name, so that Stable-Baselines3 (SB3), and torch w
 imported.
 """
 
+import gc
 import math
 import random
 from collections.abc import Callable
@@ -44,7 +45,8 @@ _TRANSPARENT = {
     "TimeLimit", "PatchedTimeLimit", "OrderEnforcing", "PassiveEnvChecker", "Autoreset",
     "Monitor", "VecMonitor", "VecCheckNan", "DataCollector",
     "RecordVideo", "VecVideoRecorder", "RenderCollection", "HumanRendering",
-    "RecordRegret", "_RecordVectorRegret", "_Metered", "_MeteredVector", *_INFORMING,
+    "RecordRegret", "_RecordVectorRegret", *_INFORMING,
+    "DelayFeedback", "_DelayVectorFeedback",  # a rollout delays the feedback by itself
 }  # fmt: skip
 # The classes whose stepping only passes each observation or action through one method.
 _MAPPING = {
@@ -61,6 +63,19 @@ def layers_of(env: Any) -> tuple[list[Layer], Any]:
         wrappers.append(env)
         env = vars(env)[attribute]
     return wrappers[::-1], env
+
+
+def all_wrappers() -> list[Layer]:
+    """Return every wrapper in this process. An environment has no other way to find its own."""
+    objects = gc.get_objects()
+    kinds = set(filter(_is_wrapper_class, set(map(type, objects))))
+    found = (each for each in objects if type(each) in kinds)
+    return [each for each in found if _inner_attribute(each) in vars(each)]  # or it is half built
+
+
+def _is_wrapper_class(kind: type) -> bool:
+    is_from_sb3 = any(base.__name__ == "VecEnvWrapper" for base in kind.__mro__)
+    return is_from_sb3 or issubclass(kind, gym.Wrapper | gym.vector.VectorWrapper)
 
 
 def is_transparent(wrapper: Layer) -> bool:

@@ -81,18 +81,13 @@ def test_an_argument_cannot_be_changed_in_silence(change):
         change()
 
 
-def test_an_argument_set_on_a_wrapper_is_refused_at_the_next_reset_or_score():
+def test_an_argument_set_on_a_wrapper_is_refused_when_the_link_is_solved():
     env, vector = gym.make(MULTI_BIT), DummyVecEnv([lambda: Monitor(gym.make(MULTI_BIT))])
     env.snr_db = 5
     vector.set_attr("snr_db", 5)
-    for use in (
-        env.reset,
-        vector.reset,
-        partial(harq_gym.solve, env),
-        partial(harq_gym.solve, vector),
-    ):
+    for changed in (env, vector):
         with pytest.raises(harq_gym.InputError, match=r"snr_db cannot be set to 5.*options"):
-            use()
+            harq_gym.solve(changed)
 
 
 def test_a_users_own_classes_keep_their_attributes():

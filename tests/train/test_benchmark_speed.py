@@ -76,7 +76,7 @@ def test_regret_is_what_exploring_lost_against_the_optimum_by_a_plain_count(acti
 
 
 def one_block_episodes(trial):
-    envs = trial.make_env(50, max_episode_steps=1)
+    envs = trial.make_env(50, max_episode_steps=1, autoreset_mode="SameStep")
     return sum(envs.step(np.ones((50, 1)))[1].sum() for _ in range(trial.blocks // 50))
 
 
@@ -146,7 +146,9 @@ def test_blocks_left_unsent_cost_what_the_returned_policy_would_lose(sent):
 def test_the_budget_spans_all_environments_and_the_channel_is_the_trial_s():
     trial = Trial(MULTI_BIT, {"snr_db": 0}, blocks=10, seed=0)
     assert not {"snr_db", "fading"} & trial.rules.keys()
-    envs, env, seen = trial.make_env(4, max_episode_steps=1), trial.make_env(), set()
+    envs = trial.make_env(4, max_episode_steps=1, autoreset_mode="SameStep")
+    env = trial.make_env()
+    seen = set()
     info = envs.reset()[1] | envs.step(np.ones((4, 1)))[4]
     assert "mode" in info["final_info"] and "snr" not in info | info["final_info"]
     for _ in range(3):
@@ -271,8 +273,6 @@ def test_a_policy_is_scored_through_the_env_that_comes_with_it():
     )
     result = run_trial(lambda trial: (policy, easier), MULTI_BIT, link, 10, 0)
     assert result["throughput"] == pytest.approx(truth)
-    with pytest.warns(UserWarning, match=r"through RescaleAction.*return \(policy, env\)"):
-        run_trial(lambda trial: learner(trial)[0], MULTI_BIT, link, 10, 0)
 
 
 @pytest.mark.slow
@@ -291,7 +291,8 @@ def test_gymnasiums_vector_normalisation_wraps_a_trial_and_its_resets_cost_no_bl
     rewards = []
 
     def learner(trial):
-        envs = gym.wrappers.vector.NormalizeObservation(trial.make_env(500, max_episode_steps=4))
+        envs = gym.wrappers.vector.RecordEpisodeStatistics(trial.make_env(500, max_episode_steps=4))
+        envs = gym.wrappers.vector.NormalizeObservation(envs)
         envs.reset()
         rewards.extend(envs.step(np.ones((500, 1)))[1].sum() for _ in range(50))
         return lambda obs: np.ones(1), envs

@@ -68,7 +68,8 @@ def _taken_by(learner: Any, agent: str, overrides: Mapping[str, Any]) -> dict[st
 
 def unpack(agent: str, luggage: dict[str, str], scratch: Path) -> Callable[..., Any]:
     """The learner as it was packed: from where it lies if it is unchanged, or else from a copy."""
-    module, source = agent.partition(":")[0], luggage["source"]
+    module = agent.partition(":")[0]
+    source = luggage["source"]
     sys.path.append(luggage["from"])  # last, so that a user's random.py shadows nothing
     if _source_of(module) != source:
         copy = scratch.joinpath("learner", *module.split(".")).with_suffix(".py")
@@ -88,8 +89,9 @@ def located(agent: str) -> Iterator[None]:
         yield
     except Exception as error:
         module = agent.partition(":")[0]
-        frames = traceback.walk_tb(error.__traceback__)
-        lines = [line for frame, line in frames if frame.f_globals.get("__name__") == module]
+        file = getattr(sys.modules.get(module), "__file__", None)
+        calls = traceback.extract_tb(error.__traceback__)
+        lines = [call.lineno for call in calls if call.filename == file]
         if not lines:
             raise
         cause = " ".join(f"{type(error).__name__}: {error}".split())

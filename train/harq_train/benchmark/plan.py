@@ -9,7 +9,7 @@ from typing import Any
 from harq_agents.recipes import AGENTS, LATER_KEYS, recipe
 from harq_gym import InputError
 from harq_gym._runtime import checks
-from harq_train.benchmark.defaults import FINAL_BUDGET
+from harq_train.benchmark.defaults import FINAL_BUDGET, MOST_BLOCKS
 from harq_train.benchmark.learners import DIGEST, is_own, pack, settings_in
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.tasks import TASKS
@@ -49,7 +49,7 @@ def wanted_runs(
     else:
         for packed in own.values():
             steps = overrides.get("steps", FINAL_BUDGET)
-            packed["recipe"]["steps"] = checks.integer("steps", steps, 1, 10**12)
+            packed["recipe"]["steps"] = checks.integer("steps", steps, 1, MOST_BLOCKS)
 
     def of_built_in(agent: str, env_id: str) -> Job:
         """It must have every key that is set, except those that are for a user's learner."""

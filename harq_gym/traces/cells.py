@@ -1,118 +1,88 @@
-"""Cut the SNR column's cells out of a table's text."""
+"""Tell which rows of a text table are readings, and turn their cells into numbers."""
 
-import csv
-import io
-from typing import Any, NamedTuple
+import re
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
 
-from harq_gym._runtime import InputError
-from harq_gym.traces.syntax import BLANK, SPACES, Layout, one_word_per_cell, rows
+from harq_gym._runtime import Array, InputError
+from harq_gym.traces import names as naming
+from harq_gym.traces.layout import MISSING, NUMBER, PADDING, Layout, is_value
 
-
-class Cells(NamedTuple):
-    texts: Any  # An Arrow array of strings.
-    lines: NDArray[np.int64]
-    others: tuple[Any, ...] = ()  # The same rows' texts in other columns.
-
-
-def split_lines(text: str) -> Any:
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    return pc.split_pattern(pa.array([text.removesuffix("\n")]), "\n").flatten()
+TEXT = "string[pyarrow]"
+_TOTAL = r"(grand |sub ?-?)?totals?|.+ total|sum|summe|gesamt(ergebnis)?|totale|totaal|somme|suma"
+_STATISTIC = (
+    rf"({_TOTAL}|mean|average|avg|median|min(imum)?|max(imum)?|std(ev)?|sd|std\.? dev|count"
+    r"|standard deviation|variance|overall|all|summary|mittelwert|moyenne|promedio)"
+    r"([ _](si?nr|db|value))*( ?\(.*\)| of .*)?\.? ?(:.*)?"
+)
+_MOST_FOOTER_ROWS = 40
 
 
-def snr_cells(text: str, lines: Any, first_line: int, layout: Layout, others: list[int]) -> Cells:
-    """The SNR cell of every row that is not blank. `lines` is `split_lines(text)`."""
-    wanted = [layout.snr_index, *others]
-    if layout.delimiter == SPACES:
-        return _spaced_cells(text, first_line, layout, wanted)
-    regular = _regular_cells(text, lines, first_line, layout, wanted)
-    return regular or _irregular_cells(text, first_line, layout, wanted)
+def matches(cells: pd.Series, pattern: str) -> Array:
+    return cells.str.fullmatch(f"(?:{pattern})", case=False).to_numpy(bool, na_value=False)
 
 
-def _spaced_cells(text: str, first_line: int, layout: Layout, wanted: list[int]) -> Cells:
-    """Spaces do not show which cell a short row lacks, so every row has to be whole."""
-    import pyarrow.compute as pc
-
-    lines = pc.ascii_trim(split_lines(one_word_per_cell(text)), " \t\x1a")
-    filled = pc.not_equal(lines, "")
-    numbers = first_line + np.flatnonzero(filled.to_numpy(zero_copy_only=False))
-    words = pc.ascii_split_whitespace(lines.filter(filled))
-    widths = pc.list_value_length(words).to_numpy()
-    for index in np.flatnonzero(widths != len(layout.names))[:1]:
+def readings(table: pd.DataFrame, layout: Layout, index: int, name: str) -> Array:
+    """Return the column at `index` as numbers, with NaN for totals and for a footer."""
+    width = len(layout.names)
+    is_reading = _are_readings(table, layout, index)
+    is_faulty = table[width] != ""
+    if layout.separator == " ":  # which does not show the cell that is missing
+        is_faulty |= table[width - 1] == ""
+    if (faulty := table.index[is_faulty & is_reading]).size:
         raise InputError(
-            f"line {numbers[index]} has {widths[index]} cells, not {len(layout.names)}; write NaN "
-            "for an empty cell, and quote cells that hold spaces"
+            f"line {faulty[0]} does not have {width} cells; give each column a name and a cell, "
+            "and quote the cells that hold the separator"
         )
-    snrs, *others = (pc.list_element(words, index) for index in wanted)
-    return Cells(snrs, numbers, tuple(others))
+    values = to_numbers(table[index].where(is_reading, ""), name)
+    # A last row without a label may hold the column's sum or mean.
+    labels = table[0 if index else 1]
+    above = values[:-1][~np.isnan(values[:-1])]
+    lacks_label = above.size > 1 and labels.iloc[-2] and not labels.iloc[-1]
+    if lacks_label and np.isclose(values[-1], [above.sum(), above.mean()], atol=0.05).any():
+        return np.append(values[:-1], np.nan)
+    return values
 
 
-def _regular_cells(
-    text: str, lines: Any, first_line: int, layout: Layout, wanted: list[int]
-) -> Cells | None:
-    """The fast way, for one row to a line and all of one width; otherwise None."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-    from pyarrow import csv as arrow_csv
-
-    filled = pc.not_equal(pc.ascii_trim(lines, layout.delimiter + BLANK), "")
-    offsets = np.flatnonzero(filled.to_numpy(zero_copy_only=False))
-    first_row = [lines[offset].as_py() for offset in offsets[:1]]
-    width = next((len(row) for _, row in rows(first_row, layout.delimiter)), 0)
-    if not max(wanted) < width <= layout.widest_row:
-        return None
-    names = [str(index) for index in range(width)]
-    kept = dict.fromkeys([*map(str, wanted), *names[len(layout.names) :]], pa.string())
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(text.encode()),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(include_columns=list(kept), column_types=kept),
-        )
-    except pa.ArrowInvalid:
-        return None
-    extras = table.columns[len(wanted) :]
-    overflows = any(pc.any(pc.not_equal(extra, "")).as_py() for extra in extras)
-    if overflows or table.num_rows != len(lines):
-        return None
-    snrs, *others = (table[str(index)].filter(filled).combine_chunks() for index in wanted)
-    return Cells(snrs, first_line + offsets, tuple(others))
+def _are_readings(table: pd.DataFrame, layout: Layout, index: int) -> Array:
+    width = len(layout.names)
+    first = table[0].str.strip(PADDING)
+    is_numbered = 2 * matches(first.head(1000), r"[-+.]?\d.*").sum() > len(first.head(1000))
+    # Among words, "max" may well be a category. A lone column may have its total on the next line.
+    is_reading = ~matches(first, _STATISTIC if is_numbered else _TOTAL) | (width == 1)
+    tail = table.tail(1000)
+    for at in range(len(table))[:-_MOST_FOOTER_ROWS:-1]:
+        cells = table.iloc[at]
+        labels = cells[matches(cells, f"{_STATISTIC}|25%|50%|75%")]
+        has_label = any((tail[key] == label).sum() == 1 for key, label in labels.items())
+        is_words = not is_value(cells[0]) and not re.match(r"[-+.]?\d|#|[\da-f]+$|\w+\d$", cells[0])
+        is_remark = is_words and (is_numbered or (" " in cells[0] and not cells[index]))
+        is_cut_short = layout.separator == " " and not cells[width - 1]
+        if is_reading[at] and not (has_label or is_remark or is_cut_short):
+            break
+        is_reading[at] = False
+    return is_reading
 
 
-def _irregular_cells(text: str, first_line: int, layout: Layout, wanted: list[int]) -> Cells:
-    """The slow way, for ragged rows and for cells that span lines, which Arrow cannot place."""
-    import pyarrow as pa
+def to_numbers(cells: pd.Series, name: str, place: str = "on line") -> Array:
+    """Return the cells as numbers, with NaN for the marks of a missing value."""
 
-    reader = csv.reader(
-        io.StringIO(text), delimiter=layout.delimiter, skipinitialspace=True, strict=True
-    )
-    columns: dict[int, list[str]] = {index: [] for index in wanted}
-    plain, lines, line = text.split("\n"), [], first_line
-    try:
-        for row in reader:
-            if "".join(row).strip(BLANK):
-                if len(row) > layout.widest_row or "".join(row[len(layout.names) :]).strip():
-                    raise InputError(
-                        f"line {line} has {len(row)} cells, not {len(layout.names)}; name every "
-                        f"column, and quote cells that hold {layout.delimiter!r}"
-                    )
-                spanned = plain[line - first_line : reader.line_num]
-                if len(spanned) > 1 and sum(_is_row(each, layout) for each in spanned) > 1:
-                    raise csv.Error  # Two stray quotes would hide the rows between them.
-                for index, cells in columns.items():
-                    cells.append(row[index] if index < len(row) else "")
-                lines.append(line)
-            line = first_line + reader.line_num
-    except csv.Error:
-        raise InputError(f"line {line} has an unmatched quote; close or remove it") from None
-    snrs, *others = (pa.array(cells, pa.string()) for cells in columns.values())
-    return Cells(snrs, np.array(lines, dtype=np.int64), tuple(others))
+    def refuse(chosen: Array, problem: str) -> None:
+        if chosen.any():
+            at = chosen.argmax()
+            raise InputError(f"{cells.iloc[at][:40]!r} {place} {cells.index[at]} {problem}")
 
-
-def _is_row(line: str, layout: Layout) -> bool:
-    return layout.is_row(line.replace('"', ""))
+    cells = cells.str.strip(' \t"').str.rstrip(PADDING)
+    is_missing = matches(cells, MISSING)
+    is_faulty = ~is_missing & ~matches(cells, NUMBER)
+    refuse(is_faulty, "is neither a number nor a missing mark; correct it, or delete its row")
+    has_comma = cells.str.contains(",", regex=False).to_numpy(bool)
+    if has_comma.any():
+        if cells.str.contains(".", regex=False).any():
+            refuse(has_comma, "mixes decimal commas with points; use one of them")
+        may_be_thousands = matches(cells[~is_missing], r"\d{1,3}|[1-9]\d{0,2},\d{3}").all()
+        if may_be_thousands and naming.stated_unit(name) == "linear":
+            refuse(has_comma, "may have a decimal comma or one of thousands; use decimal points")
+        cells = cells.str.replace(",", ".", regex=False)
+    return cells.mask(is_missing).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)

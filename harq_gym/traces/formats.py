@@ -1,110 +1,178 @@
-"""Tell a file's format from its first bytes, unpack it, and hand it to that format's reader."""
+"""Tell a file's format from its first bytes, and read the formats that are not text."""
 
 import bz2
 import gzip
-import io
 import lzma
-import re
+import math
+import struct
+import warnings
 import zipfile
 import zlib
-from contextlib import closing
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from harq_gym._runtime import InputError
-from harq_gym.traces.arrays import read_mat, read_npy, read_npz, read_parquet
-from harq_gym.traces.decoding import chunks
-from harq_gym.traces.reading import NOT_TEXT, Reading, check_bytes
-from harq_gym.traces.text import read_text
+from harq_gym._runtime import Array, InputError
+from harq_gym.traces import names as naming
+from harq_gym.traces import reading
+from harq_gym.traces.in_memory import read_values
+from harq_gym.traces.reading import Reading, check_size
 
-_START_BYTES = 256
-_COMPRESSIONS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
-_DAMAGED = "the compressed binary data is damaged or cut short; save it again"
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MAT_HEADER_BYTES = 128
+_MAT_COMPRESSED = 15
 
 
-class _Unpacked(io.RawIOBase):
-    """A stream that is refused on passing the size limit, since an archive may misstate it."""
-
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        return self._stream.seek(offset, whence)
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._stream.read(len(buffer))
-        except (OSError, EOFError, zlib.error, lzma.LZMAError):
-            raise InputError(_DAMAGED) from None
-        check_bytes(self._stream.tell(), unpacked=True)
-        buffer[: len(data)] = data
-        return len(data)
-
-
-def read_column(path: Path, column: str | None, in_order: bool) -> Reading:
-    """`in_order` says that the rows will be played in turn, so that their times matter."""
-    size = path.stat().st_size
+def read_file(path: Path, column: str | None) -> Reading:
+    path = path.expanduser()
     if not path.is_file():
-        kind = "a directory" if path.is_dir() else "a pipe or a device"
-        raise InputError(f"it is {kind}; pass the path of a file")
-    check_bytes(size)
-    with path.open("rb") as file:
-        start = _start(file)
-        for magic, unpack in _COMPRESSIONS.items():
-            if re.match(magic, start):
-                with unpack(file) as stream:
-                    return _read_stream(
-                        io.BufferedReader(_Unpacked(stream), 1 << 16), column, in_order
-                    )
-        if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _read_zip(file, column, in_order)
-        if start.startswith(b"PAR1\x15"):
-            return read_parquet(file, column, in_order)
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-            raise InputError(
-                "it is a MAT-file of version 7.3, or other HDF5; save it with '-v7', or as CSV"
-            )
-        if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-            return read_mat(file, column, in_order)
-        return _read_stream(file, column, in_order)
-
-
-def _start(file: IO[bytes]) -> bytes:
-    start = file.read(_START_BYTES)
-    file.seek(0)
-    return start
-
-
-def _read_stream(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
-    """The formats that are read from first byte to last, and so may be compressed."""
-    start = _start(file)
-    if start.startswith(np.lib.format.MAGIC_PREFIX):
-        return read_npy(file, column)
-    with closing(chunks(file, start)) as pieces:
-        return read_text(pieces, column, in_order)
-
-
-def _read_zip(file: IO[bytes], column: str | None, in_order: bool) -> Reading:
+        cause = "it is a directory or a device" if path.exists() else "there is no such file"
+        raise InputError(f"{cause}; check the path")
+    check_size(size=path.stat().st_size)
     try:
-        with zipfile.ZipFile(file) as archive:
-            if all(name.endswith(".npy") for name in archive.namelist()):
-                return read_npz(archive, column, in_order)
-            names = [n for n in archive.namelist() if not re.search("^__MACOSX/|/$", n)]
-            if len(names) != 1 or names[0].endswith(".xml"):
-                raise InputError(NOT_TEXT)
-            with archive.open(names[0]) as stream:
-                return _read_stream(io.BufferedReader(_Unpacked(stream), 1 << 16), column, in_order)
-    except (zipfile.BadZipFile, zlib.error, EOFError):
-        raise InputError("the archive is damaged or cut short; save it again") from None
+        with path.open("rb") as file:
+            return _read(file, column)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # The libraries meet damage with errors of a dozen types.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(
+            f"it is unreadable, damaged or cut short ({cause}); save it again"
+        ) from error
+
+
+def _read(file: IO[bytes], column: str | None) -> Reading:
+    start = file.read(_MAT_HEADER_BYTES)
+    file.seek(0)
+    for magic, unpack in _UNPACKERS.items():
+        if start.startswith(magic):
+            return _read_packed(unpack(file), column)
+    if start.startswith(b"PK\x03\x04"):
+        return _read_zip(zipfile.ZipFile(file), column)
+    if start.startswith(np.lib.format.MAGIC_PREFIX):
+        return _from_arrays({"": _load_npy(file)}, column)
+    if start.startswith(b"PAR1\x15"):
+        return _read_parquet(file, column)
+    if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise InputError("it is HDF5 or a MAT-file of version 7.3; save it with '-v7', or as CSV")
+    if start[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return _from_arrays(_load_mat(file), column, is_log=True)
+    from harq_gym.traces.text import read_text  # here, since it loads pandas
+
+    return read_text(file, column)
+
+
+def _read_packed(file: IO[bytes], column: str | None) -> Reading:
+    with file:
+        check_size(size=file.seek(reading.MAX_BYTES + 1))  # It stops at the end, and keeps nothing.
+        file.seek(0)
+        return _read(file, column)
+
+
+def _read_zip(archive: zipfile.ZipFile, column: str | None) -> Reading:
+    check_size(size=sum(member.file_size for member in archive.infolist()))
+    names = [name for name in archive.namelist() if name[-1] != "/" and "__MACOSX" not in name]
+    if all(name.endswith(".npy") for name in names):
+        arrays = {name.removesuffix(".npy"): _load_npy(archive.open(name)) for name in names}
+        return _from_arrays(arrays, column)
+    if len(names) > 1 or names[0].endswith(".xml"):
+        raise InputError("it is a workbook, or a zip of several files; save the SNRs as CSV")
+    return _read(archive.open(names[0]), column)
+
+
+def _load_npy(file: IO[bytes]) -> Array:
+    npy = np.lib.format
+    is_version_1 = npy.read_magic(file) == (1, 0)
+    read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    check_size(rows=max(shape, default=0), size=math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    return np.array("Python objects") if dtype.hasobject else npy.read_array(file)
+
+
+def _load_mat(file: IO[bytes]) -> dict[str, Array]:
+    from scipy.io import loadmat
+
+    # The first bytes of each variable declare its unpacked size.
+    tag = struct.Struct("<II" if file.read(_MAT_HEADER_BYTES).endswith(b"IM") else ">II")
+    total = 0
+    while first_bytes := file.read(tag.size):
+        kind, size = tag.unpack(first_bytes)
+        end = file.tell() + size
+        if kind == _MAT_COMPRESSED:
+            _, size = tag.unpack(zlib.decompressobj().decompress(file.read(4096), tag.size))
+        total += size
+        check_size(size=total)
+        file.seek(end)
+    with warnings.catch_warnings(action="ignore"):  # about variables that are not wanted
+        arrays = dict(_numeric_fields(loadmat(file, simplify_cells=True)))
+    if not arrays:
+        raise InputError("it holds no numbers; save the SNRs as a vector, or with writetable")
+    return arrays
+
+
+def _numeric_fields(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:
+    """Yield each numeric variable, and each such field of a struct as "results.snr"."""
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from _numeric_fields(value, f"{prefix}{name}.")
+        elif isinstance(value, np.ndarray | int | float) and not name.startswith("__"):
+            array = np.asarray(value)
+            if array.dtype.kind in "fiuc" and array.size:
+                yield prefix + name, array
+
+
+def _from_arrays(arrays: dict[str, Array], column: str | None, is_log: bool = False) -> Reading:
+    """Choose an array by its name, or a matrix's column by its position."""
+    position = int(column) if column and column.isdecimal() else None
+    # A lone number, such as the nominal SNR of a run, is a setting.
+    names = [name for name in arrays if arrays[name].size > 1] or list(arrays)
+    if column is None and naming.claiming(list(arrays), None) and not naming.claiming(names, None):
+        raise InputError(f"its SNR is one number; set snr_column to one of {names}")
+    fields = [name.rpartition(".")[2] for name in names]
+    labels = fields if column and naming.claiming(fields, column) else names
+    name = names[naming.choose(labels, column if position is None else None)]
+    array = np.atleast_1d(arrays[name])
+    matrix = array.reshape(-1, 1) if array.size in array.shape else array
+    if (
+        matrix.ndim > 2
+        or matrix.shape[1] <= (position or 0)
+        or (position is None and matrix.shape[1] > 1)
+    ):
+        raise InputError(
+            f"the array has shape {array.shape}; save the SNRs alone, or set snr_column to the "
+            "position of a matrix's column, counted from 0"
+        )
+    values = read_values(matrix[:, position or 0]).values
+    unit = str(arrays.get("unit", ""))  # as a run folder states it
+    if len(names) == 1 and not is_log:
+        return Reading(values, f"{name} {unit}".strip())
+    import pandas as pd
+
+    others = {
+        field: arrays[each].ravel()
+        for field, each in zip(fields, names, strict=True)
+        if each != name and arrays[each].size == values.size
+    }
+    return Reading(values, f"{name} {unit}".strip(), pd.DataFrame(others, range(values.size)))
+
+
+def _read_parquet(file: IO[bytes], column: str | None) -> Reading:
+    from pyarrow import parquet
+
+    source = parquet.ParquetFile(file)
+    groups = map(source.metadata.row_group, range(source.num_row_groups))
+    check_size(rows=source.metadata.num_rows, size=sum(group.total_byte_size for group in groups))
+    fields = [field for field in source.schema_arrow if not field.type.num_fields]
+    name = fields[naming.choose([field.name for field in fields], column)].name
+    wanted = [
+        field.name
+        for field in fields
+        if field.name == name
+        or "string" in str(field.type)
+        or naming.is_called(naming.TELLING, field.name)
+    ]
+    table = source.read(wanted, use_threads=False).to_pandas(ignore_metadata=True)
+    return Reading(read_values(table.pop(name)).values, name, table)

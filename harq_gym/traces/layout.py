@@ -1,228 +1,199 @@
-"""Work out from a text file's first lines where its SNRs are.
+"""Find which of a text file's first lines is the header, and which are rows."""
 
-A header that names the SNR, over rows that match it, settles the matter. Failing that, the rows'
-own shape leads (`shape.py`), and what has no shape is a single column (`bare_column.py`).
-"""
-
+import csv
 import re
-from collections.abc import Callable
-from itertools import pairwise
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from harq_gym._runtime import InputError
 from harq_gym.traces import names as naming
-from harq_gym.traces.bare_column import bare_layout, column_error
-from harq_gym.traces.shape import counts_rows, layout_by_shape
-from harq_gym.traces.short_rows import lacking_names, with_short_rows
-from harq_gym.traces.syntax import (
-    PADDING,
-    SPACES,
-    Layout,
-    is_comment,
-    is_number,
-    is_number_or_missing,
-    is_ruler,
-    rows,
-    split,
-    without_comments,
-)
 
-_DELIMITERS = "\t;,"  # The comma is last because it also turns up inside names and numbers.
+NUMBER = r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:e[-+]?[0-9]+)?|[-+]?inf"
+MISSING = r"-{0,2}|#?n/?a|<na>|<missing>|-?nan|-nan\(ind\)|null|none"
+PADDING = ' \t,;"'
+_SEPARATORS = "\t;,| "  # A space stands for any run of spaces and tabs.
+_SAMPLE_LINES = 200
+# Wider than a number, so that a mistyped first value is refused and not taken for a title.
+_MEANT_AS_VALUE = r"[^\w#]*\d(?!.*\s[^\W\d]{3})|\d \S+$|#\S+[!?]$|\S+ -?\d+[.,]\d+$"
+_PROSE = r"(?i)\b(vs|versus|over|of|for|at|in|the|from|and|by|log|trace|test|results|measured)\b"
 
 
-def find_layout(lines: list[str], column: str | None) -> Layout:
-    declared = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
-    delimiters = declared[1] if declared else _DELIMITERS
-    named = None
-    if naming.position(column) is None:
-        named = _by_name(lines, delimiters, lambda names: naming.exact_matches(names, column))
-    if named and _fits(named, lines):
-        if len(named.names) == 1 and not declared:
-            _check_for_row_numbers(lines[named.header_lines :])
-        return with_short_rows(_unrivalled(named, column), _body(named, lines), column)
-    loose = None if column else _by_name(lines, delimiters, _loose_matches)
-    if loose and not _may_be_title(loose, lines):
-        if _fits(loose, lines):
-            loose = with_short_rows(_unrivalled(loose, column), _body(loose, lines), column)
-            return _noting_rising_column(loose, lines)
-        named = named or loose
-    if shaped := layout_by_shape(lines, declared[1] if declared else None, column):
-        shaped = _with_units_row(shaped, lines)
-        return shaped if column else _noting_rising_column(shaped, lines)
-    if named and _is_one_name(named, lines):
-        return bare_layout(lines, delimiters, None)
-    if short := _over_short_rows(lines, declared[1] if declared else None, column):
-        return with_short_rows(short, _body(short, lines), column)
-    if named:  # Reading it names the line that does not fit.
-        return _unrivalled(named, column)
-    if column is not None and naming.position(column) != 0:
-        raise column_error(column, lines, delimiters)
-    return bare_layout(lines, delimiters, column)
+class Layout(NamedTuple):
+    separator: str
+    names: list[str]  # One for each column, empty where it has none.
+    start: int  # How many lines stand above the rows.
+    header: str = ""
 
 
-def _loose_matches(names: list[str]) -> list[int]:
-    if len(names) == 1 or any(map(is_number_or_missing, filter(None, names))):
-        return []
-    if any("\t" in name or ";" in name for name in names):
-        return []  # A row that is split at the wrong delimiter.
-    return naming.loose_matches(names)
+def is_number(cell: str) -> bool:
+    return re.fullmatch(NUMBER, cell.strip(PADDING).lower()) is not None
 
 
-def _over_short_rows(lines: list[str], declared: str | None, column: str | None) -> Layout | None:
-    """By a header that names the SNR, and more columns than any row has cells."""
-    position = naming.position(column)
-
-    def matches(names: list[str]) -> list[int]:
-        if position is not None:
-            return [position] if position < len(names) and _loose_matches(names) else []
-        return naming.exact_matches(names, column) or ([] if column else _loose_matches(names))
-
-    for delimiter in declared or _DELIMITERS + "|" + SPACES:
-        header = _by_name(lines, delimiter, matches)
-        if header and lacking_names(header, _body(header, lines)) and _heads_rows(header, lines):
-            return header if position is not None else _unrivalled(header, column)
-    return None
+def is_value(cell: str) -> bool:
+    return re.fullmatch(f"{NUMBER}|{MISSING}", cell.strip(PADDING).lower()) is not None
 
 
-def _heads_rows(header: Layout, lines: list[str]) -> bool:
-    """Whether a line with more cells than the rows under it is a header, and not a title."""
-    body, line = _body(header, lines), lines[header.header_lines - 1]
-    words = [word for word in line.split() if not word.startswith(("(", "["))]  # less the units
-    is_phrases = ", " in line and len(words) > len(header.names)
-    if is_phrases or any(map(naming.is_prose, words)) or not any(map(is_number, body[0])):
-        return False
-    if not any(any(row[1:]) for row in body):  # a single column
-        return naming.is_time(header.names[0])
-    may_be_decimals = header.delimiter == "," and all(is_number(",".join(row)) for row in body)
-    if may_be_decimals and (header.snr_index == 0 or min(map(len, body)) == 1):
-        return False
-    return header.snr_index > 0 or not counts_rows(body)
+def separator_of(line: str) -> str:
+    outside_quotes = re.sub(r'"[^"]*"|\([^)]*\)', "", line) + " "
+    return next(separator for separator in _SEPARATORS if separator in outside_quotes)
 
 
-def _by_name(
-    lines: list[str], delimiters: str, matches: Callable[[list[str]], list[int]]
-) -> Layout | None:
-    """By the row that names the column. A title may name it too, but has no numbers under it."""
-    candidates: dict[int, Layout] = {}
-    for delimiter in delimiters:
-        for line, names in rows(lines, delimiter):
-            if found := matches(names):
-                candidates.setdefault(line, Layout(delimiter, line, found[0], names, 0))
-    headers = [candidates[line] for line in sorted(candidates)]
-    headers = [header for header in headers if not _is_remark(header, lines)]
-    if not headers:
+def split(line: str, separator: str | None = None) -> list[str]:
+    separator = separator or separator_of(line)
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip() for cell in cells] or [""]
+
+
+def first_rows(plain: list[str], start: int) -> list[str]:
+    return [line for line in plain[start:] if line.strip(PADDING)][:_SAMPLE_LINES]
+
+
+def single_row(plain: list[str]) -> str | None:
+    """Return the line that holds all the values, as MATLAB writes a row vector, if one does."""
+    *titles, row = first_rows(plain, 0) or [""]
+    if any(map(_holds_value, titles)) or sum(map(is_number, split(row[:2000]))) < 3:
         return None
-    if len(headers[0].names) == 1 and any(map(is_number, lines[: headers[0].header_lines])):
-        return None  # A bare column with a stray name in it: the values above must not be lost.
-    for header, later in pairwise(headers):
-        between = rows(lines[header.header_lines : later.header_lines - 1], header.delimiter)
-        if any(is_number(_snr_cell(row, header)) for _, row in between):
-            return _with_widths(header, lines)
-    return _with_widths(headers[-1], lines)
+    has_header = titles and (_is_header(titles[-1]) or len(_names(titles[-1])) == len(split(row)))
+    return None if has_header else row
 
 
-def _snr_cell(row: list[str], layout: Layout) -> str:
-    return row[layout.snr_index] if layout.snr_index < len(row) else ""
+def find_layout(lines: list[str], plain: list[str], column: str | None) -> Layout:
+    """The header is the line that names the SNR over values, or else that above the first value.
 
-
-def _is_remark(header: Layout, lines: list[str]) -> bool:
-    """A comment such as "# SNR, 12", or one with another of as many cells right under it."""
-    if len(header.names) == 1 or not is_comment(lines[header.header_lines - 1]):
-        return False
-    for line in lines[header.header_lines :]:
-        if not is_comment(line):
-            break
-        row = split(line, header.delimiter)
-        if len(row) == len(header.names) and not any(map(is_number_or_missing, row)):
-            return not any(map(naming.is_unit, row))
-    return len(header.names) == 2 and is_number(header.names[1])
-
-
-def _body(layout: Layout, lines: list[str]) -> list[list[str]]:
-    below = without_comments(lines[layout.header_lines :])
-    return [row for _, row in rows(below, layout.delimiter)]
-
-
-def _with_widths(layout: Layout, lines: list[str]) -> Layout:
-    columns = len(layout.names)
-    if columns == 1:
-        below = without_comments(lines[layout.header_lines :])
-        layout = layout._replace(delimiter=";" if any(";" in line for line in below) else "\t")
-    layout = _with_units_row(layout, lines)
-    widths = [len(row) for row in _body(layout, lines) if len(row) >= columns]
-    return layout._replace(widest_row=min(widths, default=columns))
-
-
-def _with_units_row(layout: Layout, lines: list[str]) -> Layout:
-    """Take in a row of units and a line of dashes under the header, where there are such."""
-    start = layout.header_lines
-    for end, line in enumerate(lines[start : start + 3], start + 1):
-        row = split(naming.bare(line), layout.delimiter)
-        if naming.is_unit(unit := _snr_cell(row, layout)) and not any(map(is_number, row)):
-            layout = layout._replace(header_lines=end, unit=unit)
-        elif is_ruler(line):
-            layout = layout._replace(header_lines=end)
-        elif row:
-            break
-    return layout
-
-
-def _unrivalled(layout: Layout, column: str | None) -> Layout:
-    """`layout`, unless a second column has as good a claim."""
-    names = layout.names
-    naming.only(naming.exact_matches(names, column) or naming.loose_matches(names), names)
-    return layout
-
-
-def _fits(layout: Layout, lines: list[str]) -> bool:
-    body, columns = _body(layout, lines), len(layout.names)
-    if not body:
-        return True
-    if _is_one_name(layout, lines) or not is_number_or_missing(_snr_cell(body[0], layout)):
-        return False
-    if any(any(row[columns:]) for row in body):
-        return False
-    # Nothing in the SNR's place: the rows may have another delimiter, or be aligned with tabs.
-    return any(_snr_cell(row, layout) for row in body)
-
-
-def _is_one_name(layout: Layout, lines: list[str]) -> bool:
-    """Whether the header is such as "SNR, linear" over a single column."""
-    if layout.delimiter != "," or len(layout.names) != 2 or not naming.is_unit(layout.names[1]):
-        return False
-    return all(is_number_or_missing(",".join(row)) for row in _body(layout, lines))
-
-
-def _may_be_title(layout: Layout, lines: list[str]) -> bool:
-    """Whether the header is such as "SINR log, route A"."""
-    body = _body(layout, lines)
-    if not any(len(row) >= len(layout.names) - (layout.names[-1] == "") > 1 for row in body):
-        return True
-    if layout.snr_index > 0:
-        return False
-    is_prose = layout.delimiter == "," and ", " in lines[layout.header_lines - 1]
-    return counts_rows(body) or (is_prose and all(is_number(",".join(row)) for row in body))
-
-
-def _noting_rising_column(layout: Layout, lines: list[str]) -> Layout:
-    """Under a title that passes for a header, the first column is likely to be the time."""
-    if layout.snr_index or naming.stated_unit(layout.names[0] + " " + layout.unit):
+    `lines` have no comment marks, and in `plain` the comments are emptied.
+    """
+    first = next((at for at, line in enumerate(plain) if _holds_value(line)), len(plain))
+    above = [at for at in reversed(range(first)) if lines[at].strip(PADDING)]
+    for at in [*above[-_SAMPLE_LINES:], *range(first, len(lines))[:_SAMPLE_LINES]]:
+        if naming.claiming([*split(lines[at]), *lines[at].split()], column):
+            layout = _under(at, lines, plain)
+            if layout and _names_snrs(layout, plain, column):
+                return layout
+    if first == len(plain):
+        raise InputError("it holds no values outside titles and comments")
+    nearest = next((at for at in above if not _is_units_or_ruler(lines[at])), None)
+    rows = first_rows(plain, first)
+    if nearest is None:
+        return _without_header(rows, first, column)
+    if layout := _under(nearest, lines, plain):
         return layout
-    cells = [row[0].strip(PADDING + ";").replace(",", ".") for row in _body(layout, lines)]
-    values = [float(cell) for cell in cells if cell.isascii() and is_number(cell)]
-    if len(values) < 4 or any(a >= b for a, b in pairwise(values)):
-        return layout
-    note = (
-        f"the column {layout.names[0]!r} only rises, as times do; check that line "
-        f"{layout.header_lines} is a header and not a title, and confirm it with snr_column"
-    )
-    return layout._replace(notes=(*layout.notes, note))
-
-
-def _check_for_row_numbers(below: list[str]) -> None:
-    """R leaves the row numbers' column out of the header."""
-    body = [row for _, row in rows(without_comments(below), ",")]
-    if all(len(row) == 2 and row[1] for row in body) and counts_rows(body):
+    header = lines[nearest]
+    names_snr = naming.mentions(naming.SNR, header) and not re.search(_PROSE, header)
+    if (_is_header(header) and column) or (names_snr and not column):
         raise InputError(
-            f"{','.join(body[0])!r} could be a row number and an SNR, or one number with a decimal "
-            "comma; change the header to 'row,SNR', or put the line 'sep=;' at the top"
+            f"the rows, such as {rows[0][:60]!r}, are shorter or longer than the header "
+            f"{header[:60]!r}, so the SNR's cell is unclear; give each column exactly one name"
         )
+    return _without_header(rows, first, column)
+
+
+def _without_header(rows: list[str], start: int, column: str | None) -> Layout:
+    may_be_pairs = rows[0].startswith(",") or (column and all("," in row for row in rows))
+    if _is_one_column(rows) and not may_be_pairs:
+        return Layout(";", [""], start)
+    middle = rows[len(rows) // 2]
+    separator = max(_SEPARATORS, key=lambda each: sum(map(is_number, split(middle, each))))
+    return Layout(separator, [""] * len(split(middle, separator)), start)
+
+
+def _holds_value(line: str) -> bool:
+    cells = split(line[:2000])
+    numbers = sum(map(is_number, cells))
+    is_phrase = separator_of(line) == " " and 2 * numbers <= len(cells) and '"' not in line
+    is_lone_value = is_value(line) or re.match(_MEANT_AS_VALUE, line.strip(PADDING))
+    return bool(line.strip(PADDING) and (is_lone_value or (numbers and not is_phrase)))
+
+
+def _is_units_or_ruler(line: str) -> bool:
+    if re.fullmatch(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*", line[:500]):
+        return True
+    if naming.mentions(f"{naming.SNR}|{naming.OTHER_QUANTITY}", line) or _holds_value(line):
+        return False
+    return any(naming.is_called(naming.UNIT, cell) for cell in split(line))
+
+
+def _is_one_column(rows: list[str]) -> bool:
+    return 2 * sum(map(is_value, rows)) >= len(rows)
+
+
+def _is_header(line: str) -> bool:
+    """Return whether a line surely has several names. Words between spaces may be one name."""
+    return separator_of(line) != " " and len(list(filter(None, _names(line)))) > 1
+
+
+def _names(header: str) -> list[str]:
+    """Split a header into names. A unit belongs to the name before it, and a title is one name."""
+    if separator_of(header) == " ":
+        names = re.findall(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]]| (?:in )?dB\b)?', header)
+        is_title = any(re.fullmatch(_PROSE, name) for name in names)
+        return [header] if is_title else [name.strip('"') for name in names]
+    names = split(header)
+    has_unit = separator_of(header) == "," and naming.is_called(naming.UNIT, " ".join(names[1:]))
+    is_prose = ", " in header and re.search(_PROSE, header) and not naming.claiming(names[1:], None)
+    return [header] if has_unit or is_prose else names
+
+
+def _under(at: int, lines: list[str], plain: list[str]) -> Layout | None:
+    """Return the layout that gives most rows a cell for each name on this line, if any does."""
+    header = lines[at]
+    start = at + 1
+    while start < len(lines) and _is_units_or_ruler(lines[start]):
+        start += 1
+    rows = first_rows(plain, start)
+    if not rows or (_is_one_column(rows) and not _is_header(header) and header[0] not in ",;\t"):
+        return Layout(";", [header.strip(PADDING)], start, header)
+
+    def fitting_rows(way: tuple[str, list[str]]) -> int:
+        separator, names = way
+        cells = (split(row, separator) for row in rows)
+        return sum(len(row) >= len(names) > 1 and not any(row[len(names) :]) for row in cells)
+
+    way = max(_ways(header, rows[0]), key=fitting_rows)
+    return Layout(*way, start, header) if fitting_rows(way) else None
+
+
+def _ways(header: str, row: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield each separator that the rows may have, with the names. The likeliest comes first."""
+    own = separator_of(header)
+    names = _names(header)
+    if not names[-1] and not row.rstrip(" ").endswith(own):
+        names.pop()
+    if "\t\t" in header.strip():  # Tabs that only align the names.
+        yield " ", list(filter(None, names))
+    # numpy.savetxt writes the header as it is given, whatever separates the rows.
+    for separator in (own, separator_of(row) if own == " " else " "):
+        yield separator, names
+        if header.startswith('"') and row.startswith('"'):
+            yield separator, ["", *names]  # R has no name for its row labels.
+    if own == " ":
+        yield " ", re.split(r"\s{2,}", header.strip())
+    if re.match(r"\s*[\d./-]{8,10} \d\d?:\d\d", row):
+        yield " ", ["date", *names]
+
+
+def _names_snrs(layout: Layout, plain: list[str], column: str | None) -> bool:
+    """Return whether a header has values under the SNR's name. Refuse rows above it."""
+    width = len(layout.names)
+    claims = naming.claiming(layout.names, column)
+    is_numbers = 2 * sum(map(is_number, layout.names)) >= width
+    is_far_position = column and column.isdecimal() and int(column) >= width
+    rows = [split(row, layout.separator) for row in first_rows(plain, layout.start)[:3]]
+    if not claims or not rows or (is_numbers and not is_far_position):
+        return False
+    index = layout.names.index(claims[0])
+    if not all(is_value(row[index]) for row in rows if index < len(row)):
+        return False
+    for number, line in enumerate(plain[: layout.start], 1):
+        cells = split(line, layout.separator)
+        starts_alike = _shape(cells[0]) == _shape(rows[0][0]) and line != layout.header
+        if starts_alike and len(cells) == width and is_number(cells[index]):
+            if layout.header not in plain:
+                return False  # It is a comment among the rows.
+            raise InputError(f"line {number} is a row above the header; keep one header, on top")
+    return True
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"-?[\d.,]+", "0", cell)

@@ -1,38 +1,37 @@
-"""Read measured SNRs from a file or an array, in dB, and say what was skipped or looks wrong."""
+"""Read measured SNRs from a file or an array, in dB."""
 
-import csv
 import os
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from harq_gym._runtime import InputError, Progress
-from harq_gym._runtime.checks import choice
-from harq_gym.traces.formats import read_column
-from harq_gym.traces.in_memory import read_values
-from harq_gym.traces.other_columns import notes_on_other_columns
-from harq_gym.traces.outliers import outliers
-from harq_gym.traces.reading import AS_AN_ARRAY, Reading, some
-from harq_gym.traces.units import UNITS, in_decibels
-from harq_gym.traces.zeros import notes_on_zeros
+from harq_gym._runtime import Array, InputError, Progress, checks
+from harq_gym.traces import names as naming
+from harq_gym.traces.formats import read_file
+from harq_gym.traces.in_memory import SnrValues, read_values
+from harq_gym.traces.reading import Reading
 
 Source = str | os.PathLike[str] | ArrayLike
 
+_MAX_ABS_DB = 100
+# Android's CellInfo.UNAVAILABLE, and what it becomes in single precision.
+_NO_READING = (2**31 - 1, 2**31)
+
 
 class MeasuredSnrs(NamedTuple):
-    values_db: NDArray[np.float64]  # Distinct, ascending.
-    counts: NDArray[np.int64]  # How often each value occurs.
-    skipped: int  # Missing cells, and rows that are not data.
+    values_db: Array  # Distinct, ascending.
+    counts: Array  # How often each value occurs.
 
 
 def read_snr_file(
     path: Source, column: str | int | None = None, unit: str | None = None
 ) -> MeasuredSnrs:
     """Count the values that `read_snr_series` gives."""
-    return _read(path, column, unit, "snr_file")[1]
+    levels, counts = np.unique(read_snr_series(path, column, unit), return_counts=True)
+    return MeasuredSnrs(levels, counts.astype(np.int64))
 
 
 def read_snr_series(
@@ -40,88 +39,106 @@ def read_snr_series(
     column: str | int | None = None,
     unit: str | None = None,
     argument: str = "snr_file",
-) -> NDArray[np.float64]:
-    """The SNRs of a file, or of an array in its place, in dB and in order, less the missing ones.
+) -> Array:
+    """Return the SNRs of a file, or of an array in its place, in dB and in order.
 
     `column` is a column's name or, if none has that name, its position from 0. `unit` is "db" or
-    "linear", for a column whose name does not say. One warning names all that is skipped or
-    suspect. Whatever is wrong with the file is a one-line `InputError`. Both call the path
-    `argument`, and if that is "snr_trace", the times of the rows are checked too.
+    "linear". A warning counts the rows that hold no reading. A doubtful file is refused, but an
+    array is taken as given. If `argument` is "snr_trace", the times of the rows are checked too.
     """
-    return _read(path, column, unit, argument)[0]
-
-
-def _read(
-    path: Source, column: str | int | None, unit: str | None, argument: str
-) -> tuple[NDArray[np.float64], MeasuredSnrs]:
-    name, in_order = _column_name(column), argument == "snr_trace"
+    is_position = isinstance(column, int | np.integer) and str(column).isdecimal()
+    if not (column is None or is_position or (isinstance(column, str) and column.strip())):
+        raise InputError(f"snr_column={column!r} is not a name or a position, counted from 0")
     if unit is not None:
-        unit = choice("snr_unit", unit.lower() if isinstance(unit, str) else unit, UNITS)
-    if isinstance(path, str | os.PathLike):
-        source = f"{argument}={os.fspath(path)!r}"
-        reading = _read_file(Path(path), name, in_order, source)
-    else:
-        source, reading = argument, read_values(path, argument, in_order)
-        if name is not None:
-            raise InputError(f"{argument} is an array, which has no columns: leave out snr_column")
-    reading = reading.without_no_reading()
+        unit = checks.choice("snr_unit", str(unit).lower(), ("db", "linear"))
+    file = os.fspath(path) if isinstance(path, str | os.PathLike) else None
+    source = argument if file is None else f"{argument}={file!r}"
     try:
-        snrs, unit_notes = in_decibels(reading, unit)
+        if file is not None:
+            with Progress(f"reading {Path(file).name}"):
+                reading = read_file(Path(file), None if column is None else str(column))
+        elif column is None:
+            reading = read_values(path)
+        else:
+            raise InputError("an array has no columns; leave out snr_column")
+        reading = _without_marks(reading)
+        snrs = _checked_decibels(reading, unit, in_order=argument == "snr_trace")
     except InputError as error:
-        way_out = "" if source == argument else f". Or {AS_AN_ARRAY}"
-        raise InputError(f"{source}: {error}{way_out}") from None
-    missing = np.flatnonzero(np.isnan(snrs))
-    if missing.size == snrs.size:
-        cause = f"all {missing.size:,} values are missing" if missing.size else "it holds no values"
+        way_out = ". Or read the values yourself and pass them as an array, which is taken as given"
+        raise InputError(f"{source}: {error}{'' if file is None else way_out}") from None
+    is_missing = np.isnan(snrs)
+    if is_missing.any():
+        share = f"{is_missing.sum():,} of {snrs.size:,} values"
+        warnings.warn(
+            f"{source}: skipped {share} as missing, {reading.where(is_missing)}", stacklevel=3
+        )
+    return snrs[~is_missing] + 0.0  # turns -0.0 into 0.0
+
+
+def as_held(given: Source) -> tuple[SnrValues, str | None]:
+    """Return a copy without the missing values, and the unit that a Series' name states."""
+    reading = _without_marks(read_values(given))
+    values = reading.values[~np.isnan(reading.values)]
+    return SnrValues(values.tolist()), naming.stated_unit(reading.name)
+
+
+def _without_marks(reading: Reading) -> Reading:
+    is_mark = np.isin(reading.values, _NO_READING)
+    return reading._replace(values=np.where(is_mark, np.nan, reading.values))
+
+
+def _checked_decibels(reading: Reading, asked: str | None, in_order: bool) -> Array:
+    if naming.is_something_else(reading.name):
         raise InputError(
-            f"{source}: {cause}; pass a file (and snr_column) with SNRs, or pass them as an array"
+            f"{reading.name[:60]!r} is not an SNR in dB or as a linear ratio; pass a file or "
+            "snr_column that is, or correct the name"
         )
-    series = snrs[~np.isnan(snrs)]
-    series += 0.0  # turns -0.0 into 0.0
-    levels, counts = np.unique(series, return_counts=True)
-    counts = counts.astype(np.int64, copy=False)
-    notes = [*_skipped(reading, missing), *reading.notes, *unit_notes]
-    notes += notes_on_zeros(reading, series, levels, counts)
-    notes += outliers(reading, snrs, levels, counts) + notes_on_other_columns(reading)
-    if notes:
-        warnings.warn(f"{source}: {'. Also, '.join(notes)}", stacklevel=3)
-    return series, MeasuredSnrs(levels, counts, missing.size + len(reading.skipped_rows))
+    if np.isnan(reading.values).all():
+        size = reading.values.size
+        raise InputError(f"all {size:,} values are missing" if size else "it holds no values")
+    unit = _unit(reading, asked)
+    snrs = _decibels(reading, unit)
+    if reading.others is not None:
+        from harq_gym.traces import doubts  # here, since it loads pandas
+
+        doubts.check_sources(reading)
+        if in_order:
+            doubts.check_times(reading)
+        if unit is None:
+            doubts.check_unit(reading)
+        doubts.check_zeros(reading)
+        doubts.check_strays(reading, snrs)
+    return snrs
 
 
-def _read_file(path: Path, column: str | None, in_order: bool, source: str) -> Reading:
-    try:
-        with Progress(f"reading {path.name}"):
-            return read_column(path.expanduser(), column, in_order)
-    except (OSError, RuntimeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{source}: cannot be read ({cause}); check the path") from None
-    except csv.Error:
-        cause = "a cell is far too long; put one value on a line"
-    except ValueError as error:
-        cause = str(error)
-    raise InputError(f"{source}: {cause}. Or {AS_AN_ARRAY}")
-
-
-def _column_name(column: str | int | None) -> str | None:
-    """A number means the same as its text, which is all that the command line can give."""
-    if isinstance(column, int | np.integer) and not isinstance(column, bool) and column >= 0:
-        return str(column)
-    if column is None or (isinstance(column, str) and column.strip()):
-        return column
-    raise InputError(
-        f"snr_column={column!r} is not a name or a position; pass the column's header text, or "
-        "count from 0"
-    )
-
-
-def _skipped(reading: Reading, missing: NDArray[np.intp]) -> list[str]:
-    notes = []
-    if missing.size:
-        notes.append(
-            f"skipped {missing.size:,} of {reading.values.size:,} values as missing, "
-            f"{reading.where(missing)}"
+def _unit(reading: Reading, asked: str | None) -> str | None:
+    """Return None where nothing says, which is read as dB."""
+    stated = naming.stated_unit(reading.name)
+    if stated and asked not in (None, stated):
+        raise InputError(
+            f"snr_unit={asked!r} contradicts the name {reading.name[:60]!r}; leave out snr_unit, "
+            "or correct the name"
         )
-    if rows := reading.skipped_rows:
-        quoted = [f"{text.strip()[:40]!r} on line {line}" for line, text in rows[:10]]
-        notes.append(f"skipped what is not a measurement: {some(quoted, len(rows))}")
-    return notes
+    if stated or asked or reading.others is None or (reading.values < 0).any():
+        return stated or asked
+    for name, cells in reading.others.items():
+        if naming.is_called("units?", name):
+            return naming.stated_unit(str(cells.iloc[0]))
+    telling = [t for t in reading.titles if naming.mentions(f"{naming.SNR}|unit|scale|value", t)]
+    return "linear" if "linear" in map(naming.stated_unit, telling) else None
+
+
+def _decibels(reading: Reading, unit: str | None) -> Array:
+    values = reading.values
+    highest = 10.0 ** (_MAX_ABS_DB / 10)
+    if unit == "linear":
+        is_outside = (values < 0) | (values > highest)
+        limits = f"0 to {highest:g}, the range of a linear SNR; check the unit"
+    else:
+        is_outside = np.abs(values) > _MAX_ABS_DB
+        limits = f"-{_MAX_ABS_DB} to {_MAX_ABS_DB} dB; pass snr_unit='linear' if they are linear"
+    if is_outside.any():
+        raise InputError(
+            f"{reading.quote(is_outside)} is outside {limits}, and write NaN for no reading"
+        )
+    return 10 * np.log10(np.maximum(values, 1 / highest)) if unit == "linear" else values

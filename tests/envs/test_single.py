@@ -53,7 +53,7 @@ def test_the_module_prefix_registers_and_nothing_heavy_is_imported():
         "import sys, gymnasium as gym;"
         "env = gym.make('harq_gym:MultiPacketHARQ-v0'); env.reset(); env.step([0.0]);"
         "import harq_gym; [getattr(harq_gym, name) for name in harq_gym.__all__];"
-        "print({'torch', 'matplotlib', 'pyarrow'} & set(sys.modules))"
+        "print({'torch', 'matplotlib', 'pyarrow', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

@@ -5,29 +5,21 @@ import pickle
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 
 from harq_gym import InputError, Link
 from harq_gym.envs import ARGUMENTS, MULTI_BIT, Task
 from harq_gym.interop import task_of
 from harq_gym.scoring import headline
+from harq_gym.traces import read_snr_series
 
 SNRS = [8, 2, 5, 6, 4]
 either = pytest.mark.parametrize("argument", ["snr_file", "snr_trace"])
 
 
-class Series:
-    """What is used of pandas', which is no dependency."""
-
-    def __init__(self, values, name=None, index=None):
-        self._values, self.name, self.index = np.array(values), name, index
-
-    def __array__(self, dtype=None, copy=None):
-        return self._values
-
-
 @either
-@pytest.mark.parametrize("kind", [list, tuple, np.array, np.float32, np.vstack, Series])
+@pytest.mark.parametrize("kind", [list, tuple, np.array, np.float32, np.vstack, pd.Series])
 def test_values_make_the_link_that_their_file_makes(tmp_path, argument, kind):
     np.savetxt(path := tmp_path / "snrs.txt", SNRS)
     link, listed = Link(**{argument: kind(SNRS)}), Link(**{argument: SNRS})
@@ -72,17 +64,16 @@ def test_missing_values_are_skipped_aloud(values):
 
 
 def test_the_name_of_a_series_counts_as_a_header_does():
-    link = Link(snr_file=Series([5, 15], "sinrLinear"))
+    link = Link(snr_file=pd.Series([5, 15], name="sinrLinear"))
     assert (link.snr_db, link.snr_unit) == (pytest.approx(10), "linear")
     with pytest.raises(InputError, match="'cqi' is not an SNR"):
-        Link(snr_file=Series([5, 15], "cqi"))
+        Link(snr_file=pd.Series([5, 15], name="cqi"))
 
 
-def test_a_real_series_brings_its_gaps_and_its_times():
-    pd = pytest.importorskip("pandas")
+def test_a_real_series_brings_its_gaps_but_not_its_times():
     times = pd.date_range("2030-01-01", periods=3, freq="s", tz="CET")
     for dtype in ("Float64", "Int64", object):
-        with pytest.warns(UserWarning, match="skipped 1 of 3.*time runs backwards"):
+        with pytest.warns(UserWarning, match="skipped 1 of 3"):
             link = Link(snr_trace=pd.Series([8, pd.NA, 2], times[::-1], dtype))
         assert link == Link(snr_trace=[8, 2])
     with pytest.raises(InputError, match="pass its column of SNRs"):
@@ -110,3 +101,14 @@ def test_a_real_series_brings_its_gaps_and_its_times():
 def test_what_is_no_series_of_snrs_is_refused(argument, values, more, message):
     with pytest.raises(InputError, match=f"^{argument}.*{message}"):
         Link(**{argument: values}, **more)
+
+
+@either
+@pytest.mark.parametrize("values", [[0, 0, 33, 0, 34, 0, 0, 32], [10, 12, 11, 99, 13], [0] * 20])
+def test_an_array_is_taken_as_given_where_its_text_is_refused(tmp_path, argument, values):
+    np.save(tmp_path / "snrs.npy", values)
+    np.savetxt(tmp_path / "snrs.txt", values)
+    for given in (values, tmp_path / "snrs.npy"):
+        assert read_snr_series(given, argument=argument).tolist() == values
+    with pytest.raises(InputError, match="as an array, which is taken as given"):
+        read_snr_series(tmp_path / "snrs.txt", argument=argument)

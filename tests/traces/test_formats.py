@@ -87,7 +87,7 @@ def test_ambiguous_named_arrays_are_refused(series, save):
         (save(a=SNRS), "b", r"snr_column='b'.*\['a'\]"),
         (save(dl_snr=SNRS, ul_snr=SNRS), None, "could each be the SNR"),
         (save(rsrp=SNRS), None, "'rsrp' is not an SNR"),
-        (save(snr=["a", "b"]), None, "save the SNRs as"),
+        (save(snr=["a", "b"]), None, "numbers"),
         (save(snr=SNRS)[:-20], None, "damaged or cut short"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -98,7 +98,7 @@ def test_ambiguous_named_arrays_are_refused(series, save):
 def test_a_lone_number_is_a_setting(series, save):
     assert series(save(snr=15.0, sinr_log=SNRS)) == (SNRS, "")
     assert series(save(seed=3, x=SNRS)) == (SNRS, "")
-    with pytest.raises(InputError, match="2 arrays"):
+    with pytest.raises(InputError, match="its SNR is one number"):
         series(save(snr=15.0, x=SNRS))
 
 
@@ -114,7 +114,7 @@ def test_matrices_need_a_position(series):
 def test_matlab_structs_complex_values_and_version_7_3(series):
     content = mat(results={"t": TIMES, "snr": SNRS, "name": "run"})
     assert series(content) == series(content, "snr") == series(content, "results.snr") == (SNRS, "")
-    with pytest.raises(InputError, match="holds complex128"):
+    with pytest.raises(InputError, match="must be real numbers"):
         series(mat(h=[1j, 2]))
     with pytest.raises(InputError, match=r"version 7\.3.*'-v7'"):
         series(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + bytes(384) + b"\x89HDF")
@@ -146,7 +146,7 @@ def test_an_archive_in_db_comes_back_bit_for_bit(series):
 def test_limits_hold_for_what_is_unpacked(series, monkeypatch, content):
     with monkeypatch.context() as patch:
         patch.setattr(reading, "MAX_BYTES", 90_000)
-        with pytest.raises(InputError, match="unpacked, it is over the limit"):
+        with pytest.raises(InputError, match=r"over the limit of .* GB"):
             series(content)
     monkeypatch.setattr(reading, "MAX_ROWS", 49_999)
     with pytest.raises(InputError, match="limit of 49,999 rows"):
@@ -154,5 +154,5 @@ def test_limits_hold_for_what_is_unpacked(series, monkeypatch, content):
 
 
 def test_importing_loads_no_reader_library():
-    check = "import sys, harq_gym.traces; sys.exit(len({'pyarrow', 'scipy.io'} & set(sys.modules)))"
+    check = "import sys, harq_gym.traces; sys.exit(len({'pandas', 'scipy.io'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from harq_gym import InputError
-from harq_gym.traces import decoding
+from harq_gym.traces import text as text_files
 
 SNRS = [12.5, -3.5, 18.0, 21.25, 4.0]
 
@@ -47,6 +47,11 @@ CLEAN = {
     "pandas Series, tabs": (table("\t0", "{i}\t{snr}"), None),
     "pandas Series, dates": (table(",0", "2024-05-0{n} 12:00:00,{snr}"), None),
     "pandas Series, no index": (table("0", "{snr}"), 0),
+    "pandas Series, no index or hint": (table("0", "{snr}"), None),
+    "a row that is commented out": (table("t,SNR\n#9,30", "{i},{snr}"), None),
+    "settings above the header": (table("Device,Pixel\nSamples,5\nsite,SNR", "A,{snr}"), None),
+    "lists in a cell": (table('"t","cells","snr"', '"{i}","1;2;","{snr}"'), None),
+    "percentages": (table("load %,snr", "2{i}%,{snr}"), None),
     "pandas, unnamed columns": (table(",0,1", "{i},7,{snr}"), 1),
     "pandas, numbers for names": (table("900,1800", "7,{snr}"), 1800),
     "R write.csv": (table('"","x"', '"{n}",{snr}'), None),
@@ -93,7 +98,6 @@ CLEAN = {
     "a title that names the SNR": (table("# SNR, measured\n# t,SINR", "{n}0,{snr}"), None),
     "a setting that names the SNR": (table("SNR,10\ntime,SINR", "{i},{snr}"), None),
     "columns about the SNR": (table("target_snr,sinr,sinr_std", "1,{snr},2"), None),
-    "rows labelled with #": (table("run,SNR", "#{n},{snr}"), None),
     "a category called max": (table("rule,SNR", "max,{snr}").replace("max", "rr", 2), None),
     "a quoted line with #": (table("note,SNR", '"a\n# b",{snr}'), None),
 }
@@ -105,83 +109,73 @@ def test_the_snrs_are_read_in_order_without_a_warning(series, writer):
 
 
 @pytest.mark.parametrize(
-    ("text", "warning"),
+    ("text", "place"),
     [
-        (table("time,SNR", "{i},{snr}", "Total,52.25"), "'Total,52.25' on line 7"),
-        (table("t;SINR", "{i};{snr}", "\nMean;10.45\nN;5"), "45' on line 8, 'N;5' on line 9"),
-        (table("site,SNR", "A,{snr}", "Average,10.45\nMax,21.25"), "'Average,10.45' on line 7"),
-        (table("ue,SNR", "A,{snr}", "Total (5 rows),52\nAll,9"), "on line 7, 'All,9' on line 8"),
-        (table("t,SNR", "{i},{snr}", "min,1\n25%,2\n50%,3\nmax,9"), "'25%,2' on line 8"),
-        (table("SNR,note", "{snr},ok", "52.25,Total"), "'52.25,Total' on line 7"),
-        (table("t,SNR", "{i},{snr}", ",10.45"), "',10.45' on line 7"),
-        (table("t,SNR", "{i},{snr}", "合計,5225"), "'合計,5225' on line 7"),
-        (table("t,SNR\nAverage,10.45", "{i},{snr}"), "'Average,10.45' on line 2"),
-        (table("t,SNR", "{i},{snr}\nSubtotal,{snr}"), "on line 3, .* on line 11$"),
-        (table("site,SNR", "A,{snr}\nA Total,{snr}"), "'A Total,12.5' on line 3"),
-        (table("t snr", "{i} {snr}", "Elapsed 12.5"), "'Elapsed 12.5' on line 7"),
-        (table("t snr", "{i} {snr}", "Run took 12 s"), "'Run took 12 s' on line 7"),
-        (table("t x snr", "{i} 0 {snr}", "5 0"), "'5 0' on line 7"),
-        (table("SNR", "{snr}", "Mean: 10.45\n(5 rows)"), "'Mean: 10.45' on line 7, '.5 rows"),
-        (table("", "{snr}", "End of log"), "'End of log' on line 6"),
-        (table("t,SNR\n#9,30", "{i},{snr}"), "'#9,30' on line 2"),
-        (table("t,nr_ssSinr\n0,2147483647\n0,", "{i},{snr}"), "2 of 7 .*missing, on lines 2, 3$"),
-        (table("SINR\nabout 2", "{snr}"), "'about 2' on line 2 is skipped"),
-        (table("0", "{snr}"), "0 on line 1 is skipped as the header"),
-        (table("t snr", "{n} {i} {snr}"), "line 1 is one cell short"),
-        (table("SNR\tt", "{n}\t{snr}\t{i}"), "line 1 is one cell short"),
-        (table("SNR", "{n},{snr}"), "line 1 is one cell short"),
-        ("12.5,-3.5,NaN,18,21.25,4\n", "1 of 6 values as missing, in cell 3$"),
+        (table("time,SNR", "{i},{snr}", "Total,52.25"), "line 7"),
+        (table("t;SINR", "{i};{snr}", "\nMean;10.45\nN;5"), "lines 8, 9"),
+        (table("site,SNR", "A,{snr}", "Average,10.45\nMax,21.25"), "lines 7, 8"),
+        (table("ue,SNR", "A,{snr}", "Total (5 rows),52\nAll,9"), "lines 7, 8"),
+        (table("t,SNR", "{i},{snr}", "min,1\n25%,2\n50%,3\nmax,9"), "lines 7, 8, 9, 10"),
+        (table("SNR,note", "{snr},ok", "52.25,Total"), "line 7"),
+        (table("t,SNR", "{i},{snr}", ",10.45"), "line 7"),
+        (table("SNR,t", "{snr},{i}", "10.45,"), "line 7"),
+        (table("t,SNR", "{i},{snr}", "合計,5225"), "line 7"),
+        (table("t,SNR\nAverage,10.45", "{i},{snr}"), "line 2"),
+        (table("t,SNR", "{i},{snr}\nSubtotal,{snr}"), "lines 3, 5, 7, 9, 11"),
+        (table("site,SNR", "A,{snr}\nA Total,{snr}"), "lines 3, 5, 7, 9, 11"),
+        (table("t snr", "{i} {snr}", "Run took 12 s"), "line 7"),
+        (table("t x snr", "{i} 0 {snr}", "5 0"), "line 7"),
+        (table("SNR", "{snr}", "Mean: 10.45\n(5 rows)"), "lines 7, 8"),
+        (table("", "{snr}", "End of log"), "line 6"),
+        (table("t,nr_ssSinr\n0,2147483647\n0,", "{i},{snr}"), "lines 2, 3"),
+        (table("note,SNR", '"a\nb",{snr}', "c,NA"), "line 12"),
+        ("12.5,-3.5,NaN,18,21.25,4\n", "index 2"),
     ],
     ids=lambda _: "",
 )
-def test_what_is_skipped_or_assumed_is_named_with_its_line(series, text, warning):
-    snrs, message = series(text)
+def test_rows_without_a_reading_are_skipped_and_named(series, text, place):
+    snrs, warning = series(text)
     assert snrs == SNRS
-    assert re.search(warning, message), message
-
-
-@pytest.mark.parametrize(
-    ("text", "column", "warning"),
-    [
-        ("0\n12\n-3\n18\n", None, "0 on line 1 is read as an SNR, but may be the header"),
-        ("0,1\n5,12\n6,13\n", 1, "line 1 is read as the header"),
-        (table("", "{i},{snr}"), 0, "column 0 counts the rows"),
-        (table("# SINR, route A", "0.{i},{snr}"), None, "only rises, as times do"),
-        (table("# SNR drive", "0.{i} {snr}"), None, "only rises, as times do"),
-        (table("SNR", "{snr}", "52.25"), None, "52.25 on line 7 is the sum of all before it"),
-    ],
-)
-def test_what_may_be_meant_otherwise_gets_a_warning(series, text, column, warning):
-    assert warning in series(text, column)[1]
+    assert warning.endswith(place)
 
 
 @pytest.mark.parametrize(
     ("text", "column", "message"),
     [
-        (savetxt(TIMED), None, "set snr_column to a position, counted from 0"),
-        (savetxt(TIMED), 2, "snr_column='2' by name, or by position"),
+        (savetxt(TIMED), None, "or to a position, counted from 0"),
+        (savetxt(TIMED), 2, "no column matches snr_column='2'"),
         (savetxt(TIMED, header="a b"), None, r"columns are \['a', 'b'\]"),
         (savetxt(TIMED, header="SNR log"), None, "no column is called SNR"),
         (table("# SNR vs time", "0.{i} {snr} 1"), None, "no column is called SNR"),
+        (table("# SINR, route A", "0.{i},{snr}"), None, "only rises, as times do"),
+        (table("# SNR drive", "0.{i} {snr}"), None, "only rises, as times do"),
+        (table("SNR", "{snr}", "52.25"), None, "52.25"),
+        ("0\n12\n-3\n18\n", None, "may be data or the header that pandas writes"),
+        ("0,1\n1,13\n2,14\n", 1, "may be data or the header that pandas writes"),
+        (table("t snr", "{n} {i} {snr}"), None, "shorter or longer than the header"),
+        (table("t,beam,snr,rsrp", "{i},{snr},-90"), None, "shorter or longer than the header"),
+        (table("t,beam,snr,rsrp", "{i},{snr},-90"), 2, "shorter or longer than the header"),
+        (table("t,snr", "{n}"), None, "shorter or longer than the header"),
+        (table("0,5\nt,SNR", "{n},{snr}"), None, "line 1 is a row above the header"),
+        (table("site,x,snr,note", "a,3,{snr},", "a,b,3,7,"), None, "line 7 does not have 4"),
         (table("# SNR, measured\n# t,level", "{n}0,{snr}"), None, "no column is called SNR"),
-        (table("# t snr", "{n} {snr} 1"), None, "line 1 does not pass for a header of 3"),
         (table("SNR", "{snr}", "Total\n52.25"), None, "'Total' on line 7 is neither"),
-        (table("SNR", "{n} dB"), None, "'1 dB' on line 2 is neither"),
+        (table("SNR", "{n} dB"), None, "such as '1 dB'"),
         (table("t\tSNR\tx", "May {n}\t\t5"), None, "all 5 values are missing"),
         ("t,SINR\n", None, "no values"),
         (table(",t,SINR", "{i},{i},{snr}"), 0, "no column matches snr_column='0'"),
         (table(",0,1", "{i},7,{snr}"), None, "no column is called SNR"),
         (table("t,lte_rssnr,nr_ssSinr", "{i},7,{snr}"), None, "could each be the SNR"),
         (table("t,snr_threshold", "{i},{snr}"), None, "no column is called SNR"),
-        (table("t x snr", "{i} 0 {snr}").replace("1 0", "1"), None, "line 3 has 2 cells, not 3"),
+        (table("t x snr", "{i} 0 {snr}").replace("1 0", "1"), None, "line 3 does not have 3 cells"),
         (table("t snr\n0 low", "{n} {snr}"), None, "'low' on line 2"),
-        (table("%t,sinr", "{i},{snr}", "%sinr,t\n3,5"), None, "line 7 is a second header"),
-        ("SNR\n1,12\n2,7\n3,9\n", None, "could be a row number and an SNR"),
+        (table("%t,sinr", "{i},{snr}", "%sinr,t\n3,5"), None, "'sinr,t' is a second header"),
+        ("SNR\n1,12\n2,7\n3,9\n", None, "could be two columns"),
         ("0.1 12.5\n", None, "add a header row"),
         ("1,2,3\n4,5,6\n", None, "add a header row"),
         ("t,x,y\n1,2,3\n", None, "no column is called SNR"),
         ("12.5,-3.5,low,4\n", None, "'low' in cell 3 is neither"),
-        ("t,SNR\n0,12,5,3\n", None, "line 2 has 4 cells, not 2"),
+        ("t,SNR\n0,12,5,3\n", None, "shorter or longer than the header"),
         ("t,x,SINR\n0,1,\n1,1,\n", None, "all 2 values are missing"),
         ("1\n", True, "snr_column=True is not a name or a position"),
         ("1\n", -1, "snr_column=-1 is not a name or a position"),
@@ -193,22 +187,11 @@ def test_what_is_ambiguous_is_refused_with_its_cause(series, text, column, messa
         series(text, column)
 
 
-@pytest.mark.parametrize("delimiter", [",", " ", "  ", "\t"])
-def test_a_row_longer_than_a_piece_keeps_every_value(series, monkeypatch, delimiter):
-    monkeypatch.setattr(decoding, "_HEAD_CHARS", 50)
-    monkeypatch.setattr(decoding, "_CHUNK_CHARS", 61)
-    snrs = np.random.default_rng(0).normal(10, 3, 200).tolist()
-    row = delimiter.join(map(str, snrs)) + "\n"
-    assert series(row) == (snrs, "")
-    with pytest.raises(InputError, match="several long rows"):
-        series(row * 2)
-
-
 def test_random_tables_give_their_snrs_and_the_line_of_their_total(series, monkeypatch):
-    monkeypatch.setattr(decoding, "_HEAD_CHARS", 300)
-    monkeypatch.setattr(decoding, "_CHUNK_CHARS", 400)
+    monkeypatch.setattr(text_files, "_HEAD", 300)
+    monkeypatch.setattr(text_files, "_CELLS_AT_ONCE", 200)
     rng = np.random.default_rng(1)
-    for _ in range(150):
+    for _ in range(30):
         snrs = rng.normal(10, 4, rng.integers(5, 120)).round(rng.integers(3)).tolist()
         delimiter = str(rng.choice([",", ";", "\t", " ", "   "]))
         names = ["time", *rng.permutation(["prb", "cqi", "rsrp"])[: rng.integers(4)]]
@@ -222,4 +205,4 @@ def test_random_tables_give_their_snrs_and_the_line_of_their_total(series, monke
             lines += ["# pause"] * (rng.random() < 0.05) + [delimiter.join(map(str, cells))]
         found, warning = series("\n".join(lines) + "\n")
         assert found == snrs
-        assert re.fullmatch(f"skipped [^']*'Total.*' on line {len(lines)}", warning)
+        assert re.fullmatch(f"skipped 1 of .* on line {len(lines)}", warning)

@@ -1,8 +1,8 @@
-"""Logs that are read right and still mislead, and rows that must not go in silence."""
+"""Doubtful logs are refused, and those that only look unusual are read."""
 
 import io
+import pickle
 import re
-import warnings
 
 import numpy as np
 import pyarrow as pa
@@ -11,43 +11,75 @@ from pyarrow import parquet
 from scipy.io import savemat
 
 from harq_gym import InputError, Link
-from harq_gym.traces import decoding
+
+IDLE = [0, 0, 33.1, 0, 34.6, 0, 0, 32.4, 0, 0]
+USUAL = [10 + row % 7 for row in range(500)]
 
 
-@pytest.fixture
-def warning(tmp_path):
-    def warning(content, argument="snr_trace"):
-        path = tmp_path / "log"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            Link(**{argument: path})
-        return "".join(str(item.message).partition("': ")[2] for item in caught)
-
-    return warning
+def log(header, cells):
+    """The SNRs are 10, 11, 12, 10 and so on."""
+    return f"{header},SINR\n" + "".join(f"{cell},{10 + at % 3}\n" for at, cell in enumerate(cells))
 
 
-def log(name, cells, delimiter=","):
-    rows = [(name, "SINR"), *((cell, 10 + row % 3) for row, cell in enumerate(cells))]
-    return "".join(f"{cell}{delimiter}{snr}\n" for cell, snr in rows)
+def column(snrs):
+    return "sinr\n" + "".join(f"{snr}\n" for snr in snrs)
 
 
-@pytest.mark.parametrize("name", ["rnti", "C-RNTI", "IMSI", "ueId", "user_id", "CellID", "pci"])
-@pytest.mark.parametrize("delimiter", ",;\t ")
-@pytest.mark.parametrize("argument", ["snr_file", "snr_trace"])
-def test_several_users_or_cells_are_named(warning, name, delimiter, argument):
-    said = warning(log(name, [70, 71, 70, 71], delimiter), argument)
-    assert f"the column {name!r} holds 70, 71" in said and "as an array" in said
-    assert warning(log(name, [70, 70, "NA", 70], delimiter), argument) == ""
+def rayleigh_db(mean_db, size, seed=0):
+    return mean_db + 10 * np.log10(np.random.default_rng(seed).exponential(size=size))
 
 
-def test_a_second_user_is_found_far_down_a_ragged_log_but_not_without_an_snr(warning, monkeypatch):
-    monkeypatch.setattr(decoding, "_HEAD_CHARS", 50)
-    monkeypatch.setattr(decoding, "_CHUNK_CHARS", 50)
-    text = "SNR,ue,note\n" + "5,a,x\n6,a\n" * 40
-    assert "holds a, b" in warning(text + "7,b\n")
-    assert "holds" not in warning(text + "-,b\n")
-    assert warning(log("num_ue", [1, 2, 3])) == ""
+def levels(*parts):
+    """Each part is a level in dB and its number of rows."""
+    snrs = np.concatenate([np.full(rows, level) for level, rows in parts])
+    return (snrs + np.random.default_rng(0).uniform(-2, 2, snrs.size)).round(1)
+
+
+def idle_every(period, snrs):
+    return np.where(np.arange(len(snrs)) % period, snrs, 0)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "message"),
+    [
+        *((name, [70, 70, 71, 71], f"'{name}' holds 70, 71") for name in ["rnti", "IMSI", "ueId"]),
+        ("pci", [1, 2, 3] * 5, "'pci' holds 1, 2, 3"),
+        ("cellId,rnti", ["1,70", "1,71", "2,72", "2,72"], "'rnti' holds 70, 71, 72"),
+        ("cellId,user", ["1,a", "1,a", "2,b", "2,b"], "'user' holds a, b"),
+        ("", ["DL", "UL", "DL"], "holds DL, UL"),
+        ("a,b,leg", ["1,2,Downlink"] * 300 + ["1,2,Uplink"], "'leg' holds Downlink, Uplink"),
+        ("chan", ["PUSCH", "PDSCH"], "'chan' holds PUSCH, PDSCH"),
+    ],
+    ids=lambda _: "",
+)
+def test_several_users_or_directions_are_refused_by_name(series, header, cells, message):
+    with pytest.raises(InputError, match=f"{message}.*keep the rows of one"):
+        series(log(header, cells))
+
+
+@pytest.mark.parametrize(
+    ("header", "cells"),
+    [
+        ("rnti", [70, 70, "NA", 70]),
+        ("num_ue", [1, 2, 3]),
+        ("pci", [1, 1, 1, 2, 2, 2] * 5),
+        ("cellId,rnti", ["1,70", "1,70", "2,71", "2,71"]),
+        ("IMSI,RNTI", ["1,70", "1,70", "1,71", "1,71"]),
+        ("note", ["stairs up", "stairs down"]),
+    ],
+    ids=lambda _: "",
+)
+def test_one_user_is_read_even_across_cells(series, header, cells):
+    assert series(log(header, cells)) == ([10 + at % 3 for at in range(len(cells))], "")
+
+
+def test_the_time_in_a_row_of_totals_does_not_count(series):
+    text = "site,t,SNR\nA,0,5\nA,1,6\nA,2,7\nAverage,1,6\n"
+    assert series(text, argument="snr_trace")[0] == [5, 6, 7]
+
+
+def test_a_user_without_an_snr_does_not_count(series):
+    assert series("SNR,ue\n5,a\n-,b\n6,a\n")[0] == [5, 6]
 
 
 @pytest.mark.parametrize(
@@ -59,9 +91,11 @@ def test_a_second_user_is_found_far_down_a_ragged_log_but_not_without_an_snr(war
     ],
     ids=["npz", "mat", "parquet"],
 )
-def test_binary_logs_get_the_same_warnings(warning, save):
-    save(file := io.BytesIO(), {"time": [3, 2, 1], "rnti": [1, 2, 1], "snr": [5.0, 6, 7]})
-    assert re.search("'rnti' holds 1.*time runs backwards", warning(file.getvalue()))
+@pytest.mark.parametrize(("name", "message"), [("rnti", "'rnti' holds"), ("time", "backwards")])
+def test_binary_logs_get_the_same_checks(series, save, name, message):
+    save(file := io.BytesIO(), {name: [3, 2, 1], "snr": [5.0, 6, 7]})
+    with pytest.raises(InputError, match=message):
+        series(file.getvalue(), argument="snr_trace")
 
 
 CLOCKS = {
@@ -79,32 +113,94 @@ CLOCKS = {
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
-def test_a_trace_is_held_to_its_times_and_a_law_is_not(warning, clock):
-    even, uneven = range(20), [*range(10), *range(10, 110, 10)]
-    forward, backward, ragged = (
-        log("Timestamp", map(CLOCKS[clock], times)) for times in (even, even[::-1], uneven)
-    )
-    assert warning(forward) == warning(backward, "snr_file") == warning(ragged, "snr_file") == ""
-    assert "time runs backwards in the column 'Timestamp' on lines 3, 4" in warning(backward)
-    assert "uneven, up to 10 times the short ones on lines 13, 14" in warning(ragged)
+def test_a_trace_is_held_to_its_times_and_a_law_is_not(series, clock):
+    def timed(times):
+        return log("Timestamp", map(CLOCKS[clock], times))
+
+    backward = timed(range(20)[::-1])
+    uneven = timed([*range(10), *range(10, 110, 10)])
+    assert series(timed(range(20)), argument="snr_trace") == series(backward) == series(uneven)
+    with pytest.raises(InputError, match="backwards in the column 'Timestamp' on lines 3, 4"):
+        series(backward, argument="snr_trace")
+    with pytest.raises(InputError, match="uneven on lines 13, 14"):
+        series(uneven, argument="snr_trace")
 
 
-def test_one_jump_counts_but_jitter_and_a_coarse_clock_do_not(warning):
-    assert re.search("backwards.* on line 5,", warning(log("t", [0, 1, 2, 0, 1, 2])))
-    assert re.search("uneven.* on line 42,", warning(log("time_s", [*range(40), 600, 601])))
-    assert warning(log("t", [0, 1.2, 1.9, 3.1, 5, 6, 7.1])) == ""
-    assert warning(log("t", [(row + 9) // 10 for row in range(45)])) == ""
-    assert "no time can be read from the column 't' on line 4" in warning(log("t", [1, 2, "1 200"]))
+@pytest.mark.parametrize(
+    "times",
+    [
+        [0, 1.2, 1.9, 3.1, 5, 6, 7.1],
+        [(row + 9) // 10 for row in range(45)],
+        [*range(40), *range(50, 70)],
+        ["11/02/2030", "12/02/2030", "13/02/2030"],
+        ["dawn", "noon", "dusk"],
+    ],
+    ids=["jitter", "a coarse clock", "a short pause", "day first", "no times"],
+)
+def test_imperfect_times_are_no_cause_to_refuse(series, times):
+    assert len(series(log("t", times), argument="snr_trace")[0]) == len(times)
 
 
-@pytest.mark.parametrize("value", [0, 12.5])
-def test_a_constant_column_is_named(warning, value):
-    text = "time,sinr\n" + "".join(f"{t},{value}\n" for t in range(20))
-    for argument in ("snr_file", "snr_trace"):
-        assert f"every value is the same, {value} dB" in warning(text, argument)
+@pytest.mark.parametrize(
+    ("snrs", "message"),
+    [
+        (IDLE, "7 of 10 values (70%) are exactly 0"),
+        ([0] * 20, "(100%)"),
+        (idle_every(50, rayleigh_db(5, 400)), "(2%)"),
+        (idle_every(4, rayleigh_db(30, 400).round()), "(25%)"),
+        (idle_every(3, rayleigh_db(8, 600).round()), "exactly 0"),
+        ([0.0] * 30 + list(rayleigh_db(15, 70)), "(30%)"),
+        ([31, 33, 0, 32, 30], "(20%)"),
+        ([*USUAL, 99, *USUAL], "99 on line 502"),
+        ([*USUAL, 50, *USUAL], "50 on line 502"),
+        ([*USUAL, *[99] * 200], "99 on lines 502, 503, 504, 505, 506 and 195 more"),
+        ([10, -99, 12], "-99 on line 3"),
+    ],
+    ids=lambda _: "",
+)
+def test_marks_for_no_reading_are_refused(series, snrs, message):
+    with pytest.raises(InputError, match=f"{re.escape(message)}.*write NaN"):
+        series(column(snrs))
 
 
-@pytest.mark.parametrize("rows", [1, 3, 30])
+@pytest.mark.parametrize(
+    "snrs",
+    [
+        levels((35, 500), (5, 500)),
+        levels((3, 700), (35, 300)),
+        (40 - 30 * np.log10(np.linspace(1, 20, 300))).round(2),
+        levels((5, 990), (35, 10)),
+        levels((25, 500), (-30, 20), (25, 500)),
+        levels((25, 500), (0, 50), (25, 500)).round(),
+        [4, 3, 2, 1, *[0] * 40, -1, -2, -1, 0, 0, 1, 3],
+        np.repeat([0, 10, 20], 50),
+        [12.5] * 20,
+    ],
+    ids=lambda _: "",
+)
+def test_changes_of_level_and_blockages_are_read(series, snrs):
+    assert series(column(snrs)) == (list(snrs), "")
+
+
+@pytest.mark.parametrize("to_steps", [np.array, np.round, np.trunc])
+@pytest.mark.parametrize("size", [20, 200, 5000])
+def test_deep_fades_are_read_also_in_whole_db(series, to_steps, size):
+    for seed, mean_db in enumerate(range(-5, 30, 4)):
+        snrs = to_steps(rayleigh_db(mean_db, size, seed))
+        assert series(column(snrs)) == (snrs.tolist(), "")
+
+
+def test_a_log_that_fades_needs_fading_in_a_new_link_but_not_in_a_stored_one():
+    snrs = rayleigh_db(12, 1000)
+    for make in (Link, Link(snr_trace=[1, 2]).replace):
+        with pytest.raises(InputError, match="add fading='none'"):
+            make(snr_trace=snrs)
+        assert make(snr_trace=snrs, fading="none").fading == "none"
+        link = pickle.loads(pickle.dumps(make(snr_trace=snrs, fading="rayleigh")))
+        assert link.replace(rate=2).snr_trace == tuple(snrs)
+
+
+@pytest.mark.parametrize("rows", [1, 30])
 @pytest.mark.parametrize(
     ("banner", "row"),
     [
@@ -113,30 +209,13 @@ def test_a_constant_column_is_named(warning, value):
         ("Drive test\ndir,SINR\n", "DL,{}\n"),
     ],
 )
-def test_a_repeated_banner_is_refused_by_name(series, banner, row, rows):
-    text = banner + row.format(5) * rows + banner + row.format(15) * rows
-    line = banner.count("\n") + rows + 1
-    with pytest.raises(InputError, match=f"line {line} is a repeated banner.*as an array"):
-        series(text)
-
-
-@pytest.mark.parametrize(
-    ("text", "column", "lines"),
-    [
-        ("3 | 5\n3 | 6\npci | snr\n3 | 15\n3 | 16\n", None, "line 1, .* line 2$"),
-        ("0,5\n1,6\nt,SNR\n2,15\n3,16\n", None, "line 1, .* line 2$"),
-        ("t,x,level\n0,1,5\nt,SNR\n2,15\n3,16\n", None, "line 2$"),
-        ("up;5\ndir;SNR\nDL;15\nDL;16\n", None, "line 1$"),
-        ("a,off,5\nb,1,15\nc,2,16\n", 2, "line 1$"),
-    ],
-)
-def test_rows_above_the_header_are_named(series, text, column, lines):
-    snrs, said = series(text, column)
-    assert snrs == [15, 16] and re.search(f"^skipped .* on {lines}", said), said
+def test_a_repeated_banner_is_refused(series, banner, row, rows):
+    with pytest.raises(InputError, match=r"repeated header|keep one header"):
+        series(banner + row.format(5) * rows + banner + row.format(15) * rows)
 
 
 def test_two_stray_quotes_hide_no_rows(series):
-    with pytest.raises(InputError, match="line 3 has an unmatched quote"):
+    with pytest.raises(InputError, match="unmatched quote"):
         series('SNR,site\n1,roof\n2,"\n3,"\n4,yard\n')
 
 

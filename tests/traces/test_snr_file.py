@@ -1,11 +1,13 @@
 import io
+import re
 import warnings
 import zipfile
 
 import numpy as np
 import pytest
 
-from harq_gym.traces import decoding, read_snr_file, reading
+from harq_gym.traces import read_snr_file, reading
+from harq_gym.traces import text as text_files
 
 CLEAN = ([-3.5, 7.0, 12.0], [1, 1, 2])
 CELLS = ["12", "-3.5", "-", "12", "", "7"]
@@ -38,8 +40,8 @@ def read(tmp_path):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             snrs = read_snr_file(path, column)
-        assert len(caught) == (snrs.skipped > 0)
-        return snrs.values_db.tolist(), snrs.counts.tolist(), snrs.skipped
+        skipped = sum(int(re.search(r"skipped (\d+)", str(item.message))[1]) for item in caught)
+        return snrs.values_db.tolist(), snrs.counts.tolist(), skipped
 
     return read
 
@@ -113,8 +115,12 @@ def test_single_columns_give_the_clean_result(read, text):
     assert read(text) == (*CLEAN, 0)
 
 
+def test_the_first_sign_that_is_not_ascii_may_come_late(read):
+    assert read("SNR\n" + "12.5\n" * 20_000 + "\u22123\n") == ([-3, 12.5], [1, 20_000], 0)
+
+
 def test_missing_mark_on_the_first_line_is_not_a_header(read):
-    assert read('NA\n5\n""\n') == ([5.0], [1], 2)
+    assert read('NA\n5\n""\n') == ([5.0], [1], 1)
 
 
 def test_snr_column_settles_which_column_is_read(read):
@@ -130,8 +136,7 @@ def test_arrays_are_read_with_nan_as_missing(read, save, shape):
 
 
 def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
-    monkeypatch.setattr(decoding, "_HEAD_CHARS", 50)
-    monkeypatch.setattr(decoding, "_CHUNK_CHARS", 50)
+    monkeypatch.setattr(text_files, "_CELLS_AT_ONCE", 50)
     text = "note,SNR\n" + "a,1\n\n" * 40 + '"b\nc",2\n' * 40 + "é,\u2013\n"
     assert read(text.encode("cp1252")) == ([1.0, 2.0], [40, 40], 1)
     with pytest.raises(ValueError, match="'low' on line 163"):
@@ -155,11 +160,11 @@ def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
         ("1O.5\n3\n", None, "'1O.5' on line 1"),
         ("#DIV/0!\n3\n", None, "'#DIV/0!' on line 1"),
         ("about 12.5\n3\n", None, "'about 12.5' on line 1"),
-        ("1\nSNR\n3\n", None, "'SNR' on line 2"),
-        ("t,SNR\n0,1\nt,SNR\n1,2\n", None, "'SNR' on line 3"),
-        ("t,SNR\n0,12,5\n1,3,5\n", None, "line 2 has 3 cells, not 2"),
-        ("t,SNR,note\n0,12,5,\n1,3,\n", None, "line 2 has 4 cells, not 3"),
-        ('SNR,note\n1,"open\n2,x\n3,y\n', None, "line 2 has an unmatched quote"),
+        ("1\nSNR\n3\n", None, "line 1 is a row above the header"),
+        ("t,SNR\n0,1\nt,SNR\n1,2\n", None, "keep one header"),
+        ("t,SNR\n0,12,5\n1,3,5\n", None, "shorter or longer than the header"),
+        ("t,SNR,note\n0,12,5,\n1,3,\n", None, "line 2 does not have 3 cells"),
+        ('SNR,note\n1,"open\n2,x\n3,y\n', None, "a quote may be unmatched"),
         ("t,SNR\n0,1\n1,-999\n", None, "-999 on line 3 is outside -100 to 100 dB"),
         ("-inf\n3\n", None, "-inf on line 1 is outside"),
         ("", None, "no values"),
@@ -167,14 +172,14 @@ def test_long_files_keep_every_row_and_line_number(read, monkeypatch):
         ("SNR\n-\n-\n", None, "all 2 values are missing"),
         ("1\n", 2.5, "snr_column=2.5 is not a name"),
         (workbook(), None, "save the SNRs as CSV"),
-        (b"\x1f\x8b\x08\x00\x01\x02\xff", None, "binary"),
+        (b"\x1f\x8b\x08\x00\x01\x02\xff", None, "damaged"),
         (saved(np.save, [1.0, np.inf]), None, "inf at index 1"),
-        (saved(np.save, np.array([1, None])), None, "holds object"),
+        (saved(np.save, np.array([1, None])), None, "Python objects"),
         (saved(np.save, np.ones((3, 2))), None, r"shape \(3, 2\)"),
         (saved(np.save, np.ones(9))[:-8], None, "cut short"),
-        (saved(np.save, np.ones(9)), "SNR", "leave out snr_column"),
+        (saved(np.save, np.ones(9)), "SNR", "no column matches"),
         (saved(np.savez, np.ones(9))[:-30], None, "cut short"),
-        (saved(np.savez, a=[1], b=[2]), None, r"2 arrays, \['a', 'b'\]"),
+        (saved(np.savez, a=[1], b=[2]), None, r"columns are \['a', 'b'\]"),
     ],
     ids=lambda _: "",  # a zip holds the time, and parallel workers must agree on the ids
 )
@@ -194,7 +199,7 @@ def test_paths_that_are_not_files_are_refused(tmp_path):
 
 def test_oversized_files_are_refused_before_parsing(read, monkeypatch):
     monkeypatch.setattr(reading, "MAX_BYTES", 4)
-    with pytest.raises(ValueError, match="5 bytes are over the limit"):
+    with pytest.raises(ValueError, match="over the limit"):
         read(b"\0" * 5)
 
 

@@ -82,6 +82,8 @@ def untrained(folder: Path) -> Agent:
         for name in env_kwargs.keys() & run_folder.FILE_ARGUMENTS:
             run_folder.read_checked(folder, record, SNRS)
             env_kwargs[name] = str((folder / SNRS).resolve())
+        if "snr_trace" in env_kwargs:  # It opens as it was trained, even on a log that fades.
+            env_kwargs.setdefault("fading", "rayleigh")
         # The task never ends, and bootstrapping at a time limit costs SB3 a call per lane.
         endless = env_kwargs | {"max_episode_steps": -1}
         env = make_vec_env(record["env_id"], recipe["lanes"], **endless)

@@ -34,6 +34,13 @@ BITS_PER_SYMBOL = {"gaussian": math.inf, "qpsk": 2, "16qam": 4, "64qam": 6, "256
 IsGiven = Callable[[str], bool]
 
 
+class _Default(str):
+    """A default that `is` can tell from the same word when a caller gives it."""
+
+
+DEFAULT_FADING = _Default("rayleigh")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
     """The one definition of what a link takes. `Link` says what each means."""
@@ -42,7 +49,7 @@ class Arguments:
     rate: float = 4.0
     max_rounds: int = 4
     joint: str = "ts"
-    fading: str = "rayleigh"
+    fading: str = DEFAULT_FADING
     fading_shape: float | None = None
     snr_file: "Source | None" = None
     snr_column: str | int | None = None

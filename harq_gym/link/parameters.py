@@ -16,6 +16,7 @@ from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import (
     BITS_PER_SYMBOL,
     DEFAULT_CSI_CORRELATION,
+    DEFAULT_FADING,
     SNR_DB_LIMITS,
     Arguments,
     check_combinations,
@@ -59,7 +60,7 @@ class Link(Arguments, Stored):
         snr_unit: "db" or "linear", where its header does not say.
         snr_spread_db: Each episode's mean SNR is uniform on `snr_db` plus or minus this.
         snr_trace: SNRs, given in the same ways, that the mean follows in order, under `fading`.
-            With `fading="none"`, each is one block's SNR.
+            With `fading="none"`, each is one block's SNR. A log that already fades needs `fading`.
         trace_hold: The blocks for which each of its values holds.
         trace_start: Where a seeded reset starts it: at its "first" value, or at a "random" block.
         modulation: "gaussian", "qpsk", "16qam", "64qam" or "256qam".
@@ -105,12 +106,14 @@ class Link(Arguments, Stored):
     _half_of_log: int | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
+        has_default_fading = self.fading is DEFAULT_FADING
         self._check()
         self._read_measurements()
         self._choose_law()
         self._settle_snr_db()
         self._warn_about_code(stacklevel=4)
-        self._warn_if_faded_twice(stacklevel=4)
+        if has_default_fading:
+            self._refuse_to_fade_twice()
 
     def __repr__(self) -> str:
         """Show the arguments, and any parts that replace those which the arguments would choose."""
@@ -160,8 +163,8 @@ class Link(Arguments, Stored):
         link._settle_snr_db()
         if changed & _CODING:
             link._warn_about_code(stacklevel=3)
-        if changed & {"snr_trace", "fading"}:
-            link._warn_if_faded_twice(stacklevel=3)
+        if changed & _READING and "fading" not in changes and link.fading == DEFAULT_FADING:
+            link._refuse_to_fade_twice()
         if lost and chosen:
             old = ", ".join(f"{name}={getattr(self, name)!r}" for name in sorted(lost))
             warnings.warn(
@@ -378,13 +381,12 @@ class Link(Arguments, Stored):
         if self.code and (caveat := getattr(self._choose_decoder(), "caveat", None)):
             warnings.warn(caveat, stacklevel=stacklevel)
 
-    def _warn_if_faded_twice(self, stacklevel: int) -> None:
-        trace = self._trace_db
-        if trace is not None and self.fading != "none" and fades_like_rayleigh(trace):
-            warnings.warn(
-                f"snr_trace already has the deep fades of a per-slot log, and {self.fading} fading "
-                "is put on top of them. To play the log as it is, add fading='none'",
-                stacklevel=stacklevel,
+    def _refuse_to_fade_twice(self) -> None:
+        if self._trace_db is not None and fades_like_rayleigh(self._trace_db):
+            raise InputError(
+                "snr_trace already has the deep fades of a per-slot log, and Rayleigh fading would "
+                "be put on top of them; add fading='none' to play the log as it is, or "
+                "fading='rayleigh' if its values are means"
             )
 
     def _check(self) -> None:
@@ -406,7 +408,7 @@ class Link(Arguments, Stored):
         from harq_gym.traces import read_snr_file, read_snr_series
 
         if self.snr_file is not None:
-            self._hold_measured(*read_snr_file(self.snr_file, self.snr_column, self.snr_unit)[:2])
+            self._hold_measured(*read_snr_file(self.snr_file, self.snr_column, self.snr_unit))
         elif self.snr_trace is not None:
             values = read_snr_series(self.snr_trace, self.snr_column, self.snr_unit, "snr_trace")
             self._hold_trace(values)
@@ -415,9 +417,9 @@ class Link(Arguments, Stored):
     def _hold_arrays(self) -> None:
         for name in MEASUREMENTS:
             if not isinstance(given := getattr(self, name), str | None):
-                from harq_gym.traces.in_memory import as_held
+                from harq_gym.traces.snr_file import as_held
 
-                held, unit = as_held(given, name)
+                held, unit = as_held(given)
                 self._set(**{name: held}, snr_unit=self.snr_unit or unit)
 
     def _hold_measured(self, values_db: Array, counts: Array) -> None:
@@ -496,4 +498,5 @@ def _digest(*arrays: Array) -> str:
 
 
 _DEFAULTS = {item.name: item.default for item in dataclasses.fields(Link) if item.init}
+_DEFAULTS["fading"] = str(DEFAULT_FADING)  # A link holds, and stores, a plain string.
 LINK_ARGUMENTS = tuple(_DEFAULTS)

@@ -157,11 +157,12 @@ def test_rendering_numbers_the_packets_of_each_process():
     assert [line.split()[4] for line in env.render().splitlines()[1:5]] == ["#1", "#1", "#2", "#2"]
 
 
-def test_only_a_log_that_already_fades_is_warned_of():
+def test_only_a_log_that_already_fades_needs_its_fading_given():
     fading_db = 10 * np.log10(one_long_lane(3000, doppler=0.02)) + 12
     for env_id in (RATE, "MultiPacketHARQ-v0"):
-        with pytest.warns(UserWarning, match="add fading='none'"):
+        with pytest.raises(harq_gym.InputError, match="add fading='none'"):
             gym.make(env_id, snr_trace=fading_db, snr_unit="db")
+        gym.make(env_id, snr_trace=fading_db, fading="rayleigh")
     gym.make(RATE, snr_trace=fading_db, snr_unit="db", fading="none")
     shadowing_db = np.random.default_rng(0).normal(12, 7, 3000)
     gym.make(RATE, snr_trace=shadowing_db, snr_unit="db")

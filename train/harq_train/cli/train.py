@@ -96,6 +96,7 @@ def _check_same_run(args: Namespace, out: Path) -> None:
 
 def _check_same_snrs(out: Path, stored: Link, given: dict[str, Any]) -> None:
     how = {name: given[name] for name in given.keys() & HOW_TO_READ}
+    how["fading"] = stored.fading  # so that a log that fades is not refused
     for name in given.keys() & FILE_ARGUMENTS:
         flag, path = flags.flag(name), given[name]
         if getattr(stored, name) is None:

@@ -23,6 +23,8 @@ Policies and learners that SB3 lacks
     hybrid         is a policy that draws a discrete mode and a continuous share of the block.
     rate_hybrid    adds the new packet's rate to that policy.
     turns          gives PPO its advantages when several HARQ processes take turns.
+    informed_critic
+                   shows the critic earlier reports, where the newest hides the channel's trend.
     rounds         is the base of learners that collect a round of blocks, then fit all so far.
     fitted_q       learns action values by fitted Q iteration, for when blocks are few.
     rate_q         is the network of `fitted_q` under link adaptation.

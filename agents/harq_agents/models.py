@@ -18,6 +18,7 @@ from harq_agents.actor_search import add_actor_search
 from harq_agents.features import HarqFeatures
 from harq_agents.fitted_q import FittedQ, ShareQPolicy
 from harq_agents.hybrid import HybridPolicy
+from harq_agents.informed_critic import FeaturesWithReports, InformedCriticPolicy, ReportBuffer
 from harq_agents.loss_limit import LossPenalty
 from harq_agents.model_based.learner import EstimatePolicy, ModelBased, rules_of
 from harq_agents.past import PastFeatures, WithPast
@@ -30,6 +31,7 @@ from harq_agents.turns import TurnBuffer
 from harq_gym import InputError
 from harq_gym.interop import task_of
 from harq_gym.link import SNR_DB_LIMITS, Link
+from harq_gym.solvers import GAUSS_MARKOV, csi_case
 
 Recipe = dict[str, Any]
 
@@ -95,7 +97,28 @@ def _ppo(recipe: Recipe, env: VecEnv) -> PPO:
 
 
 def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
-    return PPO(**_hybrid_arguments(recipe, env))
+    arguments = _hybrid_arguments(recipe, env)
+    link = task_of(env).link
+    if not _report_hides_the_trend(link):
+        return PPO(**arguments)
+    # A packet may still tell of blocks that no report has reached, so trust the critic less.
+    arguments["gae_lambda"] = max(recipe["gae_lambda"], recipe.get("pomdp_gae_lambda", 0.0))
+    arguments["gamma"] = min(recipe["gamma"], recipe.get("pomdp_gamma", 1.0))
+    if not recipe.get("informed_critic"):
+        return PPO(**arguments)
+    arguments["policy"] = InformedCriticPolicy
+    arguments["policy_kwargs"]["features_extractor_class"] = FeaturesWithReports
+    arguments["rollout_buffer_class"] = ReportBuffer
+    arguments["rollout_buffer_kwargs"] = {"processes": link.harq_processes}
+    model = PPO(**arguments)
+    assert isinstance(model.rollout_buffer, ReportBuffer)
+    model.rollout_buffer.critic = model.policy.predict_values
+    return model
+
+
+def _report_hides_the_trend(link: Link) -> bool:
+    """Return whether the past tells more of the coming blocks than the newest report does."""
+    return bool(link.rates) and link.parts.channel.has_memory and csi_case(link) != GAUSS_MARKOV
 
 
 def _memory_ppo(recipe: Recipe, env: VecEnv) -> PPO:

@@ -54,6 +54,8 @@ _REALS = {
     "learning_rate": (1e-9, 1),
     "gamma": (0, 1),
     "gae_lambda": (0, 1),
+    "pomdp_gae_lambda": (0, 1),
+    "pomdp_gamma": (0, 1),
     "clip_range": (1e-6, 10),
     "ent_coef": (0, 10),
     "final_ent_coef": (0, 10),
@@ -71,9 +73,15 @@ _REALS = {
     "exploration_fraction": (1e-6, 1),
     "exploration_final_eps": (0, 1),
 }
+_FLAGS = ("log_need", "informed_critic")
 _LARGEST_ROLLOUT = 2**24
 #: Keys that stored recipes may lack, with the values under which they then ran.
-LATER_KEYS = {"actor_search": 0.0}
+LATER_KEYS = {
+    "actor_search": 0.0,
+    "informed_critic": False,
+    "pomdp_gae_lambda": 0.0,
+    "pomdp_gamma": 1.0,
+}
 
 
 def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
@@ -119,7 +127,7 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
             values[name] = checks.real(name, value, *_REALS[name])
         elif name == "actions":
             values[name] = checks.choice(f"actions for {agent}", value, _ENCODINGS[agent])
-        elif name == "log_need":
+        elif name in _FLAGS:
             values[name] = checks.flag(name, value)
         else:
             values[name] = checks.choice(name, value, _ACTIVATIONS)

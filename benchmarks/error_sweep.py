@@ -12,7 +12,6 @@ import json
 import os
 import tempfile
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -84,8 +83,7 @@ def finer(link: Link, best: Any) -> tuple[float, float]:
 
 def measured(link: Link, steps: int) -> dict:
     start = time.process_time()
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        best = solve(link)
+    best = solve(link)
     row = {"reward": best.reward, "error": best.error, "seconds": time.process_time() - start}
     count = simulate(best.policy, link, steps, use_regret=False)
     score = evaluate(best.policy, link)

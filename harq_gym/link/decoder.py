@@ -87,7 +87,12 @@ class Sharp:
 
 @dataclass(frozen=True)
 class Soft:
-    """Each packet draws a hidden threshold from Normal(R, spread^2), capped at `ami_limit`."""
+    """Each packet's hidden threshold is |T|, with T from Normal(R, spread^2), up to `ami_limit`.
+
+    A negative threshold would decode a packet from no information at all. With |T|, a delivered
+    packet costs at least R of mutual information in the mean, even for a policy that gives up on
+    some. So the capacity still bounds the throughput.
+    """
 
     rate: float
     spread: float
@@ -102,10 +107,16 @@ class Soft:
         return _HiddenThresholds(self, rngs, lanes)
 
     def survival(self, rounds: int, ami: Array) -> Array:
-        from scipy.special import ndtr
+        return np.where(ami > self.ami_limit, 0.0, threshold_above(ami, self.rate, self.spread))
 
-        with np.errstate(over="ignore"):  # the tiniest spreads give infinities, which will do
-            return np.where(ami > self.ami_limit, 0.0, ndtr((self.rate - ami) / self.spread))
+
+def threshold_above(ami: Array, rate: Array | float, spread: Array | float) -> Array:
+    """Return P(|T| > ami), for T from Normal(rate, spread^2)."""
+    from scipy.special import ndtr
+
+    with np.errstate(over="ignore"):  # the tiniest spreads give infinities, which will do
+        both_tails = ndtr((rate - ami) / spread) + ndtr((-rate - ami) / spread)
+    return np.minimum(both_tails, 1)
 
 
 def receiver_of(
@@ -205,7 +216,8 @@ class _HiddenThresholds:
     def _draw(self, rng: int, count: int) -> Array:
         decoder = self._decoder
         drawn = self._rngs[rng].normal(decoder.rate, decoder.spread, count)
-        return np.minimum(drawn, decoder.ami_limit)
+        lowest = 2 * decoder.rate - decoder.ami_limit  # so that no |T| passes the limit either
+        return np.clip(drawn, lowest, decoder.ami_limit)
 
 
 @compiled_in_place
@@ -226,7 +238,7 @@ def _deal(
 ) -> bool:
     """Give each new packet its threshold, and say whether some lane has none left to give.
 
-    Thresholds are `drawn_for` one rate, and move with a packet's own.
+    The normal variables are `drawn_for` one rate, and move with a packet's own.
     """
     ran_out = False
     for lane in range(len(used)):
@@ -235,8 +247,8 @@ def _deal(
         ran_out |= used[lane] == coming.shape[1]
         head = pending[1 if promoted[lane] else 0, lane] if k1[lane] else fresh
         next_ = pending[1, lane] if k2[lane] else fresh
-        pending[0, lane], pending[1, lane] = head, next_
-        # A threshold can be negative, and a packet that is not sent must not pass it.
-        of_head[lane] = np.inf if mode[lane] == DROP else head + (R1[lane] - drawn_for)
-        of_next[lane] = np.inf if mode[lane] == ONE_PACKET else next_ + (R2[lane] - drawn_for)
+        pending[0, lane] = head
+        pending[1, lane] = next_
+        of_head[lane] = np.inf if mode[lane] == DROP else abs(head + (R1[lane] - drawn_for))
+        of_next[lane] = np.inf if mode[lane] == ONE_PACKET else abs(next_ + (R2[lane] - drawn_for))
     return ran_out

@@ -16,7 +16,7 @@ from harq_gym.link.parameters import Link
 
 _SLIVER = 0.05  # bits per channel use
 _OFTEN = 0.01  # of all blocks
-_LITTLE_TO_SPARE = 0.25  # bits per channel use: a step or two between a grid's AMIs
+LITTLE_TO_SPARE = 0.25  # bits per channel use: a step or two between a grid's AMIs
 
 
 def saturates(link: Link) -> bool:
@@ -34,20 +34,20 @@ def saturates(link: Link) -> bool:
     return bool(weights @ above > _OFTEN)
 
 
-def barely_in_reach(link: Link) -> bool:
-    """Whether the link saturates, and two or more full blocks only just carry one of its rates.
+def barely_in_reach(link: Link) -> list[float]:
+    """The rates that two or more full blocks only just carry, if the link saturates.
 
     16-QAM carries a rate of 7.99 in two blocks only if the first brings between 3.99 and 4 bits.
     That range is narrower than the step between a grid's AMIs, so every grid misjudges it.
     """
     if not saturates(link):
-        return False
+        return []
     top = link.parts.input.bits_per_symbol
     rates = np.array(link.packet_rates)
     full_blocks = np.floor(rates / top) + 1  # the fewest that carry each rate
     to_spare = full_blocks * top - rates
     is_reached = (full_blocks >= 2) & (full_blocks <= link.max_rounds)
-    return bool((is_reached & (to_spare < _LITTLE_TO_SPARE)).any())
+    return rates[is_reached & (to_spare < LITTLE_TO_SPARE)].tolist()
 
 
 def saturated_amis(link: Link, action: Action, most: int) -> Array:

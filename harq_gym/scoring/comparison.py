@@ -32,7 +32,7 @@ from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Row, Shown, Table
 from harq_gym.scoring.wording import headline
 from harq_gym.solvers.methods import lacks_solver
 from harq_gym.solvers.solution import Solution
-from harq_gym.solvers.solving import beyond_capacity, solve
+from harq_gym.solvers.solving import solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -368,8 +368,6 @@ class Comparison(Shown):
             yield from _notes_on_limit(self._max_outage, rows)
         if self.task.link.joint in ("sc", "both") and self.task.link.modulation != "gaussian":
             yield "The capacity is that of one constellation. Two that are superposed can pass it."
-        if caveat := _beyond_capacity(self.task, rows):
-            yield f"Warning: {caveat}."
         if self.reference.lacks_best:
             yield f"There is no best policy here, and no gap to close: {self.reference.lacks_best}."
             return
@@ -415,14 +413,6 @@ def _notes_on_limit(max_outage: float, rows: Sequence[Row]) -> Iterator[str]:
     )
     if beyond := [row for row in rows if row["outage"] > max_outage]:
         yield f"Over the limit: {', '.join(dict(labelled(beyond)))}."
-
-
-def _beyond_capacity(task: Task, rows: Sequence[Row]) -> str | None:
-    for row in rows if task.link.decoding_spread else ():
-        link = task.link.replace(snr_db=row["snr_db"]) if "snr_db" in row else task.link
-        if caveat := beyond_capacity(link, row["throughput"] - row["error"]):
-            return caveat
-    return None
 
 
 def labelled(rows: Sequence[Row]) -> list[tuple[str, Row]]:

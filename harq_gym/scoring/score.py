@@ -1,6 +1,5 @@
 """`evaluate` and `simulate`, and the `Score` that they return."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,6 @@ from harq_gym.scoring.evaluation import Sampling, estimate
 from harq_gym.scoring.reference import reference_for
 from harq_gym.scoring.wording import probability_within
 from harq_gym.solvers.solution import OPTIMUM
-from harq_gym.solvers.solving import beyond_capacity
 
 _HOW = {SOLVED: "exact", CORRECTED: "solved, and corrected by a sample"}
 
@@ -152,6 +150,4 @@ def simulate(
 
 
 def _as_score(found: Estimate) -> Score:
-    if caveat := beyond_capacity(found._task.link, found.throughput - found.error):
-        warnings.warn(caveat, RuntimeWarning, stacklevel=3)
     return Score(**vars(found))

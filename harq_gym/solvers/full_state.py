@@ -33,7 +33,6 @@ def solve_full_state(task: Task, grid: Grid | None, tolerance: float | None) -> 
     return Solution(
         task, found.policy(task), found.earned, found.optimum.iterations, lambda: found.error,
         _optimum=found.optimum, method=CORRECTED,
-        _refined_to=tolerance or default_tolerance(task.link, found.optimum.gain),
     )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """`Solution`: what `solve` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -39,6 +39,31 @@ class Kind(NamedTuple):
 
 
 OPTIMUM = Kind("optimal", "the optimum")
+APPROXIMATE_OPTIMUM = Kind(
+    "approximate optimum",
+    "the approximate optimum",
+    "The approximate optimum is not known to be within the solver's usual tolerance of the true "
+    "one. The solution's `error` and `upper_bound` say how far off it may be.",
+)
+
+
+class _CheckedKind:
+    """`Solution.kind`, which reads as `OPTIMUM` only if the solution is near enough to it.
+
+    That is checked when the kind is read, since finding the error can take longer than the solve.
+    """
+
+    def __get__(self, solution: "Solution | None", owner: type) -> Kind:
+        if solution is None:  # the dataclass asks for the field's default
+            return OPTIMUM
+        claimed = solution._claimed_kind
+        if claimed != OPTIMUM or solution._optimal_within is None:
+            return claimed
+        distance = max(solution.error, solution.upper_bound - solution.reward)
+        return OPTIMUM if distance <= solution._optimal_within else APPROXIMATE_OPTIMUM
+
+    def __set__(self, solution: "Solution", kind: Kind) -> None:
+        solution._claimed_kind = kind
 
 
 @dataclass(eq=False, repr=False)
@@ -55,7 +80,8 @@ class Solution(Stored):
             "corrected": by that and a seeded sample of real states, which `error` covers.
             "fitted": from a model that was fitted to real bits. "simulated": by a count of the
             policy, which `error` covers.
-        kind: What these figures are. It prints as "optimal" only if they are the task's optimum.
+        kind: What these figures are. It prints as "optimal" only if they are the task's optimum,
+            to within the usual tolerance of `solve`. Else that is an "approximate optimum".
     """
 
     _task: Task
@@ -67,8 +93,9 @@ class Solution(Stored):
     _find_bound: Callable[[], Bound] | None = None  # None if this is itself the optimum
     _optimum: Optimum[Any] | None = None
     method: str = SOLVED
-    kind: Kind = OPTIMUM
-    _refined_to: float | None = None  # the tolerance
+    kind: _CheckedKind = _CheckedKind()
+    _claimed_kind: Kind = field(init=False)
+    _optimal_within: float | None = None  # `solve` sets it, to have the kind checked
     _charges_penalty: bool = True
 
     @property

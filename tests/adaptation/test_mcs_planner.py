@@ -11,7 +11,7 @@ import harq_gym
 from harq_gym import simulate, solve
 from harq_gym.phy.bler_curves import bler_curves
 from harq_gym.scoring import evaluation, reference, tuned_olla
-from harq_gym.solvers import outage_limit
+from harq_gym.solvers import outage_limit, verifying
 from harq_gym.solvers.planner import mcs, measuring
 from harq_train.cli import main
 
@@ -23,6 +23,7 @@ SLOT = SHORT | {"redundancy": "nr", "ofdm_symbols": 4}
 @pytest.fixture(autouse=True)
 def short_counts(monkeypatch):
     monkeypatch.setattr(measuring, "BLOCKS", 40_000)
+    monkeypatch.setattr(verifying, "_LARGE_ERROR", 1.0)  # so few blocks leave a large one
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
     monkeypatch.setattr(
         tuned_olla, "_tuned", lambda problem, _: [0.3, 1, *[0.3] * problem.sized, 0]

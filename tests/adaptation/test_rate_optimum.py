@@ -1,7 +1,6 @@
 """The optimum of link adaptation, against reference values, the fixed-rate solver and counts."""
 
 import pickle
-import warnings
 
 import gymnasium as gym
 import numpy as np
@@ -133,18 +132,6 @@ def test_a_matrix_that_outgrows_its_room_is_made_again(monkeypatch):
     assert roomy.model.transitions(roomy.action).long_run().throughput == pytest.approx(roomy.gain)
 
 
-@pytest.mark.slow
-def test_a_soft_threshold_that_beats_the_capacity_is_warned_of():
-    env = gym.make(RATE, snr_db=-15, decoding_spread=0.5, max_rounds=1)
-    with pytest.warns(RuntimeWarning, match="decoding_spread=0.5 does not hold at -15 dB"):
-        best = solve(env)
-    with pytest.warns(RuntimeWarning, match="passes the capacity"):
-        evaluate(best.policy, env)
-    fixed = Link(snr_db=-15, rate=0.5, decoding_spread=0.5, max_rounds=1)
-    with pytest.warns(RuntimeWarning):
-        assert "passes the capacity" in str(harq_gym.sweep({}, fixed, [10, -15]))
-
-
 def sloppy(obs):
     return np.array([0.9 * (1 - 2 * obs[2]), 5 * (obs[6] - 0.5)], np.float32)
 
@@ -274,15 +261,6 @@ def test_a_rate_just_below_a_multiple_of_the_constellations_top_is_scored_right(
     right = rate * is_decoded[:, -1].mean() / blocks.mean()
     score = evaluate(harq_gym.fixed_policy(env, "1p", 1.0, rate), env)
     assert score.throughput == pytest.approx(right, abs=0.012)
-    with warnings.catch_warnings(action="ignore"):  # that the optimum's error is large
-        best = solve(env)
+    best = solve(env)
     assert best.throughput == pytest.approx(right, abs=best.error + 0.006)
     assert best.error < 0.05 * right
-
-
-@pytest.mark.slow
-def test_solve_warns_that_it_cannot_share_blocks_well_at_such_a_rate(monkeypatch):
-    monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e5)
-    env = gym.make(ONE_BIT, max_rounds=2, snr_db=22, modulation="16qam", rates=[2, 7.999])
-    with pytest.warns(RuntimeWarning, match="just below a multiple of 16qam's bits"):
-        solve(env)

@@ -158,27 +158,3 @@ def test_shares_that_just_reach_the_rate_at_a_constellations_top_are_scored_righ
     score, run = evaluate(policy, env), simulate(policy, env, 400_000, 1, use_regret=False)
     assert score.throughput == pytest.approx(run.throughput, abs=2 * run.error + score.error)
     assert score.error < 0.02
-
-
-@pytest.mark.slow
-def test_a_large_error_at_a_constellations_top_is_warned_of():
-    env = gym.make("MultiPacketHARQOneBit-v0", max_rounds=3, snr_db=27.2, modulation="16qam")
-    with pytest.warns(RuntimeWarning, match="reached an error"):
-        harq_gym.solve(env)
-
-
-@pytest.mark.slow
-def test_an_error_that_is_small_beside_the_rate_but_not_beside_the_reward_is_warned_of():
-    link = {"snr_db": 15.3, "modulation": "64qam", "csi_correlation": 0, "loss_penalty": 30}
-    env = gym.make("MultiPacketHARQRate-v0", max_rounds=4, rates=[16], **link)
-    with pytest.warns(RuntimeWarning, match="reached an error"):
-        best = harq_gym.solve(env)
-    assert 0.02 * abs(best.reward) < best.error < 0.005 * 16
-
-
-@pytest.mark.slow
-def test_a_large_error_of_a_planner_on_real_bits_is_warned_of():
-    link = {"code": "ldpc", "blocklength": 96, "snr_db": 14, "modulation": "16qam", "rate": 3.8}
-    env = gym.make("MultiPacketHARQOneBit-v0", max_rounds=1, **link)
-    with pytest.warns(RuntimeWarning, match="reached an error"):
-        harq_gym.solve(env)

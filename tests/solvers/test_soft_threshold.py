@@ -82,14 +82,14 @@ def test_it_gives_the_reference_values(K, joint, conventional, optimum):
 @pytest.mark.parametrize(("rate", "spread"), [(4, 0.003), (4, 0.25), (1, 2)])
 def test_one_round_gives_the_mean_over_thresholds(rate, spread):
     def decodes(z):
-        return stats.norm.pdf(z) * np.exp(-max(2 ** (rate + spread * z) - 1, 0) / 10)
+        return stats.norm.pdf(z) * np.exp(-(2 ** abs(rate + spread * z) - 1) / 10)
 
     link = Link(max_rounds=1, snr_db=10, rate=rate, decoding_spread=spread)
     chance = integrate.quad(decodes, -8, 8, points=[-0.5])[0]
     assert solve(link).throughput == pytest.approx(rate * chance, abs=3e-5)
 
 
-@pytest.mark.slow_except("negative thresholds")
+@pytest.mark.slow_except("a wide spread")
 @pytest.mark.parametrize(
     "link",
     [
@@ -97,7 +97,7 @@ def test_one_round_gives_the_mean_over_thresholds(rate, spread):
         Link(max_rounds=3, joint="both", rate=1, snr_db=3, decoding_spread=1),
         Link(max_rounds=4, joint="both", snr_db=14).with_parts(decoder=ByRound()),
     ],
-    ids=["superposed", "negative thresholds", "by round"],
+    ids=["superposed", "a wide spread", "by round"],
 )
 def test_a_plain_count_finds_what_the_solver_promises(link):
     best = solve(link, QUICK)

@@ -118,9 +118,9 @@ def test_many_rounds_cost_no_more_than_those_that_matter():
     assert best.policy.action_space.contains(best.policy.predict(late)[0])
 
 
-def test_a_tolerance_out_of_reach_warns_with_what_was_reached(few_values):
-    with pytest.warns(RuntimeWarning, match=r"reached an error of \d.*tolerance 1e-09"):
-        assert 1e-9 < solve(few_values, tolerance=1e-9).error < 1e-4
+def test_a_tolerance_out_of_reach_is_refused_with_what_was_reached(few_values):
+    with pytest.raises(InputError, match=r"1e-09 is out of reach.* an error of \d.*e-0[56]"):
+        solve(few_values, tolerance=1e-9)
 
 
 def test_each_tolerance_has_its_own_entry_on_disk(few_values, tmp_path, monkeypatch):

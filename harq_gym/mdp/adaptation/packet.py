@@ -9,9 +9,9 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from harq_gym._runtime import Array
+from harq_gym.link.decoder import threshold_above
 from harq_gym.link.inverse import capacity_to_gain
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.adaptation.csi import ChannelModel
@@ -138,7 +138,7 @@ class AmiChain(PacketChain):
         return np.outer(self.steps, np.arange(self.per_rate if rounds else 1)).ravel()
 
     def transmit(
-        self, rounds: int, rate_index: Array, ami: Array, share: Array, low: Array, high: Array
+        self, rate_index: Array, ami: Array, share: Array, low: Array, high: Array
     ) -> tuple[Array, Array]:
         """Send a packet in a block that carries between `low` and `high` bits per symbol.
 
@@ -147,11 +147,12 @@ class AmiChain(PacketChain):
         Returns:
             The probability that it fails, and its mean place among the nodes if it does.
         """
-        need = (self.rates[rate_index] - ami).astype(low.dtype)
         if self.link.decoding_spread:
-            fails = self._fails_softly(rounds, need, share, low, high)
+            rate = self.rates[rate_index].astype(low.dtype)
+            fails = self._fails_softly(rate, ami.astype(low.dtype), share, low, high)
             carried = (low + high) / 2
         else:
+            need = (self.rates[rate_index] - ami).astype(low.dtype)
             with np.errstate(divide="ignore"):  # a packet with no share needs an infinite capacity
                 enough = capacity_to_gain(np.maximum(need, 1e-9), share)
             fails = np.clip((enough - low) / np.maximum(high - low, 1e-12), 0, 1)
@@ -159,14 +160,15 @@ class AmiChain(PacketChain):
         return fails, self._place(rate_index, ami.astype(low.dtype) + share * carried)
 
     def _fails_softly(
-        self, rounds: int, need: Array, share: Array, low: Array, high: Array
+        self, rate: Array, ami: Array, share: Array, low: Array, high: Array
     ) -> Array:
         """Return P(the hidden threshold is above the new AMI, given that it is above the old)."""
         spread = self.link.decoding_spread
         mean_gain = share * (low + high) / 2
         variance_of_gain = (share * (high - low)) ** 2 / 12
-        above_new = ndtr((need - mean_gain) / np.sqrt(spread**2 + variance_of_gain + 1e-18))
-        above_old = ndtr(need / spread) if rounds else 1
+        spread_with_gain = np.sqrt(spread**2 + variance_of_gain + 1e-18)
+        above_new = threshold_above(ami + mean_gain, rate, spread_with_gain)
+        above_old = threshold_above(ami, rate, spread)
         return np.where(share > 0, np.minimum(above_new / above_old, 1), 1)
 
     def _place(self, rate_index: Array, ami: Array) -> Array:
@@ -230,7 +232,6 @@ class AmiChain(PacketChain):
     def _by_bin(self, rounds: int, share: float) -> tuple[Array, Array]:
         """Return the result of `transmit` for every bin and state, in the shape (bins, states)."""
         return self.transmit(
-            rounds,
             self.rate_indices(rounds),
             self.amis(rounds),
             np.array(share, np.float32),

@@ -9,6 +9,7 @@ from harq_gym.envs.actions import DISCRETE_SHARES
 from harq_gym.envs.task import Task
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import pair_layers
+from harq_gym.mdp.saturation import LITTLE_TO_SPARE, barely_in_reach
 from harq_gym.mdp.states import Counters, all_counters
 
 MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
@@ -39,6 +40,21 @@ def has_pairs(link: Link) -> bool:
 
 def beyond_limits(link: Link) -> str | None:
     """Return what must change for the solver to take this link, or None if nothing."""
+    return _too_many_states(link) or _finer_than_the_nodes(link)
+
+
+def _finer_than_the_nodes(link: Link) -> str | None:
+    """The nodes cannot tell how much of a block a packet can spare that barely gets through."""
+    if link.code or not link.can_share or not (rates := barely_in_reach(link)):
+        return None
+    return (
+        f"the rate {rates[0]:g} lies less than {LITTLE_TO_SPARE:g} below a multiple of "
+        f"{link.modulation}'s bits per symbol, which is too fine for the solver's grid where "
+        "blocks are shared: lower that rate, leave it out, or use joint='none'"
+    )
+
+
+def _too_many_states(link: Link) -> str | None:
     rates = len(link.packet_rates)
     most_rounds = max(min(MOST_ROUNDS_TIMES_RATES // rates, MOST_SHARED_ROUNDS), 2)
     if not has_pairs(link) or link.max_rounds <= most_rounds:

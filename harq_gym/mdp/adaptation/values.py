@@ -83,7 +83,7 @@ class AmiModel(RateModel):
         rate_index = nearest_index(self.chain.rates, rate) if rounds else action.rate_index.clip(0)
         rate_index = rate_index[:, None]
         fails, place = self.chain.transmit(
-            rounds, rate_index, ami[:, None], share[:, None], carried[:, :-1], carried[:, 1:]
+            rate_index, ami[:, None], share[:, None], carried[:, :-1], carried[:, 1:]
         )
         return self.chain.rates[rate_index], fails, self._moves(fails, rate_index, place)
 

@@ -106,7 +106,7 @@ def _solve(command: argparse.ArgumentParser) -> None:
         "--tolerance",
         type=float,
         metavar="X",
-        help="refine until the error is at most X (default: the rate / 4000)",
+        help="refine until the error is at most X, and fail if that is out of reach",
     )
     flags.add_env_flags(command)
 

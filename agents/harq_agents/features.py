@@ -8,7 +8,7 @@ from gymnasium import spaces
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
 from harq_gym._runtime import checks
-from harq_gym.envs import Task
+from harq_gym.envs import shown_db
 from harq_gym.link import SNR_DB_LIMITS
 
 _COUNTERS, _AMIS = (0, 1), (2, 3)
@@ -67,7 +67,7 @@ class HarqFeatures(BaseFeaturesExtractor):
             low, high = (checks.real("snr_range", db, *SNR_DB_LIMITS) for db in snr_range)
             if not low < high:
                 raise checks.InputError(f"snr_range must rise, got {snr_range!r}")
-            edges = Task.shown_mean(np.linspace(low, high, _SNR_BINS + 1)).tolist()
+            edges = shown_db(np.linspace(low, high, _SNR_BINS + 1)).tolist()
             ramps += [(entries - 1, *span) for span in [(edges[0], edges[-1]), *pairwise(edges)]]
         super().__init__(observation_space, features_dim=len(ramps) + len(_AMIS) * log_need)
         self.log_need = log_need

@@ -15,6 +15,7 @@ from harq_gym.envs.feedback import Feedback, read_db, shown_db
 from harq_gym.envs.ids import RATE_IDS, choose_feedback, ids_for
 from harq_gym.envs.rate_actions import RateEncoding
 from harq_gym.link.action import NO_RATE, Action, RateAction
+from harq_gym.link.channel import Recorded
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import LINK_ARGUMENTS, Link
 from harq_gym.link.rates import DEFAULT_RATES, nearest_index, no_single_rate
@@ -167,9 +168,14 @@ class Task(Stored):
         """A batch of one: nothing is pending, and nothing has been sent."""
         return self.observe(idle_state(self.parameters), np.zeros(1))
 
-    @staticmethod
-    def shown_mean(snr_db: Any) -> Array:
-        """The last entry of an observation under `show_snr`."""
+    def shown_mean(self, snr_db: Any) -> Array:
+        """The last entry of an observation under `show_snr`.
+
+        A log that is played as it is has no present mean, and the entry is 0. The link's `snr_db`
+        must not stand in, since it is the mean of rows that are still to come.
+        """
+        if isinstance(self.link.parts.channel, Recorded):
+            return np.zeros_like(snr_db)
         return shown_db(snr_db)
 
     @staticmethod

@@ -6,8 +6,10 @@ Jakes          The gain of a moving receiver. It has a file of its own, `jakes`.
 Recorded       A user's log gives each block's SNR.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -54,7 +56,8 @@ class Independent:
     has_memory = False
 
     def __init__(self, law: Law, scale: float) -> None:
-        self.law, self.scale = law, scale
+        self.law = law
+        self.scale = scale
 
     def cdf(self, snr: Array) -> Array:
         with np.errstate(over="ignore"):  # a tiny share needs a huge SNR, and infinity will do
@@ -125,15 +128,28 @@ class Recorded(Independent):
 
     def __init__(self, trace: Trace) -> None:
         super().__init__(Measured(*trace.distribution), 1.0)
-        self._trace = trace
+        self.trace = trace
+        self._to_deal: Iterator[int] | None = None
+
+    def dealing(self, places: Array) -> "Recorded":
+        """Return a copy that deals out `places` to its lanes, in the order in which they start.
+
+        A scorer can so spread single environments over the log. They would all begin at its top.
+        """
+        dealer = copy(self)
+        dealer._to_deal = cycle(places.tolist())
+        return dealer
 
     def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Array]:
-        places = self._trace.first_places(lanes, [rng])
+        if self._to_deal is None:
+            places = self.trace.first_places(lanes, [rng])
+        else:
+            places = np.fromiter(self._to_deal, np.int64, lanes)
         return self.past(rng, 1, places)[0][0], places
 
     def draw(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
         places = memory + np.arange(blocks)[:, None]
-        return 10 ** (self._trace.at(places) / 10), memory + blocks
+        return 10 ** (self.trace.at(places) / 10), memory + blocks
 
     def past(self, rng: np.random.Generator, blocks: int, memory: Array) -> tuple[Array, Array]:
         """Return the SNRs of the rows before the lanes' places, and those places unchanged.

@@ -86,25 +86,33 @@ class Trace(Steady):
     ) -> None:
         super().__init__(snr_db)
         self._random_start = random_start
-        self._values_db, self._shift_db, self._hold = values_db, shift_db, hold
+        self._values_db = values_db
+        self._shift_db = shift_db
+        self.hold = hold
+        self.rows = len(values_db)
+        self.blocks = self.rows * hold  # in one pass
         self.typical_step_db = float(np.sqrt(np.mean(np.diff(values_db, append=values_db[0]) ** 2)))
 
     def first_places(self, lanes: int, rngs: Sequence[np.random.Generator]) -> Array:
         """Lanes that share a generator are evenly spaced round the trace."""
-        sharing, starts = lanes // len(rngs), np.zeros(len(rngs), np.int64)
+        sharing = lanes // len(rngs)
+        starts = np.zeros(len(rngs), np.int64)
         if self._random_start:
             starts = self.places_at(np.array([rngs[index].random() for index in range(len(rngs))]))
-        apart = np.arange(sharing) * len(self._values_db) // sharing * self._hold
+        apart = np.arange(sharing) * self.rows // sharing * self.hold
         return np.add.outer(starts, apart).ravel()
 
     def restart(self, places: Array, mask: Array, rngs: Sequence[np.random.Generator]) -> None:
         """The trace runs on, as the channel does."""
 
     def at(self, places: Array) -> Array:
-        return self._values_db[places // self._hold % len(self._values_db)] + self._shift_db
+        return self._values_db[self.row_at(places)] + self._shift_db
+
+    def row_at(self, places: Array) -> Array:
+        return places // self.hold % self.rows
 
     def places_at(self, quantiles: Array) -> Array:
-        return (quantiles * len(self._values_db) * self._hold).astype(np.int64)
+        return (quantiles * self.rows * self.hold).astype(np.int64)
 
     @cached_property
     def distribution(self) -> tuple[Array, Array]:

@@ -8,11 +8,13 @@ import numpy as np
 from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.logs import Totals
+from harq_gym.interop.logs import LOGGED_AT_ONCE, Totals
 from harq_gym.interop.rollouts import BareRollout
 from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
+from harq_gym.link.channel import Recorded
 from harq_gym.link.modulation import input_with
 from harq_gym.link.parameters import Link
+from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
 from harq_gym.mdp.transitions import LongRun
 
 _LANES, _STANDARD_ERRORS = 2048, 3
@@ -22,29 +24,31 @@ _SEED = 38_214  # no score is simulated with it by default, so those are indepen
 
 class Counted(NamedTuple):
     long_run: LongRun
-    half_width: float  # of the reward
+    half_width: float  # of the reward. On a log it covers the log's rows too.
 
 
 def count(policy: object, task: Task, blocks: float) -> Counted:
-    """Count at least so many blocks. Of a log, only the rows for scoring are played.
+    """Count at least so many blocks, unless they would only replay a log.
 
-    A policy with a long memory, such as an outer loop, is counted in episodes of the usual length.
-    Any other is counted over the long run, after a start-up.
+    Of a log, only the rows for scoring are played. A policy with a long memory, such as an outer
+    loop, is counted in episodes of the usual length, with credit for the packets in flight at their
+    ends. Any other is counted over the long run, after a start-up.
     """
     link = task.link.for_scoring()
-    lanes = _CODED_LANES if link.code else _LANES
     adapter = PolicyAdapter(policy, task.on(link))
-    rng = np.random.default_rng(_SEED)
-    with Progress("counting what the policy earns"):
-        if adapter.remembers_past_packets:
-            rollout = BareRollout(adapter, rng, lanes, episode=USUAL_TIME_LIMIT)
-            steps = USUAL_TIME_LIMIT * math.ceil(blocks / lanes / USUAL_TIME_LIMIT)
-        else:
-            rollout = BareRollout(adapter, rng, lanes)
-            rollout.count(8 * link.max_rounds * link.harq_processes)
-            steps = int(blocks // lanes) + 1
-        by_lane = rollout.count(steps).per_block()
+    lanes = _CODED_LANES if link.code else _LANES
+    if (fewer := worth_counting(link, int(blocks))) < int(blocks):
+        blocks = fewer
+        lanes = min(lanes, fewer // USUAL_TIME_LIMIT)
+    episode = USUAL_TIME_LIMIT if adapter.remembers_past_packets else None
+    start_up = 0 if episode else 8 * link.max_rounds * link.harq_processes
+    steps = episode * math.ceil(blocks / lanes / episode) if episode else int(blocks // lanes) + 1
 
+    with Progress("counting what the policy earns"):
+        totals, error_of_rows = _totals(adapter, lanes, start_up, steps, episode)
+    if episode:
+        totals = totals.with_packets_in_flight(episode)
+    by_lane = totals.per_block()
     if link.rates and link.parts.channel.has_memory:
         by_lane = by_lane._replace(bits=by_lane.bits - luck_of_fading(by_lane, link))
     rewards = by_lane.bits - link.loss_penalty * by_lane.lost
@@ -52,7 +56,35 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
     figures = [by_lane.bits, by_lane.delivered, by_lane.lost]
     if "bler" in task.loss_figures:
         figures += [by_lane.first_nacks, by_lane.delays]
-    return Counted(LongRun.of(np.mean(figures, axis=1)), half_width)
+    return Counted(LongRun.of(np.mean(figures, axis=1)), max(half_width, error_of_rows))
+
+
+def _totals(
+    adapter: PolicyAdapter, lanes: int, start_up: int, steps: int, episode: int | None
+) -> tuple[Totals, float]:
+    """Return each lane's totals, and the error in the reward that the rows of a log leave."""
+    link = adapter.task.link
+    rng = np.random.default_rng(_SEED)
+    trace = trace_of(link)
+    if trace is None:
+        rollout = BareRollout(adapter, rng, lanes, episode=episode)
+        rollout.count(start_up)
+        return rollout.count(steps), 0.0
+
+    places = trace.first_places(lanes, [rng])
+    if isinstance(link.parts.channel, Recorded):
+        rollout = BareRollout(starting_at(adapter, places), rng, lanes, episode=episode)
+    else:
+        rollout = BareRollout(adapter, rng, lanes, places, episode)
+    rollout.count(start_up)
+    totals = Totals.zeros(lanes)
+    stretches = Stretches(trace)
+    at_once = LOGGED_AT_ONCE // lanes
+    for done in range(0, steps, at_once):
+        log = rollout.run(min(at_once, steps - done))
+        totals = totals.plus(log.totals(lanes))
+        stretches.add(log, places + start_up + done)
+    return totals, stretches.half_width(link.loss_penalty)
 
 
 def luck_of_fading(by_lane: Totals, link: Link) -> Array:

@@ -25,6 +25,16 @@ class Estimate(Stored):
     episode_length: int | None = None
     delay: float | None = None
     outage_interval: tuple[float, float] | None = None
+    _counting_error: float | None = field(default=None, repr=False)
+
+    @property
+    def counting_error(self) -> float:
+        """`error`, without the part that the rows of a log add.
+
+        It tells how well the figure is known on this very log. So it is the error by which to
+        compare policies that all played that log.
+        """
+        return self.error if self._counting_error is None else self._counting_error
 
     @property
     def exact(self) -> bool:

@@ -9,10 +9,12 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
 from harq_gym.interop.sb3_training import synchronised
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.saturation import saturates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.simulation import (
+    NoLongRunError,
     Schedule,
     episode_of,
     fades_slowly,
@@ -27,7 +29,6 @@ from harq_gym.solvers.methods import method_for
 _FALLBACK_STEPS = 1_000_000
 _SLOW_FALLBACK_STEPS = 200_000  # for lanes that are stepped from Python, or that decode real bits
 _CHECKING_STEPS = 64_000
-_CUT_OFF = 0.0025  # the share of packets that a long episode may lose at its end
 _QUICK_GRID = Grid(48, 1, graded=True)
 _QUICK_LANES, _QUICK_BLOCKS = 512, 64
 
@@ -86,6 +87,16 @@ def _quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
         score = _solved(adapter, kind, _QUICK_GRID)
         if score:
             return score
+    try:
+        return _counted_quickly(adapter, kind)
+    except NoLongRunError:  # which must not end a training run
+        lanes = schedule_for(adapter, kind, _CHECKING_STEPS).lanes
+        one_episode = Schedule(lanes, 0, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
+        return simulated(adapter, kind, one_episode, seed=0, use_regret=False)
+
+
+def _counted_quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
+    task = adapter.task
     if fades_slowly(adapter):
         # Short lanes would meet only a fade or two. This control variate needs no solver.
         schedule = schedule_for(adapter, kind, _CHECKING_STEPS)
@@ -114,8 +125,7 @@ def _holds_in_episodes(adapter: PolicyAdapter, kind: PolicyKind, long_run: Estim
         return True
     schedule = schedule_for(adapter, kind, _CHECKING_STEPS, in_episodes=True)
     run = simulated(adapter, kind, schedule, seed=1, use_regret=False)
-    allowed = 2 * run.error + long_run.error + _CUT_OFF * adapter.task.link.max_rate
-    return abs(run.throughput - long_run.throughput) <= allowed
+    return abs(run.throughput - long_run.throughput) <= 2 * run.error + long_run.error
 
 
 def _can_be_trusted_at_the_top(task: Task) -> bool:
@@ -134,7 +144,8 @@ def _can_be_trusted_at_the_top(task: Task) -> bool:
 
 
 def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Estimate | None:
-    task, method = adapter.task, method_for(adapter.task)
+    task = adapter.task
+    method = method_for(task)
     fits = kind is PolicyKind.MEMORYLESS or (kind is PolicyKind.RECURRENT and method.unfolds_memory)
     if not (fits and method.evaluator) or adapter.has_short_episodes:
         return None

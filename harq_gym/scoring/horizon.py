@@ -45,8 +45,8 @@ def notes_on_horizon(lengths: list[int]) -> Iterator[str]:
         )
     else:
         yield (
-            f"Every row is a mean over episodes of {lengths[0]:,} blocks. For a policy with no "
-            "long memory the long run stands in, which leaves out the cut-off of the last packets."
+            f"Every row is a mean over episodes of {lengths[0]:,} blocks, with credit for the "
+            "packets in flight at their ends. With no long memory, that equals the long run."
         )
 
 

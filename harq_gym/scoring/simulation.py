@@ -1,38 +1,31 @@
-"""Any policy's figures by simulation on many lanes of the link, with a confidence interval.
+"""Any policy's figures by simulation on many lanes of the link: for how long, and in which runs."""
 
-Blocks on one lane are correlated, but lanes are independent, so the interval comes from the spread
-of the lanes' means. Where the mean SNR moves, lanes take even slices of its range in pairs, and
-the interval comes from the differences within the pairs.
-"""
-
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
-from harq_gym._runtime import Array, Progress, checks
+from harq_gym._runtime import Array, InputError, Progress
 from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
-from harq_gym.interop.logs import Totals
+from harq_gym.interop.logs import LOGGED_AT_ONCE, Totals
 from harq_gym.interop.probing import PolicyKind
 from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
 from harq_gym.interop.unwrapping import Stack
-from harq_gym.link.parameters import Link
+from harq_gym.link.channel import Recorded
 from harq_gym.mdp.counting import luck_of_fading
-from harq_gym.mdp.policy_evaluation import SIMULATED
+from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
 from harq_gym.scoring.control_variate import TdErrors, can_measure
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.outage_interval import blocks_in_a_fade, outage_interval
+from harq_gym.scoring.tallies import SEGMENTS, Tallies, estimate_from
 
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
 _FEWEST_EPISODES = 4
 _LONGEST_EPISODE = 20_000  # a longer time limit counts as none
-_SEGMENTS = 10  # of each lane's run
-_LOGGED_AT_ONCE = 2**20
-_SURPRISE = 4.5  # standard errors, which chance passes about once in 30,000 runs
+_LONGER_RUNS, _LANES_OF_LONGER_RUNS = 2, 512  # for a throughput that drifts
+# In standard errors: the change that shows a drift, and that which shows it has not yet ended.
+_DRIFT, _REMAINING_DRIFT = 5, 3
 
 
 class Schedule(NamedTuple):
@@ -48,7 +41,9 @@ def schedule_for(
     """Whole episodes where they matter, and otherwise one long run after a start-up."""
     in_episodes |= has_long_memory(adapter, kind)
     in_episodes |= restarts(adapter) and kind is PolicyKind.STOCHASTIC
-    wrapped, link = kind.is_stepped_from_python, adapter.task.link
+    wrapped = kind.is_stepped_from_python
+    link = adapter.task.link
+    steps = worth_counting(link, steps)
     width = lanes_in_a_copy(adapter) if wrapped else 1
     width *= 2 if link.parts.mean.moves and width % 2 else 1
     limit = adapter.stack.time_limit
@@ -87,49 +82,64 @@ def is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
     return restarts(adapter) and throughput < 0.01 * adapter.task.link.max_rate
 
 
-class _Tallies(NamedTuple):
-    """All that a simulation counted. Each array has the shape (segments of the run, lanes)."""
-
-    totals: Totals
-    td_errors: Array  # or another control variate: noise whose mean is zero
-    episodes: int
-    largest_value: float  # of the |h| behind the TD errors
+class NoLongRunError(InputError):
+    """The throughput went on drifting for as long as it was counted."""
 
 
 def simulated(
     adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
 ) -> Estimate:
-    """Run the schedule. If the long run turns out not to stand for episodes, run those instead."""
-    task = adapter.task
-    has_td_errors = use_regret and can_measure(task) and not adapter.has_short_episodes
-    tallies = _tallies(adapter, kind, schedule, seed, has_td_errors)
-    blocks = tallies.totals.blocks.sum()
-    if not blocks:
-        raise checks.InputError("env's wrappers never stepped the link, so there is no throughput")
-    if schedule.start_up and not task.link.parts.mean.moves:
-        drifts = _drifts(tallies.totals)
-        throughput = tallies.totals.bits.sum() / blocks
+    """Run the schedule. If the long run turns out not to stand for episodes, run those instead.
+
+    If the throughput drifts and there are no episodes to go by, run on until it has settled.
+    """
+    tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+    if schedule.start_up:
+        drifts = _drifts(tallies, _DRIFT)
+        throughput = tallies.totals.bits.sum() / tallies.steps
         if (drifts and restarts(adapter)) or is_trapped(adapter, throughput):
-            schedule = schedule_for(adapter, kind, int(blocks), in_episodes=True)
-            return simulated(adapter, kind, schedule, seed, use_regret)
-        if drifts:
-            warnings.warn(
-                "throughput was still drifting after the start-up, as it does while a policy falls "
-                "into a trap or learns slowly, so the interval may miss the long-run value; count "
-                "more blocks, with steps= in simulate or compare",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-    if blocks / tallies.episodes < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
-        # A wrapper ends episodes so often that what they cut off must count.
-        tallies.td_errors[:] = 0
-    if use_regret and fades_slowly(adapter) and schedule.lanes >= _FEWEST_LANES:
-        by_lane = Totals(*np.sum(tallies.totals, axis=1)).per_block()
-        tallies.td_errors[:] = luck_of_fading(by_lane, task.link) * tallies.totals.blocks
-    lanes_in_step = kind is PolicyKind.STOCHASTIC or (
-        kind is PolicyKind.WRAPPED and not adapter.deterministic
+            schedule = schedule_for(adapter, kind, tallies.steps, in_episodes=True)
+            tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+        elif drifts:
+            tallies = _settled(adapter, kind, schedule, seed, use_regret)
+    return replace(estimate_from(tallies, adapter.task), episode_length=schedule.episode)
+
+
+def _settled(
+    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
+) -> Tallies:
+    """Return the second half of the first longer run in which the throughput stands still."""
+    lanes = schedule.lanes
+    if not kind.is_stepped_from_python:
+        lanes = min(lanes, _LANES_OF_LONGER_RUNS)
+    blocks = 2 * (schedule.start_up + schedule.blocks) * schedule.lanes // lanes
+    for run in range(_LONGER_RUNS):
+        half = blocks * 4**run
+        tallies = _tallies(adapter, kind, Schedule(lanes, half, half), seed, use_regret)
+        if not _drifts(tallies, _REMAINING_DRIFT):
+            return tallies
+    raise NoLongRunError(
+        f"policy's throughput was still drifting after {2 * half:,} blocks on each lane, as it "
+        "does while a policy falls into a trap or learns slowly, so its long-run value is unknown; "
+        "raise steps, or score it in episodes, on an env from gym.make with max_episode_steps"
     )
-    return replace(_estimate(adapter, tallies, lanes_in_step), episode_length=schedule.episode)
+
+
+def _drifts(tallies: Tallies, standard_errors: float) -> bool:
+    """Return whether the two halves of the run had clearly different throughputs."""
+    totals = tallies.totals
+    early, late = (Totals(*half.sum(axis=1)) for half in np.array_split(totals, 2, axis=1))
+    change = late.bits / np.maximum(late.blocks, 1) - early.bits / np.maximum(early.blocks, 1)
+    chance = standard_errors * change.std(ddof=1) / np.sqrt(len(change))
+    if tallies.goes_by_time:
+        by_time = totals.bits.sum(axis=1) / np.maximum(totals.blocks.sum(axis=1), 1)
+        # Steps from one segment to the next show their noise, and little of a drift.
+        noise = np.diff(by_time).std(ddof=1) / np.sqrt(2)
+        chance = max(chance, standard_errors * 2 * noise / np.sqrt(SEGMENTS))
+    # Lanes that keep step may all gain a packet in one half, and miss it in the other.
+    packet_bits = totals.bits.sum() / max(totals.delivered.sum(), 1)
+    one_packet_each = 2 * packet_bits / max(late.blocks.mean(), 1)
+    return bool(abs(change.mean()) > chance + one_packet_each)
 
 
 def fades_slowly(adapter: PolicyAdapter) -> bool:
@@ -144,175 +154,130 @@ def fades_slowly(adapter: PolicyAdapter) -> bool:
 
 def _tallies(
     adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
-) -> _Tallies:
-    segments = np.diff(np.arange(_SEGMENTS + 1) * schedule.blocks // _SEGMENTS).tolist()
+) -> Tallies:
+    task = adapter.task
+    has_td_errors = use_regret and can_measure(task) and not adapter.has_short_episodes
+    tallies = _plain_tallies(adapter, kind, schedule, seed, has_td_errors)
+    if not tallies.steps:
+        raise InputError("env's wrappers never stepped the link, so there is no throughput")
+    totals = tallies.plain
+    noise = tallies.noise
+
+    # A rollout may begin one more episode as it ends, so it can seem to have twice as many.
+    seeming_episode = tallies.steps / tallies.episodes
+    if seeming_episode < LONG_EPISODE / 2 and schedule.blocks >= LONG_EPISODE:
+        # A wrapper ends episodes so often that what they cut off must count.
+        noise = np.zeros_like(noise)
+    elif schedule.episode and LONG_EPISODE <= schedule.episode <= 2 * seeming_episode:
+        totals = totals.with_packets_in_flight(schedule.episode)
+        if has_td_errors:  # they give these packets the optimum's value, which takes the place
+            noise = noise + totals.bits - tallies.plain.bits
+    if use_regret and fades_slowly(adapter) and schedule.lanes >= _FEWEST_LANES:
+        by_lane = Totals(*np.sum(totals, axis=1)).per_block()
+        noise = luck_of_fading(by_lane, task.link) * totals.blocks
+    return tallies._replace(totals=totals, noise=noise)
+
+
+def _plain_tallies(
+    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_td: bool
+) -> Tallies:
+    segments = np.diff(np.arange(SEGMENTS + 1) * schedule.blocks // SEGMENTS).tolist()
+    trace = trace_of(adapter.task.link)
+    stretches = Stretches(trace) if trace else None
     totals, errors = [], []
     episodes = 0
     largest_value = 0.0
     with Progress("simulating", schedule.lanes * schedule.blocks) as progress:
-        for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(seed)):
-            td_errors = TdErrors(adapter.task, rollout.lanes) if use_regret else None
-            if schedule.start_up:
-                rollout.count(schedule.start_up)
-            by_segment = [_tally(rollout, td_errors, n, progress) for n in segments if n]
+        for rollout, places in _placed(adapter, kind, schedule, np.random.default_rng(seed)):
+            td_errors = TdErrors(adapter.task, rollout.lanes) if use_td else None
+            counter = _Counter(rollout, td_errors, stretches, places, progress)
+            counter.skip(schedule.start_up)
+            by_segment = [counter.count(steps) for steps in segments if steps]
             totals.append(np.stack([counted for counted, _ in by_segment], axis=1))
             errors.append(np.stack([error for _, error in by_segment]))
             episodes += rollout.episodes
             largest_value = max(largest_value, td_errors.largest_value if td_errors else 0)
-    side_by_side = Totals(*np.concatenate(totals, axis=-1))
-    return _Tallies(side_by_side, np.concatenate(errors, axis=-1), episodes, largest_value)
+    plain = Totals(*np.concatenate(totals, axis=-1))
+    noise = np.concatenate(errors, axis=-1)
+    lanes_in_step = kind is PolicyKind.STOCHASTIC or (
+        kind is PolicyKind.WRAPPED and not adapter.deterministic
+    )
+    return Tallies(plain, plain, noise, episodes, largest_value, lanes_in_step, stretches)
 
 
 def rollouts(
     adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, rng: np.random.Generator
 ) -> Iterator[Rollout]:
-    mean, places = adapter.task.link.parts.mean, None
-    if mean.moves:
+    """Yield rollouts that together have the schedule's lanes."""
+    return (rollout for rollout, _ in _placed(adapter, kind, schedule, rng))
+
+
+def _placed(
+    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, rng: np.random.Generator
+) -> Iterator[tuple[Rollout, Array]]:
+    """Yield each rollout, with the places at which its lanes begin a log or a moving mean."""
+    parts = adapter.task.link.parts
+    places = np.zeros(schedule.lanes, np.int64)
+    if parts.mean.moves:
         slices = schedule.lanes // 2
         within = np.random.default_rng(rng.integers(2**63)).random(schedule.lanes)
-        places = mean.places_at((np.arange(schedule.lanes) // 2 + within) / slices)
+        places = parts.mean.places_at((np.arange(schedule.lanes) // 2 + within) / slices)
+    of_means = places if parts.mean.moves else None
+    if isinstance(parts.channel, Recorded):
+        places = parts.channel.trace.first_places(schedule.lanes, [rng])
+        adapter = starting_at(adapter, places)
+
     if not kind.is_stepped_from_python:
-        yield BareRollout(adapter, rng, schedule.lanes, places, schedule.episode)
+        yield BareRollout(adapter, rng, schedule.lanes, of_means, schedule.episode), places
         return
     width = lanes_in_a_copy(adapter)
     at_once = width if kind is PolicyKind.STATEFUL else schedule.lanes
     for first in range(0, schedule.lanes, at_once):
-        some = None if places is None else places[first : first + at_once]
-        yield WrappedRollout(adapter, rng, at_once // width, some)
+        some = slice(first, first + at_once)
+        means = None if of_means is None else of_means[some]
+        yield WrappedRollout(adapter, rng, at_once // width, means), places[some]
 
 
-def _tally(
-    rollout: Rollout, td_errors: TdErrors | None, steps: int, progress: Progress
-) -> tuple[Totals, Array]:
-    """Return each lane's totals over so many steps, and the sum of its TD errors."""
-    totals = Totals.zeros(rollout.lanes)
-    errors = np.zeros(rollout.lanes)
-    at_once = max(_LOGGED_AT_ONCE // rollout.lanes, 1)
-    for done in range(0, steps, at_once):
-        now = min(at_once, steps - done)
-        if td_errors is None:
-            totals = totals.plus(rollout.count(now))
-        else:
-            log = rollout.run(now)
-            totals = totals.plus(log.totals(rollout.lanes))
-            errors += td_errors.of(log)
-        progress.advance(now * rollout.lanes)
-    return totals, errors
+class _Counter:
+    """Runs one rollout, and keeps track of where its lanes are."""
 
+    def __init__(
+        self, rollout: Rollout, td_errors: TdErrors | None, stretches: Stretches | None,
+        places: Array, progress: Progress,
+    ) -> None:  # fmt: skip
+        self._rollout = rollout
+        self._td_errors = td_errors
+        self._stretches = stretches
+        self._places = places
+        self._progress = progress
 
-class _Mean(NamedTuple):
-    mean: float
-    standard_error: float
-    freedom: int
+    def skip(self, steps: int) -> None:
+        for now in self._in_pieces(steps):
+            self._move_on(self._rollout.count(now))
 
-    @property
-    def half_width(self) -> float:
-        return float(stdtrit(self.freedom, 0.975) * self.standard_error)
+    def count(self, steps: int) -> tuple[Totals, Array]:
+        """Return each lane's totals over so many steps, and the sum of its TD errors."""
+        lanes = self._rollout.lanes
+        totals = Totals.zeros(lanes)
+        errors = np.zeros(lanes)
+        for now in self._in_pieces(steps):
+            if self._td_errors or self._stretches:
+                log = self._rollout.run(now)
+                counted = log.totals(lanes)
+                if self._td_errors:
+                    errors += self._td_errors.of(log)
+                if self._stretches:
+                    self._stretches.add(log, self._places)
+            else:
+                counted = self._rollout.count(now)
+            totals = totals.plus(counted)
+            self._move_on(counted)
+            self._progress.advance(now * lanes)
+        return totals, errors
 
+    def _in_pieces(self, steps: int) -> list[int]:
+        at_once = max(LOGGED_AT_ONCE // self._rollout.lanes, 1)
+        return [min(at_once, steps - done) for done in range(0, steps, at_once)]
 
-def _mean(sums: Array, blocks: Array, paired: bool) -> _Mean:
-    """The mean per block, from independent groups of blocks."""
-    mean = sums.sum() / blocks.sum()
-    deviations, count = (sums - mean * blocks) / blocks.mean(), len(sums)
-    if paired:
-        differences = deviations[::2] - deviations[1::2]
-        return _Mean(mean, float(np.sqrt(np.sum(differences**2)) / count), count // 2)
-    return _Mean(mean, float(deviations.std(ddof=1) / np.sqrt(count)), count - 1)
-
-
-def _estimate(adapter: PolicyAdapter, tallies: _Tallies, lanes_in_step: bool) -> Estimate:
-    link = adapter.task.link
-    R = link.max_rate
-    totals = tallies.totals
-    blocks = totals.blocks
-    steps = int(blocks.sum())
-    # How far the mean TD error can be from zero, since every episode ends somewhere.
-    slack = tallies.largest_value * tallies.episodes / steps
-
-    def mean_of(sums: Array) -> _Mean:
-        by_lane = _mean(sums.sum(axis=0), blocks.sum(axis=0), link.parts.mean.moves)
-        if not lanes_in_step or len(sums) < _SEGMENTS:
-            return by_lane
-        # A policy may draw one number for all lanes, and then only times are independent.
-        by_time = _mean(sums.sum(axis=1), blocks.sum(axis=1), paired=False)
-        return by_time if by_time.standard_error > 1.5 * by_lane.standard_error else by_lane
-
-    plain = mean_of(totals.bits)
-    td_errors = mean_of(tallies.td_errors)
-    cut = mean_of(totals.bits - tallies.td_errors)
-    # For a policy far from the optimum, or under a large penalty, the regret can be the noisier.
-    best = min(cut, plain, key=lambda each: each.standard_error)
-    # Something that never happened in n blocks may still have a probability of 3 / n.
-    unseen = 3 * R / steps
-    allowed = (
-        _SURPRISE * td_errors.standard_error + slack + 4 * unseen * (1 + link.loss_penalty / R)
-    )
-    if abs(td_errors.mean) > allowed:
-        best = plain
-        warnings.warn(
-            f"the plain count, {plain.mean:.4f}, and the count by regret, {cut.mean:.4f}, differ "
-            "by more than chance: the environment and the solver disagree about this link. The "
-            "plain count is reported; do not trust the optimum or exact scores here",
-            RuntimeWarning,
-            stacklevel=4,
-        )
-    throughput = float(max(best.mean, 0))
-    plain_error = max(plain.half_width, unseen, _left_in_flight(totals, R))
-    error = plain_error if best == plain else max(best.half_width, unseen)
-    means = Totals(*(field.sum() / steps for field in totals))
-    lost = float(means.lost)
-    # The control variate corrects the packets delivered in the same proportion as their bits.
-    delivered = float(means.delivered * throughput / means.bits if means.bits else throughput / R)
-    outage = lost / (lost + delivered) if lost else 0.0
-    low, high = _outage_interval(link, totals, lanes_in_step)
-    bler = delay = None
-    if "bler" in adapter.task.loss_figures:
-        begun = max(means.delivered + lost, 1 / steps)
-        bler = float(min(means.first_nacks / begun, 1))
-        delay = float(means.delays / means.delivered) if means.delivered else None
-    return Estimate(
-        throughput=throughput,
-        outage=outage,
-        reward=throughput - link.loss_penalty * lost,
-        error=error,
-        interval=(throughput - error, throughput + error),
-        steps=steps,
-        _task=adapter.task,
-        plain_throughput=float(plain.mean),
-        plain_error=plain_error,
-        method=SIMULATED,
-        bler=bler,
-        delay=delay,
-        outage_interval=(min(low, outage), max(high, outage)),
-    )
-
-
-def _outage_interval(link: Link, totals: Totals, lanes_in_step: bool) -> tuple[float, float]:
-    """By the spread between lanes, or if lanes may keep step by that between times if wider."""
-    finished = totals.lost + totals.delivered
-    burst = blocks_in_a_fade(link, int(totals.blocks.sum(axis=0).max()))
-    intervals = [outage_interval(totals.lost.sum(axis=0), finished.sum(axis=0), burst)]
-    if lanes_in_step and len(finished) == _SEGMENTS:
-        intervals.append(outage_interval(totals.lost.sum(axis=1), finished.sum(axis=1), burst))
-    return max(intervals, key=np.ptp)
-
-
-def _left_in_flight(totals: Totals, R: float) -> float:
-    """The error from packets that are pending as a count ends, if the lanes' spread misses it.
-
-    On a nearly constant channel all lanes keep step, and so are all cut off alike.
-    """
-    bits = totals.bits.sum(axis=0)
-    blocks = totals.blocks.sum(axis=0)
-    is_ever_pending = totals.delivered.sum() < blocks.sum()
-    return float(R / blocks.mean()) if is_ever_pending and bits.std() < R else 0.0
-
-
-def _drifts(totals: Totals) -> bool:
-    """Return whether the two halves of the run delivered packets at clearly different rates."""
-    early, late = (Totals(*half.sum(axis=1)) for half in np.array_split(totals, 2, axis=1))
-    change = late.delivered / np.maximum(late.blocks, 1)
-    change -= early.delivered / np.maximum(early.blocks, 1)
-    chance = 5 * change.std(ddof=1) / np.sqrt(len(change))
-    one_packet_each = 2 / max(late.blocks.mean(), 1)  # by which lanes that keep step may differ
-    return bool(abs(change.mean()) > chance + max(one_packet_each, 1e-3))
+    def _move_on(self, counted: Totals) -> None:
+        self._places = self._places + counted.blocks.astype(np.int64)

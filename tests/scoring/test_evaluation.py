@@ -55,12 +55,12 @@ def test_an_even_superposition_traps_the_link(env_id):
     assert (score.throughput, score.outage, score.exact) == (0, 1, True)
 
 
-def test_a_trap_that_is_slow_to_close_is_found_and_simulation_warns_of_it():
+def test_a_trap_that_is_slow_to_close_is_found_and_simulation_waits_for_it():
     link = Link(max_rounds=2, joint="sc", snr_db=38)
     policy = fixed_policy(link, "sc", 0.5)
     assert evaluate(policy, link).throughput == 0
-    with pytest.warns(RuntimeWarning, match="drifting"):
-        assert simulate(policy, link, use_regret=False).throughput > 0.1
+    low, high = simulate(policy, link, 256_000, use_regret=False).interval
+    assert low <= 0 <= high < 0.1
 
 
 def wiggly(obs):

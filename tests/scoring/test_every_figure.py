@@ -71,7 +71,6 @@ class Tosses:
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:throughput was still drifting")
 def test_lanes_that_sample_in_step_do_not_narrow_the_interval():
     link = Link(max_rounds=2)
     runs = [

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from harq_gym import Link, conventional_policy, evaluate, simulate
-from harq_gym.scoring.outage_interval import blocks_in_a_fade, outage_interval
+from harq_gym.mdp.outage_interval import blocks_in_a_fade, outage_interval
 from harq_gym.scoring.wording import probability_within
 
 

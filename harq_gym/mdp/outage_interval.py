@@ -12,30 +12,34 @@ had met one more burst, as long as one of the channel's deep fades.
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import betaincinv, ndtri
 
 from harq_gym._runtime import Array
 from harq_gym.link.parameters import Link
+from harq_gym.mdp.means import mean_of
 
 _TAIL = 0.025  # the chance of a miss on each side
 _DEEP_FADES = 0.01  # the share of all blocks that count as deeply faded
 _SAMPLED_LANES, _MOST_SAMPLED_BLOCKS = 512, 2000
 
 
-def outage_interval(lost: Array, finished: Array, unseen_burst: float) -> tuple[float, float]:
+def outage_interval(
+    lost: Array, finished: Array, unseen_burst: float, paired: bool = False
+) -> tuple[float, float]:
     """Return the interval of `lost.sum() / finished.sum()`.
 
     Args:
         lost: The packets lost in each of several independent parts of a count.
         finished: The packets that were lost or delivered in each.
         unseen_burst: How many packets a burst may lose that the count happened not to meet.
+        paired: As for `mean_of`.
     """
-    parts = len(lost)
-    if parts < 2 or not finished.any():
+    if len(lost) < 2 or not finished.any():
         return 0.0, 1.0
-    outage = lost.sum() / finished.sum()
-    variance = parts * np.var(lost - outage * finished, ddof=1)
-    variance *= (stdtrit(parts - 1, _TAIL) / ndtri(_TAIL)) ** 2  # few parts tell it only roughly
+    counted = mean_of(lost, finished, paired)
+    outage = counted.mean
+    # By way of the half width, which allows for few parts telling the variance only roughly.
+    variance = (finished.sum() * counted.half_width / ndtri(1 - _TAIL)) ** 2
     if_independent = finished.sum() * outage * (1 - outage)
     design_effect = max((variance + unseen_burst**2) / (if_independent + unseen_burst), 1)
 

@@ -223,6 +223,7 @@ def assert_kept(now, then, tolerance, where, allowed=0.0):
         for name in CASES[release]
     ],
 )
+@pytest.mark.usefixtures("without_credit")
 def test_it_is_as_released(release, name, monkeypatch):
     monkeypatch.chdir(RECORDED)
     # Networks compute in single precision, and processors round that differently.

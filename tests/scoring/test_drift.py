@@ -53,6 +53,4 @@ def test_more_steps_are_a_way_out():
 def test_a_learning_curve_then_takes_the_first_thousand_blocks():
     point = quick_estimate(Climbs(every=10, top=99), endless())
     assert point.episode_length == 1000
-    assert point.throughput == pytest.approx(
-        earns(RATES).mean(), abs=0.002
-    )
+    assert point.throughput == pytest.approx(earns(RATES).mean(), abs=0.002)

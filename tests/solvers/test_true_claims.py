@@ -116,3 +116,13 @@ def test_where_the_model_is_far_off_the_figures_are_a_count(env_id, link, kind):
     counted = simulate(best.policy, env, 60_000 if "code" in link else 10**6, use_regret=False)
     allowed = 2 * counted.error + best.error
     assert best.throughput == pytest.approx(counted.throughput, abs=allowed)
+
+
+@pytest.mark.slow
+def test_the_best_known_policy_for_quantised_feedback_is_not_below_conventional_harq():
+    """Cells round a constellation's AMIs up, and their own best policy earns 0.65 here."""
+    env = gym.make(MULTI_BIT, max_rounds=2, feedback_bits=1, modulation="16qam", snr_db=25)
+    best = solve(env)
+    counted = simulate(best.policy, env, 400_000, use_regret=False)
+    assert best.throughput == pytest.approx(counted.throughput, abs=2 * counted.error + best.error)
+    assert best.throughput > 1.99  # nearly every packet of 4 bits takes two whole blocks

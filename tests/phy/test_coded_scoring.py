@@ -6,6 +6,7 @@ import pytest
 
 import harq_gym
 from harq_gym.scoring import evaluation, reference
+from harq_gym.solvers import verifying
 from harq_gym.solvers.planner import measuring
 from harq_train.cli import main
 
@@ -17,6 +18,7 @@ CODED = IDEAL | {"code": "ldpc", "blocklength": 20}
 @pytest.fixture(autouse=True)
 def short_counts(monkeypatch):
     monkeypatch.setattr(measuring, "BLOCKS", 3000)
+    monkeypatch.setattr(verifying, "_LARGE_ERROR", 1.0)  # so few blocks leave a large one
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
     yield
     reference.reference_for.cache_clear()

@@ -6,6 +6,7 @@ from scipy.special import expit, log_ndtr
 import harq_gym
 from harq_gym.envs import Task
 from harq_gym.mdp.failure import BlerTable
+from harq_gym.solvers import verifying
 from harq_gym.solvers.planner import measuring, solving
 from harq_gym.solvers.planner.bler_model import BlerModel, Trials
 from harq_gym.solvers.planner.features import AFTER, Features, features_of
@@ -21,6 +22,7 @@ CODED = IDEAL | {"code": "ldpc", "blocklength": 48}
 def short_measurements(monkeypatch, tmp_path):
     monkeypatch.setenv("HARQ_GYM_CACHE", str(tmp_path))
     monkeypatch.setattr(measuring, "BLOCKS", 60_000)
+    monkeypatch.setattr(verifying, "_LARGE_ERROR", 1.0)  # so few blocks leave a large one
 
 
 def log_odds_of_a_normal_threshold(rounds, before, gain, share):

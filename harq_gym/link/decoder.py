@@ -131,7 +131,8 @@ class _FromSurvival:
     """A packet that has failed at (k, I) gets the threshold T with S(k + 1, T) = u S(k, I)."""
 
     def __init__(self, decoder: Decoder, rngs: Sequence[np.random.Generator]) -> None:
-        self._decoder, self._rngs = decoder, rngs
+        self._decoder = decoder
+        self._rngs = rngs
 
     def judge(
         self,
@@ -147,7 +148,8 @@ class _FromSurvival:
         else:
             for lane in np.flatnonzero(sending).tolist():
                 uniforms[:, lane] = self._rngs[lane].random(2)
-        rounds, amis = np.array([state.k1, state.k2], int), np.array([state.I1, state.I2])
+        rounds = np.array([state.k1, state.k2], int)
+        amis = np.array([state.I1, state.I2])
         wanted = uniforms * survival_at(self._decoder, rounds, amis)
         found = ami_for_survival(self._decoder, rounds + 1, wanted, amis - 1e-12)
         thresholds[0][:] = np.where(block.mode == DROP, np.inf, found[0])
@@ -173,7 +175,8 @@ def ami_for_survival(decoder: Decoder, rounds: Array, survival: Array, lowest: A
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         enough = survival_at(decoder, rounds, np.maximum(middle, 0)) <= survival
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return high
 
 
@@ -184,7 +187,8 @@ class _HiddenThresholds:
     """
 
     def __init__(self, decoder: Soft, rngs: Sequence[np.random.Generator], lanes: int) -> None:
-        self._decoder, self._rngs = decoder, rngs
+        self._decoder = decoder
+        self._rngs = rngs
         self._pending = np.zeros((2, lanes))  # the thresholds of head and next
         self._is_shared = len(rngs) < lanes
         # Each lane's coming thresholds, and how many of them it has used.
@@ -201,10 +205,12 @@ class _HiddenThresholds:
         sending: Array,
     ) -> None:
         if self._is_shared:
-            self._coming[:, 0], self._used[:] = self._draw(0, len(self._used)), 0
+            self._coming[:, 0] = self._draw(0, len(self._used))
+            self._used[:] = 0
         elif self._ran_out:
             for lane in np.flatnonzero(self._used == _DRAWN_AHEAD).tolist():
-                self._coming[lane], self._used[lane] = self._draw(lane, _DRAWN_AHEAD), 0
+                self._coming[lane] = self._draw(lane, _DRAWN_AHEAD)
+                self._used[lane] = 0
         self._ran_out = _deal(
             self._coming, self._used, self._pending, self._decoder.rate,
             state.k1, state.R1, state.k2, state.R2, block.mode, promoted, sending, *thresholds,

@@ -54,7 +54,8 @@ class TransportFormat(NamedTuple):
     @property
     def base_graph(self) -> int:
         """The base graph selection of TS 38.212 (7.2.2)."""
-        bits, code_rate = self.payload, self.code_rate
+        bits = self.payload
+        code_rate = self.code_rate
         return 2 if bits <= 292 or (bits <= 3824 and code_rate <= 0.67) or code_rate <= 0.25 else 1
 
 

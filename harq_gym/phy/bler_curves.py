@@ -17,8 +17,10 @@ from harq_gym.link.records import Block, State
 from harq_gym.phy.coded import Coded
 
 WORDS = 3200  # of each format, for blocks of up to 264 symbols; longer ones are sharper
-_LANES_PER_FORMAT, _PASSES = 16, (0.05, 0.15, 0.8)
-_FIRST_SPAN_DB, _SPAN_IN_SPREADS = (-2.0, 12.0), (-1.5, 2.8)
+_LANES_PER_FORMAT = 16
+_PASSES = (0.05, 0.15, 0.8)
+_FIRST_SPAN_DB = (-2.0, 12.0)
+_SPAN_IN_SPREADS = (-1.5, 2.8)
 _NEVER_DB = 200.0  # the median of a format that does not decode in one round
 _SEED = 38_211
 
@@ -45,19 +47,25 @@ def bler_curves(coded: Coded) -> BlerCurves:
 
 
 def _measure(coded: Coded, words: float) -> BlerCurves:
-    rng, count = np.random.default_rng(_SEED), len(coded.formats)
+    rng = np.random.default_rng(_SEED)
+    count = len(coded.formats)
     index = np.tile(np.arange(count), _LANES_PER_FORMAT)
-    receiver, everywhere = coded.receiver([rng], len(index)), np.ones(len(index), bool)
+    receiver = coded.receiver([rng], len(index))
+    everywhere = np.ones(len(index), bool)
 
     def decodes(snr_db: Array) -> Array:
-        state, thresholds = State(*np.zeros((6, len(index)))), np.zeros((2, len(index)))
+        state = State(*np.zeros((6, len(index))))
+        thresholds = np.zeros((2, len(index)))
         unused = Block(*np.zeros((len(Block._fields), len(index)), np.int64))
         sent = unused._replace(snr=10 ** (snr_db / 10), p=np.ones(len(index)), rate_index=index)
         receiver.judge(state, sent, (thresholds[0], thresholds[1]), ~everywhere, everywhere)
         return thresholds[0] < 0
 
-    centre, scale, span = _capacity_limits_db(coded), np.ones(count), _FIRST_SPAN_DB
-    tried, decoded = [], []
+    centre = _capacity_limits_db(coded)
+    scale = np.ones(count)
+    span = _FIRST_SPAN_DB
+    tried = []
+    decoded = []
     with Progress("measuring the code's BLER curves", len(_PASSES)) as progress:
         for part in progress.each(_PASSES):
             for _ in range(int(np.ceil(part * words / _LANES_PER_FORMAT))):

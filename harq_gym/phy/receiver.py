@@ -70,15 +70,19 @@ class BitReceiver:
         self, formats: Sequence[TransportFormat], codes: Sequence[Code], form: Format,
         rngs: Sequence[np.random.Generator], lanes: int, allocation: Allocation | None = None,
     ) -> None:  # fmt: skip
-        payload, buffer = max(code.payload for code in codes), max(code.buffer for code in codes)
+        payload = max(code.payload for code in codes)
+        buffer = max(code.buffer for code in codes)
         most = int(MAX_GIGABYTES * 1e9 / (2 * (payload + 3 * buffer + 4 * SEGMENTS + 32)))
         if lanes > most:
             raise InputError(
                 f"num_envs must be at most {most} for packets of {payload} bits, "
                 f"whose buffers then fill {MAX_GIGABYTES} GB; got {lanes}"
             )
-        self._formats, self._codes, self._format = formats, codes, form
-        self._tables, self._first_format = Tables.of(formats, codes), np.zeros(lanes, np.int64)
+        self._formats = formats
+        self._codes = codes
+        self._format = form
+        self._tables = Tables.of(formats, codes)
+        self._first_format = np.zeros(lanes, np.int64)
         self._counters = np.concatenate(
             [rng.integers(2**64, size=lanes // len(rngs), dtype=np.uint64) for rng in rngs]
         )
@@ -173,17 +177,24 @@ def _new_packet(packet: Packets, counter: int, code: Code, crc: int, scratch: Sc
 def _next_start(
     packet: Packets, ami: float, symbols: int, form: Format, selector: Selector, versions: Array
 ) -> int:
-    last, start, low, high = packet.last, 0, 0.0, 0.0
+    last = packet.last
+    start = 0
+    low = 0.0
+    high = 0.0
     if last[1] and form.has_standard_versions:
         start = following_version(versions, int(last[0]))
     elif last[1]:
         low, high = _ami_bounds(ami, form)
         sent = last[1] * 2 * len(selector.information)
-        most, assumed = sent / form.blocklength, assumed_nmi(len(packet.payload), sent)
+        most = sent / form.blocklength
+        assumed = assumed_nmi(len(packet.payload), sent)
         nmi = min(max(assumed, (low - last[3]) / most), (high - last[2]) / most)
         record(selector, packet.missing, int(last[0]), int(last[1]), nmi)
         start = choose_start(selector, packet.missing, symbols)
-    last[0], last[1], last[2], last[3] = start, symbols, low, high
+    last[0] = start
+    last[1] = symbols
+    last[2] = low
+    last[3] = high
     return start
 
 
@@ -207,7 +218,9 @@ def _decodes(
 
 @inlined
 def _packet_at(packets: Packets, at: tuple[int, int], code: Code) -> Packets:
-    payload, buffer, soft = packets.payload[at], packets.buffer[at], packets.soft[at]
+    payload = packets.payload[at]
+    buffer = packets.buffer[at]
+    soft = packets.soft[at]
     bits = payload[: code.payload], buffer[: code.buffer], soft[: code.buffer]
     return Packets(*bits, packets.missing[at], packets.last[at], packets.format_index)
 

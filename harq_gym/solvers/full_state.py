@@ -66,10 +66,13 @@ def suits_cells(link: Link) -> bool:
 @lru_cache(maxsize=64)
 def _error_of_default_grid(task: Task) -> float:
     """The answer's distance from that of half the grid, plus that from what its policy earns."""
-    rough, fine, penalty = rough_optimum(task), fine_optimum(task), task.link.loss_penalty
+    rough = rough_optimum(task)
+    fine = fine_optimum(task)
+    penalty = task.link.loss_penalty
     reward = fine.long_run.reward(penalty)
     earned = memoryless_long_run(tabular_policy(task, fine), task)
-    moved, missed = abs(reward - rough.gain), abs(reward - earned.reward(penalty))
+    moved = abs(reward - rough.gain)
+    missed = abs(reward - earned.reward(penalty))
     return moved + missed + _LEAST_ERROR * task.link.max_rate
 
 
@@ -77,8 +80,10 @@ def _on_grid(task: Task, grid: Grid) -> Solution:
     best = grid_optimum(task, grid)
 
     def error() -> float:
-        continuous, reward = full_state_optimum(task), best.long_run.reward(task.link.loss_penalty)
+        continuous = full_state_optimum(task)
+        reward = best.long_run.reward(task.link.loss_penalty)
         return abs(reward - continuous.reward) + continuous.error
 
-    policy, bound = tabular_policy(task, best), partial(full_state_bound, task)
+    policy = tabular_policy(task, best)
+    bound = partial(full_state_bound, task)
     return Solution(task, policy, best.long_run, best.iterations, error, bound, best)

@@ -18,7 +18,9 @@ from harq_gym.mdp.adaptation.csi import ChannelModel
 
 GONE = -1
 _SPREADS_REACHED = 3.5  # by the nodes: one packet in 4,000 is still pending beyond
-_CODED_REACH, _CRC_BITS, _CODED_MARGIN = 1.25, 16, 0.12
+_CODED_REACH = 1.25
+_CRC_BITS = 16
+_CODED_MARGIN = 0.12
 # A block carries less than its constellation's bits a symbol. Single precision must not round up.
 _BELOW_THE_TOP = 1 - 1e-6
 #: What the last node lacks, in steps between nodes. A packet that lacked nothing would be gone.

@@ -15,8 +15,10 @@ from harq_gym.mdp.states import Counters, all_counters
 MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
 _MOST_SHARES = 254
 #: The states with two packets pending that a solve can afford, without and with channel memory.
-_PAIR_STATES, _PAIR_STATES_WITH_MEMORY = 450_000, 90_000
-_CHANNEL_STATES, _CHANNEL_STATES_WITH_PAIRS = 24, 8
+_PAIR_STATES = 450_000
+_PAIR_STATES_WITH_MEMORY = 90_000
+_CHANNEL_STATES = 24
+_CHANNEL_STATES_WITH_PAIRS = 8
 
 
 class Sizes(NamedTuple):

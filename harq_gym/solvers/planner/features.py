@@ -85,7 +85,8 @@ class Features:
         coded_bits = coded.blocklength * self._own_shares * self._bits
         self._code_rates = self.information_bits / coded_bits
         self.codes = coded.codes
-        self.layout, self._units = FIXED_RATE, np.array([link.rate])
+        self.layout = FIXED_RATE
+        self._units = np.array([link.rate])
         if link.mcs_table:
             medians = self.carried(np.arange(len(self._bits)), bler_curves(coded).snrs_for(0.5))
             least = self._code_rates * self._bits

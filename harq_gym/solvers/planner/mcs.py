@@ -53,7 +53,8 @@ class McsPlanner:
     """For a task without a loss penalty."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.features = task, Features(task.link)
+        self.task = task
+        self.features = Features(task.link)
         usual = measuring.blocks_for(self.features)
         self.blocks = usual * (_BLOCKS_SHARING if task.link.can_share else _BLOCKS_ALONE)
 
@@ -79,11 +80,14 @@ class McsPlanner:
         to_estimate, to_snr = laws.models_for_acks(sizes)
         amis = CodedChain(link, to_snr, shares, sizes.nodes, transmission)
         if has_pairs(link):
-            means, widths = 6, 2
+            means = 6
+            widths = 2
         elif has_hindsight:
-            means, widths = sizes.nodes * 5 // 6, 2
+            means = sizes.nodes * 5 // 6
+            widths = 2
         else:
-            means, widths = sizes.nodes // 3, 5
+            means = sizes.nodes // 3
+            widths = 5
         return BeliefChain(to_estimate, amis, means, widths)
 
     def _sizes(self) -> Sizes:
@@ -111,7 +115,8 @@ class McsPlanner:
 
     @cached_property
     def fit(self) -> BlerModel:
-        guess, link = BlerModel.first_guess(self.features), self.task.link
+        guess = BlerModel.first_guess(self.features)
+        link = self.task.link
         if link.max_rounds == 1:
             return guess
 
@@ -146,7 +151,8 @@ class McsPlanner:
         link = self.task.link
         if link.ofdm_symbols and link.can_share:
             return np.linspace(0, 1, link.ofdm_symbols)  # a shared slot has one symbol less
-        shares, symbols = shares_for(self.task, count), link.blocklength or 1
+        shares = shares_for(self.task, count)
+        symbols = link.blocklength or 1
         if self.task.actions == "discrete":
             return shares
         counts = np.rint(shares[shares <= 0.5] * symbols)
@@ -189,11 +195,13 @@ def solve_mcs(task: Task, grid: Grid | None, tolerance: float | None) -> Solutio
 
 @lru_cache(maxsize=16)
 def _solve(task: Task) -> Solution:
-    planner, penalty = planner_for(task), task.link.loss_penalty
+    planner = planner_for(task)
+    penalty = task.link.loss_penalty
     entry = cached_for(
         "mcs", planner.task, [*planner.key, penalty], lambda: _checked(planner, penalty)
     )
-    model, h = planner.model(planner.fitted_chain, penalty), entry["h"]
+    model = planner.model(planner.fitted_chain, penalty)
+    h = entry["h"]
     iterations, *means = entry["numbers"].tolist()
     predicted = LongRun.of(means)._replace(distribution=entry["distribution"])
     plan = Optimum(model, model.greedy(h), predicted.reward(penalty), h, predicted, int(iterations))

@@ -92,7 +92,7 @@ class _Memory(NamedTuple):
 
 
 class AdaptivePolicy(Baseline):
-    """Its memory is the `state` of `predict`. Pass it back in, with `episode_start`."""
+    """It remembers its posterior over the mean SNR, until `episode_start` clears it."""
 
     _remembers_past_packets = True
 
@@ -143,7 +143,7 @@ def adaptive_policy(env: Any) -> AdaptivePolicy:
         env: An environment that decodes by AMI. With rates, its blocks must be independent.
 
     Returns:
-        A policy with a memory: pass `state` and `episode_start` back to its `predict`.
+        A policy with a memory. Give its `predict` `episode_start=True` after each reset.
 
     Example:
         >>> env = gym.make("MultiPacketHARQ-v0", max_rounds=2, snr_spread_db=1)

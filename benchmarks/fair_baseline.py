@@ -1,130 +1,110 @@
-"""Our best policies against the strongest simple schedulers, at any loss and at equal loss.
+"""Our solvers' policies against the strongest simple schedulers, at any loss and at equal loss.
 
-python benchmarks/fair_baseline.py   # two hours of one core; it goes on where it was stopped
+python benchmarks/fair_baseline.py [LINK ...]   # over an hour of one core; it resumes if stopped
 
 Each row of `fair_baseline.jsonl` is one scheduler on one link: tuned or solved on one seed, and
 then counted on another. Delete a row to have it measured again. `docs/generate.py` makes
-the README's figures from these rows.
+the manual's figures from these rows.
 """
 
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-from schedulers import AmiOlla, FixedShareOlla, HindsightOlla
 
 import harq_gym
-from harq_gym.interop import stack_of
-from harq_gym.policies.olla import OllaPolicy
-from harq_gym.scoring.tuned_olla import tuned
+from harq_gym.envs import Task
+from harq_gym.interop import task_of
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
+from harq_gym.solvers.baselines import (
+    CONSTANT,
+    CONVENTIONAL,
+    NEED_SIZED_OLLA,
+    PREDICTING_OLLA,
+    SIZED_OLLA,
+    TUNED_OLLA,
+    tuned_baseline,
+)
+from harq_gym.solvers.solving import solve_task
 
 RESULTS = Path(__file__).with_suffix(".jsonl")
 AMI, ACK = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 BITS = {"code": "ldpc", "mcs_table": 1}
 NR = BITS | {"redundancy": "nr", "ofdm_symbols": 11}
 JAKES = {"doppler": 0.02, "csi_delay": 4, "harq_processes": 8, "cqi_table": 2}
-DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.1, 0.2), (1, 2, 8, 16, 32)
+# NR reports a CQI every 4 slots at most, from the table that goes with the MCS table.
+JAKES_NR = NR | JAKES | {"csi_period": 4, "cqi_table": 1}
+DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.2), (1, 2, 8, 16, 32)
 SNRS_DB, CORRELATIONS = (4, 10, 22, 28), (0, 0.6, 0.98, 0.995)
 LIMIT = 0.02
-BLOCKS, CODED_BLOCKS, SEED = 8_000_000, 1_000_000, 2026
+BLOCKS, CODED_BLOCKS, SEED = 4_000_000, 1_000_000, 2026
 
-
-#: By name: the class, and whether its retransmissions share their block.
-SCHEDULERS: dict[str, tuple[type[OllaPolicy], bool]] = {
-    "whole-block OLLA": (OllaPolicy, False),
-    "fixed-share OLLA": (FixedShareOlla, True),
-    "sized OLLA": (OllaPolicy, True),
-    "OLLA sized by the AMI": (AmiOlla, True),
-    "OLLA sized by hindsight": (HindsightOlla, True),
-}
-WHOLE, FIXED, SIZED, BY_AMI, BY_HINDSIGHT = SCHEDULERS
 OURS = "ours"
-CONSTANT = "constant rate"  # it ignores the report, and so beats OLLA where the report is useless
-PREDICTOR = " + predictor"  # after a scheduler's name: it gets the planner's predictor
-PREDICTING = (SIZED + PREDICTOR, BY_HINDSIGHT + PREDICTOR)
+#: The rows of `compare` that can be the strongest, without and with channel memory.
+STRONGEST = (SIZED_OLLA, NEED_SIZED_OLLA)
+PREDICTING = (PREDICTING_OLLA, NEED_SIZED_OLLA)
 
-#: By name: the environment, its arguments, and the schedulers to count beside our policy.
-LINKS: dict[str, tuple[str, dict[str, Any], tuple[str, ...]]] = {
-    "ideal, ACK/NACK": (ACK, {}, (CONSTANT, WHOLE, SIZED)),
-    "ideal, AMI": (AMI, {}, (BY_AMI,)),
-    "NR": (ACK, NR, (CONSTANT, WHOLE, FIXED, SIZED)),
-    "any share": (ACK, BITS | {"redundancy": "nr"}, (SIZED,)),
-    "AMI": (AMI, BITS, (SIZED, BY_AMI)),
-    "Jakes, NR": (ACK, NR | JAKES, (WHOLE, SIZED, FIXED + PREDICTOR, *PREDICTING)),
-    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (CONSTANT, WHOLE, SIZED, *PREDICTING)),
-    "Jakes, ideal, AMI": (AMI, JAKES, (BY_AMI + PREDICTOR,)),
+Link = tuple[str, dict[str, Any], tuple[str, ...]]
+#: By name: the environment, its arguments, and the baselines to count under the limit.
+LINKS: dict[str, Link] = {
+    "Jakes, NR": (ACK, JAKES_NR, (TUNED_OLLA, SIZED_OLLA, *PREDICTING)),
+    "NR": (ACK, NR, (CONSTANT, TUNED_OLLA, *STRONGEST)),
+    "AMI": (AMI, BITS, (NEED_SIZED_OLLA,)),
+    "ideal, ACK/NACK": (ACK, {}, (CONSTANT, *STRONGEST)),
+    "ideal, AMI": (AMI, {}, (NEED_SIZED_OLLA,)),
+    "Jakes, ideal, ACK/NACK": (ACK, JAKES, (CONSTANT, *PREDICTING)),
+    "Jakes, ideal, AMI": (AMI, JAKES, (NEED_SIZED_OLLA,)),
+    "Jakes, ideal, period 20": (ACK, JAKES | {"doppler": 0.01, "csi_period": 20}, PREDICTING),
 }
-#: More links with ACK/NACK alone, on which only the strongest policies run, under the limit.
-OTHER_LINKS: dict[str, dict[str, Any]] = {
-    "6 dB, correlation 0.98, 132 symbols": NR
-    | {"snr_db": 6, "csi_correlation": 0.98, "blocklength": 132},
-    "24 dB, correlation 0.7, table 2": NR | {"snr_db": 24, "csi_correlation": 0.7, "mcs_table": 2},
-    **{f"doppler={each}": JAKES | {"doppler": each} for each in DOPPLERS},
-    **{f"csi_delay={each}": JAKES | {"csi_delay": each} for each in DELAYS},
-    **{f"snr_db={each}": {"snr_db": each} for each in SNRS_DB},
-    **{f"csi_correlation={each}": {"csi_correlation": each} for each in CORRELATIONS},
-    "Jakes, any share": BITS | JAKES | {"redundancy": "nr"},
-    "9 dB, Doppler 0.008, delay 6, period 5, 16 processes, CQI table 1": NR
-    | {"snr_db": 9, "doppler": 0.008, "csi_delay": 6, "csi_period": 5}
-    | {"harq_processes": 16, "cqi_table": 1},
+#: On these links the strongest baselines also run with no limit.
+WITHOUT_LIMIT = {
+    "Jakes, NR": (NEED_SIZED_OLLA,),
+    "NR": STRONGEST,
+    "ideal, ACK/NACK": STRONGEST,
+    "ideal, AMI": (NEED_SIZED_OLLA,),
+    "Jakes, ideal, ACK/NACK": (NEED_SIZED_OLLA,),
+    "Jakes, ideal, AMI": (NEED_SIZED_OLLA,),
 }
+# The links of the two pictures.
+for doppler in DOPPLERS:
+    LINKS[f"doppler={doppler}"] = (ACK, JAKES | {"doppler": doppler}, (CONSTANT, *PREDICTING))
+for delay in DELAYS:
+    LINKS[f"csi_delay={delay}"] = (ACK, JAKES | {"csi_delay": delay}, (CONSTANT, *PREDICTING))
+for snr_db in SNRS_DB:
+    LINKS[f"snr_db={snr_db}"] = (ACK, {"snr_db": snr_db}, (CONSTANT, *STRONGEST))
+for rho in CORRELATIONS:
+    LINKS[f"csi_correlation={rho}"] = (ACK, {"csi_correlation": rho}, (CONSTANT, *STRONGEST))
 
 
-def cases() -> Iterator[dict[str, Any]]:
-    for link, (env_id, arguments, schedulers) in LINKS.items():
-        for max_outage in (None, LIMIT):
-            for scheduler in (*schedulers, OURS):
-                yield _case(link, env_id, arguments, scheduler, max_outage)
-    for link, arguments in OTHER_LINKS.items():
-        strongest = PREDICTING if "doppler" in arguments else (SIZED,)
-        for scheduler in (*strongest, CONSTANT, OURS):
-            yield _case(link, ACK, arguments, scheduler, LIMIT)
+def cases(link: str) -> Iterator[dict[str, Any]]:
+    env_id, arguments, baselines = LINKS[link]
+    by_limit: dict[float | None, tuple[str, ...]] = {LIMIT: baselines}
+    if link in WITHOUT_LIMIT:
+        by_limit[None] = WITHOUT_LIMIT[link]
+    for max_outage, names in by_limit.items():
+        for scheduler in (*names, OURS):
+            which = {"link": link, "scheduler": scheduler, "max_outage": max_outage}
+            yield which | {"env_id": env_id, "env_kwargs": arguments}
 
 
-def _case(
-    link: str, env_id: str, arguments: dict[str, Any], scheduler: str, max_outage: float | None
-) -> dict[str, Any]:
-    return {
-        "link": link,
-        "scheduler": scheduler,
-        "max_outage": max_outage,
-        "env_id": env_id,
-        "env_kwargs": arguments,
-    }
-
-
-def best_constant_rate(env: Any, max_outage: float | None, blocks: int) -> float:
-    """Return the one rate at which conventional HARQ earns most, within the limit on loss."""
-    earned = {}
-    for rate in env.unwrapped.link.rates:
-        policy = harq_gym.fixed_policy(env, "1p", rate=rate)
-        score = harq_gym.simulate(policy, env, blocks, SEED + 1, use_regret=False)
-        if max_outage is not None and score.outage > max_outage:
-            break  # higher rates lose still more
-        earned[rate] = score.throughput
-    return max(earned, key=earned.__getitem__)
+def policy_of(scheduler: str, task: Task) -> tuple[Any, str]:
+    """Return the policy and its settings. Ours is the solver's own, even where a rival beats it."""
+    if scheduler == OURS:
+        best = solve_task(task, rivals=(CONVENTIONAL,))
+        return best.policy, f"{best.kind}, loss_penalty={best.loss_penalty:.3g}"
+    # These come so near to our policies that the last tenths of a percent count.
+    thorough = scheduler in (*STRONGEST, *PREDICTING) and not task.link.code
+    policy = tuned_baseline(scheduler, task, USUAL_TIME_LIMIT, thorough).policy
+    return policy, repr(policy)
 
 
 def measured(case: dict[str, Any]) -> dict[str, Any]:
-    env = gym.make(case["env_id"], **case["env_kwargs"])
+    env = gym.make(case["env_id"], max_outage=case["max_outage"], **case["env_kwargs"])
+    policy, settings = policy_of(case["scheduler"], task_of(env))
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
-    if case["scheduler"] == OURS:
-        best = harq_gym.solve(env, max_outage=case["max_outage"])
-        policy, settings = best.policy, {"loss_penalty": best.loss_penalty}
-    elif case["scheduler"] == CONSTANT:
-        settings = {"rate": best_constant_rate(env, case["max_outage"], blocks // 16)}
-        policy = harq_gym.fixed_policy(env, "1p", rate=settings["rate"])
-    else:
-        kind, sized = SCHEDULERS[case["scheduler"].removesuffix(PREDICTOR)]
-        has_predictor = case["scheduler"].endswith(PREDICTOR)
-        # These come so near to our policies that the last tenths of a percent count.
-        thorough = issubclass(kind, AmiOlla)
-        policy = tuned(kind, stack_of(env), sized, case["max_outage"], has_predictor, thorough)
-        olla = policy.policy if has_predictor else policy
-        tuned_names = "target_bler", "step_db", "retransmission"
-        settings = {name: getattr(olla, name) for name in tuned_names}
     # Slow fading makes a plain count noisy. Its control variate is the capacity, and no model.
     fades_slowly = "doppler" in case["env_kwargs"]
     score = harq_gym.simulate(policy, env, blocks, SEED, use_regret=fades_slowly)
@@ -135,12 +115,13 @@ def measured(case: dict[str, Any]) -> dict[str, Any]:
 def main() -> None:
     lines = RESULTS.read_text("utf-8").splitlines() if RESULTS.exists() else []
     done = [json.loads(line) for line in lines]
-    for case in cases():
-        if not any(case.items() <= row.items() for row in done):
-            line = json.dumps(measured(case))
-            print(line, flush=True)
-            with RESULTS.open("a", encoding="utf-8", newline="\n") as file:
-                file.write(line + "\n")
+    for link in sys.argv[1:] or LINKS:
+        for case in cases(link):
+            if not any(case.items() <= row.items() for row in done):
+                line = json.dumps(measured(case))
+                print(line, flush=True)
+                with RESULTS.open("a", encoding="utf-8", newline="\n") as file:
+                    file.write(line + "\n")
 
 
 if __name__ == "__main__":

@@ -18,9 +18,10 @@ from harq_gym.mdp.bellman import Bellman
 from harq_gym.mdp.grid import Grid, default_grid
 from harq_gym.mdp.model import actions_on
 from harq_gym.policies.tabular import TabularPolicy
+from harq_gym.policies.tracker.fitting import with_tracker
 from harq_gym.pomdp.model import split_by_acks
 from harq_gym.solvers.on_cells import cell_model
-from harq_gym.solvers.planner.channel import plan_for, with_better_csi
+from harq_gym.solvers.planner.channel import plan_for
 from harq_gym.solvers.rate_choice import table_policy
 from harq_gym.solvers.rate_one_bit import belief_policy
 from harq_gym.solvers.snr_grid import nodes_between
@@ -54,11 +55,11 @@ def _on_amis(task: Task) -> TabularPolicy:
 
 
 def _with_rates(task: Task) -> Any:
-    """The same on the planner's model, and behind its predictor and outer loop."""
+    """The same on the planner's model, and behind its tracker."""
     plan = plan_for(task)
     plan = replace(plan, action=plan.model.greedy(plan.model.zero_values()))
     table = (table_policy if task.feedback.shows_state else belief_policy)(task, plan)
-    return with_better_csi(table, plan)
+    return with_tracker(table)
 
 
 class _OnBeliefs:

@@ -1,20 +1,24 @@
 """Does what `solve` and `evaluate` say agree with a plain count, all over the support matrix?
 
-    python benchmarks/random_links.py results.jsonl [--links 300] [--seed 0]
+    python benchmarks/random_links.py results.jsonl [--links 300] [--seed 0] [--planners]
 
 Links are drawn at random, and edge values are drawn often: a rate at the constellation's top, one
 rate, K=1, very low and very high SNRs, correlations of 0 and near 1, and the longest delays. Each
-link is solved, and its policies are counted in the environment with no help from the solver. Every
-disagreement is printed. A link takes about twenty seconds, and a stopped run resumes from its file.
+link is solved, and its policies are counted in the environment with no help from the solver. With
+rates, the best policy is also held against every baseline of its table. Every disagreement is
+printed. A link takes up to a minute, and a stopped run resumes from its file.
+
+`--planners` draws only links that are hard for the planner, and checks only their tables. They have
+logs that change or are short, CQIs that stand at their top, long periods, and limits on outage.
 """
 
 import argparse
 import json
+import reprlib
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +26,12 @@ import gymnasium as gym
 import numpy as np
 
 import harq_gym
+from harq_gym.interop import task_of
+from harq_gym.scoring.simulation import NoLongRunError
+from harq_gym.solvers.baselines import CONVENTIONAL, OLLA
+from harq_gym.solvers.candidates import OutOfReach
+from harq_gym.solvers.methods import lacks_solver
+from harq_gym.solvers.solving import solve_task
 
 Arguments = dict[str, Any]
 
@@ -30,8 +40,10 @@ BLOCKS = 400_000
 CODED_BLOCKS = 60_000
 #: A count may miss by twice its 95% interval, which chance does once in 10,000 tries.
 INTERVALS = 2
-#: An `error` above this part of the throughput makes a figure useless, and needs a warning.
+#: An `error` above this part of the throughput makes a figure useless.
 LARGE_ERROR = 0.02
+#: The planner must earn this part of the best baseline, and on a log this part of the default OLLA.
+OF_THE_BEST, OF_OLLA_ON_A_LOG = 0.99, 0.95
 
 
 def one_of(rng: np.random.Generator, *options: Any) -> Any:
@@ -139,6 +151,89 @@ def _real_bits(rng: np.random.Generator, has_rates: bool) -> Arguments:
     return link | {"modulation": "16qam", "rate": one_of(rng, 1, 2.5, 3.8)}
 
 
+def planner_link(seed: int, number: int) -> tuple[str, Arguments]:
+    """A link that only the planner can take. They are of four kinds in turn."""
+    rng = np.random.default_rng([seed, number, 1])
+    env_id = f"MultiPacketHARQRate{one_of(rng, '', 'OneBit', 'OneBit')}-v0"
+    link: Arguments = {
+        "joint": one_of(rng, "ts", "ts", "none"),
+        "csi_delay": one_of(rng, 1, 2, 4, 4, 8, 20),
+        "harq_processes": one_of(rng, 1, 1, 4, 8, 16),
+        "cqi_table": one_of(rng, None, 1, 2),
+        "max_outage": one_of(rng, None, None, None, 0.01, 0.05),
+    }
+    if link["joint"] == "none":
+        link["max_rounds"] = one_of(rng, 1, 2, 4)
+    kind = number % 4
+    if kind == 0:
+        log = _changing_log(rng).round(2).tolist()
+        period = one_of(rng, 1, 1, 1, 5)
+        return env_id, link | {"snr_trace": log, "fading": "none", "csi_period": period}
+    link["snr_db"] = round(rng.uniform(0, 26), 1)
+    link["doppler"] = float(f"{10 ** rng.uniform(-3.5, -1):.2g}")
+    if kind == 1:  # the CQI often stands at its top
+        link |= {"snr_db": round(rng.uniform(19, 34), 1), "cqi_table": one_of(rng, 1, 1, 2)}
+    elif kind == 2:
+        link["csi_period"] = one_of(rng, 4, 10, 20, 40, 80, 320)
+    else:
+        link |= one_of(
+            rng,
+            {"csi_bias_spread_db": 4},
+            {"csi_bias_db": one_of(rng, -6, 3)},
+            {"snr_spread_db": 6},
+            {"modulation": "64qam"},
+            {"decoding_spread": 0.1},
+            {"doppler": None, "correlation": 0.95, "csi_period": 2},
+        )
+    return env_id, link
+
+
+def _changing_log(rng: np.random.Generator) -> np.ndarray:
+    """Up to four stretches in dB, each with a level and a kind of fading of its own."""
+    rows = one_of(rng, 200, 200, 1000, 4000)
+    count = one_of(rng, 1, 2, 2, 4)
+    blocks = np.arange(rows // count)
+    stretches = []
+    for _ in range(count):
+        # A few paths that arrive from random sides, one of which may be in the line of sight.
+        shifts = 10 ** rng.uniform(-3, -0.7) * np.cos(rng.uniform(0, np.pi, 12))
+        phases = 2 * np.pi * (np.outer(blocks, shifts) + rng.random(12))
+        gain = np.exp(1j * phases).sum(axis=1) / np.sqrt(12) + one_of(rng, 0, 0, 2)
+        fading_db = 20 * np.log10(np.abs(gain))
+        walk_db = np.cumsum(rng.normal(0, rng.uniform(0.05, 0.4), len(blocks)))
+        noise_db = rng.normal(0, one_of(rng, 0, 0.3, 2), len(blocks))
+        stretches.append(rng.uniform(0, 26) + one_of(rng, fading_db, fading_db, walk_db) + noise_db)
+    return np.concatenate(stretches).clip(-30, 50)
+
+
+def table_check(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> Arguments:
+    """Count a link's table, and the solver's own policy even if a baseline has taken its place."""
+    env = gym.make(env_id, **arguments)
+    task = task_of(env)
+    task = task.on(task.link.for_scoring())
+    try:
+        own = solve_task(task, rivals=(CONVENTIONAL,)).policy
+    except OutOfReach as refusal:
+        return {"disagreements": [], "refused": str(refusal)}
+    steps = CODED_BLOCKS if task.link.code else blocks
+    *baselines, solvers, best = harq_gym.compare({"own": own}, env, steps=steps, seed=1).rows
+    limit = task.max_outage or 1
+    within = [row for row in baselines if row["outage"] <= limit]
+    found = []
+    if best["outage"] > limit and (best["outage_interval"] or [1])[0] > limit:
+        found.append(f"the best policy loses {best['outage']:.3g}")
+    noise = 0 if task.link._plays_log else INTERVALS * solvers["error"]
+    for row in within:
+        earns = f"{row['policy']} earns {row['reward']:.4f}"
+        if row["reward"] - noise > best["reward"] + best["error"] * bool(noise):
+            found.append(f"the 100% mark is {best['reward']:.4f} ({best['kind']}), but {earns}")
+        part = OF_OLLA_ON_A_LOG * (row["policy"] == OLLA) if task.link._plays_log else OF_THE_BEST
+        if solvers["reward"] + noise < row["reward"] - (1 - part) * abs(row["reward"]):
+            found.append(f"the solver's own policy earns {solvers['reward']:.4f}, but {earns}")
+    rows = {row["policy"]: [row["reward"], row["outage"]] for row in (*baselines, solvers, best)}
+    return {"disagreements": found, "kind": best["kind"], "rows": rows}
+
+
 def simple_policies(env: Any, rng: np.random.Generator) -> dict[str, Any]:
     """Conventional HARQ, and one fixed action, which was not chosen to suit the grids."""
     link = env.unwrapped.link
@@ -158,22 +253,18 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
 
     def count(policy: Any, env: Any = env) -> harq_gym.Score:
         steps = CODED_BLOCKS if link.code else blocks
-        with warnings.catch_warnings(record=True) as warned:
-            warnings.simplefilter("always")
-            counted = harq_gym.simulate(policy, env, steps, seed=1, use_regret=False)
-        # A count that says that it is still drifting, as on the way into a trap, proves nothing.
-        is_drifting = any("drifting" in str(each.message) for each in warned)
-        return replace(counted, error=np.inf) if is_drifting else counted
+        try:
+            return harq_gym.simulate(policy, env, steps, seed=1, use_regret=False)
+        except NoLongRunError:  # as on the way into a trap, where a count proves nothing
+            return harq_gym.Score(0, 0, 0, np.inf, None, None, task_of(env))
 
     def noise(counted: harq_gym.Score) -> float:
-        return INTERVALS * counted.error
+        return INTERVALS * counted.counting_error
 
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("always")
-        best = harq_gym.solve(env)
+    best = harq_gym.solve(env)
     said = f"solve says {best.reward:.5f} +/- {best.error:.1g} ({best.kind})"
     # A planner's figures on a channel are those of episodes, as it may have to learn in each.
-    is_of_episodes = best.kind.name == "planner" and best.policy._remembers_past_packets
+    is_of_episodes = best.kind.is_recounted and best.policy._remembers_past_packets
     counted = count(best.policy, gym.make(env_id, link=link, **view) if is_of_episodes else env)
     earned = f"its policy earns {counted.reward:.5f} +/- {counted.error:.1g}"
     excess = counted.reward - best.reward
@@ -181,12 +272,13 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
     is_its_policys = best.kind.name not in ("upper bound", "reference")
     if abs(excess) > allowed and (is_its_policys or (excess > 0 and best.kind.name != "reference")):
         yield f"{said}, but {earned}"
-    if best.error > LARGE_ERROR * max(abs(best.reward), 0.1 * link.max_rate) and not warned:
-        yield f"{said}, and does not warn"
+    is_vague = best.error > LARGE_ERROR * max(abs(best.reward), 0.1 * link.max_rate)
+    if is_vague and best.kind.name == "optimal":
+        yield f"{said}, which is too vague for an optimum"
     may_superpose = link.joint in ("sc", "both")  # and two constellations carry more than one
     capacity = (link.replace(modulation="gaussian") if may_superpose else link).ergodic_capacity
-    if best.throughput > capacity + best.error + 1e-4 and not warned:
-        yield f"{said}, above the capacity of {capacity:.5f}, and does not warn"
+    if best.throughput > capacity + best.error + 1e-4:
+        yield f"{said}, above the capacity of {capacity:.5f}"
 
     policies = {"the best policy": best.policy} | simple_policies(env, np.random.default_rng(0))
     for name, policy in policies.items():
@@ -205,22 +297,29 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
             yield f"evaluate says {how}, but {earned}"
 
 
-def checked(seed: int, number: int) -> dict[str, Any]:
-    env_id, arguments = random_link(seed, number)
+def checked(seed: int, number: int, only_planners: bool) -> dict[str, Any]:
+    env_id, arguments = (planner_link if only_planners else random_link)(seed, number)
+    link = {"seed": seed, "number": number, "env_id": env_id, "arguments": arguments}
     started = time.process_time()
+    found: Arguments = {"disagreements": []}
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = list(disagreements(env_id, arguments))
-    except Exception as error:  # a refusal too, since every link drawn is in the support matrix
-        found = [f"{type(error).__name__}: {error}"]
-    link = {"seed": seed, "number": number, "env_id": env_id, "arguments": arguments}
-    return link | {"disagreements": found, "seconds": round(time.process_time() - started, 1)}
+            if why := lacks_solver(task_of(gym.make(env_id, **arguments))):
+                return link | found | {"refused": why}
+            if "Rate" in env_id:
+                found = table_check(env_id, arguments)
+            if not only_planners:
+                found["disagreements"] += disagreements(env_id, arguments)
+    except Exception as error:  # a late refusal too
+        found["disagreements"].append(f"{type(error).__name__}: {error}")
+    return link | found | {"seconds": round(time.process_time() - started, 1)}
 
 
 def report(rows: Sequence[dict[str, Any]]) -> None:
     failed = [row for row in rows if row["disagreements"]]
     for row in failed:
-        print(row["number"], row["env_id"], row["arguments"])
+        arguments = (f"{name}={reprlib.repr(each)}" for name, each in row["arguments"].items())
+        print(row["number"], row["env_id"], *arguments)
         print(*(f"    {sentence}" for sentence in row["disagreements"]), sep="\n")
     print(f"{len(failed)} of {len(rows)} links disagree with a count")
     sys.exit(bool(failed))
@@ -231,6 +330,7 @@ def main() -> None:
     parser.add_argument("results", type=Path, help="a file of one line per link, made or resumed")
     parser.add_argument("--links", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--planners", action="store_true", help="draw links for the planner")
     args = parser.parse_args()
 
     args.results.touch()
@@ -238,7 +338,7 @@ def main() -> None:
     done = {row["number"]: row for row in rows if row["seed"] == args.seed}
     for number in range(args.links):
         if number not in done:
-            done[number] = checked(args.seed, number)
+            done[number] = checked(args.seed, number, args.planners)
             with args.results.open("a") as file:
                 file.write(json.dumps(done[number]) + "\n")
     report([done[number] for number in range(args.links)])

@@ -15,13 +15,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from myopic import myopic_policy
-from schedulers import AmiOlla, HindsightOlla
 from scipy.special import expit
 
 import harq_gym
-from harq_gym.interop import stack_of, task_of
+from harq_gym.interop import task_of
 from harq_gym.registry import NAMED_TASKS, NamedTask, id_of
-from harq_gym.scoring.tuned_olla import tuned
+from harq_gym.solvers.baselines import NEED_SIZED_OLLA, baseline_policy
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.store import FORMAT
 
@@ -76,21 +75,18 @@ def simple_policies(task: NamedTask, env: Any) -> dict[str, Any]:
     policies = {"constant action": best_constant_policy(env, limit), "myopic": myopic_policy(env)}
     if task.rate:
         return policies
-    policies["tuned OLLA"] = harq_gym.tuned_olla_policy(env, max_outage=limit)
+    policies["tuned OLLA"] = harq_gym.tuned_olla_policy(env)
     if task.joint == "none":
         return policies
-    policies["sized OLLA"] = harq_gym.tuned_olla_policy(env, sized=True, max_outage=limit)
-    has_memory = env.unwrapped.link.parts.channel.has_memory
-    if task.feedback == "multi-bit" or has_memory:
-        kind = AmiOlla if task.feedback == "multi-bit" else HindsightOlla
-        policies["need-sized OLLA"] = tuned(kind, stack_of(env), True, limit, has_memory)
+    policies["sized OLLA"] = harq_gym.tuned_olla_policy(env, sized=True)
+    policies["need-sized OLLA"] = baseline_policy(NEED_SIZED_OLLA, task_of(env))
     return policies
 
 
 def top_of_gap(task: NamedTask, env: Any) -> dict[str, float]:
     if task.csi_bias_spread_db:  # a transmitter that knows the bias takes it off
         env = task_of(env).with_link(csi_bias_spread_db=0.0)
-    best = harq_gym.solve(env, max_outage=task.max_outage)
+    best = harq_gym.solve(env)
     return {"best": best.throughput, "best_error": best.error, "upper_bound": best.upper_bound}
 
 
@@ -98,7 +94,8 @@ def references(name: str) -> dict[str, Any]:
     task = NAMED_TASKS[name]
     env = gym.make(id_of(name))
     found: dict[str, Any] = {"format": FORMAT, "task": name}
-    found["conventional"] = scored(harq_gym.conventional_policy(env), env).throughput
+    conventional = scored(harq_gym.conventional_policy(env), env)
+    found |= {"conventional": conventional.throughput, "conventional_error": conventional.error}
     found["unique_action"] = None
     found |= top_of_gap(task, env)
 
@@ -112,7 +109,8 @@ def references(name: str) -> dict[str, Any]:
         found["unique_action"] = policies["constant action"].throughput
     elif not task.rate:
         found["amc"] = scored(harq_gym.amc_policy(env), env).throughput
-        found["olla"] = scored(harq_gym.olla_policy(env), env).throughput
+        olla = scored(harq_gym.olla_policy(env), env)
+        found |= {"olla": olla.throughput, "olla_error": olla.error}
         found["tuned_olla"] = scores["tuned OLLA"].throughput
         found["conventional_is_best"] = task.joint == "none"
     found["simple_policies"] = {

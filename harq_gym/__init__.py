@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from harq_gym.scoring.score import Score, evaluate, simulate
     from harq_gym.scoring.snr_needed import snr_needed
     from harq_gym.scoring.sweeping import sweep
-    from harq_gym.scoring.tuned_olla import tuned_olla_policy
     from harq_gym.solvers.belief_mdp import belief_mdp_policy
     from harq_gym.solvers.conventional import amc_policy, conventional_policy
     from harq_gym.solvers.ideal_link import ideal_link_policy
     from harq_gym.solvers.snr_policies import adaptive_policy
     from harq_gym.solvers.solution import Solution
     from harq_gym.solvers.solving import optimal_policy, solve
+    from harq_gym.solvers.tuning.rules import tuned_olla_policy
     from harq_gym.solvers.unique_action import unique_action_policy
 
 __version__ = "0.4.0"
@@ -85,7 +85,7 @@ _HOMES = {
     "scoring.score": ("Score", "evaluate", "simulate"),
     "scoring.snr_needed": ("snr_needed",),
     "scoring.sweeping": ("sweep",),
-    "scoring.tuned_olla": ("tuned_olla_policy",),
+    "solvers.tuning.rules": ("tuned_olla_policy",),
     "solvers.belief_mdp": ("belief_mdp_policy",),
     "solvers.conventional": ("amc_policy", "conventional_policy"),
     "solvers.ideal_link": ("ideal_link_policy",),

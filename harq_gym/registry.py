@@ -23,7 +23,6 @@ class NamedTask(NamedTuple):
 
     Attributes:
         tests: On the hard tier, the one ability that the task tests. None on the easy tier.
-        max_outage: The largest share of its packets that a policy may lose and still score.
     """
 
     env_id: str
@@ -40,8 +39,8 @@ class NamedTask(NamedTuple):
     cqi_table: int | None = None
     csi_bias_spread_db: float = 0.0
     harq_processes: int | None = None
-    tests: str | None = None
     max_outage: float | None = None
+    tests: str | None = None
 
     @property
     def env_kwargs(self) -> dict[str, Any]:

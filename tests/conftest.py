@@ -26,17 +26,54 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+def forget_tuning():
+    from harq_gym.scoring import reference
+    from harq_gym.solvers import best_known, outage_limit
+    from harq_gym.solvers.tuning import search, trial
+
+    for remembered in (
+        reference.reference_for, reference._score_of, best_known._best_of_all,
+        outage_limit.proposals_within, search.best_settings, search._simulated_lanes,
+        trial.limit_for_tuning,
+    ):  # fmt: skip
+        remembered.cache_clear()
+
+
 @pytest.fixture
 def short_counts(monkeypatch):
-    """For tests of tables with rates that need no exact figure: OLLA is tuned only roughly."""
-    from harq_gym.scoring import evaluation, reference, tuned_olla
-    from harq_gym.solvers import outage_limit
+    """For tests of tables with rates that need no exact figure: baselines are tuned roughly."""
+    from harq_gym.scoring import evaluation
+    from harq_gym.solvers import candidates
+    from harq_gym.solvers.tuning import search, trial
 
-    monkeypatch.setattr(tuned_olla, "_BLOCKS_PER_STAGE", 1)
-    monkeypatch.setattr(tuned_olla, "_BOX_WIDTHS", (1.0, 0.5))
-    monkeypatch.setattr(outage_limit, "_COUNTED_BLOCKS", 200_000)
+    monkeypatch.setattr(search, "_BLOCKS_PER_STAGE", 1)
+    monkeypatch.setattr(search, "_BOX_WIDTHS", (1.0, 0.5))
+    monkeypatch.setattr(trial, "_LANES", 192)
+    monkeypatch.setattr(candidates, "_COUNTED_BLOCKS", 200_000)
     monkeypatch.setattr(evaluation, "_FALLBACK_STEPS", 100_000)
     yield
-    for remembered in (reference.reference_for, reference._score_of, tuned_olla._tuned):
-        remembered.cache_clear()
-    tuned_olla._simulated_lanes.cache_clear()
+    forget_tuning()
+
+
+@pytest.fixture
+def no_tuning(monkeypatch, no_rivals):
+    """For tests that need only the rows of a table: each rule takes the middle of its ranges."""
+    from harq_gym.solvers.tuning import rules, trial
+
+    def middle(search, max_outage):
+        lowest, highest, _ = search.rule.ranges(search.task)
+        return [(low * high) ** 0.5 for low, high in zip(lowest, highest, strict=True)]
+
+    monkeypatch.setattr(rules, "best_settings", middle)
+    monkeypatch.setattr(trial, "_LANES", 96)
+    monkeypatch.setattr(trial, "_CODED_LANES", 24)
+
+
+@pytest.fixture
+def no_rivals(monkeypatch):
+    """For tests of a solver's own policy: no baseline is tuned to take its place."""
+    from harq_gym.solvers import best_known
+
+    monkeypatch.setattr(best_known, "tried_baselines", lambda names, task: {})
+    yield
+    forget_tuning()

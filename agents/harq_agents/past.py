@@ -27,7 +27,7 @@ from harq_agents.interface import interface_of
 from harq_gym.envs import read_db, shown_db
 from harq_gym.interop import Remembering, task_of
 from harq_gym.link import Array
-from harq_gym.policies.predictor import Window
+from harq_gym.policies.tracker.predictor import terms_of_reports
 
 _WINDOW = 24  # reports that the forecast reads
 _SHOWN_REPORTS = 8  # of those, the newest that the network sees
@@ -56,7 +56,7 @@ class ReportForecast(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        size = _terms(np.ones((1, _WINDOW))).shape[1]
+        size = terms_of_reports(np.ones((1, _WINDOW))).shape[1]
         self.register_buffer("gram", torch.zeros(size, size, dtype=torch.float64))
         self.register_buffer("moments", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("weights", torch.zeros(size, dtype=torch.float64))
@@ -64,21 +64,17 @@ class ReportForecast(nn.Module):
     def forward(self, reports: Array) -> Array:
         if not self.weights.any():
             return reports[:, 0]
-        amplitude = _terms(reports) @ self.weights.numpy()
+        amplitude = terms_of_reports(reports) @ self.weights.numpy()
         return np.maximum(amplitude, 0.01) ** 2
 
     def learn(self, reports: Array, later_report: Array) -> None:
-        terms = torch.from_numpy(_terms(reports))
+        terms = torch.from_numpy(terms_of_reports(reports))
         self.gram += terms.T @ terms
         self.moments += terms.T @ torch.from_numpy(np.sqrt(later_report))
         samples = self.gram[0, 0]  # the first term is 1
         if samples >= _SAMPLES_PER_TERM * len(self.gram):
             ridge = torch.diag(_RIDGE * self.gram.diagonal())
             self.weights[:] = torch.linalg.solve(self.gram + ridge, self.moments)
-
-
-def _terms(reports: Array) -> Array:
-    return Window(reports, phase=np.zeros(len(reports), np.intp)).terms()
 
 
 class PastFeatures(BaseFeaturesExtractor):

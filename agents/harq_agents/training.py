@@ -24,7 +24,7 @@ from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
 from harq_gym import InputError
 from harq_gym._runtime import checks
 from harq_gym.envs import Task
-from harq_gym.registry import NAMED_TASKS, name_in, without_task_id
+from harq_gym.registry import without_task_id
 from harq_gym.traces import read_snr_series
 
 Progress = Callable[[int, int], object]
@@ -76,19 +76,19 @@ def train(
     folder = run_folder.as_folder("out", out)
     if not isinstance(env_kwargs, Mapping | None):
         raise InputError(f"env_kwargs must map arguments to values, got {env_kwargs!r}")
-    if max_outage is None and (task_name := name_in(env_id)):
-        max_outage = NAMED_TASKS[task_name].max_outage
     env_id, env_kwargs = without_task_id(env_id, env_kwargs or {})
     env_id = recipes.checked_env_id(env_id)
     if tensorboard and util.find_spec("tensorboard") is None:
         raise InputError("tensorboard is not installed; pip install tensorboard, or do without")
     given = {name: value for name, value in env_kwargs.items() if value is not None}
+    if max_outage is not None:
+        given["max_outage"] = max_outage
     recipe = recipes.recipe(agent, env_id, overrides)
     wanted = {
         name: given.get(name, recipe[name]) for name in recipes.ENV_ARGUMENTS if name in recipe
     }
     recipe = recipes.recipe(agent, env_id, recipe | wanted)
-    task = Task.from_arguments(env_id, **given | wanted)
+    task = Task.from_arguments(env_id, **given | wanted).limited_to(None)
     if agent == "model-based":
         rules_of(task)
     stored_kwargs, files = _stored_env(task, given | wanted)
@@ -108,8 +108,8 @@ def train(
         "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
     }
-    if max_outage is not None:
-        record["max_outage"] = _checked_limit(max_outage, agent, task)
+    if task.max_outage is not None:
+        record["max_outage"] = task.max_outage
     existed = os.path.exists(folder)  # noqa: PTH110  (Path.exists raises without access)
     run_folder.create(folder, record, files)
     try:
@@ -118,14 +118,6 @@ def train(
         # A run that failed with nothing saved would only block the corrected command.
         run_folder.discard_if_untrained(folder, keep_folder=existed)
         raise
-
-
-def _checked_limit(max_outage: Any, agent: str, task: Task) -> float:
-    if agent == "model-based":
-        raise InputError("max_outage is for agents that learn from rewards, and not model-based")
-    if task.link.loss_penalty:
-        raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
-    return checks.real("max_outage", max_outage, 0, 1)
 
 
 def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:

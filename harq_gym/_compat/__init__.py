@@ -24,6 +24,7 @@ _OLD_MODULES = {
     "exact.": "bellman grid interpolation long_run one_bit policy_iteration quadrature search "
     "states",
     "exact.one_bit.": "controller",
+    "policies.": "outer_loop predictor",
     "scoring.": "entrant regret yardstick",
 }
 _OLD_PATHS = {
@@ -61,6 +62,12 @@ def _from_format_1(empty: Any, record: Record) -> Record:
     return record
 
 
+def _from_format_2(empty: Any, record: Record) -> Record:
+    from harq_gym._compat.format_2 import to_format_3
+
+    return to_format_3(empty, record)
+
+
 def _with_one_process(lanes: Record) -> Record:
     arrays = dict(lanes["arrays"])
     arrays.pop("scratch", None)
@@ -73,3 +80,4 @@ def _with_one_process(lanes: Record) -> Record:
 sys.meta_path.append(_OldPaths())
 MIGRATIONS[0] = _from_attributes
 MIGRATIONS[1] = _from_format_1
+MIGRATIONS[2] = _from_format_2

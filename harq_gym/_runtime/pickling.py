@@ -5,7 +5,8 @@ from typing import Any
 
 from harq_gym._runtime.checks import InputError
 
-FORMAT, _VERSION = 2, "harq_gym_format"
+FORMAT = 3
+_VERSION = "harq_gym_format"
 
 Record = dict[str, Any]
 

@@ -6,7 +6,6 @@ is shown as (dB + 40) / 110.
 """
 
 import math
-from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -136,12 +135,14 @@ class RateFeedback(Feedback):
     def show_channel(self, last_snr: Array, obs: Array) -> None:
         obs[:, REPORT] = shown_db(10 * np.log10(np.maximum(last_snr, 1e-30)))
 
-    @abstractmethod
-    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
+    def new_packet_acked(self, obs: Array) -> Array:
         """Return whether the new packet of this process's last block decoded, if it had one.
 
-        `was_head` says whether that packet was the head, as it is when nothing was pending.
+        If it failed, it is now pending after one round. Only with K = 1 must the ACK itself tell.
         """
+        if self.link.max_rounds == 1:
+            return obs[:, OF_HEAD] > 0.5
+        return ~np.any(self.counters(obs) == 1, axis=1)
 
     def reports(self, obs: Array) -> Array:
         """Return the linear SNR that each observation's report stands for."""
@@ -167,10 +168,6 @@ class RateAmis(RateFeedback):
     def entries(self) -> dict[str, float]:
         top = (min(self.rates) + self.headroom) / min(self.rates)
         return COUNTERS | {"ami_head": top, "ami_next": top} | _RATES_AND_REPORT
-
-    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
-        """This feedback shows a NACK as the packet itself, which is pending after one round."""
-        return ~np.any(self.counters(obs) == 1, axis=1)
 
     def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
         super().observe(parameters, state, last_snr, obs)
@@ -200,9 +197,6 @@ class RateAcks(RateFeedback):
     @property
     def entries(self) -> dict[str, float]:
         return COUNTERS | ACKS | _RATES_AND_REPORT | past_entries(_PAST_NAMES, self.history)
-
-    def new_packet_acked(self, obs: Array, was_head: Array) -> Array:
-        return np.where(was_head, obs[:, OF_HEAD], obs[:, OF_NEXT]) > 0.5
 
     @property
     def memory_size(self) -> int:

@@ -37,6 +37,7 @@ class Task(Stored):
     history: int = 0
     feedback_bits: int | None = None
     show_snr: bool = False
+    max_outage: float | None = None  # it changes no step, only what counts as the best policy
     # The `snr_db` of the task that `steady_at` made this one from, by which the last SNR is shown.
     _nominal_snr_db: float | None = None
 
@@ -51,6 +52,8 @@ class Task(Stored):
             feedback_bits=None if bits is None else checks.integer("feedback_bits", bits, 1, 16),
             show_snr=checks.flag("show_snr", self.show_snr),
         )
+        if self.max_outage is not None:
+            vars(self).update(max_outage=checks.real("max_outage", self.max_outage, 0, 1))
         self.feedback  # noqa: B018  (refuses what does not go with this environment)
 
     def _record(self) -> Record:
@@ -89,6 +92,22 @@ class Task(Stored):
     def on(self, link: Link) -> "Task":
         """Return this task with another link."""
         return replace(self, link=link)
+
+    def limited_to(self, max_outage: float | None) -> "Task":
+        """Return this task with that limit on outage, or with its own if none is given."""
+        task = self if max_outage is None else replace(self, max_outage=max_outage)
+        if task.max_outage is not None and task.link.loss_penalty:
+            raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
+        return task
+
+    def without_limit(self) -> "Task":
+        return self if self.max_outage is None else replace(self, max_outage=None)
+
+    def without_sharing(self, **changes: Any) -> "Task":
+        """Return this task with no joint mode, so that the rate is the only choice."""
+        env_id: Any = self.link.code and self.env_id  # feedback decides which bits are sent again
+        link = self.link.replace(joint="none", ofdm_symbols=None, **changes)
+        return Task(link, env_id, show_snr=self.show_snr, max_outage=self.max_outage)
 
     def steady_at(self, snr_db: float) -> "Task":
         """This task while its mean SNR stays at `snr_db`. Observations mean what they do here."""

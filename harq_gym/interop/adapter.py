@@ -15,7 +15,7 @@ from harq_gym.interop.sb3_training import check_fed_as_in_training, home_of, nor
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.interop.wrappers import Map, copy_around, is_mapping, maps_of, normalises_observations
 
-#: A time limit costs the packets that it cuts off. From here on that is under about 0.25%.
+#: A time limit costs the packets that it cuts off. From here on a score gives them credit.
 LONG_EPISODE = 200
 _TURNS_IN_A_LONG_EPISODE = 60  # of each HARQ process, since a reset cuts off the packets of all
 _MOST_LANES = 1024  # a wider vector would take minutes to step from Python

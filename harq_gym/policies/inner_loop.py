@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from harq_gym._runtime import Array
+from harq_gym._runtime.compiling import compiled
 from harq_gym.link.modulation import input_with
 from harq_gym.link.parameters import Link
 from harq_gym.phy import Coded
@@ -50,8 +51,10 @@ class InnerLoop:
 
     def capacity(self, snr: Array, formats: Array) -> Array:
         """What a whole block carries at each lane's SNR, for each of that lane's row of formats."""
-        by_modulation = np.column_stack([each.carries(snr) for each in self._modulations])
-        return np.take_along_axis(by_modulation, self._modulation_of[formats], axis=1)
+        return np.take_along_axis(self._by_modulation(snr), self._modulation_of[formats], axis=1)
+
+    def _by_modulation(self, snr: Array) -> Array:
+        return np.column_stack([each.carries(snr) for each in self._modulations])
 
     def needs(self, formats: Array) -> Array:
         """The mutual information at which each of a lane's row of formats meets the target."""
@@ -69,14 +72,31 @@ class InnerLoop:
 
     def highest_rate(self, snr: Array, p: Array) -> Array:
         """The rate's index for a new packet that gets 1 - p of the block, or `NO_RATE_FITS`."""
-        indices = np.broadcast_to(self._ascending, (len(snr), len(self._ascending)))
-        formats = self.formats(indices, p[:, None])
-        share = self.data_share(1 - p[:, None])
-        fits = share * self.capacity(snr, formats) >= self.needs(formats)
-        fits &= (share > 0) & (share >= self._least_shares[formats])
-        highest = self._ascending[::-1][fits[:, ::-1].argmax(axis=1)]
-        return np.where(fits.any(axis=1), highest, NO_RATE_FITS)
+        # Beside a head with one share, the formats of the rates follow each other.
+        first_format = self.formats(np.zeros(len(p), np.int64), p)
+        return _highest_rates(
+            self._ascending, first_format, self.data_share(1 - p), self._by_modulation(snr),
+            self._modulation_of, self._needs, self._least_shares,
+        )  # fmt: skip
 
     @property
     def lowest_rate(self) -> int:
         return int(self._ascending[0])
+
+
+@compiled
+def _highest_rates(
+    ascending: Array, first_format: Array, share: Array, capacity: Array,
+    modulation_of: Array, needs: Array, least_shares: Array,
+) -> Array:  # fmt: skip
+    """`capacity` is by lane and modulation. `needs` has a row for each lane, or one for all."""
+    highest = np.full(len(share), NO_RATE_FITS)
+    for lane in range(len(share)):
+        row = min(lane, len(needs) - 1)
+        for index in ascending:
+            format_index = first_format[lane] + index
+            carried = share[lane] * capacity[lane, modulation_of[format_index]]
+            is_allowed = share[lane] > 0 and share[lane] >= least_shares[format_index]
+            if is_allowed and carried >= needs[row, format_index]:
+                highest[lane] = index
+    return highest

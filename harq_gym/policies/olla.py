@@ -13,83 +13,113 @@ round again and shows its ACK.
 By default a retransmission takes a whole block. In *sized* OLLA it takes a part, as 5G NR allows
 (TS 38.214, 5.1.3.2). With c the capacity at the report less the offset, a head of rate R gets
 
-    p = min(1, retransmission * R / c),
+    sized by "rate":   p = retransmission * R / c
+    sized by "need":   p = retransmission * (the mutual information that it still lacks) / c
+    sized by "share":  p = retransmission
 
-and the inner loop fills the rest with a new packet. If no rate fits there, the head gets it all.
+or the whole block if that is less. The inner loop fills the rest with a new packet. If no rate fits
+there, the head gets it all. With ACK/NACK alone, what a packet lacks is estimated: from the
+tracker's hindsight if there is one, and otherwise from the reports of the packet's own blocks.
+
+Behind the tracker OLLA also knows how far off each forecast may be. It then takes `back_off` times
+that standard deviation off the forecast's amplitude, before it applies its offset.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from harq_gym._runtime import Array, InputError, Record, checks
+from harq_gym.envs.rate_feedback import RateAmis
 from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import RateAction
-from harq_gym.link.modes import TIME_SHARING, mode_of_share
+from harq_gym.link.modes import TIME_SHARING, mode_of_share, sends_new_packet
 from harq_gym.policies.inner_loop import NO_RATE_FITS, InnerLoop
-from harq_gym.policies.predictor import with_predictor
-from harq_gym.policies.rate_policy import (
-    NEW_HEAD,
-    NO_NEW_PACKET,
-    Csi,
-    RatePolicy,
-    role_of_new_packet,
-    with_note,
-)
+from harq_gym.policies.rate_policy import Csi, RatePolicy, with_note
+from harq_gym.policies.tracker.fitting import with_tracker
 
 _LARGEST_OFFSET_DB = 20.0
-_ROLES = 3  # of `role_of_new_packet`
 _RETRANSMISSION_LIMITS = 0.001, 1000.0
+_LEAST_AFTER_BACK_OFF = 0.1  # of the forecast's amplitude
+SIZING_RULES = ("rate", "need", "share")
+# A failed packet is taken to lack at least this part of all that it needs. Of 0.01 to 0.25, this
+# earned most on the ideal link.
+_LEAST_MISSING = 0.05
+
+
+class _LastBlock(NamedTuple):
+    """What OLLA notes of a block, to estimate later how much its packets have gathered."""
+
+    k1: Array
+    I1: Array  # before the block
+    I2: Array
+    p: Array
+    report: Array
 
 
 class OllaPolicy(RatePolicy):
     """Each setting is a number or, for tuning, an array with an entry for each lane.
 
     The `state` of `predict` holds each lane's offset in dB, and a note for each HARQ process. That
-    note packs the format of its newest packet, and the role of its last block's new packet.
+    note packs the format of its newest packet, and whether its last block had a new one. If
+    OLLA must estimate what a packet lacks, the notes of a `_LastBlock` follow.
     """
 
     _depends_on = (*RatePolicy._depends_on, "ofdm_symbols", "harq_processes")
     _remembers_past_packets = True
 
     def __init__(
-        self, task: Task, target_bler: Any, step_db: Any, retransmission: Any = None
-    ) -> None:
+        self, task: Task, target_bler: Any, step_db: Any, retransmission: Any = None,
+        sized_by: str = "rate", back_off: Any = 0.0,
+    ) -> None:  # fmt: skip
         super().__init__(task)
         self.target_bler = target_bler
         self.step_db = step_db
         self.retransmission = retransmission
+        self.sized_by = sized_by
+        self.back_off = back_off
         self._inner_loop = InnerLoop(task.link, target_bler)
 
     def _rebuild(self, record: Record) -> None:
-        settings = (record["public"][name] for name in ("target_bler", "step_db", "retransmission"))
-        OllaPolicy.__init__(self, record["task"], *settings)
+        names = "target_bler", "step_db", "retransmission", "sized_by", "back_off"
+        OllaPolicy.__init__(self, record["task"], *(record["public"][name] for name in names))
 
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
-        offset, notes = state or (0.0, None)
+        offset, notes, *blocks = state or (0.0, None)
         notes = self._notes(notes, starts)
-        newest, last_role = np.divmod(notes[:, 0].astype(np.intp), _ROLES)
-        offset = self._moved(np.where(starts, 0.0, offset), last_role, obs)
+        newest, had_new = np.divmod(notes[:, 0].astype(np.intp), 2)
+        offset = self._moved(np.where(starts, 0.0, offset), had_new, obs)
 
         k1, k2 = self._feedback.counters(obs).T
         snr = csi.report / 10 ** (offset / 10)
+        if csi.spread is not None:
+            snr = snr * np.maximum(1 - self.back_off * csi.spread, _LEAST_AFTER_BACK_OFF) ** 2
+        head = self._format_of_head(obs, newest)
+        amis = np.zeros((2, len(obs)))
+        if self.sized_by == "need" and isinstance(self._feedback, RateAmis):
+            amis[0] = self._feedback.read(obs)[0].I1
+        elif self.sized_by == "need":
+            blocks = [self._notes(each, starts) for each in blocks or [None] * 5]
+            last = _LastBlock(*(each[:, 0] for each in blocks))
+            amis = self._estimated_amis(last, csi, k1, k2, np.column_stack([head, newest]))
         p = np.ones(len(obs))
         if self.retransmission is not None:
-            head = self._format_of_head(obs, newest)
-            p = self._as_sent(self._share_of_head(obs, snr, head))
+            p = self._as_sent(self._share_of_head(snr, head, gathered=amis[0]))
         action = self._filled(k1, k2, snr, p)
 
-        role = role_of_new_packet(k1, k2, action)
+        has_new = sends_new_packet(k1, k2, action.mode)
         new_format = self._inner_loop.formats(action.rate_index, action.p)
-        newest = np.where(role == NO_NEW_PACKET, newest, new_format)
-        return action, (offset, with_note(notes, newest * _ROLES + role))
+        newest = np.where(has_new, new_format, newest)
+        this_block = _LastBlock(k1, amis[0], amis[1], action.p, csi.report)
+        notes = with_note(notes, 2 * newest + has_new)
+        return action, (offset, notes, *map(with_note, blocks, this_block))
 
-    def _moved(self, offset: Array, role: Array, obs: Array) -> Array:
+    def _moved(self, offset: Array, had_new: Array, obs: Array) -> Array:
         """The outer loop: return the offset after the ACK or NACK of this process's last block."""
-        acked = self._feedback.new_packet_acked(obs, was_head=role == NEW_HEAD)
+        acked = self._feedback.new_packet_acked(obs)
         step_down = self.step_db * self.target_bler / (1 - self.target_bler)
-        offset = offset + (role != NO_NEW_PACKET) * np.where(acked, -step_down, self.step_db)
+        offset = offset + had_new * np.where(acked, -step_down, self.step_db)
         return offset.clip(-_LARGEST_OFFSET_DB, _LARGEST_OFFSET_DB)
 
     def _filled(self, k1: Array, k2: Array, snr: Array, p: Array) -> RateAction:
@@ -111,10 +141,30 @@ class OllaPolicy(RatePolicy):
         shown = self._feedback.rate_indices(obs)[:, 0]
         return np.where(rates[newest] == rates[shown], newest, shown)
 
-    def _share_of_head(self, obs: Array, snr: Array, head: Array) -> Array:
-        rate = np.take(self._feedback.rates, head)
+    def _estimated_amis(
+        self, last: _LastBlock, csi: Csi, k1: Array, k2: Array, formats: Array
+    ) -> Array:
+        """Return what the head and next have gathered. `formats` has a row of theirs a lane."""
+        snr = last.report.astype(float) if csi.hindsight is None else csi.hindsight
+        for_head, for_next = self._inner_loop.capacity(snr, formats).T
+        heads_share = self._inner_loop.data_share(last.p)
+        nexts_share = self._inner_loop.data_share(1 - last.p)
+        head_stayed = k1 == last.k1 + 1
+        I1 = np.where(head_stayed, last.I1, last.I2)
+        I1 = I1 + np.where(head_stayed, heads_share, nexts_share) * for_head
+        I2 = last.I2 + nexts_share * for_next
+        return np.array([I1 * (k1 > 0), I2 * (k2 > 0)])
+
+    def _share_of_head(self, snr: Array, head: Array, gathered: Array) -> Array:
         capacity = self._inner_loop.capacity(snr, head[:, None])[:, 0]
-        return np.minimum(self.retransmission * rate / capacity, 1.0)
+        if self.sized_by == "share":
+            to_carry = capacity
+        elif self.sized_by == "rate":
+            to_carry = np.take(self._feedback.rates, head)
+        else:
+            needed = self._inner_loop.needs(head[:, None])[:, 0]
+            to_carry = np.maximum(needed - gathered, _LEAST_MISSING * needed)
+        return np.minimum(self.retransmission * to_carry / capacity, 1.0)
 
     def _as_sent(self, p: Array) -> Array:
         """The nearest share that the encoding, and on real bits whole symbols, can give."""
@@ -130,6 +180,10 @@ class OllaPolicy(RatePolicy):
         settings = f"target_bler={self.target_bler:.3g}, step_db={self.step_db:.3g}"
         if self.retransmission is not None:
             settings += f", retransmission={self.retransmission:.3g}"
+        if self.sized_by != "rate":
+            settings += f", sized_by={self.sized_by!r}"
+        if self.back_off:
+            settings += f", back_off={self.back_off:.3g}"
         return f"OllaPolicy({settings})"
 
 
@@ -151,9 +205,11 @@ def olla_policy(
     step_db: float = 1.0,
     retransmission: float | None = None,
     *,
+    sized_by: str = "rate",
     predictor: bool = False,
+    back_off: float = 0.0,
 ) -> Any:
-    """Outer-loop link adaptation, as base stations run it. It has a memory: pass `state` back in.
+    """Outer-loop link adaptation, as base stations run it.
 
     Args:
         env: An environment with `rates`.
@@ -163,8 +219,11 @@ def olla_policy(
         retransmission: For sized OLLA: a retransmission gets the share of the block that should
             carry this fraction of its packet's bits, and a new packet gets the rest. By default a
             retransmission takes the whole block.
-        predictor: On a channel with memory, act on a linear prediction from past reports, as our
-            planner does. The result then wraps the OLLA, which is its attribute `policy`.
+        sized_by: What `retransmission` is a multiple of. "rate": the packet's bits. "need": the
+            mutual information that the packet still lacks. "share": the block.
+        predictor: On a channel with memory, act on our planner's forecast of the channel, from
+            past reports and ACKs. The result then wraps the OLLA, which is its attribute `policy`.
+        back_off: With the predictor, lower each forecast by so many of its standard deviations.
 
     Returns:
         A policy with Stable-Baselines3's `predict`, whose `state` starts with each lane's offset.
@@ -183,5 +242,18 @@ def olla_policy(
     if retransmission is not None:
         retransmission = checks.real("retransmission", retransmission, *_RETRANSMISSION_LIMITS)
         require_time_sharing(task, "retransmission")
-    olla = OllaPolicy(task, float(target_bler), step_db, retransmission)
-    return with_predictor(olla) if checks.flag("predictor", predictor) else olla
+    check_options(task, retransmission is not None, sized_by, predictor)
+    if checks.real("back_off", back_off, 0, 10) and not predictor:
+        raise InputError("back_off needs predictor=True, which tells how far off a forecast may be")
+    olla = OllaPolicy(task, float(target_bler), step_db, retransmission, sized_by, float(back_off))
+    return with_tracker(olla) if predictor else olla
+
+
+def check_options(task: Task, is_sized: bool, sized_by: Any, predictor: Any) -> None:
+    if checks.choice("sized_by", sized_by, SIZING_RULES) != "rate" and not is_sized:
+        raise InputError(f"sized_by={sized_by!r} is for sized OLLA, and this one is not sized")
+    if checks.flag("predictor", predictor) and not task.link.parts.channel.has_memory:
+        raise InputError(
+            "predictor needs a channel with memory: add correlation, doppler, or snr_trace with "
+            "fading='none'"
+        )

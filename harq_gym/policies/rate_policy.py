@@ -9,11 +9,7 @@ from harq_gym._runtime import Array
 from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.link.action import RateAction
-from harq_gym.link.modes import sends_new_packet
 from harq_gym.policies.base import Baseline
-
-#: What a block did with a new packet.
-NO_NEW_PACKET, NEW_HEAD, NEW_NEXT = range(3)
 
 
 class Csi(NamedTuple):
@@ -21,12 +17,15 @@ class Csi(NamedTuple):
 
     report: Array  # for the coming block
     hindsight: Array | None = None  # a later estimate for this HARQ process's last block, if any
+    # The standard deviation of each one's amplitude, over that amplitude, if it is known.
+    spread: Array | None = None
+    hindsight_spread: Array | None = None
 
 
 class RatePolicy(Baseline):
     """A policy that acts on `Csi`. By itself it takes that from the observation's report.
 
-    Another such policy can wrap it, and hand it better CSI: see `predictor` and `outer_loop`.
+    Another such policy can wrap it, and hand it better CSI: see `tracker`.
     """
 
     _depends_on = (*Baseline._depends_on, "rates")
@@ -60,9 +59,3 @@ class RatePolicy(Baseline):
 def with_note(notes: Array, newest: Array) -> Array:
     """Return `notes` without their oldest column, and with `newest` as the last."""
     return np.concatenate([notes[:, 1:], newest[:, None]], axis=1)
-
-
-def role_of_new_packet(k1: Array, k2: Array, action: RateAction) -> Array:
-    """Return `NO_NEW_PACKET`, `NEW_HEAD` or `NEW_NEXT` for each lane's coming block."""
-    role = np.where(k1 == 0, NEW_HEAD, NEW_NEXT)
-    return np.where(sends_new_packet(k1, k2, action.mode), role, NO_NEW_PACKET)

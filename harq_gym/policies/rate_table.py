@@ -13,16 +13,12 @@ from harq_gym.link.action import Action, RateAction
 from harq_gym.link.modes import is_joint
 from harq_gym.link.rates import nearest_index
 from harq_gym.mdp.adaptation.packet import LAST_NEED, node_steps
+from harq_gym.mdp.adaptation.sampled_csi import Cells
 from harq_gym.mdp.adaptation.states import RatePoints, RateStates
 from harq_gym.policies.rate_policy import Csi, RatePolicy, with_note
 
 # Neighbours that differ by more follow different plans, and must not be averaged.
 _JUMP, _RATE_JUMP = 0.25, 0.15  # in p, and as a part of the highest rate
-
-
-def report_column(nodes: Array, reports: Array) -> Array:
-    """Return each report's place among the `nodes`, as a fraction between two, by amplitude."""
-    return np.interp(np.sqrt(reports), np.sqrt(nodes), np.arange(len(nodes)))
 
 
 def _nearest(place: Array) -> Array:
@@ -32,7 +28,7 @@ def _nearest(place: Array) -> Array:
 class _RateTable(RatePolicy):
     """`action` is laid out as in `RateModel`, with a column for each of `reports`."""
 
-    def __init__(self, task: Task, states: RateStates, reports: Array, action: RateAction) -> None:
+    def __init__(self, task: Task, states: RateStates, reports: Cells, action: RateAction) -> None:
         super().__init__(task)
         # Policies of pickle format 1 heed neither the limit on code rates nor discrete shares.
         self._interpolates_freely = False
@@ -43,18 +39,19 @@ class _RateTable(RatePolicy):
 
     def _record(self) -> Record:
         grid = {"counters": self._states.counters, "per_rate": self._states.per_rate}
-        tables = {"states": grid, "reports": self._reports, "action": Action._asdict(self._action)}
+        tables = {"states": grid, "reports": self._reports._asdict()}
+        tables |= {"action": Action._asdict(self._action)}
         return super()._record() | tables | {"interpolates_freely": self._interpolates_freely}
 
     def _rebuild(self, record: Record) -> None:
         states = RateStates(record["task"].link, **record["states"])
         action = RateAction(**record["action"])
-        _RateTable.__init__(self, record["task"], states, record["reports"], action)
+        _RateTable.__init__(self, record["task"], states, Cells(**record["reports"]), action)
         self._interpolates_freely = record["interpolates_freely"]
 
     def _index(self, layer: Array, x1: Array, column: Array, x2: Array) -> Array:
         """Return the place in `action` of these states of head and next, and this report."""
-        columns = len(self._reports)
+        columns = self._reports.size
         first = self._states.offsets[layer] * columns
         return first + (x1 * columns + column) * self._states.shapes[layer, 1] + x2
 
@@ -64,23 +61,20 @@ class RateTablePolicy(_RateTable):
 
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
         if self._states.deciding == 1:
-            return self._by_report(csi.report), None
+            return self._action.take(self._reports.nearest(csi.report, csi.spread)), None
         assert isinstance(self._feedback, RateAmis)
         packets, _ = self._feedback.read(obs)
-        return self.at(RatePoints(packets, csi.report)), None
+        return self.at(RatePoints(packets, csi.report), csi.spread), None
 
-    def _by_report(self, reports: Array) -> RateAction:
-        return self._action.take(_nearest(report_column(self._reports, reports)))
-
-    def at(self, points: RatePoints) -> RateAction:
+    def at(self, points: RatePoints, spread: Array | None = None) -> RateAction:
         """Return the action at each of these real states."""
+        column = self._reports.place(points.report, spread)
         if self._states.deciding == 1:
-            return self._by_report(points.report)
+            return self._action.take(_nearest(column))
         k1, I1, R1, k2, I2, R2 = points.state
         layer = self._states.layer_of[k1.astype(np.intp), k2.astype(np.intp)]
         x1 = self._place(k1, I1, R1)
         x2 = self._place(k2, I2, R2)
-        column = report_column(self._reports, points.report)
         if self._task.actions == "discrete" and not self._interpolates_freely:
             # No share lies between the table's. That for a lower AMI is at least large enough.
             index = self._index(layer, x1.astype(np.intp), _nearest(column), x2.astype(np.intp))
@@ -168,40 +162,40 @@ class BeliefTablePolicy(_RateTable):
         shares: Those of the table.
         after_nack: For a new packet, and for one that is pending: its next state, by share,
             estimate of the block's SNR, and state.
-        estimates: Those estimates. By default they are the `reports`.
+        estimates: The cells of those estimates.
     """
 
     _depends_on = (*RatePolicy._depends_on, "harq_processes")
 
     def __init__(
-        self, task: Task, states: RateStates, reports: Array, action: RateAction,
-        shares: Array, after_nack: list[Array], estimates: Array | None = None,
+        self, task: Task, states: RateStates, reports: Cells, action: RateAction,
+        shares: Array, after_nack: list[Array], estimates: Cells,
     ) -> None:  # fmt: skip
         super().__init__(task, states, reports, action)
         self._shares = shares
         self._after_nack = after_nack
-        self._estimates = reports if estimates is None else estimates
+        self._estimates = estimates
 
     def _record(self) -> Record:
         tables = {"shares": self._shares, "after_nack": self._after_nack}
-        return super()._record() | tables | {"estimates": self._estimates}
+        return super()._record() | tables | {"estimates": self._estimates._asdict()}
 
     def _rebuild(self, record: Record) -> None:
         super()._rebuild(record)
         self._shares = record["shares"]
         self._after_nack = record["after_nack"]
-        self._estimates = record.get("estimates", self._reports)
+        self._estimates = Cells(**record["estimates"])
 
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[RateAction, Any]:
         K = self._states.rounds
         packet_states = max(self._states.shapes.max(), len(self._rates))
-        sizes = (K, K, packet_states, packet_states, len(self._shares), len(self._reports))
+        sizes = (K, K, packet_states, packet_states, len(self._shares), self._reports.size)
         notes = self._notes(state and state[0], starts)
         last = _Sent(*np.unravel_index(notes[:, 0], sizes))
 
         k1, k2 = self._feedback.counters(obs).T
-        x1, x2 = self._beliefs(obs, k1, k2, last, csi.hindsight)
-        column = _nearest(report_column(self._reports, csi.report))
+        x1, x2 = self._beliefs(obs, k1, k2, last, csi)
+        column = self._reports.nearest(csi.report, csi.spread)
         action = self._action.take(self._index(self._states.layer_of[k1, k2], x1, column, x2))
 
         x1 = np.where(k1 > 0, x1, action.rate_index)
@@ -213,12 +207,12 @@ class BeliefTablePolicy(_RateTable):
         return RateAction(action.mode, action.p, rate_index), (notes,)
 
     def _beliefs(
-        self, obs: Array, k1: Array, k2: Array, last: _Sent, hindsight: Array | None
+        self, obs: Array, k1: Array, k2: Array, last: _Sent, csi: Csi
     ) -> tuple[Array, Array]:
         """Return the states of the head and of next, which are 0 for a packet that is not there."""
         estimate = last.column
-        if hindsight is not None:
-            estimate = _nearest(report_column(self._estimates, hindsight))
+        if csi.hindsight is not None:
+            estimate = self._estimates.nearest(csi.hindsight, csi.hindsight_spread)
         old_head = self._after_failing(last.k1, last.x1, last.share, estimate)
         old_next = self._after_failing(last.k2, last.x2, -1 - last.share, estimate)
         head_stayed = k1 == last.k1 + 1

@@ -36,6 +36,7 @@ class BeliefChain(PacketChain):
     def __init__(self, channel: ChannelModel, amis: AmiChain, means: int, widths: int) -> None:
         super().__init__(amis.link, channel, amis.shares, means * widths)
         self.is_allowed = amis.is_allowed
+        self.estimates = amis.channel.reports
         self._amis = amis
         self._means = means
         self._widths = widths

@@ -1,38 +1,27 @@
 """`compare`: policies beside conventional HARQ, the optimum and capacity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
-from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, Stack, stack_of
-from harq_gym.link.channel import Recorded
-from harq_gym.link.rates import RATE_LIMITS
+from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.mdp.grid import Grid, checked_grid
-from harq_gym.mdp.policy_evaluation import CORRECTED, SIMULATED, SOLVED
-from harq_gym.scoring import horizon
+from harq_gym.mdp.policy_evaluation import SIMULATED
+from harq_gym.scoring import horizon, notes
 from harq_gym.scoring.best_rate import reference_at_best_rates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import Sampling, estimate
 from harq_gym.scoring.frontier import Point, frontiers
-from harq_gym.scoring.reference import (
-    CONVENTIONAL,
-    OPTIMAL,
-    PREDICTING_OLLA,
-    SIZED_OLLA,
-    Reference,
-    baseline_names,
-    reference_for,
-    with_any_share,
-)
+from harq_gym.scoring.notes import labelled
+from harq_gym.scoring.reference import OPTIMAL, Reference, reference_for, with_any_share
 from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Row, Shown, Table
 from harq_gym.scoring.wording import headline
-from harq_gym.solvers.methods import lacks_solver
+from harq_gym.solvers.baselines import CONSTANT, CONVENTIONAL, baseline_names
 from harq_gym.solvers.solution import Solution
-from harq_gym.solvers.solving import solve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +39,7 @@ _FIGURES = (
     "bler",
     "episode_length",
     "delay",
+    "outage_interval",
 )
 
 
@@ -63,6 +53,7 @@ def compare(
     steps: int | None = None,
     seed: int = 0,
     max_outage: float | None = None,
+    baselines: Iterable[str] | None = None,
 ) -> "Comparison":
     """Score policies as `evaluate` does, between conventional HARQ and the optimum of `env`.
 
@@ -80,8 +71,11 @@ def compare(
         steps: The blocks to count for each row that cannot be solved. By default a million, or
             200,000 on real bits and where a policy is stepped one lane at a time.
         seed: Of the channel on which those rows are counted.
-        max_outage: Hold the optimum and both tuned OLLAs to this share of packets lost. The table
-            names the rows that lose more. Gap closed stays what it is without a limit.
+        max_outage: The largest share of packets that may be lost: by default the limit of `env`, if
+            it has one. Both ends of gap closed and the tuned baselines keep it. A row that loses
+            more gets no gap closed.
+        baselines: With `rates`, the names of those to show beside conventional HARQ: by default
+            all. Each tuned one takes some seconds. A planner is held only against those shown.
 
     Returns:
         A table that prints, with a dictionary for each policy in `rows`, a spreadsheet from
@@ -96,21 +90,23 @@ def compare(
         half: -24%
         optimal: 100%
     """
-    stack = stack_for_scoring(env)
+    stack = stack_for_scoring(env, max_outage)
+    names = baseline_names(stack.task, baselines)
     adapters = adapters_of(policies, stack, deterministic)
     with Progress("comparing"):
         sampling = Sampling.checked(steps, seed)
-        return compared(adapters, stack, sampling, grid, best_rate, not best_rate, max_outage)
+        return compared(adapters, stack, sampling, grid, best_rate, not best_rate, names)
 
 
-def stack_for_scoring(env: Any) -> Stack:
+def stack_for_scoring(env: Any, max_outage: float | None) -> Stack:
     """Take `env` apart. Of a log keep the second half, since our rows are fitted to the first."""
     stack = stack_of(env)
-    return stack.on(stack.task.on(stack.task.link.for_scoring()))
+    task = stack.task.limited_to(max_outage)
+    return stack.on(task.on(task.link.for_scoring()))
 
 
 def added_rows(task: Task) -> list[str]:
-    """The names of those that every comparison on this task has."""
+    """The names of those that a comparison on this task has by default."""
     return [*baseline_names(task), OPTIMAL]
 
 
@@ -121,8 +117,7 @@ def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, P
         )
     adapters = {}
     for name, policy in policies.items():
-        # Programs were free to use the name of sized OLLA before it had a row.
-        if name in added_rows(stack.task) and name != SIZED_OLLA:
+        if name in (CONVENTIONAL, OPTIMAL):
             raise InputError(f"policies cannot hold the name {name!r}: that row is always added")
         with blaming(name):
             adapters[name] = adapter_for(policy, stack, deterministic)
@@ -136,17 +131,12 @@ def compared(
     grid: Grid | None = None,
     best_rate: bool = False,
     with_db_lost: bool = False,
-    max_outage: float | None = None,
+    baselines: tuple[str, ...] | None = None,
 ) -> "Comparison":
     score = partial(estimate, grid=checked_grid(grid), sampling=sampling)
     best_rate = checks.flag("best_rate", best_rate)
-    within_limit = None
-    if max_outage is not None:
-        max_outage = checks.real("max_outage", max_outage, 0, 1)
-        if best_rate:
-            raise InputError("max_outage cannot go with best_rate: leave out one of the two")
-        if not lacks_solver(stack.task):
-            within_limit = solve(with_any_share(stack.task), max_outage=max_outage)
+    if best_rate and stack.task.max_outage is not None:
+        raise InputError("max_outage cannot go with best_rate: leave out one of the two")
 
     scores = {}
     for name, adapter in adapters.items():
@@ -155,17 +145,11 @@ def compared(
     if best_rate:
         reference = reference_at_best_rates(with_any_share(stack.task))
     else:
-        reference = reference_for(stack.task, sampling._replace(always=False))
-    baselines = reference.baselines_in(stack, max_outage)
-    if horizon.episode_lengths([*scores.values(), *baselines.values()]):
+        reference = reference_for(stack.task, sampling._replace(always=False), baselines)
+    of_baselines = reference.baselines_in(stack)
+    if horizon.episode_lengths([*scores.values(), *of_baselines.values()]):
         scores = horizon.in_episodes(scores, adapters, score)
-    limit = None if max_outage is None else OutageLimit(max_outage, within_limit)
-    return Comparison(stack, reference, adapters, scores, with_db_lost, best_rate, baselines, limit)
-
-
-class OutageLimit(NamedTuple):
-    max_outage: float
-    best: Solution | None  # within it, or None if the link has no solver
+    return Comparison(stack, reference, adapters, scores, of_baselines, with_db_lost, best_rate)
 
 
 class _NotPickled(dict[str, PolicyAdapter]):
@@ -192,17 +176,12 @@ class Comparison(Shown):
 
     Attributes:
         rows: A plain dictionary for "conventional", for each policy, and for "optimal". The last
-            is left out on a link that `solve` cannot plan. Under link adaptation "amc", "olla",
-            "tuned olla" and, with time sharing, "sized olla" follow the first. On a channel with
-            memory so does "olla + predictor": the last of those, with the planner's predictor.
+            is left out on a link that `solve` cannot plan. Under link adaptation these follow the
+            first: "amc", "olla", "tuned olla", with time sharing "sized olla", on a channel with
+            memory "olla + predictor", with time sharing "need-sized olla", and "constant".
 
     A pickle keeps the figures and leaves the policies out, so it cannot draw them.
     """
-
-    # The pickles of earlier releases lack these.
-    _conditions: Sequence[str] = ()
-    _max_outage: float | None = None
-    _time_limit: int | None = USUAL_TIME_LIMIT
 
     def __init__(
         self,
@@ -210,45 +189,38 @@ class Comparison(Shown):
         reference: Reference,
         adapters: dict[str, PolicyAdapter],
         scores: Mapping[str, Estimate],
-        with_db_lost: bool = False,
-        best_rate: bool = False,
-        baselines: Mapping[str, Estimate] | None = None,
-        limit: OutageLimit | None = None,
+        baselines: Mapping[str, Estimate],
+        with_db_lost: bool,
+        best_rate: bool,
     ) -> None:
-        self._max_outage = limit.max_outage if limit else None
-        self._time_limit = stack.time_limit
-        self.task, self.reference, self.best_rate = stack.task, reference, best_rate
+        self.task = stack.task
+        self.reference = reference
+        self.best_rate = best_rate
         self.adapters: dict[str, PolicyAdapter] = _NotPickled(adapters)
-        baselines = baselines or reference.baselines_in(stack)
+        self._time_limit = stack.time_limit
+        self._lacks_best = reference.lacks_best
         self.rows: list[Row] = [
             self._row(name, score, reference.conventional_link.rate)
             for name, score in baselines.items()
         ]
         for name, score in scores.items():
             self.rows.append(self._row(name, score, stack.task.link.rate))
-            if name in added_rows(stack.task):  # as in `harq-gym evaluate conventional`
+            if name in (*baselines, OPTIMAL):  # as in `harq-gym evaluate conventional`
                 self.rows[-1]["label"] = f"{name}, as a policy"
+        for row in self.rows[1:]:
+            if not reference.keeps_limit(row["outage"]):
+                row["gap_closed"] = None
         if not reference.lacks_best:
-            best = limit.best if limit and limit.best else reference.best
+            best = reference.best
             self.rows.append(self._best_row(best, reference.earned_by(best, stack)))
         if with_db_lost and reference.tells_db_lost:
             for row in self.rows:
                 row["db_lost"] = reference.db_lost(row["reward"])
         lengths = horizon.episode_lengths([*baselines.values(), *scores.values()])
         self._conditions = [*horizon.notes_on_horizon(lengths), *horizon.notes_on_wrappers(stack)]
-        self._conditions += _notes_on_channel(stack.task)
+        self._conditions += notes.on_baselines(stack.task, list(baselines))
         if reference.task.actions != stack.task.actions:
             self._conditions += ['The best policy may use any share, unlike actions="discrete".']
-
-    @property
-    def entrants(self) -> dict[str, PolicyAdapter]:
-        """The earlier name of `adapters`."""
-        return self.adapters
-
-    @property
-    def yardstick(self) -> Reference:
-        """The earlier name of `reference`."""
-        return self.reference
 
     def plot(self, kind: str = "policy") -> "Figure":
         """Return a matplotlib figure, whose `savefig` writes PNG, PDF or SVG.
@@ -275,13 +247,13 @@ class Comparison(Shown):
         if self.best_rate:
             raise InputError("pictures show one link, so compare without best_rate to draw them")
         stack = Stack(self.reference.task, self._time_limit, self._time_limit)
-        on_no_curve = set(added_rows(self.task)) - {CONVENTIONAL}
+        on_no_curve = set(added_rows(self.task)) - {CONVENTIONAL, CONSTANT}
         points = {
             name: Point(row["outage"], row["throughput"])
             for name, row in labelled(self.rows)
             if row["policy"] not in on_no_curve or "label" in row
         }
-        curves = frontiers(stack, self.reference._sampling)
+        curves = frontiers(stack, self.reference._sampling, self.reference.baselines)
         return draw_frontiers(curves, points, headline(self.task))
 
     def figures(self, adapters: Mapping[str, PolicyAdapter], only: str | None = None) -> Any:
@@ -300,7 +272,8 @@ class Comparison(Shown):
     def _best_row(self, best: Solution, top: Solution | Estimate) -> Row:
         if isinstance(top, Estimate):
             row = self._row(OPTIMAL, top, 0)
-            row |= {"predicted": best.throughput} if best.kind.is_predicted else {}
+            if best.kind.is_predicted and best.method != SIMULATED:
+                row["predicted"] = best.throughput
         else:
             figures = best.throughput, best.outage, best.reward, best.error
             solved = Estimate(*figures, None, None, self.task, method=best.method, bler=best.bler)
@@ -336,85 +309,20 @@ class Comparison(Shown):
 
     def notes(self, rows: Sequence[Row]) -> Iterator[str]:
         """What a reader must know about these rows, which may be those of a whole sweep."""
-        simulated = [row for row in rows if not row["exact"]]
-        if len(rows) == len(self.rows):
-            for name, row in labelled(simulated):
-                low, high = row["interval"]
-                yield (
-                    f"{name} was simulated over {row['steps']:,} blocks: "
-                    f"the 95% interval of its throughput is {low:.5f} to {high:.5f}."
-                )
-        elif simulated:
-            names = ", ".join(dict(labelled(simulated)))
-            error = max(row["error"] for row in simulated)
-            yield f"Simulated, with 95% intervals of up to +/- {error:.1g}: {names}."
-        if corrected := [row for row in rows if row["method"] == CORRECTED]:
-            names = ", ".join(dict(labelled(corrected)))
-            error = max(row["error"] for row in corrected)
-            yield f"Solved and corrected by a sample, with errors up to {error:.0e}: {names}."
-        if counted := [row for row in rows if row["method"] == SIMULATED and row["exact"]]:
-            error = max(row["error"] for row in counted)
-            yield f"The best known policy was counted by the solver, to +/- {error:.1g}."
-        if errors := [row["error"] for row in rows if row["method"] == SOLVED]:
-            subject = "The other scores are" if simulated or corrected or counted else "Scores are"
-            yield (
-                f"{subject} exact (no sampling), "
-                f"with discretisation errors up to {max(errors):.0e}."
-            )
+        is_one_table = len(rows) == len(self.rows)
+        yield from notes.on_methods(rows, is_one_table)
         yield from self._conditions
         if "bler" in self.columns():
             yield ADAPTATION_COLUMNS
-        if self._max_outage is not None:
-            yield from _notes_on_limit(self._max_outage, rows)
-        if self.task.link.joint in ("sc", "both") and self.task.link.modulation != "gaussian":
-            yield "The capacity is that of one constellation. Two that are superposed can pass it."
-        if self.reference.lacks_best:
-            yield f"There is no best policy here, and no gap to close: {self.reference.lacks_best}."
+        yield from notes.on_limit(self.task, rows)
+        yield from notes.on_capacity(self.task)
+        if self._lacks_best:
+            yield f"There is no best policy here, and no gap to close: {self._lacks_best}."
             return
-        if (kind := self.reference.best.kind).note:
-            yield kind.note
-        if "predicted" in rows[-1] and len(rows) == len(self.rows):
-            yield f"Its model predicts a throughput of {rows[-1]['predicted']:.4f}."
-        if "gap_closed" in self.columns() and any(row["gap_closed"] is None for row in rows):
-            yield (
-                "Gap closed is undefined where conventional HARQ is within the solver's error of "
-                "the best."
-            )
+        yield from notes.on_best(self.reference.task, rows, is_one_table)
+        if "gap_closed" in self.columns():
+            yield from notes.on_gap_closed(self.task, rows)
         if self.best_rate:
-            yield "Conventional HARQ and the optimum each have their own best R."
-            if any(row["rate"] == RATE_LIMITS[1] for row in rows):
-                yield f"R stops at {RATE_LIMITS[1]:g}, the most that a link takes."
+            yield from notes.on_best_rates(rows)
         if "db_lost" in rows[0]:
-            seeing = " that sees the AMIs in full" * kind.is_bracket
-            earned = "reward" if self.task.link.loss_penalty else "throughput"
-            yield f"dB lost: how much less SNR the optimum{seeing} needs for that {earned}."
-            if any(row["db_lost"] is None for row in rows):
-                yield "It is undefined where the optimum hardly changes with the SNR, or jumps."
-
-
-def _notes_on_channel(task: Task) -> Iterator[str]:
-    if PREDICTING_OLLA in baseline_names(task):
-        olla = "sized" if SIZED_OLLA in baseline_names(task) else "tuned"
-        yield f"{PREDICTING_OLLA} is {olla} OLLA on a linear prediction from past reports."
-    can_tell_need = task.feedback.shows_state or task.link.parts.channel.has_memory
-    if SIZED_OLLA in baseline_names(task) and can_tell_need:
-        yield (
-            "An OLLA that sizes a retransmission for what its packet still lacks can earn more "
-            "than these do. The manual quotes gains over that one."
-        )
-    if isinstance(task.link.parts.channel, Recorded):
-        yield "Every row plays the second half of the log. Ours were fitted and tuned on the first."
-
-
-def _notes_on_limit(max_outage: float, rows: Sequence[Row]) -> Iterator[str]:
-    yield (
-        f"The best policy and any tuned OLLA were held to an outage of {max_outage:g}. Gap closed "
-        "runs to the best policy without that limit."
-    )
-    if beyond := [row for row in rows if row["outage"] > max_outage]:
-        yield f"Over the limit: {', '.join(dict(labelled(beyond)))}."
-
-
-def labelled(rows: Sequence[Row]) -> list[tuple[str, Row]]:
-    """Each row under the name that people see: "optimal" goes by what it really is."""
-    return [(row.get("kind") or row.get("label") or row["policy"], row) for row in rows]
+            yield from notes.on_db_lost(self.reference.task, rows)

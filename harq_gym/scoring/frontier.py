@@ -3,7 +3,7 @@
 A solver's frontier is traced by a rising loss penalty, and OLLA's by a falling limit on outage.
 """
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,12 +13,12 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.scoring.evaluation import Sampling, estimate
-from harq_gym.scoring.reference import (
+from harq_gym.scoring.reference import Reference
+from harq_gym.solvers.baselines import (
+    NEED_SIZED_OLLA,
     PREDICTING_OLLA,
     SIZED_OLLA,
     TUNED_OLLA,
-    Reference,
-    baseline_names,
     baseline_policy,
 )
 from harq_gym.solvers.methods import lacks_solver, method_for
@@ -30,6 +30,7 @@ _OLLAS = {
     TUNED_OLLA: "whole-block OLLA",
     SIZED_OLLA: "sized OLLA",
     PREDICTING_OLLA: "OLLA with the predictor",
+    NEED_SIZED_OLLA: "need-sized OLLA",
 }
 
 
@@ -38,9 +39,9 @@ class Point(NamedTuple):
     throughput: float
 
 
-def frontiers(stack: Stack, sampling: Sampling) -> dict[str, list[Point]]:
-    """By name, those of the solvers under both feedbacks and those of the tuned OLLAs."""
-    task = stack.task.with_link(loss_penalty=0.0)
+def frontiers(stack: Stack, sampling: Sampling, rows: Sequence[str]) -> dict[str, list[Point]]:
+    """By name, those of the solvers under both feedbacks and those of the tuned OLLAs in `rows`."""
+    task = stack.task.without_limit().with_link(loss_penalty=0.0)
     curves = {}
     with Progress("tracing the frontiers"):
         for env_id in ids_for(task.link):
@@ -49,7 +50,7 @@ def frontiers(stack: Stack, sampling: Sampling) -> dict[str, list[Point]]:
                 name = f"{method_for(own).kind}, {own.feedback.label}"
                 curves[name] = [_solved(own, penalty, sampling) for penalty in _PENALTIES]
         bare = stack.bare().on(task)
-        for row in reversed(baseline_names(task)):
+        for row in reversed(rows):
             if row in _OLLAS:
                 curves[_OLLAS[row]] = [_olla(bare, row, limit, sampling) for limit in _LIMITS]
     return {name: sorted(set(points)) for name, points in curves.items()}
@@ -67,8 +68,6 @@ def _solved(task: Task, penalty: float, sampling: Sampling) -> Point:
 
 
 def _olla(stack: Stack, row: str, limit: float | None, sampling: Sampling) -> Point:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "OLLA cannot keep")  # the point shows what it loses
-        policy = baseline_policy(row, stack, limit)
+    policy = baseline_policy(row, stack.task.limited_to(limit), stack.time_limit)
     found = estimate(PolicyAdapter(policy, stack), None, sampling)
     return Point(found.outage, found.throughput)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,25 +13,23 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.link.parameters import SNR_DB_LIMITS, Link
-from harq_gym.policies.olla import can_be_sized, olla_policy
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import USUAL_SAMPLING, Sampling, estimate
-from harq_gym.scoring.tuned_olla import tuned_olla_policy
-from harq_gym.solvers.conventional import amc_policy, conventional_policy, without_sharing
+from harq_gym.solvers.baselines import (
+    AMC,
+    CONVENTIONAL,
+    OLLA,
+    SHARING_BASELINES,
+    baseline_names,
+    baseline_policy,
+)
+from harq_gym.solvers.candidates import OutOfReach, kind_of_baseline
 from harq_gym.solvers.full_state import suits_cells
-from harq_gym.solvers.methods import full_state_of, has_values, lacks_solver
-from harq_gym.solvers.solution import Solution
-from harq_gym.solvers.solving import solve
-from harq_gym.solvers.table import CHANNEL_PLANNER
+from harq_gym.solvers.methods import full_state_of, has_values, lacks_solver, method_for
+from harq_gym.solvers.solution import APPROXIMATE_OPTIMUM, OPTIMUM, Solution
+from harq_gym.solvers.solving import solve_task
 
-CONVENTIONAL, OPTIMAL = "conventional", "optimal"
-TUNED_OLLA, SIZED_OLLA = "tuned olla", "sized olla"
-PREDICTING_OLLA = "olla + predictor"  # tuned, and sized where blocks can be shared
-_UNTUNED: dict[str, Callable[[Any], Any]] = {
-    CONVENTIONAL: conventional_policy,
-    "amc": amc_policy,
-    "olla": olla_policy,
-}
+OPTIMAL = "optimal"
 
 _DB_TOLERANCE = 0.01
 _VAGUEST_DB = 0.1
@@ -39,84 +37,97 @@ _MOST_CORRECTIONS = 4
 _LEAST_GAP = 2e-5  # of R: covers a best known policy that is conventional HARQ, on another grid
 
 
-def baseline_names(task: Task) -> list[str]:
-    """The rows that stand before the user's policies in every table on this task."""
-    if not task.link.rates:
-        return [CONVENTIONAL]
-    names = [*_UNTUNED, TUNED_OLLA]
-    if can_be_sized(task):
-        names.append(SIZED_OLLA)
-    if task.link.parts.channel.has_memory:
-        names.append(PREDICTING_OLLA)
-    return names
-
-
-def baseline_policy(name: str, stack: Stack, max_outage: float | None = None) -> Any:
-    """The policy of such a row. Only the tuned ones heed `max_outage`."""
-    if name in _UNTUNED:
-        return _UNTUNED[name](stack)
-    sized = name != TUNED_OLLA and can_be_sized(stack.task)
-    predictor = name == PREDICTING_OLLA
-    return tuned_olla_policy(stack, sized=sized, max_outage=max_outage, predictor=predictor)
-
-
 class Reference(Stored):
     """The two ends of `gap_closed`. They are the link's own, whatever `env` puts around it.
+
+    If the task has a `max_outage`, both ends keep it.
 
     Args:
         conventional_link: For conventional HARQ at a rate of its own.
         sampling: For an end that must be counted.
+        baselines: The names of those to count, and to hold the solver's policy against.
     """
 
     def __init__(
-        self, task: Task, conventional_link: Link | None = None, sampling: Sampling = USUAL_SAMPLING
-    ) -> None:
+        self, task: Task, conventional_link: Link | None = None,
+        sampling: Sampling = USUAL_SAMPLING, baselines: tuple[str, ...] | None = None,
+    ) -> None:  # fmt: skip
         self.task = with_any_share(task)
         self.conventional_link = conventional_link or task.link
+        self.baselines = baselines or baseline_names(task)
         self._sampling = Sampling(*sampling)
         self._counts: dict[tuple[Solution, int | None], Estimate] = {}
-        #: Why there is no `best` to measure against, or None if there is one.
-        self.lacks_best = lacks_solver(self.task)
 
     def _record(self) -> Record:
         ends = {"task": self.task, "conventional_link": self.conventional_link}
-        return ends | {"sampling": tuple(self._sampling)}
+        return ends | {"sampling": tuple(self._sampling), "baselines": self.baselines}
 
     def _restore(self, record: Record) -> None:
         Reference.__init__(self, **record)
 
     @cached_property
+    def lacks_best(self) -> str | None:
+        """Why there is no `best` to measure against, or None if there is one."""
+        if self.task.max_outage is None or lacks_solver(self.task):
+            return lacks_solver(self.task)
+        if self.task.link.loss_penalty:
+            return "the link has both a loss_penalty and a max_outage"
+        try:
+            self.best  # noqa: B018
+        except OutOfReach as error:
+            return str(error)
+        return None
+
+    @cached_property
     def best(self) -> Solution:
-        return solve(self.task)
+        """The answer of `solve`, unless that is not the optimum and a baseline's count beats it.
+
+        `solve` chooses on the tuning seeds. But the best policy on the first half of a log need not
+        be the best on the second, and a baseline may keep a limit with less than our margin.
+        """
+        best = solve_task(self.task, rivals=self.baselines)
+        if not method_for(self.task).proposer or best.kind in (OPTIMUM, APPROXIMATE_OPTIMUM):
+            return best
+        stack = Stack(self.task)
+        scores = self.baselines_in(stack)
+        within = [name for name in scores if self.keeps_limit(scores[name].outage)]
+        leader = max(within, key=lambda name: scores[name].reward, default=None)
+        if leader is None or not self._beats(scores[leader], self.earned_by(best, stack)):
+            return best
+        policy = baseline_policy(leader, self.task, stack.time_limit)
+        return replace(best, policy=policy, kind=kind_of_baseline(leader))
+
+    def _beats(self, baseline: Estimate, best: Solution | Estimate) -> bool:
+        if self.task.link._plays_log:  # both played the very same rows
+            return baseline.reward > best.reward or not self.keeps_limit(best.outage)
+        return baseline.reward - baseline.error > best.reward
+
+    def keeps_limit(self, outage: float) -> bool:
+        return self.task.max_outage is None or outage <= self.task.max_outage
 
     @cached_property
     def conventional(self) -> Estimate:
         return self._score_of(CONVENTIONAL, Stack(self.task))
 
-    @cached_property
-    def others(self) -> dict[str, Estimate]:
-        """The baselines of link adaptation, by name."""
-        return dict(list(self.baselines_in(Stack(self.task)).items())[1:])
-
-    def baselines_in(self, stack: Stack, max_outage: float | None = None) -> dict[str, Estimate]:
+    def baselines_in(self, stack: Stack) -> dict[str, Estimate]:
         """What each baseline earns in the episodes of `stack`, and through its wrappers."""
-        return {name: self._score_of(name, stack, max_outage) for name in baseline_names(self.task)}
+        return {name: self._score_of(name, stack) for name in self.baselines}
 
-    def _score_of(self, name: str, stack: Stack, max_outage: float | None = None) -> Estimate:
+    def _score_of(self, name: str, stack: Stack) -> Estimate:
         stack = stack.on(replace(stack.task, link=self.conventional_link)).for_baselines()
         if not stack.is_bare:
-            policy = baseline_policy(name, stack, max_outage)
+            policy = baseline_policy(name, stack.task, stack.time_limit)
             return estimate(PolicyAdapter(policy, stack), None, self._sampling)
-        task = self.task if name in (SIZED_OLLA, PREDICTING_OLLA) else self._simplest_task()
-        if name in _UNTUNED:
-            max_outage = None  # so that one score serves every limit
-        return _score_of(name, task, stack.time_limit, max_outage, self._sampling)
+        task = self.task if name in SHARING_BASELINES else self._simplest_task()
+        if name in (AMC, OLLA):
+            task = task.without_limit()  # so that one score serves every limit
+        return _score_of(name, task, stack.time_limit, self._sampling)
 
     def _simplest_task(self) -> Task:
         """One on which a policy that never shares a block earns the same as on this."""
         if self.task.link.code:  # what the transmitter knows decides which bits it sends again
             return self.task
-        return without_sharing(self.task) if self.task.link.rates else Task(self.conventional_link)
+        return self.task.without_sharing() if self.task.link.rates else Task(self.conventional_link)
 
     @cached_property
     def top(self) -> Solution | Estimate:
@@ -130,9 +141,7 @@ class Reference(Stored):
         which must meet the same channel as the policies that it is compared with.
         """
         adapter = PolicyAdapter(best.policy, stack.bare().on(self.task))
-        if not (
-            adapter.has_short_episodes or best.kind.is_predicted or best.kind == CHANNEL_PLANNER
-        ):
+        if not (adapter.has_short_episodes or best.kind.is_predicted or best.kind.is_recounted):
             return best
         key = best, stack.time_limit
         if key not in self._counts:
@@ -140,19 +149,31 @@ class Reference(Stored):
         return self._counts[key]
 
     def gap_closed(self, reward: float) -> float | None:
+        """Return it for a policy that keeps the limit, or None if there is no gap to close."""
         # Where no block can be shared, conventional HARQ is itself the best policy.
-        if self.lacks_best or not self.task.link.can_share:
+        if self.lacks_best or not self.task.link.can_share or not self.has_lower_end:
             return None
-        conventional, top = self.conventional, self.top
-        gap = top.reward - conventional.reward
-        noise = top.error + (0 if conventional.exact else conventional.error)
+        conventional = self.conventional
+        gap = self.top.reward - conventional.reward
+        # Both ends play the same rows of a log, so only the noise of counting lies between them.
+        noise = getattr(self.top, "counting_error", self.top.error)
+        noise += 0 if conventional.exact else conventional.counting_error
         if gap <= max(noise, _LEAST_GAP * self.task.link.max_rate):
             return None
         return (reward - conventional.reward) / gap
 
     @property
+    def has_lower_end(self) -> bool:
+        """Whether conventional HARQ keeps the limit, as far as its count can tell."""
+        interval = self.conventional.outage_interval
+        if interval is None or self.task.link._plays_log:  # a log's rows are what they are
+            return self.keeps_limit(self.conventional.outage)
+        return self.keeps_limit(interval[0])
+
+    @property
     def tells_db_lost(self) -> bool:
-        return has_values(self.task) and not self.task.link.parts.mean.moves
+        is_steady = not self.task.link.parts.mean.moves
+        return has_values(self.task) and is_steady and self.task.max_outage is None
 
     def db_lost(self, reward: float) -> float | None:
         """How much less SNR the optimum needs to earn `reward`, when it sees the AMIs in full.
@@ -209,14 +230,13 @@ def with_any_share(task: Task) -> Task:
 
 
 @lru_cache(maxsize=64)
-def _score_of(
-    name: str, task: Task, time_limit: int | None, max_outage: float | None, sampling: Sampling
-) -> Estimate:
-    stack = Stack(task, time_limit, time_limit)
-    policy = baseline_policy(name, stack, max_outage)
-    return estimate(PolicyAdapter(policy, stack), None, sampling)
+def _score_of(name: str, task: Task, time_limit: int | None, sampling: Sampling) -> Estimate:
+    policy = baseline_policy(name, task, time_limit)
+    return estimate(PolicyAdapter(policy, Stack(task, time_limit, time_limit)), None, sampling)
 
 
 @lru_cache(maxsize=16)
-def reference_for(task: Task, sampling: Sampling = USUAL_SAMPLING) -> Reference:
-    return Reference(task, None, sampling)
+def reference_for(
+    task: Task, sampling: Sampling = USUAL_SAMPLING, baselines: tuple[str, ...] | None = None
+) -> Reference:
+    return Reference(task, None, sampling, baselines)

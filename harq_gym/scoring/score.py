@@ -52,13 +52,15 @@ class Score(Estimate):
         """(reward - conventional) / (optimum - conventional). The first use solves the link.
 
         Both ends are those of the link itself: in the long run, without wrappers, and with any
-        share allowed, whatever the encoding of the actions.
+        share allowed, whatever the encoding of the actions. If the environment has a `max_outage`,
+        both keep it, and a policy that loses more gets None.
 
         None where that gap is within the solver's error, or `solve` cannot plan a coded link. Where
         the optimum is not known, the `kind` of `solve`'s answer says what stands in for it, and the
         figure may pass 1.
         """
-        return reference_for(self._task).gap_closed(self.reward)
+        reference = reference_for(self._task)
+        return reference.gap_closed(self.reward) if reference.keeps_limit(self.outage) else None
 
     def __str__(self) -> str:
         """It has `gap_closed` if that was asked for before, or takes only a second to find."""
@@ -70,7 +72,9 @@ class Score(Estimate):
         delay = "" if self.delay is None else f"delay {self.delay:.2f} blocks, "
         outage = probability_within(self.outage, self.outage_interval)
         gap = "not yet known (.gap_closed solves the link)"
-        if "gap_closed" in vars(self) or _has_quick_reference(self._task):
+        if not reference_for(self._task).keeps_limit(self.outage):
+            gap = f"undefined, as the outage is over the limit of {self._task.max_outage:g}"
+        elif "gap_closed" in vars(self) or _has_quick_reference(self._task):
             gap = self._gap_in_words()
         return (
             f"throughput {self.throughput:.4f} +/- {self.error:.1g} ({how}), "
@@ -99,6 +103,8 @@ class Score(Estimate):
 def _has_quick_reference(task: Task) -> bool:
     """Whether there is nothing to solve, or only the paper's link with the AMIs in full view."""
     link = task.link
+    if task.max_outage is not None:
+        return False
     if lacks_solver(task) or not link.can_share:
         return True
     is_steady = not (link.parts.mean.moves or link.parts.channel.has_memory)

@@ -12,12 +12,13 @@ from harq_gym.scoring.comparison import (
     Comparison,
     adapters_of,
     compared,
-    labelled,
     stack_for_scoring,
 )
 from harq_gym.scoring.evaluation import Sampling
+from harq_gym.scoring.notes import labelled
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
+from harq_gym.solvers.baselines import baseline_names
 from harq_gym.solvers.ideal_link import IdealLinkPolicy
 
 if TYPE_CHECKING:
@@ -37,6 +38,7 @@ def sweep(
     steps: int | None = None,
     seed: int = 0,
     max_outage: float | None = None,
+    baselines: Iterable[str] | None = None,
 ) -> "Sweep":
     """`compare` at each of several mean SNRs.
 
@@ -54,6 +56,7 @@ def sweep(
         steps: As for `compare`.
         seed: As for `compare`.
         max_outage: As for `compare`.
+        baselines: As for `compare`.
 
     Returns:
         A table like that of `compare`, whose `rows` also hold `snr_db` and `ergodic_capacity`.
@@ -63,7 +66,8 @@ def sweep(
         >>> [round(row["throughput"], 2) for row in curves.rows if row["policy"] == "optimal"]
         [1.97, 3.41]
     """
-    stack = stack_for_scoring(env)
+    stack = stack_for_scoring(env, max_outage)
+    names = baseline_names(stack.task, baselines)
     if isinstance(snr_db, Real):
         snr_db = [snr_db]  # type: ignore[list-item]
     try:
@@ -78,9 +82,7 @@ def sweep(
     with Progress("sweeping", len(points)) as progress:
         for at in progress.each(points):
             adapters = _adapters_at(policies, at, deterministic)
-            comparisons.append(
-                compared(adapters, at, sampling, grid, best_rate, max_outage=max_outage)
-            )
+            comparisons.append(compared(adapters, at, sampling, grid, best_rate, baselines=names))
     return Sweep(comparisons)
 
 

@@ -60,7 +60,8 @@ def estimate_from(tallies: Tallies, task: Task) -> Estimate:
     plain = tallies.mean_per_block(tallies.plain.bits, link.parts.mean.moves)
     plain_error = max(plain.half_width, _unseen(R, steps), _left_in_flight(tallies.plain, R))
     throughput, counting_error = _throughput(tallies, link)
-    error = counting_error
+    error_of_rows = min(tallies.stretches.half_width(), R) if tallies.stretches else 0.0
+    error = max(counting_error, error_of_rows)
 
     means = Totals(*(field.sum() / steps for field in tallies.totals))
     lost = float(means.lost)
@@ -82,7 +83,7 @@ def estimate_from(tallies: Tallies, task: Task) -> Estimate:
         steps=steps,
         _task=task,
         plain_throughput=float(plain.mean),
-        plain_error=plain_error,
+        plain_error=max(plain_error, error_of_rows),
         method=SIMULATED,
         bler=bler,
         delay=delay,

@@ -11,11 +11,14 @@ from harq_gym.link.modes import ONE_PACKET
 from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
 from harq_gym.policies.rate_policy import Csi, RatePolicy
+from harq_gym.policies.tracker.policy import TrackingPolicy
+from harq_gym.solvers.candidates import OutOfReach
 from harq_gym.solvers.methods import method_for
-from harq_gym.solvers.planner.channel import plan_for, solve_by_planning, with_better_csi
+from harq_gym.solvers.outage_limit import solve_within_outage
+from harq_gym.solvers.planner.channel import plan_for, solve_by_planning
 from harq_gym.solvers.rate_choice import table_policy
 from harq_gym.solvers.snr_policies import following_the_mean
-from harq_gym.solvers.solving import optimal_policy
+from harq_gym.solvers.tuning.trial import safest_policy
 
 
 class ReportPolicy(RatePolicy):
@@ -37,43 +40,46 @@ class ReportPolicy(RatePolicy):
     def _decide_on(self, obs: Array, csi: Csi, state: Any, starts: Array) -> tuple[Any, Any]:
         own_task = self._chooser._task
         idle = np.zeros((len(obs), own_task.observation_size), np.float32)
+        if isinstance(self._chooser, RatePolicy):
+            return self._chooser._decide_on(idle, csi, state, starts)
         own_task.feedback.show_channel(csi.report, idle)
         if own_task.show_snr:
             idle[:, -1] = obs[:, -1]
         return self._chooser._decide(idle, state, starts)
 
 
-def without_sharing(task: Task, **changes: Any) -> Task:
-    """Return this task with no joint mode, so that the rate is the only choice."""
-    env_id: Any = task.link.code and task.env_id  # feedback decides which bits are sent again
-    return Task(
-        task.link.replace(joint="none", ofdm_symbols=None, **changes),
-        env_id,
-        show_snr=task.show_snr,
-    )
-
-
-def _by_report(task: Task, alone: Task, with_all_csi: bool) -> Baseline:
-    """Return the policy for `task` that takes the rates which are best for the task `alone`.
-
-    Args:
-        with_all_csi: Give it the planner's predictor and outer loop, on a link that has those.
-    """
+def _best_rates(alone: Task) -> Baseline:
+    """Return the solver's policy for a task with no joint mode, within its limit on outage."""
     method = method_for(alone)
-    if method.solver is solve_by_planning and not method.needs(alone):
-        plan = plan_for(alone, by_prediction=with_all_csi)
-        policy = ReportPolicy(task, table_policy(alone, plan))
-        return with_better_csi(policy, plan) if with_all_csi else policy
-    if task.link.parts.mean.moves:
-        return ReportPolicy(task, following_the_mean(alone))
-    return ReportPolicy(task, optimal_policy(alone))
+    free = alone.without_limit()
+    if alone.max_outage is not None:
+        try:
+            best = solve_within_outage(alone, None, None)
+        except OutOfReach:  # a policy that shares blocks may still keep the limit
+            return safest_policy(free)
+        if method.proposer:
+            return best.policy
+        free = free.with_link(loss_penalty=best.loss_penalty)
+    if method.proposer:
+        return method.propose(free, is_rough=False).policy
+    if alone.link.parts.mean.moves:
+        return following_the_mean(free)
+    return method.solve(free, None, None).policy
+
+
+def _by_report(task: Task, chooser: Baseline) -> Baseline:
+    """Return the policy for `task` that takes the rates which `chooser` takes on its own task."""
+    if isinstance(chooser, TrackingPolicy):  # the tracker must hear this task's ACKs
+        return TrackingPolicy(ReportPolicy(task, chooser.policy), chooser._tracker)
+    return ReportPolicy(task, chooser)
 
 
 def conventional_policy(env: Any) -> Baseline:
     """Conventional HARQ: every block goes whole to the head packet.
 
-    With `rates`, each report gets the rate that maximises the long-run reward of doing so. Where
-    `solve` gives a planner, this policy has that planner's predictor and outer loop too.
+    With `rates`, each report gets the rate that maximises the long-run reward of doing so, within
+    the `max_outage` of `env` if it has one. If no rates keep that, it takes the lowest. Where
+    `solve` gives a planner, this policy follows the channel just as that planner does.
 
     Args:
         env: An environment of this package, or a `Link`.
@@ -89,7 +95,7 @@ def conventional_policy(env: Any) -> Baseline:
     task = task_of(env)
     if not task.link.rates:
         return FixedPolicy(task, ONE_PACKET, None)
-    return _by_report(task, without_sharing(task), with_all_csi=True)
+    return _by_report(task, _best_rates(task.limited_to(None).without_sharing()))
 
 
 def amc_policy(env: Any) -> Baseline:
@@ -108,5 +114,8 @@ def amc_policy(env: Any) -> Baseline:
     """
     task = task_of(env)
     task.require_rates("amc_policy")
-    alone = without_sharing(task, max_rounds=1, loss_penalty=0.0)
-    return _by_report(task, alone, with_all_csi=False)
+    alone = task.without_limit().without_sharing(max_rounds=1, loss_penalty=0.0)
+    method = method_for(alone)
+    if method.solver is solve_by_planning and not method.needs(alone):
+        return ReportPolicy(task, table_policy(alone, plan_for(alone, is_tracked=False)))
+    return _by_report(task, _best_rates(alone))

@@ -20,7 +20,7 @@ def with_counted_figures(proposed: Solution, blocks: float) -> Solution:
         return {"figures": np.array([half_width, *earned.means])}
 
     # The model's own figures tell the policies of one task apart.
-    key = [blocks, proposed._long_run.means]
+    key = [blocks, proposed.kind.name, proposed._long_run.means]
     error, *earned = cached_for("count", task, key, counted)["figures"].tolist()
     return replace(
         proposed,

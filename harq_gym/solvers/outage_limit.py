@@ -6,82 +6,112 @@ policy within the limit has T - L/c >= 0, so if the best one for that penalty is
 all are.
 
 With rates, a table's policy loses a little more or less than its model says. So the model only
-proposes policies, and a count of each decides whether it keeps the limit.
+proposes policies, and a trial of each decides whether it keeps the limit.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import lru_cache, partial
 
 from scipy.optimize import brentq
 
-from harq_gym._runtime import InputError, checks
 from harq_gym.envs.task import Task
 from harq_gym.link.arguments import MAX_LOSS_PENALTY
-from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import Grid
-from harq_gym.solvers.counted import with_counted_figures
-from harq_gym.solvers.methods import Method
-from harq_gym.solvers.solution import Bound, Solution
+from harq_gym.solvers.candidates import Candidate, OutOfReach, best_candidate, safest_candidate
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.solution import OPTIMUM, Bound, Solution
+from harq_gym.solvers.tuning.trial import can_confirm, limit_for_tuning
 
 Solver = Callable[[Task], Solution]
 
 _FIRST_STEP, _MOST_STEPS = 0.1, 3  # of `_settle`, in log(1 + penalty)
 _STEP_PER_EXCESS = 1.3  # with rates, log(outage) falls by about 0.75 for each unit of that
-_COUNTED_BLOCKS, _CODED_BLOCKS = 4e6, 6e5
-_STANDARD_ERRORS = 2.5
-_FEWEST_LOSSES = 100  # to expect in a count that is to tell anything
-_LEAST_SLACK = 0.02
+_LARGEST_STEP = 2.0
+_MOST_TRIALS = 7
 
 
-class CountedLimit(NamedTuple):
-    """A limit on outage that a count is to confirm, although the count has an error of its own."""
+def solve_within_outage(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
+    """Return the solver's best policy within the task's `max_outage`.
 
-    blocks: float
-    highest: float  # the counted outage that is safely within the limit
-    slack: float  # how far below that a count may fall and be near enough, as a logarithm
-
-    @classmethod
-    def of(cls, link: Link, limit: float) -> "CountedLimit":
-        blocks = _CODED_BLOCKS if link.code else _COUNTED_BLOCKS
-        margin = _STANDARD_ERRORS / math.sqrt(max(limit * blocks, _FEWEST_LOSSES))
-        if link.parts.channel.has_memory:  # losses come in bursts, so a count tells less
-            margin *= 2
-        return cls(blocks, limit * (1 - margin), max(margin, _LEAST_SLACK))
-
-    @property
-    def can_tell(self) -> bool:
-        return self.highest * self.blocks >= _FEWEST_LOSSES
-
-
-def solve_within_outage(
-    task: Task, max_outage: float, method: Method, grid: Grid | None, tolerance: float | None
-) -> Solution:
-    """A quick solver finds the penalty, and the exact one or a count has the last word."""
-    limit = checks.real("max_outage", max_outage, 0, 1)
-    if task.link.loss_penalty:
-        raise InputError("max_outage finds the loss_penalty itself, so the link's must be 0")
+    A quick solver finds the penalty, and the exact one or a trial has the last word.
+    """
+    limit = task.max_outage
+    assert limit is not None
+    free = task.without_limit()
+    method = method_for(task)
+    is_exact = method.kind == OPTIMUM and not can_confirm(task.link, limit)
+    if method.proposer and not is_exact:
+        return best_candidate(proposals_within(task), limit)
     quick = partial(method.solve, grid=grid, tolerance=math.inf)
     exact = partial(method.solve, grid=grid, tolerance=tolerance)
     if method.proposer:
         quick = partial(method.propose, is_rough=True)
-    # A one-bit controller changes in jumps, and a proposer's result is settled by a count. For
-    # both, a fine search would be wasted.
+    # A one-bit controller changes in jumps, so a fine search would be wasted on it.
     is_smooth = task.feedback.shows_amis and not method.proposer
-    rough = _search(task, limit, quick, precision=5e-4 if is_smooth else 2e-2)
+    rough = _search(free, limit, quick, precision=5e-4 if is_smooth else 2e-2)
+    return _under_limit(_settle(free, limit, rough, exact), limit)
 
-    by_count = CountedLimit.of(task.link, limit)
-    if method.proposer and by_count.can_tell and limit < 1:
 
-        def counted(task: Task) -> Solution:
-            return with_counted_figures(method.propose(task, is_rough=False), by_count.blocks)
+@lru_cache(maxsize=8)
+def proposals_within(task: Task) -> list[Candidate]:
+    """Return the policies that a search for the penalty tries, and the safest policy of all."""
+    max_outage = task.max_outage
+    assert max_outage is not None
+    free = task.without_limit()
+    method = method_for(task)
+    limit = limit_for_tuning(free, max_outage)
+    rough = _on_the_model(free, max_outage, partial(method.propose, is_rough=True))
 
-        best = _settle(task, by_count.highest, rough, counted, by_count.slack)
-    else:
-        best = _settle(task, limit, rough, exact)
-    # The penalty is a means here, and the link charges none.
+    def tried_at(at: float) -> Candidate:
+        proposed = method.propose(free.with_link(loss_penalty=math.expm1(at)), is_rough=False)
+        return Candidate.tried(_under_limit(proposed, max_outage), free, limit)
+
+    bound = partial(_bound, rough, max_outage)
+    safest = safest_candidate(free, limit, bound)
+    if not can_confirm(task.link, limit):
+        return [safest]
+    highest = math.log1p(_highest_useful_penalty(free, limit))
+    tried = _by_trials(tried_at, math.log1p(rough.loss_penalty), highest)
+    return [*tried, safest]
+
+
+def _on_the_model(task: Task, limit: float, propose: Solver) -> Solution:
+    """Return the plan that keeps the limit by its own model, or else a very careful one."""
+    at = 0.0
+    highest = math.log1p(_highest_useful_penalty(task, limit))
+    plan = propose(task)
+    while plan.outage > limit and at < highest:
+        step = _STEP_PER_EXCESS * math.log(plan.outage / max(limit, 1e-300))
+        at = min(at + min(max(step, 0.2), _LARGEST_STEP), highest)
+        plan = propose(task.with_link(loss_penalty=math.expm1(at)))
+    return plan
+
+
+def _by_trials(
+    tried_at: Callable[[float], Candidate], at: float, highest: float
+) -> list[Candidate]:
+    """Move log(1 + penalty) until a trial is just within the limit. Return all that were tried."""
+    tried: dict[float, Candidate] = {}
+    while at not in tried and len(tried) < _MOST_TRIALS:
+        tried[at] = tried_at(at)
+        if tried[at].trial.is_just_within:
+            break
+        excess = {each: candidate.trial.excess for each, candidate in tried.items()}
+        too_bold = max((each for each in tried if excess[each] > 0), default=None)
+        too_safe = min((each for each in tried if excess[each] <= 0), default=None)
+        if too_bold is None or too_safe is None:
+            step = _STEP_PER_EXCESS * excess[at] * len(tried)
+            at = min(max(at + min(max(step, -_LARGEST_STEP), _LARGEST_STEP), 0.0), highest)
+        else:  # where the straight line between the two meets the limit
+            part = excess[too_bold] / (excess[too_bold] - excess[too_safe])
+            at = too_bold + part * (too_safe - too_bold)
+    return list(tried.values())
+
+
+def _under_limit(best: Solution, limit: float) -> Solution:
+    """The penalty is a means here, and the link charges none."""
     return replace(best, _find_bound=partial(_bound, best, limit), _charges_penalty=False)
 
 
@@ -93,7 +123,7 @@ def _bound(best: Solution, limit: float) -> Bound:
     link, x = best._task.link, best.loss_penalty
     if link.rates:  # at most one packet finishes per block, so L <= e
         by_duality = Bound(best._bound.value + x * limit, best._bound.error)
-        most = link.max_rate if link.decoding_spread else min(link.max_rate, link.ergodic_capacity)
+        most = min(link.max_rate, link.ergodic_capacity)
     else:  # L <= c T
         slack = max(1 - x / _highest_useful_penalty(best._task, limit), 1e-12)
         by_duality = Bound(best._bound.value / slack, best._bound.error / slack)
@@ -104,18 +134,17 @@ def _bound(best: Solution, limit: float) -> Bound:
 class _Penalties:
     """The solutions found so far, by log(1 + penalty)."""
 
-    def __init__(
-        self, task: Task, limit: float, solver: Solver, *known: Solution, slack: float = 0.0
-    ) -> None:
-        self._task, self._limit, self._solver, self._slack = task, limit, solver, slack
+    def __init__(self, task: Task, limit: float, solver: Solver, *known: Solution) -> None:
+        self._task = task
+        self._limit = limit
+        self._solver = solver
         self.tried = {math.log1p(each.loss_penalty): each for each in known}
 
     def excess(self, at: float) -> float:
-        """log(outage) less that of the middle of the slack below the limit, or 0 within it."""
+        """Return log(outage / limit)."""
         if at not in self.tried:
             self.tried[at] = self._solver(self._task.with_link(loss_penalty=math.expm1(at)))
-        excess = math.log((self.tried[at].outage + 1e-300) / (self._limit + 1e-300))
-        return 0.0 if -self._slack <= excess <= 0 else excess + self._slack / 2
+        return math.log((self.tried[at].outage + 1e-300) / (self._limit + 1e-300))
 
     def best(self) -> Solution:
         within = [each for each in self.tried.values() if each.outage <= self._limit]
@@ -146,20 +175,16 @@ def _search(task: Task, limit: float, solver: Solver, precision: float) -> Solut
     return penalties.best()
 
 
-def _settle(
-    task: Task, limit: float, rough: Solution, solver: Solver, slack: float = 0.0
-) -> Solution:
+def _settle(task: Task, limit: float, rough: Solution, solver: Solver) -> Solution:
     """Search again near the penalty of `rough`, in few steps, as each may be a refined solve."""
     first = solver(rough._task)
     if first.outage <= limit and (first.outage == rough.outage or not first.loss_penalty):
         return first
     highest = math.log1p(_highest_useful_penalty(task, limit))
     near = math.log1p(first.loss_penalty)
-    penalties = _Penalties(task, limit, solver, first, slack=slack)
+    penalties = _Penalties(task, limit, solver, first)
     excess = penalties.excess
     step = math.copysign(_FIRST_STEP, excess(near))
-    if slack:  # straight for the middle of it
-        step = min(max(_STEP_PER_EXCESS * excess(near), -1.0), 1.0)
     while excess(near) and (far := min(max(near + step, 0.0), highest)) != near:
         if excess(near) * excess(far) <= 0:
             brentq(excess, near, far, xtol=_FIRST_STEP / 20, maxiter=_MOST_STEPS, disp=False)
@@ -168,8 +193,8 @@ def _settle(
     return penalties.best()
 
 
-def _out_of_reach(limit: float, lowest: float) -> InputError:
-    return InputError(
+def _out_of_reach(limit: float, lowest: float) -> OutOfReach:
+    return OutOfReach(
         f"max_outage={limit:g} is out of reach: the lowest outage on this link is {lowest:.4g}"
     )
 

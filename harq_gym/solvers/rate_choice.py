@@ -20,6 +20,7 @@ from harq_gym.mdp.adaptation.csi import RiceLaws
 from harq_gym.mdp.adaptation.evaluation import evaluate_rate_policy
 from harq_gym.mdp.adaptation.model import RateModel
 from harq_gym.mdp.adaptation.packet import AmiChain
+from harq_gym.mdp.adaptation.sampled_csi import Cells
 from harq_gym.mdp.adaptation.sizes import (
     counters_of,
     default_sizes,
@@ -77,7 +78,8 @@ def rough_rate_optimum(task: Task, grid: Grid | None = None) -> Optimum[AmiModel
 
 def table_policy(task: Task, best: Optimum[Any]) -> RateTablePolicy:
     action: Any = best.action
-    return RateTablePolicy(task, best.model.states, best.model.chain.channel.reports.nodes, action)
+    reports = Cells.of(best.model.chain.channel.reports)
+    return RateTablePolicy(task, best.model.states, reports, action)
 
 
 def best_of(model: SomeModel, first_values: Array) -> Optimum[SomeModel]:

@@ -10,6 +10,7 @@ from harq_gym.envs.task import Task
 from harq_gym.mdp.adaptation.csi import ChannelLaws, RiceLaws
 from harq_gym.mdp.adaptation.model import RateModel
 from harq_gym.mdp.adaptation.packet import AmiChain
+from harq_gym.mdp.adaptation.sampled_csi import Cells
 from harq_gym.mdp.adaptation.sizes import Sizes, counters_of, default_sizes, has_pairs, shares_for
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_iteration import Optimum
@@ -31,8 +32,8 @@ def belief_policy(task: Task, best: Optimum[Any]) -> BeliefTablePolicy:
     action: Any = best.action
     after_nack = [chain.nearest(rounds) for rounds in range(1 + has_pairs(task.link))]
     return BeliefTablePolicy(
-        task, best.model.states, chain.channel.reports.nodes, action,
-        chain.shares, after_nack, estimates=chain.channel.outcomes,
+        task, best.model.states, Cells.of(chain.channel.reports), action,
+        chain.shares, after_nack, Cells.of(chain.estimates),
     )  # fmt: skip
 
 

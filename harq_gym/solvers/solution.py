@@ -33,6 +33,7 @@ class Kind(NamedTuple):
     note: str = ""
     is_bracket: bool = False  # the optimum lies between `reward` and `upper_bound`
     is_predicted: bool = False  # they are a model's, and the policy may earn something else
+    is_recounted: bool = False  # a table counts the policy again, on the channel of its other rows
 
     def __str__(self) -> str:
         return self.name

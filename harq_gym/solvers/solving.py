@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from harq_gym._runtime import InputError, Progress, checks
+from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.policies.base import Baseline
+from harq_gym.solvers.best_known import best_known
 from harq_gym.solvers.methods import method_for
-from harq_gym.solvers.outage_limit import solve_within_outage
 from harq_gym.solvers.solution import Solution
-from harq_gym.solvers.verifying import checked_by_a_count, usual_tolerance
+from harq_gym.solvers.verifying import usual_tolerance
 
 
 def solve(
@@ -32,7 +33,9 @@ def solve(
 
     With `rates` on a channel whose optimum is not known, such as Jakes fading, a log or any link
     with a CQI, the result is a planner: a policy fitted to a sample of the channel, with figures
-    from a count, and an `upper_bound`.
+    from a count, and an `upper_bound`. Wherever the policy with `rates` is not proven best, it is
+    held against the baselines of `compare`. One that earns more on the tuning seeds takes its
+    place, and `kind` names it.
 
     With a `code`, it measures the code and solves a model fitted to it. The figures are then that
     model's prediction, or a count where that is poor, and the policy is not proven best.
@@ -41,8 +44,9 @@ def solve(
         env: An environment of this package, or a `Link`, which stands for `MultiPacketHARQ-v0`.
         grid: By default the answer is that of the continuous link, to within its `error`. With a
             grid such as `PAPER_GRID` it is exactly that grid's.
-        max_outage: Find the highest throughput whose outage is at most this. With `rates` the
-            figures are then a count of the policy, which keeps the limit with a margin for chance.
+        max_outage: Find the highest throughput whose outage is at most this: by default the
+            limit of `env`, if it has one. With `rates` the figures are then a count of the policy,
+            which keeps the limit with a margin for chance.
         tolerance: The largest `error` allowed, in bits per channel use. The solver refines until it
             is met, and raises an `InputError` if it cannot. `math.inf` never refines.
 
@@ -58,8 +62,15 @@ def solve(
         >>> print(f"{best.throughput:.3f}", best.kind)
         3.575 optimal
     """
-    task = task_of(env)
-    grid = checked_grid(grid)
+    return solve_task(task_of(env).limited_to(max_outage), checked_grid(grid), tolerance)
+
+
+def solve_task(
+    task: Task, grid: Grid | None = None, tolerance: float | None = None,
+    rivals: tuple[str, ...] | None = None,
+) -> Solution:  # fmt: skip
+    """Do what `solve` does. `rivals` name the baselines that may take the solver's place."""
+    max_outage = task.max_outage
     method = method_for(task)
     for name, value in {"grid": grid, "tolerance": tolerance, "max_outage": max_outage}.items():
         if value is not None and name in method.refuses:
@@ -72,14 +83,9 @@ def solve(
         tolerance = checks.real("tolerance", tolerance, 1e-12, math.inf)
 
     with Progress("solving the link"):
-        if max_outage is None:
-            best = method.solve(task, grid, tolerance)
-        else:
-            best = solve_within_outage(task, max_outage, method, grid, tolerance)
+        best = best_known(task, grid, tolerance, rivals)
         # Solutions are cached, but no two callers may share the memory that a policy keeps.
         best = replace(best, policy=best.policy._with_memory(None))
-        if grid is None and tolerance != math.inf:
-            best = checked_by_a_count(best)
         if tolerance not in (None, math.inf) and best.error > tolerance:
             raise InputError(
                 f"tolerance={tolerance:g} is out of reach: on this link the solver reached an "

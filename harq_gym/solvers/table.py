@@ -84,6 +84,7 @@ CHANNEL_PLANNER = Kind(
     "The planner's policy is the best on a model fitted to a sample of the channel. It is not the "
     "optimum, which lies between it and the upper bound.",
     is_bracket=True,
+    is_recounted=True,
 )
 OF_ITS_CHAIN = Kind(
     "model's optimum",

@@ -9,13 +9,15 @@ import pytest
 import harq_gym
 from harq_gym import InputError, Link, simulate, solve
 from harq_gym.link.channel import GaussMarkov
-from harq_gym.policies.channel_sample import channel_only
-from harq_gym.policies.predictor import predicted_laws
+from harq_gym.policies.tracker.fitting import tracked_laws
+from harq_gym.policies.tracker.sample import channel_only
 from harq_train.cli import main
 
 RATE, ONE_BIT = IDS = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
 LIKE_NR = {"doppler": 0.02, "csi_delay": 4, "harq_processes": 8, "cqi_table": 2}
 FEW = {"rates": [1, 2.5, 4, 6], "snr_db": 12}
+
+pytestmark = pytest.mark.usefixtures("no_rivals")
 
 
 def earned(policy, env, blocks=300, lanes=1000):
@@ -95,8 +97,8 @@ def test_olla_has_one_offset_and_meets_its_target_across_processes(env_id):
 @pytest.mark.slow
 def test_the_predictor_beats_the_last_report_ahead_and_brackets_the_last_turn():
     link = gym.make(RATE, **LIKE_NR).unwrapped.link
-    laws = predicted_laws(link)
-    missed = [np.std(np.log2((1 + x) / (1 + laws.snr))) for x in (laws.report, laws.hindsight)]
+    laws = tracked_laws(channel_only(link))
+    missed = [np.std(np.log2((1 + x) / (1 + laws.snr))) for x, _ in (laws.forecast, laws.hindsight)]
     stale = gym.make_vec(RATE, 20_000, **LIKE_NR)
     stale.reset(seed=0)
     info = stale.step(stale.action_space.sample())[4]
@@ -124,14 +126,15 @@ def test_the_planner_earns_what_a_prototype_did(env_id, link, max_outage, least)
 
 
 @pytest.mark.slow
-def test_the_outer_loop_finds_the_bias_and_survives_a_pickle():
+def test_the_tracker_finds_the_bias_and_survives_a_pickle():
     env = gym.make_vec(ONE_BIT, 200, csi_bias_db=3, harq_processes=4, **FEW)
     policy = pickle.loads(pickle.dumps(harq_gym.optimal_policy(env)))
     obs, state = env.reset(seed=0)[0], None
     for block in range(900):
         actions, state = policy.predict(obs, state, np.full(200, block == 0))
         obs = env.step(actions)[0]
-    assert state[0].mean() == pytest.approx(3, abs=0.15)
+    bias = state[-1][0]  # in the logarithm of the amplitude
+    assert 20 * np.log10(np.exp(bias.mean())) == pytest.approx(3, abs=0.15)
 
 
 @pytest.mark.slow

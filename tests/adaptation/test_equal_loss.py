@@ -101,14 +101,14 @@ def test_a_packet_grows_older_while_it_waits_behind_the_head():
 
 
 @pytest.mark.slow
-def test_a_table_under_a_limit_names_who_passes_it_and_keeps_its_scale(short_counts, tmp_path):
+def test_a_table_under_a_limit_names_who_passes_it(short_counts, tmp_path):
     env = gym.make(RATE, **SMALL)
     policies = {"bold": harq_gym.fixed_policy(env, "1p", rate=4.5)}
-    free, table = (harq_gym.compare(policies, env, max_outage=each) for each in (None, 0.02))
+    table = harq_gym.compare(policies, env, max_outage=0.02)
     rows = {row["policy"]: row for row in table.rows}
-    assert max(rows[name]["outage"] for name in ("tuned olla", "sized olla", "optimal")) <= 0.02
-    assert rows["bold"]["gap_closed"] == free.rows[-2]["gap_closed"]
-    assert 0 < rows["optimal"]["gap_closed"] < 1
+    assert max(rows[name]["outage"] for name in rows.keys() - {"amc", "olla", "bold"}) <= 0.02
+    assert rows["bold"]["gap_closed"] is None
+    assert rows["optimal"]["gap_closed"] == 1
     assert "bold." in str(table).partition("Over the limit: ")[2]
     assert str(pickle.loads(pickle.dumps(table))) == str(table)
 
@@ -120,7 +120,7 @@ def test_a_table_under_a_limit_names_who_passes_it_and_keeps_its_scale(short_cou
 
 
 @pytest.mark.slow
-def test_a_policy_may_still_be_called_sized_olla(short_counts):
+def test_a_policy_may_have_the_name_of_a_baseline(no_tuning):
     env = gym.make(RATE, **SMALL)
     table = harq_gym.compare({"sized olla": harq_gym.fixed_policy(env, "1p", rate=1)}, env)
     assert {row["policy"]: row for row in table.rows}["sized olla"]["throughput"] < 1
@@ -140,5 +140,5 @@ def test_the_command_line_draws_the_frontier_as_svg(short_counts, tmp_path, monk
     figure = harq_gym.compare({}, gym.make(RATE, **SMALL)).plot("frontier")
     lines = {line.get_label(): line.get_xydata() for line in figure.axes[0].lines}
     assert figure.axes[0].get_xscale() == "log"
-    best, one_bit, sized, whole, _ = (points[:, 1].max() for points in lines.values())
-    assert best > one_bit > sized > whole
+    best, one_bit, by_need, sized, whole, *_ = (points[:, 1].max() for points in lines.values())
+    assert best > max(one_bit, by_need) and min(one_bit, by_need) > sized > whole

@@ -195,6 +195,8 @@ def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates(short_co
         "olla",
         "tuned olla",
         "sized olla",
+        "need-sized olla",
+        "constant",
         "mine",
         "optimal",
     ]
@@ -206,8 +208,8 @@ def test_compare_adds_the_baselines_with_their_bler_and_draws_the_rates(short_co
     lines = {line.get_label(): line.get_xydata() for line in table.plot().axes[0].lines}
     at_20_db = {name: np.interp(20, *points.T) for name, points in lines.items()}
     assert at_20_db["optimal"] > at_20_db["AMC"] == 5.5
-    with pytest.raises(harq_gym.InputError, match="cannot hold the name 'olla'"):
-        harq_gym.compare({"olla": sloppy}, env)
+    with pytest.raises(harq_gym.InputError, match="cannot hold the name 'optimal'"):
+        harq_gym.compare({"optimal": sloppy}, env)
 
 
 @pytest.mark.slow

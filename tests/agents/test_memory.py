@@ -140,7 +140,7 @@ def test_a_task_s_id_brings_its_arguments_and_its_limit(tmp_path):
 @pytest.mark.parametrize(
     ("agent", "link", "max_outage", "cause"),
     [
-        ("model-based", {}, 0.1, "not model-based"),
+        ("model-based", {}, 0.1, "model-based cannot take max_outage"),
         ("ppo", {"loss_penalty": 1}, 0.1, "link's must be 0"),
         ("ppo", {}, 2, "max_outage must be"),
     ],

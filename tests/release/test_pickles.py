@@ -284,7 +284,7 @@ CASES = {
 
 
 # Each further kind compiles kernels of its own.
-QUICK = ("env default", "policy tabular", "policy planner")
+QUICK = ("env default", "policy tabular", "policy planner, predictor")
 
 
 def stored():

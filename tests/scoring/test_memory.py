@@ -23,11 +23,8 @@ ALWAYS_1P, ALWAYS_DROP = 2.9953, 4 * np.exp(-15 / 10**1.6)  # the actions 1 and 
 
 
 @pytest.fixture(autouse=True)
-def short_counts(monkeypatch):
+def short_counts(monkeypatch, no_tuning):
     monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 8000)
-    monkeypatch.setattr(
-        "harq_gym.scoring.tuned_olla._tuned", lambda problem, _: [0.3] * (3 + problem.sized)
-    )
 
 
 class Diary:
@@ -261,4 +258,4 @@ def test_tables_pickle_their_figures_whatever_the_policies():
         assert (loaded.rows, str(loaded)) == (result.rows, str(result))
     with pytest.raises(InputError, match="keeps no policies"):
         pickle.loads(pickle.dumps(table)).plot()
-    assert list(copy.deepcopy(table).entrants) == ["mine"] and table.yardstick is table.reference
+    assert list(copy.deepcopy(table).adapters) == ["mine"]

@@ -27,6 +27,7 @@ class Reports(NamedTuple):
 
     nodes: Array  # the report that stands for each cell
     weights: Array  # the long-run probability of each cell
+    spread_edges: Array | None = None  # if the cells are those of forecasts: see `sampled_csi`
 
 
 class ChannelModel(NamedTuple):
@@ -53,15 +54,19 @@ class ChannelModel(NamedTuple):
         """Return the model of independent blocks, which has one channel state."""
         return cls(reports, outcomes, law, np.zeros(law.shape[1], np.intp), reports.weights[None])
 
-    def with_memory(self, next_given_outcome: Array, states: int) -> "ChannelModel":
+    def with_memory(
+        self, next_given_outcome: Array, states: int, ascending: Array | slice = slice(None)
+    ) -> "ChannelModel":
         """Return this model with up to so many channel states.
 
         Args:
             next_given_outcome: (B, M). The probability of each next report, given the outcome.
+            ascending: The order of the outcomes by SNR.
         """
         of_outcome = self.reports.weights @ self.law
         # The states are runs of outcomes, with about equal probability.
-        middle = np.cumsum(of_outcome) - of_outcome / 2
+        middle = -of_outcome / 2
+        middle[ascending] += np.cumsum(of_outcome[ascending])
         run = np.minimum((middle * states).astype(np.intp), states - 1)
         state_of = np.unique(run, return_inverse=True)[1]
         joint = np.full((state_of.max() + 1, len(self.reports.weights)), 1e-30)

@@ -2,11 +2,11 @@
 
 That covers Jakes fading, logs, CQIs, report periods, biases, and parts of a user's own. The planner
 
-1. samples the channel, and if it has a memory fits a linear predictor to the reports;
-2. counts two laws in that sample: the SNR given the report, and the next report given the SNR;
+1. samples the channel, and fits the tracker to that sample;
+2. counts two laws there: the SNR given the tracker's forecast, and the next forecast given the SNR;
 3. runs the solver of link adaptation on those laws;
-4. wraps the table in an outer loop if the reports may be biased, and in the predictor;
-5. counts what that policy earns, because the model's own figure is too high.
+4. puts the table behind the tracker, which follows the channel while the policy plays;
+5. counts what that policy earns, because the model's own figure can be too high.
 
 It is never told the bias. On a log, steps 1 to 3 see the first half and step 5 the second.
 """
@@ -22,14 +22,12 @@ from harq_gym.link.parameters import Link
 from harq_gym.mdp.adaptation.csi import ChannelLaws, RiceLaws
 from harq_gym.mdp.adaptation.model import RateModel
 from harq_gym.mdp.adaptation.packet import AmiChain, PacketChain
-from harq_gym.mdp.adaptation.sampled_csi import SampledLaws
+from harq_gym.mdp.adaptation.sampled_csi import Estimates, SampledLaws
 from harq_gym.mdp.adaptation.sizes import counters_of, default_sizes, has_pairs, shares_for
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_iteration import Optimum
-from harq_gym.policies.channel_sample import channel_only, sample_channel
-from harq_gym.policies.outer_loop import NackModel, OuterLoopPolicy
-from harq_gym.policies.predictor import predicted_laws, with_predictor
-from harq_gym.policies.rate_policy import RatePolicy
+from harq_gym.policies.tracker.fitting import tracked_laws, with_tracker
+from harq_gym.policies.tracker.sample import channel_only, sample_channels
 from harq_gym.solvers.counted import with_counted_figures
 from harq_gym.solvers.methods import GAUSS_MARKOV, INDEPENDENT, csi_case
 from harq_gym.solvers.planner import mcs
@@ -39,11 +37,6 @@ from harq_gym.solvers.solution import Bound, Solution
 
 _FINENESS = 0.75  # of the default grids. Finer cells would hold too few of the sample's blocks.
 _COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
-# About what an outer loop leaves of a bias. A plan on sharp predictions must allow for that.
-_ERROR_OF_OUTER_LOOP_DB = 1.0
-# Beliefs are rounded to a grid. A plan that took a sharp hindsight at its word would cut shares too
-# fine, and lose several times the packets that it expects.
-_MARGIN_IN_HINDSIGHT_DB = 0.4
 
 Plan = Optimum[RateModel]
 
@@ -64,7 +57,7 @@ def propose_by_planning(task: Task, is_rough: bool) -> Solution:
     table = (table_policy if task.feedback.shows_state else belief_policy)(task, plan)
     return Solution(
         task,
-        with_better_csi(table, plan),
+        with_tracker(table),
         plan.long_run,
         plan.iterations,
         _find_error=lambda: math.inf,
@@ -72,56 +65,36 @@ def propose_by_planning(task: Task, is_rough: bool) -> Solution:
     )
 
 
-def plan_for(task: Task, by_prediction: bool = True) -> Plan:
-    """Solve the fitted model, for predicted reports or for the reports as they come."""
+def plan_for(task: Task, is_tracked: bool = True) -> Plan:
+    """Solve the fitted model, for the tracker's forecasts or for the reports as they come."""
     link = task.link.for_fitting()
-    by_prediction &= link.parts.channel.has_memory
-    chain = _chain(task.on(link).with_link(loss_penalty=0.0), by_prediction)
+    chain = _chain(task.on(link).with_link(loss_penalty=0.0), is_tracked)
     model = RateModel(chain, counters_of(link, has_pairs(link)), link.loss_penalty)
-    return solved(model, task.on(link), ["planner", by_prediction], model.zero_values)
-
-
-def with_better_csi(policy: RatePolicy, plan: Plan) -> RatePolicy:
-    """Wrap a policy that follows `plan` in the outer loop and the predictor, where they help."""
-    link = policy._task.link
-    if _may_be_biased(link):
-        chain = plan.model.chain
-        nacks = NackModel(chain.shares, chain.channel.reports.nodes, chain.failures(rounds=0))
-        policy = OuterLoopPolicy(policy, nacks)
-    return with_predictor(policy) if link.parts.channel.has_memory else policy
-
-
-def _may_be_biased(link: Link) -> bool:
-    return bool(link.csi_bias_db or link.csi_bias_spread_db)
+    return solved(model, task.on(link), ["planner", is_tracked], model.zero_values)
 
 
 @lru_cache(maxsize=3)
-def _chain(task: Task, by_prediction: bool) -> PacketChain:
+def _chain(task: Task, is_tracked: bool) -> PacketChain:
     link = task.link
     with Progress("sampling the channel"):
-        laws = _laws(channel_only(link), by_prediction)
-    if by_prediction:
-        assert isinstance(laws, SampledLaws)
-        if _may_be_biased(link):
-            laws = laws.with_error(_ERROR_OF_OUTER_LOOP_DB)
-        laws = laws._replace(hindsight=laws.with_error(_MARGIN_IN_HINDSIGHT_DB).hindsight)
+        laws = _laws(channel_only(link), is_tracked)
     if link.code:
         planner = mcs.planner_for(task.on(_on_independent_blocks(link)))
-        return planner.chain(planner.fit, laws=laws, has_hindsight=by_prediction)
+        return planner.chain(planner.fit, laws=laws, has_hindsight=is_tracked)
     if not task.feedback.shows_state:
         return belief_chain(task, laws)
     sizes = default_sizes(link).scaled(1.0 if has_pairs(link) else _FINENESS)
     return AmiChain(link, laws.model(sizes), shares_for(task, sizes.shares), sizes.nodes)
 
 
-@lru_cache(maxsize=2)
-def _laws(link: Link, by_prediction: bool) -> ChannelLaws:
-    if by_prediction:
-        return predicted_laws(link)
+def _laws(link: Link, is_tracked: bool) -> ChannelLaws:
+    if is_tracked:
+        return tracked_laws(link)
+    link = link.replace(csi_bias_spread_db=0.0)
     if csi_case(link) == INDEPENDENT and not link.parts.mean.moves:
         return RiceLaws(link)
-    sample = sample_channel(link)
-    return SampledLaws(sample.snr.ravel(), sample.report.ravel())
+    sample = sample_channels(link)[0]
+    return SampledLaws(sample.snr.ravel(), Estimates(sample.report.ravel()))
 
 
 def _on_independent_blocks(link: Link) -> Link:
@@ -138,7 +111,7 @@ def _upper_bound(task: Task) -> Bound:
     That transmitter is told the AMIs, and gets an exact report in every block, at least as soon.
     """
     link = task.link.for_scoring()
-    most = link.max_rate if link.decoding_spread else min(link.max_rate, link.ergodic_capacity)
+    most = min(link.max_rate, link.ergodic_capacity)
     bounds = [Bound(most, 0.0)]
     informed = link.replace(
         cqi_table=None,

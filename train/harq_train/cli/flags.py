@@ -26,6 +26,12 @@ def numbers(text: str) -> tuple[float, ...]:
     )
 
 
+def names(text: str) -> list[str]:
+    """The names of rows with commas between, or "none". A hyphen may stand for a space."""
+    words = [] if text == "none" else [word.strip() for word in text.split(",")]
+    return [word.replace("-olla", " olla") for word in words]
+
+
 # name in gym.make: (type, placeholder, help)
 _ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
     "snr_db": (float, "DB", "mean SNR (default 16, or the mean of --snr-file)"),
@@ -63,6 +69,7 @@ _ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
     "correlation": (float, "RHO", "of the Rayleigh gain between blocks (default 0)"),
     "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
+    "max_outage": (float, "E", "the largest share of packets that a policy may lose"),
     "feedback_bits": (int, "B", "quantise the AMIs that the transmitter sees"),
     "show_snr": (bool, "", "the observation also holds the present mean SNR"),
     "history": (int, "N", "one-bit feedback: past actions and ACKs observed"),
@@ -112,7 +119,7 @@ def spell_out_task(args: argparse.Namespace) -> None:
     if name := name_in(getattr(args, "env", None)):
         task = NAMED_TASKS[name]
         args.env = task.env_id
-        for argument, value in (task.env_kwargs | {"max_outage": task.max_outage}).items():
+        for argument, value in task.env_kwargs.items():
             if getattr(args, argument, value) is None:
                 setattr(args, argument, value)
 
@@ -133,7 +140,7 @@ def env_kwargs(args: argparse.Namespace) -> dict[str, Any]:
 
 def table_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments that `compare` and `sweep` share."""
-    return {name: getattr(args, name) for name in ("best_rate", "max_outage", "steps", "seed")}
+    return {name: getattr(args, name) for name in ("best_rate", "baselines", "steps", "seed")}
 
 
 def add_recipe_flags(parser: argparse.ArgumentParser) -> None:

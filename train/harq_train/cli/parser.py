@@ -100,9 +100,6 @@ def _solve(command: argparse.ArgumentParser) -> None:
         "--grid", choices=["paper"], help="solve on the paper's grid, not the continuous link"
     )
     command.add_argument(
-        "--max-outage", type=float, metavar="E", help="the best throughput with outage at most E"
-    )
-    command.add_argument(
         "--tolerance",
         type=float,
         metavar="X",
@@ -118,9 +115,6 @@ def _train(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="the run folder to make")
     command.add_argument("--seed", type=flags.seed, metavar="N", help="(default 0)")
     flags.add_recipe_flags(command)
-    command.add_argument(
-        "--max-outage", type=float, metavar="E", help="learn to keep the outage at most E"
-    )
     command.add_argument(
         "--resume",
         nargs="?",
@@ -196,10 +190,10 @@ def _add_table_flags(command: argparse.ArgumentParser) -> None:
         help="of the pictures (default png)",
     )
     command.add_argument(
-        "--max-outage",
-        type=float,
-        metavar="E",
-        help="hold the optimum and the tuned OLLAs to an outage of at most E",
+        "--baselines",
+        type=flags.names,
+        metavar="LIST",
+        help="with rates: only these rows, such as olla,need-sized-olla, or none (default: all)",
     )
     command.add_argument(
         "--steps", type=flags.count, metavar="N", help="blocks to count for each simulated row"

@@ -9,7 +9,7 @@ from harq_gym import InputError
 from harq_gym.envs import Task
 from harq_gym.interop import adapter_for, stack_of
 from harq_gym.link import LINK_ARGUMENTS
-from harq_gym.scoring import Comparison, Sampling, Table, added_rows, blaming, compared
+from harq_gym.scoring import Comparison, Sampling, Table, blaming, compared
 from harq_train.cli.policies import Contender, by_name
 from harq_train.cli.terminal import Answer, Shown, table, working
 
@@ -30,7 +30,7 @@ def scorecard(comparison: Comparison) -> Answer:
     conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
-    others = [policies.pop(0) for _ in added_rows(comparison.task)[1:-1]]
+    others = [policies.pop(0) for _ in comparison.reference.baselines[1:]]
     best = None if comparison.reference.lacks_best else policies.pop()
     data = task_as_json(comparison.task) | {
         "conventional": conventional,
@@ -58,5 +58,6 @@ def shown(layout: Table) -> list[Shown]:
 
 
 def task_as_json(task: Task) -> dict[str, Any]:
-    view = "actions", "history" if "OneBit" in task.env_id else "feedback_bits", "show_snr"
+    view = ["actions", "history" if "OneBit" in task.env_id else "feedback_bits", "show_snr"]
+    view += ["max_outage"] * (task.max_outage is not None)
     return {"env_id": task.env_id, "env_kwargs": task.describe(*LINK_ARGUMENTS, *view)}

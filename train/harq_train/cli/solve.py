@@ -20,7 +20,7 @@ def run(args: Namespace) -> Answer:
     task = task.on(task.link.for_scoring())
     grid = harq_gym.PAPER_GRID if args.grid else None
     with working("Solving the link"):
-        best = harq_gym.solve(task, grid, max_outage=args.max_outage, tolerance=args.tolerance)
+        best = harq_gym.solve(task, grid, tolerance=args.tolerance)
         conventional = {name: getattr(reference_for(task).conventional, name) for name in _FIGURES}
     with working("Bounding the error"):
         more = ("error", "iterations", "loss_penalty", "method")
@@ -46,10 +46,10 @@ def run(args: Namespace) -> Answer:
     notes += filter(None, [best.kind.note])
     if args.max_outage is not None:
         notes.append(
-            f"{'Predicted outage' if is_predicted else 'Outage'} "
-            f"is at most {args.max_outage:g}. "
-            f"To train towards this policy, use --loss-penalty {best.loss_penalty:.4g}."
+            f"{'Predicted outage' if is_predicted else 'Outage'} is at most {args.max_outage:g}."
         )
+        if best.loss_penalty:
+            notes.append(f"To train towards it, use --loss-penalty {best.loss_penalty:.4g}.")
     title = headline(task) + (", on the paper's grid" if grid else "")
     data = task_as_json(task) | {
         "grid": args.grid,

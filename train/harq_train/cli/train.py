@@ -39,7 +39,6 @@ def run(args: Namespace) -> Answer:
                     out=out,
                     overrides=flags.overrides(args),
                     progress=progress,
-                    max_outage=args.max_outage,
                 )
     except KeyboardInterrupt:
         if not (out / RECORD).exists():
@@ -80,12 +79,12 @@ def _check_same_run(args: Namespace, out: Path) -> None:
         "agent": args.agent,
         "env": flags.env_id(args, record["env_id"]),
         "seed": args.seed,
-        "max_outage": args.max_outage,
     }
     if given.keys() & FILE_ARGUMENTS:
         _check_same_snrs(out, task.link, given)
         given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
+    stored["max_outage"] = record.get("max_outage")
     for name, value in (asked | given | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):
             raise InputError(

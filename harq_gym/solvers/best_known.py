@@ -1,0 +1,65 @@
+"""The best policy that we know: the optimum, or else the best of the solver's and the baselines."""
+
+import math
+from functools import lru_cache
+
+from harq_gym.envs.task import Task
+from harq_gym.mdp.grid import Grid
+from harq_gym.solvers.baselines import AMC, CONSTANT, CONVENTIONAL, baseline_names, tried_baselines
+from harq_gym.solvers.candidates import Candidate, OutOfReach, best_candidate
+from harq_gym.solvers.methods import method_for
+from harq_gym.solvers.outage_limit import proposals_within, solve_within_outage
+from harq_gym.solvers.solution import OPTIMUM, Solution
+from harq_gym.solvers.verifying import checked_by_a_count
+
+
+def best_known(
+    task: Task, grid: Grid | None, tolerance: float | None, rivals: tuple[str, ...] | None = None
+) -> Solution:
+    """`rivals` name the baselines that may take the solver's place: by default, all."""
+    method = method_for(task)
+    limit = task.max_outage
+
+    def checked(best: Solution) -> Solution:
+        return checked_by_a_count(best) if grid is None and tolerance != math.inf else best
+
+    if method.kind == OPTIMUM or not method.proposer:
+        if limit is None:
+            best = checked(method.solve(task, grid, tolerance))
+        else:
+            best = checked(solve_within_outage(task, grid, tolerance))
+        # The check may have shown that the model is too poor for its answer to be the optimum.
+        if best.kind == OPTIMUM or not method.proposer:
+            return _if_within(best, limit)
+    return checked(_best_of_all(task, rivals or baseline_names(task)))
+
+
+def _if_within(best: Solution, limit: float | None) -> Solution:
+    if limit is not None and best.outage > limit:
+        raise OutOfReach(
+            f"max_outage={limit:g} is out of reach: the policy that keeps it on the solver's model "
+            f"loses {best.outage:.3g} of its packets in a count. Ask for a lower limit"
+        )
+    return best
+
+
+@lru_cache(maxsize=16)
+def _best_of_all(task: Task, rivals: tuple[str, ...]) -> Solution:
+    method = method_for(task)
+    if task.max_outage is None:
+        own = [Candidate.tried(method.propose(task, is_rough=False), task, None)]
+    else:
+        own = proposals_within(task)
+    if not task.link.can_share:  # the solver's own policy is then conventional HARQ
+        rivals = tuple(name for name in rivals if name != CONVENTIONAL)
+    if task.link._plays_log:
+        # These two may fit the first half of a log well, but cannot follow it if it changes.
+        rivals = tuple(name for name in rivals if name not in (AMC, CONSTANT))
+
+    others = [
+        Candidate.of_baseline(name, policy, found, lambda: own[0].solution._bound)
+        for name, (policy, found) in tried_baselines(rivals, task).items()
+    ]
+    if task.max_outage is None and all(own[0].trial.rank >= each.trial.rank for each in others):
+        return method.solve(task, None, None)
+    return best_candidate([*own, *others], task.max_outage)

@@ -1,0 +1,198 @@
+"""The settings of a simple rule that earn most on a link, within a limit on loss if there is one.
+
+The search is the response-surface method. Every lane of a simulation runs the rule with settings of
+its own, drawn from a box. A quadratic is fitted to the lanes' rewards, and another to their losses.
+The next box is smaller, and lies around the best settings by those two fits. The smallest box goes
+on moving for as long as that pays.
+"""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from harq_gym._runtime import Array, Progress
+from harq_gym.envs.task import Task
+from harq_gym.policies.base import Baseline
+from harq_gym.solvers.cache import Entry, cached_for
+from harq_gym.solvers.tuning.trial import Trial, lane_totals, trial
+
+_BOX_WIDTHS = (1.0, 0.55, 0.3, *[0.18] * 7)  # of each stage, as parts of the settings' ranges
+_USUAL_STAGES = 6  # at most, unless the search is thorough
+_LEAST_GAIN = 0.001  # of the reward. If moving the smallest box promises less, the search ends.
+_BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 400_000, 128_000
+_FEWEST_LANES = 128  # a fit has a dozen coefficients
+_CANDIDATES = 20_000  # at which the fits are read
+_MOST_TRIALS = 4
+# A search's last box may hold nothing that is safe enough. The next then aims lower, at this part
+# of the limit.
+_CAUTIONS = (0.95, 0.65, 0.25)
+_SEED = 38_212  # the winner is then scored on other channels
+
+
+class Ranges(NamedTuple):
+    """Of a rule's settings. Only the later boxes may move below `lowest`, down to `floor`."""
+
+    lowest: list[float]
+    highest: list[float]
+    floor: list[float]
+
+
+class Rule(Hashable, Protocol):
+    """A family of simple policies. Its `repr` names it in the cache."""
+
+    def ranges(self, task: Task) -> Ranges: ...
+
+    def simplest(self, task: Task) -> Task:
+        """Return a task on which the rule earns the same, so that tasks can share a search."""
+
+    def policy(self, task: Task, settings: Any) -> Baseline:
+        """Each setting is a number, or an array with an entry for each lane."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """What is to be tuned. A `thorough` search runs all its stages, on twice the lanes."""
+
+    rule: Rule
+    task: Task
+    episode: int | None  # its blocks, or None for the long run
+    thorough: bool = False
+
+    def trial(self, settings: list[float], max_outage: float | None) -> Trial:
+        policy = self.rule.policy(self.task, settings)
+        return trial(policy, self.task, max_outage, [repr(self.rule), settings], self.episode)
+
+
+@lru_cache(maxsize=64)
+def best_settings(search: Search, max_outage: float | None) -> list[float]:
+    """Return the best within the limit, or else those that lose least."""
+
+    def tune() -> Entry:
+        with Progress("tuning a baseline"):
+            if max_outage is None:
+                return {"settings": np.exp(_narrowed(search, 1.0).best(1.0))}
+            return {"settings": np.array(_best_within(search, max_outage))}
+
+    key = [repr(search.rule), search.episode, search.thorough, max_outage]
+    return list(cached_for("settings", search.task, key, tune)["settings"].tolist())
+
+
+def _best_within(search: Search, max_outage: float) -> list[float]:
+    """The fits propose settings, and a trial checks them. Each trial corrects the next proposal."""
+    tried: dict[tuple[float, ...], Trial] = {}
+    for caution in _CAUTIONS:
+        aim = caution * max_outage
+        fits = _narrowed(search, aim)
+        for _ in range(_MOST_TRIALS):
+            settings = tuple(np.exp(fits.best(aim)).tolist())
+            if settings in tried:
+                break
+            found = tried[settings] = search.trial(list(settings), max_outage)
+            is_unhindered = found.keeps_limit and fits.is_within(aim)
+            if found.is_just_within or is_unhindered:
+                break
+            aim *= math.exp(-found.excess)
+        if any(each.keeps_limit for each in tried.values()):
+            break
+    return list(max(tried, key=lambda settings: tried[settings].rank))
+
+
+class _Lanes(NamedTuple):
+    """The lanes of a search, each with its settings and its means."""
+
+    log_settings: Array  # (lanes, settings)
+    reward: Array
+    outage: Array
+    capacity: Array  # of the blocks that it happened to get
+
+
+class _Fits(NamedTuple):
+    """The reward and the outage that the two fits predict for many candidate settings."""
+
+    log_settings: Array
+    reward: Array
+    outage: Array
+
+    def best(self, max_outage: float) -> Array:
+        """The candidate that earns most within the limit, or else the one that loses least."""
+        is_within = self.outage <= max(max_outage, self.outage.min())
+        return self.log_settings[np.argmax(np.where(is_within, self.reward, -np.inf))]
+
+    def is_within(self, max_outage: float) -> bool:
+        """Whether the candidate that earns most of all keeps the limit."""
+        return bool(self.outage[self.reward.argmax()] <= max_outage)
+
+    def reward_at(self, log_settings: Array) -> float:
+        """That of the nearest candidate."""
+        distances = np.sum((self.log_settings - log_settings) ** 2, axis=1)
+        return float(self.reward[distances.argmin()])
+
+
+def _narrowed(search: Search, max_outage: float) -> _Fits:
+    """Narrow the box stage by stage, and return the fits in the last one."""
+    lowest, highest, floor = np.log(search.rule.ranges(search.task))
+    centre = (lowest + highest) / 2
+    stages = []
+    for stage, part in enumerate(_BOX_WIDTHS):
+        width = part * (highest - lowest)
+        low = np.clip(centre - width / 2, floor if stage else lowest, highest - width)
+        stages.append(_simulated_lanes(search, tuple(low), tuple(low + width), stage))
+        every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
+        fits = _fitted(every_lane, low, low + width)
+        before = fits.reward_at(centre)
+        centre = fits.best(max_outage)
+        after = fits.reward_at(centre)
+        has_settled = abs(after - before) <= _LEAST_GAIN * abs(after)
+        is_done = part == _BOX_WIDTHS[-1] and (has_settled or stage + 1 == _USUAL_STAGES)
+        if is_done and not search.thorough:
+            break
+    return fits
+
+
+@lru_cache(maxsize=64)  # searches under different limits begin alike
+def _simulated_lanes(
+    search: Search, low: tuple[float, ...], high: tuple[float, ...], stage: int
+) -> _Lanes:
+    link = search.task.link
+    rng = np.random.default_rng([_SEED, stage])
+    blocks = _CODED_BLOCKS_PER_STAGE if link.code else _BLOCKS_PER_STAGE
+    lanes = max(blocks // max(search.episode or 2000, 1000), _FEWEST_LANES)
+    lanes *= 2 if search.thorough else 1
+    log_settings = rng.uniform(low, high, (lanes, len(low)))
+
+    policy = search.rule.policy(search.task, np.exp(log_settings.T))
+    means = lane_totals(policy, search.task, rng, lanes, search.episode).per_block()
+    return _Lanes(
+        log_settings,
+        reward=means.bits - link.loss_penalty * means.lost,
+        outage=means.lost / np.maximum(means.lost + means.delivered, 1e-12),
+        capacity=means.capacity,
+    )
+
+
+def _fitted(lanes: _Lanes, low: Array, high: Array) -> _Fits:
+    """Fit the lanes that lie in the box, and read the fits at random places in it."""
+    is_inside = np.all((lanes.log_settings >= low) & (lanes.log_settings <= high), axis=1)
+    lanes = _Lanes(*(field[is_inside] for field in lanes))
+    # Much of a lane's luck shows in its capacity. Terms for it take that noise out of the fits.
+    luck = lanes.capacity - lanes.capacity.mean()
+    terms = _quadratic_terms(lanes.log_settings)
+    design = np.column_stack([terms, luck, luck**2 - np.mean(luck**2)])
+    # The root of a count is about as noisy at any size, as least squares assumes.
+    measured = np.column_stack([lanes.reward, np.sqrt(lanes.outage)])
+    coefficients = np.linalg.lstsq(design, measured, rcond=None)[0][: terms.shape[1]]
+
+    candidates = np.random.default_rng(_SEED).uniform(low, high, (_CANDIDATES, len(low)))
+    reward, root_of_outage = (_quadratic_terms(candidates) @ coefficients).T
+    return _Fits(candidates, reward, np.maximum(root_of_outage, 0) ** 2)
+
+
+def _quadratic_terms(points: Array) -> Array:
+    """A row for each point: 1, its coordinates, and their products two at a time."""
+    columns = [np.ones(len(points)), *points.T]
+    return np.column_stack([a * b for a, b in combinations_with_replacement(columns, 2)])

@@ -47,7 +47,7 @@ def short_counts(monkeypatch):
     from harq_gym.solvers.tuning import search, trial
 
     monkeypatch.setattr(search, "_BLOCKS_PER_STAGE", 1)
-    monkeypatch.setattr(search, "_BOX_WIDTHS", (1.0, 0.5))
+    monkeypatch.setattr(search, "_STAGES", 2)
     monkeypatch.setattr(trial, "_LANES", 192)
     monkeypatch.setattr(candidates, "_COUNTED_BLOCKS", 200_000)
     monkeypatch.setattr(evaluation, "_FALLBACK_STEPS", 100_000)
@@ -61,8 +61,9 @@ def no_tuning(monkeypatch, no_rivals):
     from harq_gym.solvers.tuning import rules, trial
 
     def middle(search, max_outage):
-        lowest, highest, _ = search.rule.ranges(search.task)
-        return [(low * high) ** 0.5 for low, high in zip(lowest, highest, strict=True)]
+        return [
+            (each.first_low * each.first_high) ** 0.5 for each in search.rule.ranges(search.task)
+        ]
 
     monkeypatch.setattr(rules, "best_settings", middle)
     monkeypatch.setattr(trial, "_LANES", 96)

@@ -43,9 +43,9 @@ _LARGEST_OFFSET_DB = 20.0
 _RETRANSMISSION_LIMITS = 0.001, 1000.0
 _LEAST_AFTER_BACK_OFF = 0.1  # of the forecast's amplitude
 SIZING_RULES = ("rate", "need", "share")
-# A failed packet is taken to lack at least this part of all that it needs. Of 0.01 to 0.25, this
-# earned most on the ideal link.
-_LEAST_MISSING = 0.05
+# A failed packet is taken to lack at least this part of all that it needs: a little if its AMI is
+# fed back or known from hindsight, and more if only the report that misled the transmitter tells.
+_LEAST_MISSING, _LEAST_MISSING_UNSEEN = 0.05, 0.3
 
 
 class _LastBlock(NamedTuple):
@@ -105,7 +105,9 @@ class OllaPolicy(RatePolicy):
             amis = self._estimated_amis(last, csi, k1, k2, np.column_stack([head, newest]))
         p = np.ones(len(obs))
         if self.retransmission is not None:
-            p = self._as_sent(self._share_of_head(snr, head, gathered=amis[0]))
+            is_seen = isinstance(self._feedback, RateAmis) or csi.hindsight is not None
+            least_missing = _LEAST_MISSING if is_seen else _LEAST_MISSING_UNSEEN
+            p = self._as_sent(self._share_of_head(snr, head, amis[0], least_missing))
         action = self._filled(k1, k2, snr, p)
 
         has_new = sends_new_packet(k1, k2, action.mode)
@@ -155,7 +157,9 @@ class OllaPolicy(RatePolicy):
         I2 = last.I2 + nexts_share * for_next
         return np.array([I1 * (k1 > 0), I2 * (k2 > 0)])
 
-    def _share_of_head(self, snr: Array, head: Array, gathered: Array) -> Array:
+    def _share_of_head(
+        self, snr: Array, head: Array, gathered: Array, least_missing: float
+    ) -> Array:
         capacity = self._inner_loop.capacity(snr, head[:, None])[:, 0]
         if self.sized_by == "share":
             to_carry = capacity
@@ -163,7 +167,7 @@ class OllaPolicy(RatePolicy):
             to_carry = np.take(self._feedback.rates, head)
         else:
             needed = self._inner_loop.needs(head[:, None])[:, 0]
-            to_carry = np.maximum(needed - gathered, _LEAST_MISSING * needed)
+            to_carry = np.maximum(needed - gathered, least_missing * needed)
         return np.minimum(self.retransmission * to_carry / capacity, 1.0)
 
     def _as_sent(self, p: Array) -> Array:

@@ -1,6 +1,7 @@
 """What a policy is measured against on one task: conventional HARQ, the optimum and capacity."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
@@ -89,13 +90,24 @@ class Reference(Stored):
         if not method_for(self.task).proposer or best.kind in (OPTIMUM, APPROXIMATE_OPTIMUM):
             return best
         stack = Stack(self.task)
+        if self.task.link._plays_log:  # the planner gets its turn at these rows in any case
+            with suppress(OutOfReach):
+                planner = solve_task(self.task, rivals=(CONVENTIONAL,))
+                best = max(best, planner, key=lambda each: self.earned_by(each, stack).reward)
         scores = self.baselines_in(stack)
-        within = [name for name in scores if self.keeps_limit(scores[name].outage)]
+        within = [name for name in scores if self._is_shown_to_keep_limit(scores[name])]
         leader = max(within, key=lambda name: scores[name].reward, default=None)
         if leader is None or not self._beats(scores[leader], self.earned_by(best, stack)):
             return best
         policy = baseline_policy(leader, self.task, stack.time_limit)
         return replace(best, policy=policy, kind=kind_of_baseline(leader))
+
+    def _is_shown_to_keep_limit(self, score: Estimate) -> bool:
+        """A short count may meet no loss from a policy that is far over a small limit."""
+        if score.outage_interval is None or self.task.link._plays_log:
+            return self.keeps_limit(score.outage)
+        _, high = score.outage_interval
+        return self.keeps_limit(max(score.outage, high / 2))
 
     def _beats(self, baseline: Estimate, best: Solution | Estimate) -> bool:
         if self.task.link._plays_log:  # both played the very same rows

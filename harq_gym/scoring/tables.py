@@ -31,7 +31,7 @@ ADAPTATION_COLUMNS = (
 _CSV_COLUMNS = (
     "snr_db", "policy", "kind", "rate", "throughput", "outage", "reward", "gap_closed",
     "error", "exact", "upper_bound", "ergodic_capacity", "method", "bler", "delay",
-    "steps", "episode_length", "db_lost",
+    "steps", "episode_length", "db_lost", "outage_low", "outage_high",
 )  # fmt: skip
 _NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"  # or a notebook typesets a name between two $
 
@@ -49,10 +49,7 @@ class Table(NamedTuple):
         cls, title: str, keys: Sequence[str], named: Sequence[tuple[str, Row]], notes: Sequence[str]
     ) -> "Table":
         """A key that a row lacks leaves its cell empty."""
-        lines = [
-            [name, *(COLUMNS[key][1](row[key]) if key in row else "" for key in keys)]
-            for name, row in named
-        ]
+        lines = [[name, *(_cell(key, row) for key in keys)] for name, row in named]
         return cls(title, ["policy", *(COLUMNS[key][0] for key in keys)], lines, notes)
 
     def as_text(self) -> str:
@@ -81,6 +78,14 @@ class Table(NamedTuple):
         )
 
 
+def _cell(key: str, row: Row) -> str:
+    if key not in row:
+        return ""
+    if key == "outage" and not row[key] and row.get("outage_interval"):
+        return f"<{probability(row['outage_interval'][1])}"  # a count that met no loss
+    return COLUMNS[key][1](row[key])
+
+
 def _printable(text: str) -> str:
     """Return the text with "?" for each character that would steer a terminal or break the line."""
     return "".join(letter if letter.isprintable() else "?" for letter in text)
@@ -104,9 +109,14 @@ class Shown(Stored, ABC):
         """Return the rows as CSV with all their digits, and write that to `path` if it is given.
 
         The columns are named as the keys of `rows`. For a row that is not `exact`, `error` is half
-        the width of the 95% interval of `throughput`. A figure that a row lacks is left empty.
+        the width of the 95% interval of `throughput`. The last two columns are the ends of
+        `outage_interval`. A figure that a row lacks is left empty.
         """
-        rows = ([row.get(key) for key in _CSV_COLUMNS] for row in self._rows_with_link())
+        rows = []
+        for row in self._rows_with_link():
+            low, high = row.get("outage_interval") or (None, None)
+            figures = row | {"outage_low": low, "outage_high": high}
+            rows.append([figures.get(key) for key in _CSV_COLUMNS])
         text = as_csv(_CSV_COLUMNS, rows)
         if path is not None:
             Path(path).write_text(text, encoding="utf-8", errors="replace", newline="")

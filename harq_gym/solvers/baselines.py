@@ -65,7 +65,7 @@ def _tried(name: str, task: Task) -> tuple[Baseline, Trial]:
     return policy, trial(policy, free, limit, [name, task.max_outage])
 
 
-def tuned_baseline(name: str, task: Task, time_limit: int | None, thorough: bool = False) -> Tuned:
+def tuned_baseline(name: str, task: Task, time_limit: int | None, effort: int = 1) -> Tuned:
     if name == CONSTANT:
         rules = [ConstantRule(shares=False), *[ConstantRule(shares=True)] * can_be_sized(task)]
         found = [tuned(rule, task, None) for rule in rules]
@@ -76,4 +76,4 @@ def tuned_baseline(name: str, task: Task, time_limit: int | None, thorough: bool
         PREDICTING_OLLA: OllaRule("rate" if can_be_sized(task) else None, predictor=True),
         NEED_SIZED_OLLA: OllaRule("need", predictor=task.link.parts.channel.has_memory),
     }[name]
-    return tuned(rule, task, time_limit, thorough)
+    return tuned(rule, task, time_limit, effort)

@@ -12,6 +12,10 @@ from harq_gym.solvers.outage_limit import proposals_within, solve_within_outage
 from harq_gym.solvers.solution import OPTIMUM, Solution
 from harq_gym.solvers.verifying import checked_by_a_count
 
+# On a log a baseline is tuned to the very rows of its trial, while the planner is ready for others.
+# So it must lead by this part of its reward.
+_LEAD_ON_A_LOG = 0.02
+
 
 def best_known(
     task: Task, grid: Grid | None, tolerance: float | None, rivals: tuple[str, ...] | None = None
@@ -56,10 +60,11 @@ def _best_of_all(task: Task, rivals: tuple[str, ...]) -> Solution:
         # These two may fit the first half of a log well, but cannot follow it if it changes.
         rivals = tuple(name for name in rivals if name not in (AMC, CONSTANT))
 
-    others = [
-        Candidate.of_baseline(name, policy, found, lambda: own[0].solution._bound)
-        for name, (policy, found) in tried_baselines(rivals, task).items()
-    ]
+    others = []
+    for name, (policy, found) in tried_baselines(rivals, task).items():
+        if task.link._plays_log:
+            found = found._replace(reward=found.reward - _LEAD_ON_A_LOG * abs(found.reward))
+        others.append(Candidate.of_baseline(name, policy, found, lambda: own[0].solution._bound))
     if task.max_outage is None and all(own[0].trial.rank >= each.trial.rank for each in others):
         return method.solve(task, None, None)
     return best_candidate([*own, *others], task.max_outage)

@@ -84,7 +84,7 @@ def test_the_command_line_sets_the_planner_beside_the_baselines(capsys):
     flags = f"--env {RATE} --code ldpc --mcs-table 1 --blocklength 96 --snr-db 12 --json"
     main(["compare", *flags.split()])
     answer = json.loads(capsys.readouterr().out)
-    amc, olla, tuned, sized = (row["throughput"] for row in answer["baselines"])
+    amc, olla, tuned, sized, _, _ = (row["throughput"] for row in answer["baselines"])
     assert (
         olla < min(tuned, amc, sized)
         and answer["conventional"]["throughput"] < answer["best"]["throughput"]
@@ -124,7 +124,8 @@ def first_code_rates(env_id, arguments, make_policy):
         is_new, alone = info["rate_index"] >= 0, info["mode"] == 0
         with_crc = 96 * np.where(alone, info["rate_head"], info["rate_next"]) + 16
         to_share = 72 if "ofdm_symbols" in arguments else 96
-        symbols = np.where(alone, 96, to_share - np.rint(to_share * info["p"]))
+        is_shared = (info["p"] > 0) & ~alone  # after a drop the new packet has the whole slot
+        symbols = np.where(is_shared, to_share - np.rint(to_share * info["p"]), 96)
         rates.append(with_crc[is_new] / (symbols * bits_per_symbol[info["rate_index"]])[is_new])
     return np.concatenate(rates)
 

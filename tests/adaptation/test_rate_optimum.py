@@ -72,7 +72,7 @@ def test_with_no_joint_mode_the_optimum_is_exact_under_either_feedback(env_id):
     assert_a_count_agrees(best, env)
 
 
-def test_one_bit_feedback_gives_a_counted_policy_and_a_bound(monkeypatch):
+def test_one_bit_feedback_gives_a_counted_policy_and_a_bound(no_rivals, monkeypatch):
     monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e6)
     env = gym.make(ONE_BIT)
     best = solve(env)
@@ -82,7 +82,7 @@ def test_one_bit_feedback_gives_a_counted_policy_and_a_bound(monkeypatch):
 
 
 @pytest.mark.slow
-def test_one_bit_feedback_gains_with_two_packets_pending_too(monkeypatch):
+def test_one_bit_feedback_gains_with_two_packets_pending_too(no_rivals, monkeypatch):
     monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e6)
     env = gym.make(ONE_BIT, max_rounds=3, **FEW)
     best = solve(env)

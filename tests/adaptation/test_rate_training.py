@@ -57,7 +57,7 @@ def test_the_command_line_takes_the_rates_and_reports_the_baselines(capsys):
     main(["compare", "amc", *flags.split()])
     answer = json.loads(capsys.readouterr().out)
     assert (answer["env_id"], answer["env_kwargs"]["rates"]) == (ONE_BIT, [1, 3, 5, 7])
-    assert [row["name"] for row in answer["baselines"]] == ["amc", "olla", "tuned olla"]
+    assert [row["name"] for row in answer["baselines"]] == ["amc", "olla", "tuned olla", "constant"]
     assert answer["policies"] == []
     env = gym.make(answer["env_id"], **answer["env_kwargs"])
     assert answer["best"]["bler"] == harq_gym.solve(env).bler

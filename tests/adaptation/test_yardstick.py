@@ -10,6 +10,7 @@ import pytest
 import harq_gym
 from harq_gym import InputError, compare, evaluate, fixed_policy, simulate, solve
 from harq_gym.interop import task_of
+from harq_gym.policies import olla
 from harq_gym.solvers import methods
 from harq_gym.solvers.baselines import CONSTANT, baseline_policy
 from harq_gym.solvers.outage_limit import proposals_within
@@ -40,7 +41,8 @@ def test_need_sized_olla_gives_the_head_a_multiple_of_what_it_lacks(max_rounds):
     assert shared > 50
 
 
-def test_on_acks_alone_it_works_out_the_same_need_from_exact_reports():
+def test_on_acks_alone_it_works_out_the_same_need_from_exact_reports(monkeypatch):
+    monkeypatch.setattr(olla, "_LEAST_MISSING_UNSEEN", olla._LEAST_MISSING)
     link = harq_gym.Link(rates=[3, 5], snr_db=8, max_rounds=4).with_parts(report=harq_gym.Report())
     shares = []
     for env in (gym.make(env_id, link=link) for env_id in IDS):
@@ -122,7 +124,7 @@ def test_both_ends_of_the_gap_and_the_picture_keep_a_tight_limit(short_counts):
 
     def drawn(table):
         lines = {line.get_label(): line.get_xydata() for line in table.plot().axes[0].lines}
-        return np.interp(8, *lines["optimal"].T)
+        return np.interp(8, *lines[table.rows[-1]["kind"]].T)
 
     assert drawn(table) < drawn(compare({}, env, baselines=[]))
 
@@ -145,10 +147,11 @@ def test_a_limit_that_nothing_keeps_leaves_a_table_and_a_true_refusal(short_coun
 
 
 @pytest.mark.slow
-def test_a_limit_that_only_the_lowest_rate_can_be_shown_to_keep_is_not_refused(no_rivals):
+@pytest.mark.parametrize("limit", [1e-7, 0])
+def test_a_limit_too_small_to_count_gets_the_lowest_rate(limit, no_tuning):
     env = gym.make(ONE_BIT, doppler=0.03, snr_db=45, max_rounds=4, joint="none", rates=[0.5, 6])
-    best = solve(env, max_outage=1e-7)
-    assert best.outage <= 1e-7 and best.throughput == pytest.approx(0.5, abs=0.001)
+    best = solve(env, max_outage=limit)
+    assert best.outage <= limit and best.throughput == pytest.approx(0.5, abs=0.001)
 
 
 def log_with(first_half, second_half):
@@ -170,3 +173,14 @@ def test_on_a_log_the_penalty_owes_nothing_to_the_rows_that_are_scored():
     tried = [proposals_within(task_of(log_with(first, second))) for second in (calm, wild)]
     penalties = [[each.solution.loss_penalty for each in found] for found in tried]
     assert max(penalties[0]) > 0 and penalties[0] == pytest.approx(penalties[1], rel=0.01)
+
+
+def test_a_table_never_prints_zero_for_a_count_that_met_no_loss():
+    env = gym.make("MultiPacketHARQ-v0", max_rounds=2, rate=1, snr_db=40)
+    rng = np.random.default_rng(0)
+    table = compare({"random": lambda obs: np.float32([1 + rng.random()]) / 2}, env, steps=2000)
+    row = by_name(table)["random"]
+    _, high = row["outage_interval"]
+    (line,) = (line for line in str(table).splitlines() if line.startswith("random  "))
+    assert f"<{high:.1e}" in line and high < 4 / 2000
+    assert table.to_csv().splitlines()[2].endswith(f",0.0,{high}")

@@ -97,7 +97,7 @@ SLOW = ("transport blocks", "three rounds", "solved, one-bit", "soft")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * name.endswith(SLOW)) for name in CASES]
 )
-@pytest.mark.usefixtures("without_credit")
+@pytest.mark.usefixtures("without_credit", "no_rivals")
 def test_it_is_as_recorded(name, monkeypatch):
     monkeypatch.chdir(RECORDED)
     recorded = json.loads(Path("rates.json").read_text())[name]

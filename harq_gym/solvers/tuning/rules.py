@@ -16,16 +16,21 @@ from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
 from harq_gym.policies.olla import OllaPolicy, check_options, require_time_sharing
 from harq_gym.policies.tracker.fitting import with_tracker
-from harq_gym.solvers.tuning.search import Ranges, Search, best_settings
+from harq_gym.solvers.tuning.search import Range, Search, best_settings
 from harq_gym.solvers.tuning.trial import Trial, limit_for_tuning
 
-_TARGET_BLERS, _STEPS_DB = (0.004, 0.65), (0.05, 2.0)
-# On a channel with memory NACKs come in bursts, and smaller steps can be best. A first box that
-# wide would mislead the fits.
-_LEAST_STEP_WITH_MEMORY_DB = 0.005
-_RETRANSMISSIONS = {"rate": (0.05, 2.5), "need": (0.2, 10.0), "share": (0.05, 1.0)}
-_BACK_OFFS = (0.15, 2.5)
-_CONSTANT_SHARES = (0.1, 0.95)
+_TARGET_BLERS = Range(0.002, 0.05, 0.55, 0.65)
+_STEPS_DB = Range(0.05, 0.05, 0.6, 2.0)
+# On a channel with memory NACKs come in bursts, and smaller steps can be best.
+_STEPS_WITH_MEMORY_DB = Range(0.005, 0.01, 0.3, 2.0)
+_RETRANSMISSIONS = {
+    "rate": Range(0.05, 0.15, 1.5, 2.5),
+    "need": Range(0.2, 0.8, 6.0, 20.0),
+    "share": Range(0.05, 0.15, 0.9, 1.0),
+}
+_BACK_OFFS = Range(0.05, 0.15, 1.5, 3.0)
+_CONSTANT_SHARES = Range(0.1, 0.1, 0.95, 0.95)
+_OF_THE_CAPACITY = np.array([0.45, 1.8])  # the constant rates in the first box
 _BEYOND_THE_RATES = 1.1  # so that the lowest and the highest rate get their part of the lanes
 LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 
@@ -39,15 +44,12 @@ class OllaRule(NamedTuple):
     sized_by: str | None = None
     predictor: bool = False
 
-    def ranges(self, task: Task) -> Ranges:
-        spans = [_TARGET_BLERS, _STEPS_DB]
-        spans += [_RETRANSMISSIONS[self.sized_by]] if self.sized_by else []
-        spans += [_BACK_OFFS] if self.predictor else []
-        lowest, highest = map(list, zip(*spans, strict=True))
-        floor = lowest.copy()
-        if task.link.parts.channel.has_memory:
-            floor[1] = _LEAST_STEP_WITH_MEMORY_DB
-        return Ranges(lowest, highest, floor)
+    def ranges(self, task: Task) -> list[Range]:
+        has_memory = task.link.parts.channel.has_memory
+        ranges = [_TARGET_BLERS, _STEPS_WITH_MEMORY_DB if has_memory else _STEPS_DB]
+        ranges += [_RETRANSMISSIONS[self.sized_by]] if self.sized_by else []
+        ranges += [_BACK_OFFS] if self.predictor else []
+        return ranges
 
     def simplest(self, task: Task) -> Task:
         return replace(task, history=0) if self.sized_by else task.without_sharing()
@@ -66,11 +68,12 @@ class ConstantRule(NamedTuple):
 
     shares: bool
 
-    def ranges(self, task: Task) -> Ranges:
-        rates = task.link.offered_rates
-        span = min(rates) / _BEYOND_THE_RATES, max(rates) * _BEYOND_THE_RATES
-        lowest, highest = map(list, zip(span, *[_CONSTANT_SHARES] * self.shares, strict=True))
-        return Ranges(lowest, highest, lowest)
+    def ranges(self, task: Task) -> list[Range]:
+        lowest = min(task.link.offered_rates) / _BEYOND_THE_RATES
+        highest = max(task.link.offered_rates) * _BEYOND_THE_RATES
+        capacity = np.clip(task.link.ergodic_capacity, lowest, highest)
+        first_low, first_high = np.clip(capacity * _OF_THE_CAPACITY, lowest, highest)
+        return [Range(lowest, first_low, first_high, highest), *[_CONSTANT_SHARES] * self.shares]
 
     def simplest(self, task: Task) -> Task:
         return replace(task, history=0) if self.shares else task.without_sharing()
@@ -110,14 +113,14 @@ class Tuned(NamedTuple):
 
 
 def tuned(
-    rule: OllaRule | ConstantRule, task: Task, time_limit: int | None, thorough: bool = False
+    rule: OllaRule | ConstantRule, task: Task, time_limit: int | None, effort: int = 1
 ) -> Tuned:
     """Tune the rule for episodes of this length, within the task's limit on outage."""
     free = task.without_limit()
     limit = None if task.max_outage is None else limit_for_tuning(free, task.max_outage)
     episode = time_limit if (time_limit or 0) <= LONGEST_EPISODE else None
     simplest = rule.simplest(free.on(free.link.for_fitting()))
-    search = Search(rule, simplest, episode, thorough)
+    search = Search(rule, simplest, episode, effort)
     return Tuned(free, search, best_settings(search, limit), limit)
 
 
@@ -131,11 +134,11 @@ def tuned_olla_policy(
 ) -> Any:
     """Return `olla_policy` with the settings that earn the highest reward in the episodes of `env`.
 
-    The search covers `target_bler` from 0.4% to 65%, and `step_db` from 0.05 to 2. On a channel
+    The search covers `target_bler` from 0.2% to 65%, and `step_db` from 0.05 to 2. On a channel
     with memory the step may fall to 0.005. `retransmission` runs from 0.05 to 2.5 times the rate,
-    from 0.2 to 10 times the need, or over all shares from 0.05. With the predictor, `back_off`
-    runs from 0.15 to 2.5. The search runs on other seeds than those that scores use, and on a log
-    only on its first half.
+    from 0.2 to 20 times the need, or over all shares from 0.05. With the predictor, `back_off` runs
+    from 0.05 to 3. The search runs on other seeds than those that scores use, and on a log only on
+    its first half.
 
     Args:
         env: An environment with `rates`. The search leaves out its wrappers.

@@ -2,8 +2,8 @@
 
 The search is the response-surface method. Every lane of a simulation runs the rule with settings of
 its own, drawn from a box. A quadratic is fitted to the lanes' rewards, and another to their losses.
-The next box is smaller, and lies around the best settings by those two fits. The smallest box goes
-on moving for as long as that pays.
+The next box lies around the best settings by those two fits. It is narrower in each setting, except
+where the best lay at the box's edge: there the search has further to go.
 """
 
 import math
@@ -21,9 +21,9 @@ from harq_gym.policies.base import Baseline
 from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.tuning.trial import Trial, lane_totals, trial
 
-_BOX_WIDTHS = (1.0, 0.55, 0.3, *[0.18] * 7)  # of each stage, as parts of the settings' ranges
-_USUAL_STAGES = 6  # at most, unless the search is thorough
-_LEAST_GAIN = 0.001  # of the reward. If moving the smallest box promises less, the search ends.
+_STAGES, _THOROUGH_STAGES = 6, 10
+_SHRINKING, _NARROWEST = 0.65, 0.25  # a box's width over the last one's, and over the first one's
+_EDGE = 0.1  # of the box's width
 _BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 400_000, 128_000
 _FEWEST_LANES = 128  # a fit has a dozen coefficients
 _CANDIDATES = 20_000  # at which the fits are read
@@ -34,18 +34,19 @@ _CAUTIONS = (0.95, 0.65, 0.25)
 _SEED = 38_212  # the winner is then scored on other channels
 
 
-class Ranges(NamedTuple):
-    """Of a rule's settings. Only the later boxes may move below `lowest`, down to `floor`."""
+class Range(NamedTuple):
+    """Of one setting: where the first box lies, and how far the later ones may move."""
 
-    lowest: list[float]
-    highest: list[float]
-    floor: list[float]
+    lowest: float
+    first_low: float
+    first_high: float
+    highest: float
 
 
 class Rule(Hashable, Protocol):
     """A family of simple policies. Its `repr` names it in the cache."""
 
-    def ranges(self, task: Task) -> Ranges: ...
+    def ranges(self, task: Task) -> list[Range]: ...
 
     def simplest(self, task: Task) -> Task:
         """Return a task on which the rule earns the same, so that tasks can share a search."""
@@ -56,12 +57,12 @@ class Rule(Hashable, Protocol):
 
 @dataclass(frozen=True)
 class Search:
-    """What is to be tuned. A `thorough` search runs all its stages, on twice the lanes."""
+    """What is to be tuned. An `effort` above 1 multiplies the lanes, and adds stages."""
 
     rule: Rule
     task: Task
     episode: int | None  # its blocks, or None for the long run
-    thorough: bool = False
+    effort: int = 1
 
     def trial(self, settings: list[float], max_outage: float | None) -> Trial:
         policy = self.rule.policy(self.task, settings)
@@ -78,7 +79,7 @@ def best_settings(search: Search, max_outage: float | None) -> list[float]:
                 return {"settings": np.exp(_narrowed(search, 1.0).best(1.0))}
             return {"settings": np.array(_best_within(search, max_outage))}
 
-    key = [repr(search.rule), search.episode, search.thorough, max_outage]
+    key = [repr(search.rule), search.episode, search.effort, max_outage]
     return list(cached_for("settings", search.task, key, tune)["settings"].tolist())
 
 
@@ -127,30 +128,25 @@ class _Fits(NamedTuple):
         """Whether the candidate that earns most of all keeps the limit."""
         return bool(self.outage[self.reward.argmax()] <= max_outage)
 
-    def reward_at(self, log_settings: Array) -> float:
-        """That of the nearest candidate."""
-        distances = np.sum((self.log_settings - log_settings) ** 2, axis=1)
-        return float(self.reward[distances.argmin()])
-
 
 def _narrowed(search: Search, max_outage: float) -> _Fits:
     """Narrow the box stage by stage, and return the fits in the last one."""
-    lowest, highest, floor = np.log(search.rule.ranges(search.task))
-    centre = (lowest + highest) / 2
+    lowest, low, high, highest = np.log(search.rule.ranges(search.task)).T
+    first_width = high - low
     stages = []
-    for stage, part in enumerate(_BOX_WIDTHS):
-        width = part * (highest - lowest)
-        low = np.clip(centre - width / 2, floor if stage else lowest, highest - width)
-        stages.append(_simulated_lanes(search, tuple(low), tuple(low + width), stage))
+    for stage in range(_THOROUGH_STAGES if search.effort > 1 else _STAGES):
+        stages.append(_simulated_lanes(search, tuple(low), tuple(high), stage))
         every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
-        fits = _fitted(every_lane, low, low + width)
-        before = fits.reward_at(centre)
-        centre = fits.best(max_outage)
-        after = fits.reward_at(centre)
-        has_settled = abs(after - before) <= _LEAST_GAIN * abs(after)
-        is_done = part == _BOX_WIDTHS[-1] and (has_settled or stage + 1 == _USUAL_STAGES)
-        if is_done and not search.thorough:
-            break
+        fits = _fitted(every_lane, low, high)
+        best = fits.best(max_outage)
+
+        width = high - low
+        goes_down = (best < low + _EDGE * width) & (low > lowest + 1e-9)
+        goes_up = (best > high - _EDGE * width) & (high < highest - 1e-9)
+        narrower = np.maximum(_SHRINKING * width, _NARROWEST * first_width)
+        width = np.where(goes_down | goes_up, width, narrower)
+        low = np.clip(best - width / 2, lowest, highest - width)
+        high = low + width
     return fits
 
 
@@ -162,7 +158,7 @@ def _simulated_lanes(
     rng = np.random.default_rng([_SEED, stage])
     blocks = _CODED_BLOCKS_PER_STAGE if link.code else _BLOCKS_PER_STAGE
     lanes = max(blocks // max(search.episode or 2000, 1000), _FEWEST_LANES)
-    lanes *= 2 if search.thorough else 1
+    lanes *= search.effort
     log_settings = rng.uniform(low, high, (lanes, len(low)))
 
     policy = search.rule.policy(search.task, np.exp(log_settings.T))

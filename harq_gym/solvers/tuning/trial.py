@@ -66,7 +66,8 @@ class Trial(NamedTuple):
     @property
     def excess(self) -> float:
         """How far it is above the middle of `is_just_within`, as a logarithm."""
-        return math.log((self.outage + self.margin) / (self.limit - self._slack / 2))
+        aim = max(self.limit - self._slack / 2, 1e-300)
+        return math.log((self.outage + self.margin) / aim)
 
     @property
     def _slack(self) -> float:
@@ -139,7 +140,9 @@ def _lanes(link: Link) -> int:
 
 def _rounds_for(link: Link, limit: float) -> int:
     """Return the most rounds that a trial may take."""
-    wanted = _LOSSES_WANTED / max(limit * _lanes(link) * USUAL_TIME_LIMIT, 1e-9)
+    if not can_confirm(link, limit):
+        return 1
+    wanted = _LOSSES_WANTED / (limit * _lanes(link) * USUAL_TIME_LIMIT)
     return math.ceil(min(max(wanted, _ROUNDS_IN_DOUBT), _MOST_ROUNDS))
 
 

@@ -68,6 +68,16 @@ WITHOUT_LIMIT = {
     "Jakes, ideal, ACK/NACK": (NEED_SIZED_OLLA,),
     "Jakes, ideal, AMI": (NEED_SIZED_OLLA,),
 }
+IN_TABLES = tuple(LINKS)
+#: The README's rival. Searches for its settings end up to 0.5% apart, so it gets those whose trial
+#: was the best of four searches.
+HEADLINE = "Jakes, NR", NEED_SIZED_OLLA, LIMIT
+HEADLINE_SETTINGS = {
+    "target_bler": 0.272,
+    "step_db": 0.0142,
+    "retransmission": 4.2,
+    "back_off": 0.451,
+}
 # The links of the two pictures.
 for doppler in DOPPLERS:
     LINKS[f"doppler={doppler}"] = (ACK, JAKES | {"doppler": doppler}, (CONSTANT, *PREDICTING))
@@ -90,20 +100,25 @@ def cases(link: str) -> Iterator[dict[str, Any]]:
             yield which | {"env_id": env_id, "env_kwargs": arguments}
 
 
-def policy_of(scheduler: str, task: Task) -> tuple[Any, str]:
+def policy_of(case: dict[str, Any], task: Task) -> tuple[Any, str]:
     """Return the policy and its settings. Ours is the solver's own, even where a rival beats it."""
+    scheduler = case["scheduler"]
     if scheduler == OURS:
         best = solve_task(task, rivals=(CONVENTIONAL,))
         return best.policy, f"{best.kind}, loss_penalty={best.loss_penalty:.3g}"
-    # These come so near to our policies that the last tenths of a percent count.
-    thorough = scheduler in (*STRONGEST, *PREDICTING) and not task.link.code
-    policy = tuned_baseline(scheduler, task, USUAL_TIME_LIMIT, thorough).policy
+    if (case["link"], scheduler, case["max_outage"]) == HEADLINE:
+        policy = harq_gym.olla_policy(task, sized_by="need", predictor=True, **HEADLINE_SETTINGS)
+        return policy, repr(policy)
+    # The strongest rivals come so near to our policies that the last tenths of a percent count.
+    strongest = PREDICTING if "doppler" in case["env_kwargs"] else STRONGEST
+    effort = 2 if case["link"] in IN_TABLES and scheduler in strongest else 1
+    policy = tuned_baseline(scheduler, task, USUAL_TIME_LIMIT, effort).policy
     return policy, repr(policy)
 
 
 def measured(case: dict[str, Any]) -> dict[str, Any]:
     env = gym.make(case["env_id"], max_outage=case["max_outage"], **case["env_kwargs"])
-    policy, settings = policy_of(case["scheduler"], task_of(env))
+    policy, settings = policy_of(case, task_of(env))
     blocks = CODED_BLOCKS if "code" in case["env_kwargs"] else BLOCKS
     # Slow fading makes a plain count noisy. Its control variate is the capacity, and no model.
     fades_slowly = "doppler" in case["env_kwargs"]

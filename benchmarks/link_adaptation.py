@@ -1,4 +1,4 @@
-"""Link adaptation on the ideal link: the manual's table by K, and the README's frontier.
+"""Link adaptation on the ideal link: the manual's table by K, and its frontier.
 
 python benchmarks/link_adaptation.py                # the table, on an idle machine
 python benchmarks/link_adaptation.py frontier.png   # the picture, in five minutes

@@ -15,23 +15,19 @@ LIMIT, OURS = 0.02, "ours"
 Row = dict[str, Any]
 _FIGURES = "Its throughput (packets lost)", "Ours (packets lost)", "Gain"
 
-#: By the name of a link in those results: how the manual describes it, and whether NR allows it.
+#: By the name of a link in those results: how the manual describes it, and what it needs of NR.
+_RELEASE_16, _NOT_IN_NR = "Release 16, optional", "not in NR"
 INDEPENDENT = {
-    "NR": ("Real bits, ACK/NACK, NR slot", "yes"),
-    "any share": ("Real bits, ACK/NACK, any share", "no"),
-    "AMI": ("Real bits, AMI fed back", "no"),
+    "NR": ("Real bits, ACK/NACK, NR slot", _RELEASE_16),
+    "AMI": ("Real bits, AMI fed back", _NOT_IN_NR),
     "ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
     "ideal, AMI": ("Ideal link, AMI fed back", "-"),
-    "6 dB, correlation 0.98, 132 symbols": ("NR slot, 6 dB, correlation 0.98, 132 symbols", "yes"),
-    "24 dB, correlation 0.7, table 2": ("NR slot, 24 dB, correlation 0.7, MCS table 2", "yes"),
 }
-_OTHER_JAKES = "9 dB, Doppler 0.008, delay 6, period 5, 16 processes, CQI table 1"
 JAKES = {
-    "Jakes, NR": ("Real bits, ACK/NACK, NR slot", "yes"),
-    "Jakes, any share": ("Real bits, ACK/NACK, any share", "no"),
+    "Jakes, NR": ("Real bits, ACK/NACK, NR slot, CQI table 1, period 4", _RELEASE_16),
     "Jakes, ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
     "Jakes, ideal, AMI": ("Ideal link, AMI fed back", "-"),
-    _OTHER_JAKES: (f"NR slot, {_OTHER_JAKES}", "no"),
+    "Jakes, ideal, period 20": ("Ideal link, ACK/NACK, Doppler 0.01, period 20", "-"),
 }
 
 
@@ -59,7 +55,7 @@ def rows_of(link: str, limit: float | None) -> list[Row]:
 def contest(link: str, limit: float | None = LIMIT) -> Contest:
     rows = rows_of(link, limit)
     (ours,) = (row for row in rows if row["scheduler"] == OURS)
-    simple = [row for row in rows if row is not ours]
+    simple = [row for row in rows if row is not ours and row["outage"] <= (limit or 1)]
     return Contest(ours, max(simple, key=lambda row: row["throughput"]))
 
 
@@ -69,7 +65,6 @@ def by_name() -> dict[str, str]:
         "gains": gains(INDEPENDENT),
         "gains under Jakes": gains(JAKES),
         "schedulers": schedulers("NR"),
-        "schedulers with the AMI": schedulers("AMI"),
         "schedulers under Jakes": schedulers("Jakes, NR"),
     }
 
@@ -79,29 +74,22 @@ def _earned(row: Row) -> str:
 
 
 def claim() -> str:
-    """The README's table, and the sentence under it."""
-    lines = [
-        ("Jakes fading, late CQI", "ACK/NACK", "yes", contest("Jakes, NR")),
-        ("Independent blocks", "ACK/NACK", "yes", contest("NR")),
-        ("Independent blocks", "AMI", "no", contest("AMI")),
-    ]
-    header = "Channel", "Feedback", "NR allows it", "Strongest simple scheduler"
-    gains = table(
-        [*header, *_FIGURES],
-        *([*words, *_cells(each)] for *words, each in lines),
-    )
-    earned = {row["scheduler"]: _earned(row) for row in rows_of("Jakes, NR", LIMIT)}
+    """The README's sentence."""
+    each = contest("Jakes, NR")
     return (
-        f"{gains}\nOn the first link, whole-block OLLA earns {earned['whole-block OLLA']}, "
-        f"sized OLLA {earned['sized OLLA']}, and sized OLLA with the\n"
-        f"predictor {earned['sized OLLA + predictor']}. "
-        "So most of our gain over whole-block OLLA is open to a simple rule too."
+        f"When each may lose {LIMIT:.0%} of its packets, our planner earns "
+        f"{each.ours['throughput']:.3f} bits per channel use and loses {each.ours['outage']:.1%}.\n"
+        f"The strongest simple scheduler earns {each.baseline['throughput']:.3f} and loses "
+        f"{each.baseline['outage']:.1%}, so the gain is {_gain(each)}."
     )
+
+
+def _gain(each: Contest) -> str:
+    return f"**{each.gain:.1%}** ± {math.ceil(1000 * each.error) / 10}"
 
 
 def _cells(each: Contest) -> list[str]:
-    gain = f"**{each.gain:.1%}** ± {math.ceil(1000 * each.error) / 10}"
-    return [each.baseline["scheduler"], _earned(each.baseline), _earned(each.ours), gain]
+    return [each.baseline["scheduler"], _earned(each.baseline), _earned(each.ours), _gain(each)]
 
 
 def gains(links: dict[str, tuple[str, str]]) -> str:
@@ -111,31 +99,17 @@ def gains(links: dict[str, tuple[str, str]]) -> str:
         for limit in (LIMIT, None)
         if rows_of(link, limit)
     ]
-    header = "Link", "NR allows it", "Limit on loss", "Strongest simple scheduler"
+    header = "Link", "In 5G NR", "Limit on loss", "Strongest simple scheduler"
     return table([*header, *_FIGURES], *lines)
 
 
 def schedulers(link: str) -> str:
-    """Every scheduler on one link, with no limit and under the limit."""
-    without_limit = {row["scheduler"]: row for row in rows_of(link, None)}
+    """Every scheduler on one link, under the limit."""
     lines = [
-        [
-            held["scheduler"],
-            _earned(without_limit[held["scheduler"]]),
-            _earned(held),
-            f"{held['bler']:.2f}",
-            f"{held['delay']:.2f}",
-        ]
-        for held in sorted(rows_of(link, LIMIT), key=lambda row: row["throughput"])
+        [row["scheduler"], _earned(row), f"{row['bler']:.2f}", f"{row['delay']:.2f}"]
+        for row in sorted(rows_of(link, LIMIT), key=lambda row: row["throughput"])
     ]
-    header = [
-        "Scheduler",
-        "No limit",
-        f"At most {LIMIT:.0%} lost",
-        "Its BLER",
-        "Its delay in blocks",
-    ]
-    return table(header, *lines)
+    return table(["Scheduler", "Throughput (packets lost)", "BLER", "Delay in blocks"], *lines)
 
 
 class Axis(NamedTuple):

@@ -14,12 +14,10 @@ def files() -> dict[str, tuple[str, list[str], int]]:
     snrs = np.random.default_rng(0).normal(12, 7, ROWS_PER_PIECE)
     header = ",".join(["SNR", *(f"other{column}" for column in range(25))])
     table = [f"{snr:.0f}{',-97' * 25}" for snr in snrs]
-    ragged = [row[: -4 * (index % 3) or None] for index, row in enumerate(table)]
     spaced = [f"{index / 1000} 1 {snr:.4f}" for index, snr in enumerate(snrs)]
     return {
         "10 million rows, one column": ("SNR", [f"{snr:.6f}" for snr in snrs], 100),
         "10 million rows, 26 columns": (header, table, 100),
-        "1 million rows of uneven width": (header, ragged, 10),
         "10 million rows, 3 columns separated by spaces": ("% time rnti sinr", spaced, 100),
     }
 

@@ -38,6 +38,12 @@ from harq_gym.interop.wrappers import (
 from harq_gym.link.parameters import Link
 
 USUAL_TIME_LIMIT = 1000  # blocks
+_LONGEST_EPISODE = 20_000
+
+
+def episode_under(time_limit: int | None) -> int | None:
+    """Return the blocks in an episode, or None if it is so long that it is the long run."""
+    return time_limit if (time_limit or 0) <= _LONGEST_EPISODE else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
 from harq_gym.interop.logs import LOGGED_AT_ONCE, Totals
 from harq_gym.interop.probing import PolicyKind
 from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
-from harq_gym.interop.unwrapping import Stack
+from harq_gym.interop.unwrapping import Stack, episode_under
 from harq_gym.link.channel import Recorded
 from harq_gym.mdp.counting import luck_of_fading
 from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
@@ -22,7 +22,6 @@ from harq_gym.scoring.tallies import SEGMENTS, Tallies, estimate_from
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES, _MOST_LANES = 64, 4096
 _FEWEST_EPISODES = 4
-_LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 _LONGER_RUNS, _LANES_OF_LONGER_RUNS = 2, 512  # for a throughput that drifts
 # In standard errors: the change that shows a drift, and that which shows it has not yet ended.
 _DRIFT, _REMAINING_DRIFT = 5, 3
@@ -64,7 +63,7 @@ def schedule_for(
 
 def episode_of(stack: Stack) -> int | None:
     """The blocks in an episode, or None if episodes are so long that they are the long run."""
-    return stack.time_limit if (stack.time_limit or 0) <= _LONGEST_EPISODE else None
+    return episode_under(stack.time_limit)
 
 
 def has_long_memory(adapter: PolicyAdapter, kind: PolicyKind) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from harq_gym._runtime import Array, checks
 from harq_gym.envs.task import Task
-from harq_gym.interop.unwrapping import stack_of
+from harq_gym.interop.unwrapping import episode_under, stack_of
 from harq_gym.link.action import RateAction
 from harq_gym.link.modes import ONE_PACKET, TIME_SHARING
 from harq_gym.link.rates import nearest_index
@@ -32,7 +32,6 @@ _BACK_OFFS = Range(0.05, 0.15, 1.5, 3.0)
 _CONSTANT_SHARES = Range(0.1, 0.1, 0.95, 0.95)
 _OF_THE_CAPACITY = np.array([0.45, 1.8])  # the constant rates in the first box
 _BEYOND_THE_RATES = 1.1  # so that the lowest and the highest rate get their part of the lanes
-LONGEST_EPISODE = 20_000  # a longer time limit counts as none
 
 
 class OllaRule(NamedTuple):
@@ -118,9 +117,8 @@ def tuned(
     """Tune the rule for episodes of this length, within the task's limit on outage."""
     free = task.without_limit()
     limit = None if task.max_outage is None else limit_for_tuning(free, task.max_outage)
-    episode = time_limit if (time_limit or 0) <= LONGEST_EPISODE else None
     simplest = rule.simplest(free.on(free.link.for_fitting()))
-    search = Search(rule, simplest, episode, effort)
+    search = Search(rule, simplest, episode_under(time_limit), effort)
     return Tuned(free, search, best_settings(search, limit), limit)
 
 

@@ -5,37 +5,20 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from harq_train.benchmark.cells import cells, name_of, notes, percent, speed_tables
-from harq_train.benchmark.published_results import Published
-from harq_train.benchmark.runs import grouped, simple_policies
+from harq_train.benchmark.runs import grouped, simple_policies, zero_of_gap
 from harq_train.benchmark.tasks import TASKS
 
 Results = dict[str, Any]
+Row = dict[str, Any]
 CLOSED_AT = 0.99  # of the gap
-
-_SCORES = {"runs": "Runs", "gap_closed": "Gap closed", "gap_closed_interval": "95% interval"}
-_COSTS = {"steps": "Blocks", "cpu_seconds": "CPU s"}
-_SIMPLE = ("constant action", "myopic", "tuned OLLA", "sized OLLA", "need-sized OLLA")
-_EARNINGS = {"throughput": "Throughput", "outage": "Outage"}
-_REFERENCES = {
-    "conventional": "Conventional",
-    "unique_action": "Unique action",
-    "adaptive": "Adaptive",
-    "olla": "OLLA",
-    "best": "100% of the gap",
-    "upper_bound": "Upper bound",
-}
 
 
 def by_name(results: Results) -> dict[str, str]:
     return {
         "headline": headline(results),
-        "easy tier": tier(results, is_hard=False),
-        "hard tier": tier(results, is_hard=True),
-        "multi-bit speed": speed_track(results, "multi-bit"),
-        "one-bit speed": speed_track(results, "one-bit"),
-        "families": scores(results["overall"], "family", _SCORES | _COSTS),
-        "tasks": scores(results["summary"], "task", _SCORES | _EARNINGS),
-        "references": references(),
+        "tasks": tasks(results),
+        "families": families(results["overall"]),
+        "speed": blocks_to_goals(speed_rows(results, "multi-bit")),
     }
 
 
@@ -43,40 +26,34 @@ def table(header: Sequence[str], *rows: Sequence[str]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in (header, ["---"] * len(header), *rows))
 
 
-def speed_rows(results: Results, family: str) -> list[dict[str, Any]]:
+def speed_rows(results: Results, family: str) -> list[Row]:
     return [row for row in results["speed"]["overall"] if row["family"] == family]
 
 
-def speed_track(results: Results, family: str) -> str:
-    tables = speed_tables(speed_rows(results, family))
-    parts = [f"#### {title}\n\n{table(*rows)}" for title, rows in tables.items()]
-    return "\n".join([*parts, _footnotes(speed_rows(results, family))])
+def blocks_to_goals(rows: Sequence[Row]) -> str:
+    """For each learner, the blocks that it needs to close 90% and 99% of the gap."""
+    header, *lines = speed_tables(rows)["Blocks to a share of the gap"]
+    shown = [index for index, name in enumerate(header) if name not in ("tasks", "runs")]
+    return table(*([line[index] for index in shown] for line in (header, *lines)))
 
 
-def _footnotes(rows: Iterable[dict[str, Any]]) -> str:
+def families(rows: Sequence[Row]) -> str:
+    """A line for each family of tasks, with the score of every agent that ran on it."""
+    lines = [
+        [family, "<br> ".join(map(_score, sorted(scored, key=_closed, reverse=True)))]
+        for family, scored in grouped(rows, lambda row: row["family"]).items()
+    ]
+    return f"{table(['Family', 'Gap closed, with its 95% interval'], *lines)}\n{_footnotes(rows)}"
+
+
+def _score(row: Row) -> str:
+    words = cells(row)
+    interval = words["gap_closed_interval"].replace("%", "")
+    return f"`{name_of(row)}` {words['gap_closed']} ({interval})"
+
+
+def _footnotes(rows: Iterable[Row]) -> str:
     return "".join(f"- {note}\n" for note in notes(rows)).replace("*", "\\*")
-
-
-def scores(rows: Sequence[dict[str, Any]], first: str, columns: dict[str, str]) -> str:
-    lines = (
-        [row[first], f"`{name_of(row)}`", *map(cells(row).__getitem__, columns)] for row in rows
-    )
-    return f"{table([first.title(), 'Agent', *columns.values()], *lines)}\n{_footnotes(rows)}"
-
-
-def references() -> str:
-    def line(name: str, values: dict[str, Any]) -> list[str]:
-        return [name, *(f"{values[key]:.4f}" if values.get(key) else "-" for key in _REFERENCES)]
-
-    known = Published().references()
-    lines = (line(name, known[name]) for name in TASKS)
-    return table(["Task", *_REFERENCES.values()], *lines)
-
-
-def best_learners(results: Results) -> dict[str, dict[str, Any]]:
-    """By task, the row of the learner that closes most of its gap."""
-    tasks = grouped(results["summary"], lambda row: row["task"])
-    return {task: max(rows, key=_closed) for task, rows in tasks.items()}
 
 
 def closed_tasks(results: Results) -> set[str]:
@@ -85,26 +62,31 @@ def closed_tasks(results: Results) -> set[str]:
     return {task for task, low in lows if low is not None and low >= CLOSED_AT}
 
 
-def tier(results: Results, is_hard: bool) -> str:
-    """For each task, the gap that its simple policies close, and then its best learner."""
-    learners = best_learners(results)
-    known = Published().references()
+def tasks(results: Results) -> str:
+    """For each task, the two ends of its gap, its strongest simple policy and its best learner."""
     closed = closed_tasks(results)
     lines = []
-    for task in TASKS:
-        if bool(TASKS[task].tests) != is_hard:
-            continue
-        simple = simple_policies(task, known[task])
-        shares = [percent(simple[n]["gap_closed"]) if n in simple else "-" for n in _SIMPLE]
-        verdict = "closed" if task in closed else "open"
-        lines.append([task, *shares, *_learner_cells(learners[task]), verdict])
-    header = [name[0].upper() + name[1:] for name in _SIMPLE]
-    return table(["Task", *header, "Best learner", "It closes (95% interval)", "Verdict"], *lines)
+    for task, learners in grouped(results["summary"], lambda row: row["task"]).items():
+        references = results["tasks"][task]["references"]
+        _, zero = zero_of_gap(references)
+        best = max(learners, key=_closed)
+        lines.append(
+            [
+                task if task in closed else f"**{task}**",
+                f"{zero:.3f} to {references['best']:.3f}",
+                _strongest_simple_policy(task, references),
+                f"{_score(best)}, loses {best['outage']['iqm']:.2%}",
+            ]
+        )
+    header = "Task", "The gap, in throughput", "Strongest simple policy", "Best learner"
+    return table(header, *lines)
 
 
-def _learner_cells(row: dict[str, Any]) -> list[str]:
-    words = cells(row)
-    return [f"`{name_of(row)}`", f"**{words['gap_closed']}** ({words['gap_closed_interval']})"]
+def _strongest_simple_policy(task: str, references: dict[str, Any]) -> str:
+    policies = simple_policies(task, references)
+    within_limit = [name for name in policies if policies[name]["gap_closed"] is not None]
+    name = max(within_limit, key=lambda name: policies[name]["gap_closed"])
+    return f"{name} {percent(policies[name]['gap_closed'])}, loses {policies[name]['outage']:.2%}"
 
 
 def headline(results: Results) -> str:
@@ -113,7 +95,8 @@ def headline(results: Results) -> str:
 
 
 def _optimum(results: Results) -> str:
-    ts, sc = (results["tasks"][f"k4-{joint}-16db"]["references"] for joint in ("ts", "sc"))
+    ts = results["tasks"]["k4-ts-16db"]["references"]
+    sc = results["tasks"]["k4-sc-16db"]["references"]
     return (
         "**The optimum at a fixed rate.** At R=4, K=4 and 16 dB, conventional HARQ delivers "
         f"{ts['conventional']:.3f} bits per channel use, the best time sharing {ts['best']:.3f} "
@@ -138,5 +121,5 @@ def _agents(results: Results) -> str:
     )
 
 
-def _closed(row: dict[str, Any]) -> float:
+def _closed(row: Row) -> float:
     return float(row["gap_closed"]["iqm"])

@@ -292,7 +292,8 @@ class Comparison(Shown):
         ]
 
     def table(self) -> Table:
-        link, best = self.task.link, self.rows[-1]
+        link = self.task.link
+        best = self.rows[-1]
         named = labelled(self.rows)
         if best.get("upper_bound") is not None:
             earned = "reward" if link.loss_penalty else "throughput"
@@ -303,7 +304,8 @@ class Comparison(Shown):
 
     def columns(self) -> list[str]:
         penalised = bool(self.task.link.loss_penalty)
-        rates, rewards = ["rate"] * self.best_rate, ["reward"] * penalised
+        rates = ["rate"] * self.best_rate
+        rewards = ["reward"] * penalised
         gaps = ["gap_closed"] * (self.task.link.joint != "none")  # or conventional HARQ is the best
         return [*rates, "throughput", *rewards, *self.task.loss_figures, *gaps]
 

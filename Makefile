@@ -7,11 +7,11 @@ DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
 .PHONY: demo test test-all types quick-tests docs tutorial torch
 
-demo: .venv/.installed
+demo: .venv/.installed .venv/.kernels
 	$(BIN)/harq-gym train --agent ppo --out $(DEMO)
 	$(BIN)/harq-gym compare $(DEMO) --out $(DEMO)-figures
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev .venv/.kernels
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(MAKE) -j2 types quick-tests
@@ -30,8 +30,13 @@ test-all: .venv/.tested
 docs: .venv/.installed-dev
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs
 
-tutorial: .venv/.installed-dev
+tutorial: .venv/.installed-dev .venv/.kernels
 	HARQ_GYM_PROGRESS=off PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace docs/tutorial.ipynb
+
+# numba never deletes a kernel that was compiled from an earlier source.
+.venv/.kernels: $(shell find harq_gym -name '*.py') | .venv/.installed
+	find harq_gym -name '*.nb[ci]' -delete
+	touch $@
 
 .venv/.tested: $(shell git ls-files 2> /dev/null)
 	$(MAKE) test

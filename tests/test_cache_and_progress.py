@@ -2,7 +2,6 @@
 
 import io
 import os
-import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -84,19 +83,6 @@ def test_it_stays_within_its_size_under_many_writers_and_spares_other_files(fold
     assert 8000 < sum(path.stat().st_size for path in folder.iterdir()) <= 40_004
     clear_cache()
     assert [path.name for path in folder.iterdir()] == ["my-notes.npz"]
-
-
-@pytest.mark.slow
-def test_a_comparison_given_again_needs_no_solver_and_follows_its_flags(folder):
-    def compare(*words):
-        command = [sys.executable, "-X", "importtime", "-m", "harq_train", "compare", *words]
-        ended = subprocess.run([*command, "--max-rounds", "2"], capture_output=True, text=True)
-        return ended.stdout, "numba" in ended.stderr
-
-    (first, solved), again, other = compare("ts:0.5"), compare("ts:0.5"), compare("ts:0.6")
-    assert solved and "3.4056" in first
-    assert again == (first, False)
-    assert other[1] and "ts:0.6" in other[0]
 
 
 class Terminal(io.StringIO):

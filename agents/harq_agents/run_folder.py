@@ -19,7 +19,6 @@ from typing import Any
 from filelock import BaseFileLock, FileLock, Timeout
 
 from harq_gym import InputError
-from harq_gym._runtime import why_no_locks
 
 FORMAT = 1
 RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
@@ -135,19 +134,19 @@ def rename(partial: Path, path: Path) -> None:
 
 def take_lock(folder: Path, refusal: str) -> BaseFileLock:
     """The folder's lock, for the caller to release. The system frees it however a process ends."""
-    lock = FileLock(folder / LOCK)
-    if cause := why_no_locks(folder):
-        # A marker file is no substitute: after a kill, no other host can tell that it is stale.
-        warnings.warn(
-            f"{folder} cannot be locked, as its disk has no file locks ({cause}); "
-            "make sure that no other process writes to it",
-            stacklevel=2,
-        )
-        return lock
+    # A marker file is no substitute: after a kill, no other host can tell that it is stale.
+    lock = FileLock(folder / LOCK, fallback_to_soft=False)
+    (folder / LOCK).touch()  # a folder that cannot be written is an error, and not a lack of locks
     try:
         lock.acquire(blocking=False)
     except Timeout:
         raise InputError(refusal) from None
+    except OSError as error:  # Lustre may answer ENOSYS, NFS ENOLCK, and others otherwise
+        warnings.warn(
+            f"{folder} cannot be locked, as its disk has no file locks ({error}); "
+            "make sure that no other process writes to it",
+            stacklevel=2,
+        )
     return lock
 
 

@@ -1,4 +1,4 @@
-"""What every layer stands on: argument checks, progress, the disk cache, locks and pickles.
+"""What every layer stands on: argument checks, progress, the disk cache and pickles.
 
 The names here are this subpackage's interface. `compiling` is left out, as it loads numba.
 """
@@ -6,7 +6,6 @@ The names here are this subpackage's interface. `compiling` is left out, as it l
 from harq_gym._runtime import checks
 from harq_gym._runtime.checks import InputError
 from harq_gym._runtime.disk_cache import cache_folder, cached, clear_cache, entries_in_cache
-from harq_gym._runtime.locks import why_no_locks
 from harq_gym._runtime.pickling import Record, Stored
 from harq_gym._runtime.progress import Progress, hushed
 from harq_gym._runtime.spreadsheets import as_csv
@@ -25,5 +24,4 @@ __all__ = [
     "clear_cache",
     "entries_in_cache",
     "hushed",
-    "why_no_locks",
 ]

@@ -14,16 +14,14 @@ import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from harq_gym._runtime.sources import source_digest
 from harq_gym._runtime.types import Array
 
-FORMAT = 1
 MOST_BYTES = 200_000_000
 _OURS = re.compile(r"[a-z-]+-[0-9a-f]{32}\.(npz|[0-9a-f]{32}\.partial)")
 
@@ -38,14 +36,14 @@ def cached(kind: str, key: Any, compute: Callable[[], Entry]) -> Entry:
     folder = cache_folder()
     if folder is None:
         return compute()
-    text = json.dumps([FORMAT, kind, _source_digest(), key], sort_keys=True, default=_array_digest)
+    text = json.dumps([source_digest(), key], sort_keys=True, default=_array_digest)
     digest = hashlib.sha256(text.encode()).hexdigest()
-    path, stamp = folder / f"{kind}-{digest[:32]}.npz", f"format {FORMAT}, key {digest}"
-    if (entry := _read(path, stamp)) is None:
+    path = folder / f"{kind}-{digest[:32]}.npz"
+    if (entry := _read(path)) is None:
         entry = compute()
         with suppress(OSError):
             if sum(array.nbytes for array in entry.values()) < MOST_BYTES / 4:
-                _write(path, stamp, entry)
+                _write(path, entry)
             _trim(folder)
     return entry
 
@@ -61,23 +59,14 @@ def cache_folder() -> Path | None:
     return user_cache_path("harq-gym", appauthor=False)
 
 
-@cache
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    versions = " ".join(map(metadata.version, ("numba", "numpy", "scipy"))).encode()
-    return hashlib.sha256(versions + b"".join(path.read_bytes() for path in sources)).hexdigest()
-
-
 def _array_digest(array: Array) -> list[Any]:
     return [array.dtype.str, array.shape, hashlib.sha256(array.tobytes()).hexdigest()]
 
 
-def _read(path: Path, stamp: str) -> Entry | None:
+def _read(path: Path) -> Entry | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             entry = dict(archive)  # the zip's checksums catch a torn or altered file
-        if str(entry.pop("_stamp")) != stamp:
-            return None
     except Exception:  # damage shows as any of a dozen kinds of error
         return None
     with suppress(OSError):
@@ -85,14 +74,13 @@ def _read(path: Path, stamp: str) -> Entry | None:
     return entry
 
 
-def _write(path: Path, stamp: str, entry: Entry) -> None:
+def _write(path: Path, entry: dict[str, Any]) -> None:
     """Whole or not at all, so that two processes may read and write at once."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-    arrays: dict[str, Any] = {"_stamp": stamp, **entry}
     try:
         with partial.open("wb") as file:
-            np.savez(file, **arrays)
+            np.savez(file, **entry)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -5,13 +5,12 @@ The names here are this subpackage's interface. Importing them loads no numba.
 
 from harq_gym._runtime import Array
 from harq_gym.link.action import HEAD_ALONE, Action, RateAction
-from harq_gym.link.fading import BUILT_IN_LAWS, Law, Measured
+from harq_gym.link.fading import Law, Measured
 from harq_gym.link.modes import DROP, MODE_NAMES, ONE_PACKET, SUPERPOSITION, TIME_SHARING, is_joint
 from harq_gym.link.parameters import LINK_ARGUMENTS, SNR_DB_LIMITS, Link
 from harq_gym.link.rates import RATE_LIMITS
 
 __all__ = [
-    "BUILT_IN_LAWS",
     "DROP",
     "HEAD_ALONE",
     "LINK_ARGUMENTS",

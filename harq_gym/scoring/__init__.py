@@ -7,7 +7,6 @@ from harq_gym.scoring.comparison import Comparison, added_rows, blaming, compare
 from harq_gym.scoring.evaluation import Sampling, quick_estimate
 from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
-from harq_gym.scoring.second_core import compiling_ahead
 from harq_gym.scoring.sweeping import Sweep
 from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Table
 from harq_gym.scoring.wording import headline
@@ -23,7 +22,6 @@ __all__ = [
     "added_rows",
     "blaming",
     "compared",
-    "compiling_ahead",
     "has_values",
     "headline",
     "pending_value",

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 import threading
-from types import SimpleNamespace
 
 import gymnasium as gym
 import pytest
@@ -13,7 +12,6 @@ import pytest
 import harq_gym
 from harq_gym.phy import threads
 from harq_gym.phy.coded import base_graph_files
-from harq_gym.scoring import second_core
 
 MULTI_BIT = "MultiPacketHARQ-v0"
 CODED = {"code": "ldpc", "modulation": "64qam", "blocklength": 40}
@@ -79,14 +77,10 @@ def test_a_one_thread_setting_is_honoured(monkeypatch, name):
 
 @pytest.mark.parametrize("allowed", [1, 2])
 def test_a_second_core_is_used_only_where_the_affinity_allows_it(monkeypatch, allowed):
-    started, process = [], SimpleNamespace(kill=lambda: None, wait=lambda: None)
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(allowed), raising=False)
     monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr(second_core, "awaits_compiling", lambda _: True)
-    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(a) or process)
-    with second_core.compiling_ahead():
-        assert 1 + len(started) == threads.thread_count() == allowed
+    assert threads.thread_count() == allowed
 
 
 def test_without_the_compiler_the_error_says_so():

@@ -260,27 +260,6 @@ def test_what_a_zoo_folder_cannot_honour_is_named(cli, tmp_path, plain, config, 
 
 
 @pytest.mark.slow
-def test_compare_never_reuses_an_answer_about_files_that_have_changed(
-    cli, tmp_path, monkeypatch, normalised
-):
-    monkeypatch.setenv("HARQ_GYM_CACHE", str(tmp_path / "cache"))
-    folder = zoo_folder(tmp_path / "run", normalised, {"normalize": True}, LINK)
-    normalised.save(tmp_path / "model.zip")
-    shifted = VecNormalize(vector())
-    shifted.obs_rms.mean += 3
-    for word, statistics in [
-        (folder, folder / MULTI_BIT / "vecnormalize.pkl"),
-        (tmp_path / "model.zip", tmp_path / "vecnormalize.pkl"),
-        (tmp_path / "model", tmp_path / "vecnormalize.pkl"),
-    ]:
-        answers = set()
-        for normaliser in (normalised.env, shifted):
-            normaliser.save(statistics)
-            answers.add(throughput(cli("compare --json --allow-pickle", word, FLAGS)))
-        assert len(answers) == 2
-
-
-@pytest.mark.slow
 def test_a_zoo_runs_time_limit_counts(cli, tmp_path, plain):
     folder = zoo_folder(tmp_path, plain, {}, LINK | {"max_episode_steps": 1})
     first_rounds_only = 4 * np.exp(-15 / 10**1.2)

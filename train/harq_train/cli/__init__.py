@@ -78,17 +78,10 @@ def _run(args: Namespace) -> int:
 
 
 def _answer(args: Namespace) -> Answer:
-    def run(args: Namespace) -> Answer:
-        with working("Loading"):
-            command = import_module(f"harq_train.cli.{args.command}")
-        return command.run(args)
-
     flags.spell_out_task(args)
-    if args.command != "compare":
-        return run(args)
-    from harq_train.cli.answer_cache import cached_answer
-
-    return cached_answer(args, run)
+    with working("Loading"):
+        command = import_module(f"harq_train.cli.{args.command}")
+    return command.run(args)
 
 
 def _is_closed_pipe(error: Exception) -> bool:

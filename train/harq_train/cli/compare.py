@@ -6,7 +6,7 @@ from pathlib import Path
 
 import harq_gym
 from harq_gym.interop import adapter_for, stack_of
-from harq_gym.scoring import Comparison, compiling_ahead, headline
+from harq_gym.scoring import Comparison, headline
 from harq_train.cli import flags
 from harq_train.cli.policies import (
     Contender,
@@ -20,7 +20,6 @@ from harq_train.cli.scorecard import csv_files, scorecard
 from harq_train.cli.terminal import Answer, working
 
 
-@compiling_ahead()
 def run(args: Namespace) -> Answer:
     if args.out and args.best_rate:
         raise harq_gym.InputError("--out draws one link, so it cannot go with --best-rate")
@@ -36,7 +35,9 @@ def run(args: Namespace) -> Answer:
     with working("Comparing"):
         comparison = harq_gym.compare(by_name(contenders), task, **flags.table_options(args))
     tell_remarks(contenders)
-    card, notes, paths = scorecard(comparison), [], []
+    card = scorecard(comparison)
+    notes = []
+    paths = []
     if not args.policies and not contenders:
         notes.append("No agent is shipped for this link; `harq-gym train` makes one.")
     for path in tables:
@@ -56,18 +57,20 @@ def _draw(comparison: Comparison, contenders: Sequence[Contender], args: Namespa
     from harq_gym import plots
 
     # A run goes by its learner, which says more than its folder, unless two share one.
-    agents, stack = [each.agent for each in contenders], stack_of(comparison.task)
+    agents = [each.agent for each in contenders]
     captioned = {
         f"learned ({each.agent})"
         if each.agent and agents.count(each.agent) == 1
         else each.name: each
         for each in contenders
     }
+    stack = stack_of(comparison.task)
     adapters = {name: adapter_for(each.policy, stack) for name, each in captioned.items()}
     figures = comparison.figures(adapters)
     curves = {name: each.curve for name, each in list(captioned.items())[: plots.MOST_POLICIES]}
     if any(curves.values()):
-        title, is_penalised = headline(comparison.task), bool(comparison.task.link.loss_penalty)
+        title = headline(comparison.task)
+        is_penalised = bool(comparison.task.link.loss_penalty)
         rewards = {row["policy"]: row["reward"] for row in comparison.rows}
         final_rewards = {name: rewards[captioned[name].name] for name in curves}
         figures["learning"] = plots.learning_curves(

@@ -3,14 +3,13 @@
 from argparse import Namespace
 
 import harq_gym
-from harq_gym.scoring import Sampling, compiling_ahead
+from harq_gym.scoring import Sampling
 from harq_train.cli import flags
 from harq_train.cli.policies import line_up, tell_remarks
 from harq_train.cli.scorecard import scorecard, scored
 from harq_train.cli.terminal import Answer, working
 
 
-@compiling_ahead()
 def run(args: Namespace) -> Answer:
     sampling = {
         key: value for key in ("steps", "seed") if (value := getattr(args, key)) is not None

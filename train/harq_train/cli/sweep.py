@@ -3,14 +3,12 @@
 from argparse import Namespace
 
 import harq_gym
-from harq_gym.scoring import compiling_ahead
 from harq_train.cli import flags
 from harq_train.cli.policies import by_name, line_up_beside_baselines, tell_remarks
 from harq_train.cli.scorecard import csv_files, shown, task_as_json
 from harq_train.cli.terminal import Answer, working
 
 
-@compiling_ahead()
 def run(args: Namespace) -> Answer:
     snrs = [value for word in args.snr_db for value in word]
     given = {name: value for name, value in flags.env_kwargs(args).items() if name != "snr_db"}

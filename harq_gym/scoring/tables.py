@@ -64,17 +64,14 @@ class Table(NamedTuple):
         return "\n".join(map(_printable, lines))
 
     def as_html(self) -> str:
-        def line(cells: Sequence[str], tag: str) -> str:
-            name, *numbers = map(_as_html_text, cells)
-            look = "text-align: right; padding-left: 1em"
-            rest = "".join(f'<{tag} style="{look}">{cell}</{tag}>' for cell in numbers)
-            return f'<tr><{tag} style="text-align: left">{name}</{tag}>{rest}</tr>'
+        import pandas as pd  # here, as only a notebook needs it
 
-        body = "".join(line(cells, "td") for cells in self.lines)
+        cells = [list(map(_printable, line)) for line in self.lines]
+        grid = pd.DataFrame(cells, columns=self.headers).to_html(index=False, border=0)
+        notes = "<br>".join(map(_as_html_text, self.notes))
         return (
             f'<div class="{_NO_MATHEMATICS}"><p><b>{_as_html_text(self.title)}</b></p>'
-            f"<table><thead>{line(self.headers, 'th')}</thead><tbody>{body}</tbody></table>"
-            f"<p><small>{'<br>'.join(map(_as_html_text, self.notes))}</small></p></div>"
+            f"{grid}<p><small>{notes}</small></p></div>"
         )
 
 

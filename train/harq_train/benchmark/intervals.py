@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import norm, trim_mean
+from scipy.stats import bootstrap, norm, trim_mean
 
 from harq_gym.link import Array
 
@@ -52,14 +52,21 @@ def resampled(*tasks: ArrayLike, errors: Sequence[ArrayLike] | None = None) -> A
     tables = [np.asarray(scores, float) for scores in tasks]
     if min(map(len, tables)) < 2:
         return None
-    rng = np.random.default_rng(0)
+    if errors is None:
+        errors = [np.zeros_like(scores) for scores in tables]
+    # SciPy resamples the last axis, so the seeds go there, and each score keeps its error.
+    samples = [
+        np.stack([scores.T, np.transpose(errors[task])]) for task, scores in enumerate(tables)
+    ]
+    result = bootstrap(
+        samples, _with_luck, n_resamples=_RESAMPLES, axis=-1, method="percentile", rng=0
+    )
+    return result.bootstrap_distribution.T
+
+
+def _with_luck(*resamples: Array, axis: int) -> Array:
+    """Return the interquartile means, with each resample moved by its own share of the errors."""
+    scores, errors = np.concatenate(resamples, axis)
     # Even quantiles of the normal law stand for its draws, and add no noise of their own.
     luck = norm.ppf((np.arange(_RESAMPLES) + 0.5) / _RESAMPLES) / norm.ppf(LEVELS[1])
-    drawn = []
-    for task, scores in enumerate(tables):
-        seeds = rng.integers(len(scores), size=(_RESAMPLES, len(scores)))
-        resamples = scores[seeds]
-        if errors is not None:
-            resamples += np.einsum("r,r...->r...", luck, np.asarray(errors[task])[seeds])
-        drawn.append(resamples)
-    return interquartile_mean(np.hstack(drawn), axis=1)
+    return interquartile_mean(scores + luck[:, None] * errors, axis)

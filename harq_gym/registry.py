@@ -93,6 +93,9 @@ NAMED_TASKS = {
     "loss-limit": _RATES._replace(tests="constraint", max_outage=0.02),
 }
 
+#: The names of the benchmark's tasks. `gym.make(f"harq/{name}-v0")` makes one.
+TASKS = tuple(NAMED_TASKS)
+
 
 def id_of(name: str) -> str:
     return f"harq/{name}-v0"

@@ -29,10 +29,9 @@ LOWEST_FIRST = [
     "harq_train.cli",
     "harq_train",
 ]
-# These import by a name that they work out: the top of a package on first use, or a user's module.
+# These import by a name that they work out: an old path, or a user's module.
 IMPORTING_BY_NAME = {
-    "harq_gym", "harq_gym._compat", "harq_gym._compat.names", "harq_agents",
-    "harq_agents.imported", "harq_agents.sb3_zip",
+    "harq_gym._compat", "harq_gym._compat.names", "harq_agents.imported", "harq_agents.sb3_zip",
 }  # fmt: skip
 
 

@@ -23,20 +23,8 @@ Their results
     cells, spreadsheets, charts, speed_charts, report   show those rows.
 """
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING, Any
+import lazy_loader as _lazy_loader
 
-if TYPE_CHECKING:
-    from harq_train.benchmark.published_results import published
-    from harq_train.benchmark.trial import run_trial
-
-__all__ = ["published", "run_trial"]
-
-# Loaded on first use, so that `harq-gym --help` does not wait for them.
-_HOMES = {"published": "published_results", "run_trial": "trial"}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+# The names in `__init__.pyi` are loaded on first use,
+# so that `harq-gym --help` does not wait for them.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

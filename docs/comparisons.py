@@ -11,23 +11,22 @@ from result_tables import table
 from harq_gym.plots import style
 
 RESULTS = Path(__file__).parents[1] / "benchmarks" / "fair_baseline.jsonl"
-LIMIT, OURS = 0.02, "ours"
+LIMIT = 0.02  # on the share of packets that are lost
+OURS = "ours"
 Row = dict[str, Any]
-_FIGURES = "Its throughput (packets lost)", "Ours (packets lost)", "Gain"
 
-#: By the name of a link in those results: how the manual describes it, and what it needs of NR.
-_RELEASE_16, _NOT_IN_NR = "Release 16, optional", "not in NR"
+#: By the name of a link in those results, how the manual describes it.
 INDEPENDENT = {
-    "NR": ("Real bits, ACK/NACK, NR slot", _RELEASE_16),
-    "AMI": ("Real bits, AMI fed back", _NOT_IN_NR),
-    "ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
-    "ideal, AMI": ("Ideal link, AMI fed back", "-"),
+    "NR": "NR slot, ACK/NACK",
+    "AMI": "Real bits, AMI",
+    "ideal, ACK/NACK": "Ideal, ACK/NACK",
+    "ideal, AMI": "Ideal, AMI",
 }
 JAKES = {
-    "Jakes, NR": ("Real bits, ACK/NACK, NR slot, CQI table 1, period 4", _RELEASE_16),
-    "Jakes, ideal, ACK/NACK": ("Ideal link, ACK/NACK", "-"),
-    "Jakes, ideal, AMI": ("Ideal link, AMI fed back", "-"),
-    "Jakes, ideal, period 20": ("Ideal link, ACK/NACK, Doppler 0.01, period 20", "-"),
+    "Jakes, NR": "NR slot, ACK/NACK, CQI table 1, period 4",
+    "Jakes, ideal, ACK/NACK": "Ideal, ACK/NACK",
+    "Jakes, ideal, AMI": "Ideal, AMI",
+    "Jakes, ideal, period 20": "Ideal, ACK/NACK, Doppler 0.01, period 20",
 }
 
 
@@ -64,8 +63,7 @@ def by_name() -> dict[str, str]:
         "claim": claim(),
         "gains": gains(INDEPENDENT),
         "gains under Jakes": gains(JAKES),
-        "schedulers": schedulers("NR"),
-        "schedulers under Jakes": schedulers("Jakes, NR"),
+        "schedulers under Jakes": weaker_schedulers("Jakes, NR"),
     }
 
 
@@ -89,27 +87,29 @@ def _gain(each: Contest) -> str:
 
 
 def _cells(each: Contest) -> list[str]:
-    return [each.baseline["scheduler"], _earned(each.baseline), _earned(each.ours), _gain(each)]
+    return [
+        f"{each.baseline['scheduler']} {_earned(each.baseline)}",
+        _earned(each.ours),
+        _gain(each),
+    ]
 
 
-def gains(links: dict[str, tuple[str, str]]) -> str:
+def gains(links: dict[str, str]) -> str:
     lines = [
-        [*words, "none" if limit is None else f"{limit:.0%}", *_cells(contest(link, limit))]
+        [words, "none" if limit is None else f"{limit:.0%}", *_cells(contest(link, limit))]
         for link, words in links.items()
         for limit in (LIMIT, None)
         if rows_of(link, limit)
     ]
-    header = "Link", "In 5G NR", "Limit on loss", "Strongest simple scheduler"
-    return table([*header, *_FIGURES], *lines)
+    header = "Link and feedback", "Limit on loss", "Strongest simple scheduler", "Ours", "Gain"
+    return table(header, *lines)
 
 
-def schedulers(link: str) -> str:
-    """Every scheduler on one link, under the limit."""
-    lines = [
-        [row["scheduler"], _earned(row), f"{row['bler']:.2f}", f"{row['delay']:.2f}"]
-        for row in sorted(rows_of(link, LIMIT), key=lambda row: row["throughput"])
-    ]
-    return table(["Scheduler", "Throughput (packets lost)", "BLER", "Delay in blocks"], *lines)
+def weaker_schedulers(link: str) -> str:
+    """The schedulers that `gains` leaves out on one link, under the limit."""
+    weaker = [row for row in rows_of(link, LIMIT) if row not in contest(link)]
+    weaker.sort(key=lambda row: row["throughput"])
+    return "".join(f"- {row['scheduler']}: {_earned(row)}\n" for row in weaker)
 
 
 class Axis(NamedTuple):

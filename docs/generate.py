@@ -18,7 +18,6 @@ import result_tables
 from gymnasium.envs.registration import load_env_creator
 
 from harq_gym.plots import style
-from harq_gym.solvers import support_matrix
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.speed_charts import speed_chart
 from harq_train.benchmark.store import Store
@@ -26,16 +25,23 @@ from harq_train.benchmark.summary import summarise
 
 DOCS = Path(__file__).parent
 _GENERATED = re.compile(r"(<!-- generated: (.+?) -->\n).*?(<!-- end -->)", re.S)
+_ONLY_REFERS = re.compile(r".+\n\nThose of `[\w-]+`\.\n")  # a section that says nothing new
+
+
+def environment_page(entry_point: str) -> str:
+    """An environment's docstring as a section. Its arguments have a page of their own."""
+    docstring = inspect.getdoc(load_env_creator(entry_point)) or ""
+    sections = docstring.partition("\n## Arguments")[0].split("\n## ")
+    return "\n### ".join(part for part in sections if not _ONLY_REFERS.fullmatch(part))
 
 
 def texts(results: result_tables.Results) -> dict[str, str]:
     environments = {
-        name: inspect.getdoc(load_env_creator(spec.entry_point)) or ""
+        name: environment_page(spec.entry_point)
         for name, spec in gym.registry.items()
         if isinstance(spec.entry_point, str) and spec.entry_point.startswith("harq_gym.")
     }
-    of_results = result_tables.by_name(results) | comparisons.by_name()
-    return environments | {"support matrix": support_matrix()} | of_results
+    return environments | result_tables.by_name(results) | comparisons.by_name()
 
 
 def draw(results: result_tables.Results) -> None:

@@ -1,5 +1,6 @@
 """The manual's Python examples run, and its links lead somewhere."""
 
+import inspect
 import json
 import re
 import runpy
@@ -13,6 +14,7 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_gym.link import fading
+from harq_gym.solvers.table import METHODS
 from harq_train import benchmark
 from harq_train.benchmark.runs import grouped
 from harq_train.benchmark.tasks import SEEDS, TASKS
@@ -29,7 +31,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.slow_except("index.md", "benchmark.md", "real-bits.md", "run-folders.md", "snr-log.md")
+@pytest.mark.slow_except("index.md", "benchmark.md", "real-bits.md", "snr-log.md")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run_in_order(page, short_counts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -42,10 +44,32 @@ def test_the_examples_run_in_order(page, short_counts, tmp_path, monkeypatch):
             del fading.LAWS[name]
 
 
-def test_links_and_pictures_exist():
+def anchors(page):
+    headings = re.findall(r"^#+ (.+)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_files_and_headings_that_exist():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8"))
+        for path, anchor in links:
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to {path}#{anchor}"
+
+
+def test_the_arguments_page_has_every_argument_of_a_link():
+    page = (ROOT / "docs/reference/arguments.md").read_text("utf-8")
+    names = inspect.signature(harq_gym.Link).parameters
+    assert "snr_db" in names
+    assert [name for name in names if not re.search(rf"`{name}[`=]", page)] == []
+
+
+def test_the_support_matrix_explains_every_kind_of_solution():
+    page = (ROOT / "docs/reference/support-matrix.md").read_text("utf-8")
+    kinds = {str(method.kind) for method in METHODS.values() if method.kind}
+    assert "planner" in kinds
+    assert [kind for kind in kinds if f"\n| {kind} |" not in page] == []
 
 
 def test_the_workflow_names_tests_that_exist():

@@ -8,11 +8,10 @@ import pandas as pd
 
 from harq_gym._runtime import Array, InputError
 from harq_gym.traces import names as naming
-from harq_gym.traces.cells import TEXT, matches
-from harq_gym.traces.layout import MISSING, NUMBER
+from harq_gym.traces.cells import MISSING, TEXT, matches, to_numbers
+from harq_gym.traces.linear_shape import look_linear
 from harq_gym.traces.reading import Reading
 
-_FEWEST_TO_JUDGE = 20
 _NEAR_ZERO_DB = 3
 _FAR_FROM_ZERO_DB = 10
 _HIGHEST_READING_DB = 70
@@ -20,31 +19,17 @@ _MOST_DATES = 20_000  # Reading a date is slow, so a longer log is judged by a s
 _DIRECTIONS = r"\b(dl|down ?link|pdsch)\b|^d(own)?$", r"\b(ul|up ?link|pusch)\b|^up?$"
 
 
-def check_unit(reading: Reading) -> None:
+def check_unit(reading: Reading, file_name: str) -> None:
     """Refuse values without a stated unit if the file or their shape suggests a linear one."""
     if (reading.values < 0).any():
         return
-    texts = (reading.name, *reading.titles)
+    texts = (file_name, reading.name, *reading.titles)
     is_hinted = any(naming.mentions(naming.LINEAR, text) for text in texts)
-    if is_hinted or reading.name.endswith(("[-]", "(-)")) or _has_linear_shape(reading.values):
+    if is_hinted or reading.name.endswith(("[-]", "(-)")) or look_linear(reading.values):
         raise InputError(
-            "the values look like linear SNRs, but their unit is not stated; "
+            "the values may be linear SNRs, and their unit is not stated; "
             "pass snr_unit='linear' or 'db'"
         )
-
-
-def _has_linear_shape(values: Array) -> bool:
-    """SNRs in dB that come close to 0 also pass it, and have no long upper tail."""
-    positive = values[values > 0]
-    if positive.size < _FEWEST_TO_JUDGE:
-        return False
-    low, lower, median, upper, top = np.quantile(positive, [0.02, 0.1, 0.5, 0.9, 1])
-    is_skewed = upper - median > (1.5 + 10 / positive.size) * (median - lower)
-    has_tail = top - upper > (upper - median) / 4  # which a log with two levels has not
-    # Fading goes to and fro, and a user who drives away does not. Sorted values show neither.
-    extremes = positive[(positive <= (lower + median) / 2) | (positive >= upper)]
-    may_fade = np.diff(extremes >= upper).sum() > 1 or (np.diff(positive) >= 0).all()
-    return bool(low < median / 4 and is_skewed and has_tail and may_fade)
 
 
 def check_zeros(reading: Reading) -> None:
@@ -183,10 +168,10 @@ def _times(cells: pd.Series) -> Array:
     """Return the times in any one unit, and NaN where one cannot be read."""
     if cells.dtype.kind in "fiumM":
         return (cells - cells.min()).to_numpy().astype(float) + np.where(cells.isna(), np.nan, 0)
-    texts = cells.astype(TEXT).str.strip().str.replace(",", ".", regex=False)
-    is_number = matches(texts, NUMBER)
-    if is_number.mean() > 0.5:
-        return texts.where(is_number).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    texts = cells.astype(TEXT).str.strip()
+    if np.isfinite(numbers := to_numbers(texts)).mean() > 0.5:
+        return numbers
+    texts = texts.str.replace(",", ".", regex=False)
     stride = len(texts) // _MOST_DATES + 1
     dates = texts[::stride].str.replace(r"[ T_](\d\d?)\.(\d\d)\.(\d\d)", r" \1:\2:\3", regex=True)
     readings = []

@@ -11,7 +11,12 @@ from harq_gym._runtime import InputError
 
 SNR = r"(snr|sinr|snir|\bcinr|\bes ?n ?[0o]\b|signal (to )?(interference (plus |and )?)?noise)"
 LINEAR = r"(?<!non )(?<!not )\blin(ear|eare|eal|éaire)?\b"
+PROSE = (
+    r"\b(vs|versus|over|of|for|at|in(?! db)|the|from|and|by"
+    r"|log|trace|test|results|measured|\d+ db)\b"
+)
 UNIT = r"(in )?(db|dbm|lin|linear|ratio)"
+SNR_NAME = rf"(\w+ )?{SNR}( {UNIT})?"  # such as "DL SINR (dB)"
 _ABOUT_SNR = (
     r"\b(std|stdev|stddev|var|variance|target|thr|thresh|threshold|margin|gap|offset|delta|diff"
     r"|err|error|index|idx|id|bin|level|count|valid|flag|min|max|req|required|gain|loss)\b"

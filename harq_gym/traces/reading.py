@@ -18,7 +18,7 @@ class Reading(NamedTuple):
     #: The table's other columns that matter, in a pandas DataFrame. None for a plain array.
     others: Any = None
     titles: tuple[str, ...] = ()
-    lines: Array | None = None  # Each value's line, in a text file.
+    lines: Any = None  # Each value's line in a text file, as a pandas Index.
 
     def where(self, chosen: Array) -> str:
         """Say where a mask is true, such as "on lines 3, 8"."""

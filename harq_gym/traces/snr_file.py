@@ -62,7 +62,9 @@ def read_snr_series(
         else:
             raise InputError("an array has no columns; leave out snr_column")
         reading = _without_marks(reading)
-        snrs = _checked_decibels(reading, unit, in_order=argument == "snr_trace")
+        snrs = _checked_decibels(
+            reading, unit, Path(file or "").name, in_order=argument == "snr_trace"
+        )
     except InputError as error:
         way_out = ". Or read the values yourself and pass them as an array, which is taken as given"
         raise InputError(f"{source}: {error}{'' if file is None else way_out}") from None
@@ -87,7 +89,7 @@ def _without_marks(reading: Reading) -> Reading:
     return reading._replace(values=np.where(is_mark, np.nan, reading.values))
 
 
-def _checked_decibels(reading: Reading, asked: str | None, in_order: bool) -> Array:
+def _checked_decibels(reading: Reading, asked: str | None, file_name: str, in_order: bool) -> Array:
     if naming.is_something_else(reading.name):
         raise InputError(
             f"{reading.name[:60]!r} is not an SNR in dB or as a linear ratio; pass a file or "
@@ -105,7 +107,7 @@ def _checked_decibels(reading: Reading, asked: str | None, in_order: bool) -> Ar
         if in_order:
             doubts.check_times(reading)
         if unit is None:
-            doubts.check_unit(reading)
+            doubts.check_unit(reading, file_name)
         doubts.check_zeros(reading)
         doubts.check_strays(reading, snrs)
     return snrs

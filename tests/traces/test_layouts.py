@@ -88,6 +88,7 @@ CLEAN = {
     "a comment of units": (table("% t\tx\tsinr\n% s\t-\t-", "{i}\t1\t{snr}"), None),
     "notes that name the SNR": (table("note;SINR;x", "low SNR;{snr};a").replace(".", ","), None),
     "decimal commas, by position": (table("SNR", "{snr}").replace(".", ","), 0),
+    "a console": (table("--Signal--|--DL--\npci rsrp | mcs snr", "3 -80 | 20 {snr}"), None),
     "bars": (table("time|SNR", "{i}|{snr}"), None),
     "a row of units": (table("time,SNR\ns,dB", "{i},{snr}"), None),
     "a row of units, spaces": (table("time SNR\n[s] [dB]", "{i} {snr}"), None),
@@ -206,3 +207,26 @@ def test_random_tables_give_their_snrs_and_the_line_of_their_total(series, monke
         found, warning = series("\n".join(lines) + "\n")
         assert found == snrs
         assert re.fullmatch(f"skipped 1 of .* on line {len(lines)}", warning)
+
+
+@pytest.mark.parametrize(
+    "title",
+    ["# Rayleigh, mean SNR 10 dB", "SNR samples, site A", "# snr=10, fading=none", "Route,7"],
+)
+@pytest.mark.parametrize(
+    ("row", "mark", "column"),
+    [("{snr}", ".", None), ("{i},{snr}", ".", 1), ("{i};{snr}", ",", 1), ("{i} {snr}", ",", 1)],
+)
+def test_a_title_with_a_comma_does_not_split_the_rows(series, title, row, mark, column):
+    assert series(f"{title}\n" + table("", row).replace(".", mark), column) == (SNRS, "")
+
+
+@pytest.mark.parametrize("title", ["SNR, site A", "# Rayleigh, mean SNR 10 dB"])
+def test_such_a_title_over_decimal_commas_alone_is_refused(series, title):
+    with pytest.raises(InputError, match="two columns or one number"):
+        series(f"{title}\n" + table("", "{snr}").replace(".", ","))
+
+
+def test_a_word_in_the_first_row_is_not_taken_for_a_setting(series):
+    with pytest.raises(InputError, match="'low' on line 2"):
+        series(table("SNR,t\nlow,0", "{snr},{n}"))

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from harq_gym import InputError
+from harq_gym.traces import read_snr_series
+from harq_gym.traces.linear_shape import look_linear
 
 NS3_DOWNLINK = "% time\tcellId\tIMSI\tRNTI\trsrp\tsinr\tComponentCarrierId\n" + "".join(
     f"0.{row}\t1\t1\t1\t2.7e-13\t{sinr}\t0\n" for row, sinr in enumerate([10, 1, 100])
@@ -134,3 +136,60 @@ def test_unlabelled_rayleigh_snrs_are_refused_only_when_linear(series, header, s
     assert series(column(header, linear), unit="linear")[0] == pytest.approx(10 * np.log10(linear))
     in_db = 10 * np.log10(linear) + 30
     assert series(column(header, in_db)) == (in_db.tolist(), "")
+
+
+def rice(rng, k_factor, size):
+    gains = np.sqrt(2 * k_factor) + rng.normal(size=size) + 1j * rng.normal(size=size)
+    return np.abs(gains) ** 2 / (2 * k_factor + 2)
+
+
+def slow(rng, size):
+    """Shadowing of 1 dB that takes about ten rows to change."""
+    return np.convolve(rng.normal(size=size + 19), np.ones(20), "valid") / np.sqrt(20)
+
+
+LINEAR_LOGS = {
+    "30 rows of Rayleigh": lambda rng: rng.exponential(10, 30),
+    "the same, sorted": lambda rng: np.sort(rng.exponential(10, 30)),
+    "Nakagami 4": lambda rng: rng.gamma(4, 10 / 4, 200),
+    "Rice 10": lambda rng: 10 * rice(rng, 10, 600),
+    "1 dB of shadowing": lambda rng: 10 ** rng.normal(1, 0.1, 600),
+}
+DB_LOGS = {
+    "8 rows": lambda rng: rng.normal(15, 5, 8),
+    "a drive": lambda rng: 18 + 5 * slow(rng, 200),
+    "a phone at rest": lambda rng: rng.normal(5, 1, 300).round(),
+    "Rayleigh": lambda rng: 30 + 10 * np.log10(rng.exponential(size=30)),
+    "uniform": lambda rng: rng.uniform(0, 30, 500),
+    "two levels": lambda rng: rng.normal(6, 1, 300) + 15 * (rng.random(300) < 0.3),
+    "away from a mast": lambda rng: 45 - 30 * np.log10(np.linspace(1, 20, 50)) + slow(rng, 50),
+}
+
+
+@pytest.mark.parametrize("kind", [*LINEAR_LOGS, *DB_LOGS])
+def test_the_shape_tells_linear_logs_from_those_in_db(kind):
+    rng = np.random.default_rng(0)
+    share = np.mean([look_linear((LINEAR_LOGS | DB_LOGS)[kind](rng)) for _ in range(50)])
+    assert share >= 0.85 if kind in LINEAR_LOGS else share <= 0.02
+
+
+@pytest.mark.parametrize(
+    "snrs",
+    [
+        [3.2, 25.1, 0.4, 8.8, 14.0, 1.9, 41.3, 6.0],
+        [0.31, 0.12, 0.8, 0.05, 1.4, 0.22],
+        np.random.default_rng(0).gamma(8, 10 / 8, 1000),
+    ],
+    ids=["short", "below 1", "mild fading"],
+)
+def test_short_or_mild_linear_files_need_snr_unit(series, snrs):
+    with pytest.raises(InputError, match="pass snr_unit='linear' or 'db'"):
+        series(column("SNR", snrs))
+    assert series(column("SNR", snrs), unit="db") == (list(snrs), "")
+
+
+def test_a_file_whose_name_says_linear_needs_snr_unit(tmp_path):
+    (path := tmp_path / "snr_linear.txt").write_text("10\n100\n")
+    with pytest.raises(InputError, match="pass snr_unit='linear' or 'db'"):
+        read_snr_series(path)
+    assert read_snr_series(path, unit="linear").tolist() == [10, 20]

@@ -31,7 +31,7 @@ LOWEST_FIRST = [
 ]
 # These import by a name that they work out: an old path, or a user's module.
 IMPORTING_BY_NAME = {
-    "harq_gym._compat", "harq_gym._compat.names", "harq_agents.imported", "harq_agents.sb3_zip",
+    "harq_gym._compat", "harq_gym._compat.importing", "harq_agents.imported", "harq_agents.sb3_zip",
 }  # fmt: skip
 
 
@@ -72,7 +72,9 @@ def test_imports_run_downward():
 def test_no_import_hides_in_a_string():
     texts = {module: path.read_text(encoding="utf-8") for module, path in sources().items()}
     by_name = {
-        module for module, text in texts.items() if re.search("import_module|__import__", text)
+        module
+        for module, text in texts.items()
+        if re.search("import_module|__import__|resolve_name", text)
     }
     assert {
         module for module in by_name if not module.startswith("harq_train")

@@ -36,7 +36,7 @@ Keeping a run on disk
     checkpoint     saves and restores a model's state without unpickling any code.
     interface      names the environment's arguments that a trained policy depends on.
     shipped        finds the agents that come with the package, whose folders are in `pretrained/`.
-    _compat        keeps the old names that stored files hold.
+    _compat        upgrades the records of earlier releases, and keeps the names in their zips.
 
 Policies that were trained elsewhere
     sb3_zip        reads the policy out of any SB3 zip file.

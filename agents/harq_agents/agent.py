@@ -25,11 +25,13 @@ class Agent(Remembering):
     """
 
     def __init__(self, model: BaseAlgorithm, record: Record, env_kwargs: dict[str, Any]) -> None:
-        self.model, self.record = model, record
+        self.model = model
+        self.record = record
         self.env_id: str = record["env_id"]
         self.env_kwargs = env_kwargs
         task = task_of(model.env)
-        self.observation_space, self.action_space = task.observation_space(), model.action_space
+        self.observation_space = task.observation_space()
+        self.action_space = model.action_space
         self._made_for = interface_of(task)
         self._episode_blocks = episode_blocks_of(model)
 
@@ -62,7 +64,8 @@ def load(path: PathLike) -> Agent:
         path = shipped.folder_of(path.removeprefix(shipped.PREFIX))
     folder = run_folder.as_folder("path", path)
     agent = untrained(folder)
-    model, record = agent.model, agent.record
+    model = agent.model
+    record = agent.record
     if record["finished"]:
         content = run_folder.read_checked(folder, record, MODEL)
         checkpoint.restore_weights(content, folder / MODEL, model)
@@ -78,16 +81,15 @@ def untrained(folder: Path) -> Agent:
     """The agent that a run folder describes, with the first weights that its seed gives."""
     record = run_folder.read_record(folder)
     try:
-        env_kwargs, recipe = dict(record["env_kwargs"]), record["recipe"]
+        env_kwargs = dict(record["env_kwargs"])
+        recipe = record["recipe"]
         for name in env_kwargs.keys() & run_folder.FILE_ARGUMENTS:
             run_folder.read_checked(folder, record, SNRS)
             env_kwargs[name] = str((folder / SNRS).resolve())
-        if "snr_trace" in env_kwargs:  # It opens as it was trained, even on a log that fades.
-            env_kwargs.setdefault("fading", "rayleigh")
         # The task never ends, and bootstrapping at a time limit costs SB3 a call per lane.
         endless = env_kwargs | {"max_episode_steps": -1}
         env = make_vec_env(record["env_id"], recipe["lanes"], **endless)
-        model = build_model(record["agent"], recipe, env, record["seed"], record.get("max_outage"))
+        model = build_model(record["agent"], recipe, env, record["seed"], record["max_outage"])
         return Agent(model, record, env_kwargs)
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / RECORD} does not describe an agent ({error!r})") from error

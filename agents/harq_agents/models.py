@@ -102,9 +102,9 @@ def _hybrid_ppo(recipe: Recipe, env: VecEnv) -> PPO:
     if not _report_hides_the_trend(link):
         return PPO(**arguments)
     # A packet may still tell of blocks that no report has reached, so trust the critic less.
-    arguments["gae_lambda"] = max(recipe["gae_lambda"], recipe.get("pomdp_gae_lambda", 0.0))
-    arguments["gamma"] = min(recipe["gamma"], recipe.get("pomdp_gamma", 1.0))
-    if not recipe.get("informed_critic"):
+    arguments["gae_lambda"] = max(recipe["gae_lambda"], recipe["pomdp_gae_lambda"])
+    arguments["gamma"] = min(recipe["gamma"], recipe["pomdp_gamma"])
+    if not recipe["informed_critic"]:
         return PPO(**arguments)
     arguments["policy"] = InformedCriticPolicy
     arguments["policy_kwargs"]["features_extractor_class"] = FeaturesWithReports
@@ -157,7 +157,8 @@ def _hybrid_arguments(recipe: Recipe, env: VecEnv) -> dict[str, Any]:
 
 def _scale_of_rates(link: Link) -> dict[str, float]:
     """Where a typical rate lies on the action's last coordinate, and how far that rate moves it."""
-    ascending, unit = sorted(link.offered_rates), typical_rate(link)
+    ascending = sorted(link.offered_rates)
+    unit = typical_rate(link)
     if np.abs(np.subtract(ascending, link.offered_rates)).max() > unit / 10:
         raise InputError("hybrid-ppo takes neighbours in rates to be alike, so sort the rates")
     count = len(ascending)
@@ -241,7 +242,8 @@ class Anneal(BaseCallback):
         self._recipe = recipe
 
     def _on_rollout_start(self) -> None:
-        model, recipe = self.model, self._recipe
+        model = self.model
+        recipe = self._recipe
         if isinstance(model, LearnsInRounds):  # these keep their own schedules
             return
         remaining = 1 - model.num_timesteps / recipe["steps"]

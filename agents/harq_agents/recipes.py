@@ -75,13 +75,6 @@ _REALS = {
 }
 _FLAGS = ("log_need", "informed_critic")
 _LARGEST_ROLLOUT = 2**24
-#: Keys that stored recipes may lack, with the values under which they then ran.
-LATER_KEYS = {
-    "actor_search": 0.0,
-    "informed_critic": False,
-    "pomdp_gae_lambda": 0.0,
-    "pomdp_gamma": 1.0,
-}
 
 
 def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:

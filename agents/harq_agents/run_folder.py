@@ -18,10 +18,14 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from harq_agents._compat import upgraded_record
 from harq_gym import InputError
 
 FORMAT = 1
-RECORD, MODEL, CHECKPOINT, SNRS = "run.json", "model.zip", "checkpoint.zip", "snrs.npz"
+RECORD = "run.json"
+MODEL = "model.zip"
+CHECKPOINT = "checkpoint.zip"
+SNRS = "snrs.npz"
 FILE_ARGUMENTS = ("snr_file", "snr_trace")  # a link has at most one, which SNRS then holds
 HOW_TO_READ = ("snr_column", "snr_unit")  # SNRS holds what they gave, so a run keeps neither
 LOCK = ".lock"
@@ -81,7 +85,10 @@ def decode_record(content: bytes, source: Path) -> Record:
         )
     if record.get("checksum") != _checksum(record):
         raise InputError(f"{source} was edited or damaged: its checksum does not match")
-    return record
+    try:
+        return upgraded_record(record)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{source} does not describe an agent ({error!r})") from error
 
 
 def read_record(folder: Path) -> Record:

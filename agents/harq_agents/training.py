@@ -107,9 +107,8 @@ def train(
         "tensorboard": bool(tensorboard),
         "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
+        "max_outage": task.max_outage,
     }
-    if task.max_outage is not None:
-        record["max_outage"] = task.max_outage
     existed = os.path.exists(folder)  # noqa: PTH110  (Path.exists raises without access)
     run_folder.create(folder, record, files)
     try:
@@ -122,6 +121,8 @@ def train(
 
 def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The checked arguments as JSON values, and the files that they need."""
+    if "snr_trace" in arguments:  # so that the record says whether the trace was faded
+        arguments = {"fading": task.link.fading} | arguments
     stored = {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in task.describe(*arguments).items()
@@ -178,13 +179,16 @@ class _CurveAcrossLegs(ExactScoreCallback):
 class _Run:
     def __init__(self, folder: Path) -> None:
         agent = untrained(folder)
-        self.folder, self.model, self.record = folder, agent.model, agent.record
+        self.folder = folder
+        self.model = agent.model
+        self.record = agent.record
         if self.record["steps"] or (folder / CHECKPOINT).exists():
             self.record = checkpoint.restore(folder, self.model, self.record)
         # Written now, so that a read-only folder fails before any training.
         run_folder.write(folder / RECORD, run_folder.encode_record(self.record))
 
-        self.recipe, points = self.record["recipe"], self.record["curve_points"]
+        self.recipe = self.record["recipe"]
+        points = self.record["curve_points"]
         self.scorer = _CurveAcrossLegs(self.model.env, -(-self.recipe["steps"] // max(points, 1)))
         self.scorer.curve = self.record["curve"]
         self.callbacks: list[BaseCallback] = [self.scorer] if points else []
@@ -193,7 +197,8 @@ class _Run:
         self.model.set_logger(Logger(None, writers))
 
     def finish(self, progress: Progress) -> None:
-        total, saved_at = self.recipe["steps"], time.monotonic()
+        total = self.recipe["steps"]
+        saved_at = time.monotonic()
         try:
             with deferred_stop() as signals:
                 while self.model.num_timesteps < total and not signals:
@@ -215,8 +220,11 @@ class _Run:
             self.model.logger.close()
 
     def _train_leg(self) -> None:
-        model, scorer, record = self.model, self.scorer, self.record
-        wall, cpu = time.perf_counter(), time.process_time()
+        model = self.model
+        scorer = self.scorer
+        record = self.record
+        wall = time.perf_counter()
+        cpu = time.process_time()
         scorer.wall_seconds = scorer.cpu_seconds = 0.0
         train_leg(model, self.recipe, record["seed"], self.callbacks)
 

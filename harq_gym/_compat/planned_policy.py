@@ -21,19 +21,20 @@ class PlannedPolicy(Baseline):
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, None]:
         self._check_observations(obs)
-        tables, feedback = self._tables, self._task.feedback
+        tables = self._tables
+        feedback = self._task.feedback
         k1, k2 = feedback.counters(obs).T
         I1 = I2 = last_snr = np.zeros(len(obs))
         heard = feedback.acks(obs) @ [1, 2] if isinstance(feedback, Acks) else 0 * k1
         if isinstance(feedback, Amis):
             seen, last_snr = feedback.read(obs)
-            I1, I2 = seen.I1, seen.I2
+            I1 = seen.I1
+            I2 = seen.I2
 
-        channel, layer = (
-            np.searchsorted(tables["edges"], last_snr),
-            tables["layer_of"][k1, k2, heard],
-        )
-        (rows, columns), preference = tables["across"][layer].T, 0.0
+        channel = np.searchsorted(tables["edges"], last_snr)
+        layer = tables["layer_of"][k1, k2, heard]
+        rows, columns = tables["across"][layer].T
+        preference = 0.0
         for (i, of_head), (j, of_next) in product(self._around(I1), self._around(I2)):
             index = tables["first"][layer] + i % rows * columns + j % columns
             preference += (of_head * of_next)[:, None] * tables["preference"][channel, index]

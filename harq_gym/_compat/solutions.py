@@ -8,6 +8,7 @@ from harq_gym._runtime import Array, Record
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
 from harq_gym.mdp.states import States
 from harq_gym.mdp.transitions import LongRun
+from harq_gym.policies.lookahead import LookaheadPolicy
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.solution import FITTED, Bound, Solution
 from harq_gym.solvers.solving import solve
@@ -17,7 +18,8 @@ class OldSolution:
     """It turns into a `Solution`. What that one had not yet worked out, a new solve supplies."""
 
     def __setstate__(self: Any, old: Record) -> None:
-        task, inner = old["_task"], old.get("_best")  # which an outage limit has
+        task = old["_task"]
+        inner = old.get("_best")  # which an outage limit has
         throughput, lost, *_ = old["_long_run"]
         run = LongRun(throughput, throughput / task.link.rate, lost)
 
@@ -37,7 +39,7 @@ class OldSolution:
 
         kind = old.get("kind") or method_for(task).kind
         assert kind is not None
-        is_refined = type(old["policy"]).__name__ == "LookaheadPolicy"
+        is_refined = isinstance(old["policy"], LookaheadPolicy)
         self.__class__ = Solution
         Solution.__init__(
             self, task, old["policy"], run, old["iterations"], error, bound, kind=kind,
@@ -54,7 +56,8 @@ def _tables(old: Record) -> dict[str, Array]:
         states = States(link, grid.edges, grid.midpoints, grid.channels, grid.counters).table()
         return {"states": states, "values": best.h, "distribution": best.long_run[-1]}
     if layout := old.get("_layout"):
-        centres, h = layout.channel.centres, old["_plan"][1].ravel()
+        centres = layout.channel.centres
+        h = old["_plan"][1].ravel()
         states = np.c_[layout.counters[layout.states[:, 0]], layout.nodes[layout.states[:, 1:]]]
         if len(centres) > 1:
             states = np.c_[np.tile(states, (len(centres), 1)), centres.repeat(len(states))]

@@ -14,7 +14,8 @@ from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.reservation import refuse_if_reserved
 from harq_gym.envs.task import ARGUMENTS, Task
 from harq_gym.link.action import RateAction
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.arguments import SNR_DB_LIMITS
+from harq_gym.link.parameters import Link
 
 _LIBRARIES = ("gymnasium.", "stable_baselines3.")
 #: The packages in which this project defines environments.

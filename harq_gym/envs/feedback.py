@@ -15,8 +15,9 @@ import numpy as np
 
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import inlined
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
-from harq_gym.link.records import Block, Parameters, State
+from harq_gym.link.arguments import SNR_DB_LIMITS
+from harq_gym.link.parameters import Link
+from harq_gym.link.records import Block, LaneParameters, State
 
 ROUNDS_OF_HEAD, ROUNDS_OF_NEXT, OF_HEAD, OF_NEXT = range(4)
 CURRENT = 4  # entries before the last SNR or the history
@@ -29,7 +30,7 @@ _SATURATED = 2.0**-25  # what single precision cannot tell from 0 beside 1
 _LEVELS, _AMI_LIMIT, _MEAN_SNR = range(3)  # the `options` of `Amis`
 
 #: Compiled into the step: (options, parameters, state, block, memory, obs), after the block.
-Observer = Callable[[Array, Parameters, State, Block, Array, Array], None]
+Observer = Callable[[Array, LaneParameters, State, Block, Array, Array], None]
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class Feedback(ABC):
         return 0 if self.shows_amis else 1
 
     @abstractmethod
-    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+    def observe(
+        self, parameters: LaneParameters, state: State, last_snr: Array, obs: Array
+    ) -> None:
         """Fill in, over zeros, what lanes with no past observe in `state`, as after a reset."""
 
     def show_channel(self, last_snr: Array, obs: Array) -> None:  # noqa: B027
@@ -119,20 +122,22 @@ def read_db(entries: Array) -> Array:
 
 
 @inlined
-def show_counters(parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
+def show_counters(parameters: LaneParameters, state: State, lane: Any, obs: Array) -> None:
     obs[lane, ROUNDS_OF_HEAD] = state.k1[lane] * parameters.per_round[lane]
     obs[lane, ROUNDS_OF_NEXT] = state.k2[lane] * parameters.per_round[lane]
 
 
 @inlined
-def _show_amis(limit: float, parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
+def _show_amis(
+    limit: float, parameters: LaneParameters, state: State, lane: Any, obs: Array
+) -> None:
     obs[lane, OF_HEAD] = np.minimum(state.I1[lane], limit) * parameters.per_bit[lane]
     obs[lane, OF_NEXT] = np.minimum(state.I2[lane], limit) * parameters.per_bit[lane]
 
 
 @inlined
 def _show_levels(
-    options: Array, parameters: Parameters, state: State, lane: Any, obs: Array
+    options: Array, parameters: LaneParameters, state: State, lane: Any, obs: Array
 ) -> None:
     """Show each pending AMI as the middle of the level that it lies in."""
     levels = options[_LEVELS]
@@ -151,7 +156,12 @@ def _last_snr_shown(snr: Any, mean_snr: Any) -> Any:
 
 @inlined
 def _observe_amis(
-    options: Array, parameters: Parameters, state: State, block: Block, memory: Array, obs: Array
+    options: Array,
+    parameters: LaneParameters,
+    state: State,
+    block: Block,
+    memory: Array,
+    obs: Array,
 ) -> None:
     limit = options[_AMI_LIMIT]
     mean_snr = options[_MEAN_SNR]  # 0 if the last SNR is not shown
@@ -189,7 +199,9 @@ class Amis(Feedback):
         channel = self.link.parts.channel
         return [self.levels, self.link.parts.decoder.ami_limit, channel.scale * channel.has_memory]
 
-    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+    def observe(
+        self, parameters: LaneParameters, state: State, last_snr: Array, obs: Array
+    ) -> None:
         options = np.array(self.options)
         every = slice(None)
         show_counters(parameters, state, every, obs)
@@ -248,7 +260,7 @@ def push_block(block: Block, lane: int, entries_per_block: int, past: Array) -> 
 
 @inlined
 def _observe_acks(
-    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
+    options: Array, parameters: LaneParameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
     for lane in range(len(obs)):
         show_counters(parameters, state, lane, obs)
@@ -281,13 +293,15 @@ class Acks(Feedback):
     def memory_size(self) -> int:
         return PER_PAST_BLOCK * self.history
 
-    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+    def observe(
+        self, parameters: LaneParameters, state: State, last_snr: Array, obs: Array
+    ) -> None:
         """With no past nothing is pending, and all is zero."""
 
     def after(self, counters: tuple[int, int], block: Block, past: Array, obs: Array) -> None:
         """What one lane observes after `block`, which is pushed onto its `past`."""
         numbers: Any = {"per_round": [1 / self.link.max_rounds]}
-        parameters = Parameters(**dict.fromkeys(Parameters._fields) | numbers)
+        parameters = LaneParameters(**dict.fromkeys(LaneParameters._fields) | numbers)
         numbers = {"k1": [counters[0]], "k2": [counters[1]]}
         state = State(**dict.fromkeys(State._fields) | numbers)
         _observe_acks(np.empty(0), parameters, state, block, past, obs)

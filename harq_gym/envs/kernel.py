@@ -8,7 +8,7 @@
 The kernels share these arguments:
 
     settings    (n,)                    `Settings.packed()`
-    table       (rows, lanes)           the `Parameters` and the `State` of `link.records`
+    table       (rows, lanes)           the `LaneParameters` and the `State` of `link.records`
     curve       (n,) or None            the mutual information of a QAM
     memory      (lanes, entries)        the feedback's history
     snrs        (blocks, lanes)         linear SNRs, of which the step uses `snrs[cursor]`. With

@@ -17,7 +17,7 @@ from harq_gym.envs.outputs import fresh_outputs
 from harq_gym.envs.process import HarqProcess
 from harq_gym.envs.task import Task
 from harq_gym.link.mean_snr import Spread, Steady
-from harq_gym.link.records import Parameters, State, as_block, idle_state
+from harq_gym.link.records import LaneParameters, State, as_block, idle_state
 from harq_gym.link.stream import SnrStream
 
 _FLOAT32 = np.dtype(np.float32)
@@ -129,7 +129,7 @@ class Lanes(Stored):
         self._follow_mean()
 
     @property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> LaneParameters:
         """Those of the process whose turn it is. They are writable, and may differ by lane."""
         return self._processes[0].parameters
 

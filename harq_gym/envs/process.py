@@ -8,7 +8,7 @@ import numpy as np
 from harq_gym._runtime import Array, Record
 from harq_gym.envs.task import Task
 from harq_gym.link.decoder import receiver_of
-from harq_gym.link.records import ALL_ROWS, Parameters, State, as_parameters, as_state
+from harq_gym.link.records import ALL_ROWS, LaneParameters, State, as_parameters, as_state
 
 _PADDING = 24  # unused lanes: rows a power of two apart would push each other out of the cache
 
@@ -39,7 +39,7 @@ class HarqProcess:
         self.empty(slice(None))
 
     @property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> LaneParameters:
         return as_parameters(self.table[:, : self._lanes])
 
     @property

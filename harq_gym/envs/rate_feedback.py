@@ -28,11 +28,11 @@ from harq_gym.envs.feedback import (
     shown_db,
 )
 from harq_gym.link.action import NO_RATE
+from harq_gym.link.arguments import SNR_DB_LIMITS
 from harq_gym.link.fast_math import log2
 from harq_gym.link.modes import ONE_PACKET
-from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.link.rates import nearest_index
-from harq_gym.link.records import Block, Parameters, State
+from harq_gym.link.records import Block, LaneParameters, State
 
 __all__ = ["PAST", "PER_PAST_BLOCK", "RATE_OF_HEAD", "REPORT"]
 
@@ -59,7 +59,7 @@ def _convert_to_shown(reports: Array, lanes: int) -> None:
 
 
 @inlined
-def _show_packets(parameters: Parameters, state: State, lane: Any, obs: Array) -> None:
+def _show_packets(parameters: LaneParameters, state: State, lane: Any, obs: Array) -> None:
     show_counters(parameters, state, lane, obs)
     obs[lane, RATE_OF_HEAD] = state.R1[lane] * parameters.per_bit[lane] * (state.k1[lane] > 0)
     obs[lane, RATE_OF_NEXT] = state.R2[lane] * parameters.per_bit[lane] * (state.k2[lane] > 0)
@@ -73,7 +73,7 @@ def _show_amis(headroom: float, state: State, lane: Any, obs: Array) -> None:
 
 @inlined
 def _observe_amis_and_rates(
-    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
+    options: Array, parameters: LaneParameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
     reports = parameters.next_report
     _convert_to_shown(reports, len(obs))
@@ -86,7 +86,7 @@ def _observe_amis_and_rates(
 
 @inlined
 def _observe_acks_and_rates(
-    options: Array, parameters: Parameters, state: State, block: Block, past: Array, obs: Array
+    options: Array, parameters: LaneParameters, state: State, block: Block, past: Array, obs: Array
 ) -> None:
     reports = parameters.next_report
     _convert_to_shown(reports, len(obs))
@@ -128,7 +128,9 @@ class RateFeedback(Feedback):
     def options(self) -> list[float]:
         return [self.headroom]
 
-    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+    def observe(
+        self, parameters: LaneParameters, state: State, last_snr: Array, obs: Array
+    ) -> None:
         _show_packets(parameters, state, slice(None), obs)
         self.show_channel(last_snr, obs)
 
@@ -169,7 +171,9 @@ class RateAmis(RateFeedback):
         top = (min(self.rates) + self.headroom) / min(self.rates)
         return COUNTERS | {"ami_head": top, "ami_next": top} | _RATES_AND_REPORT
 
-    def observe(self, parameters: Parameters, state: State, last_snr: Array, obs: Array) -> None:
+    def observe(
+        self, parameters: LaneParameters, state: State, last_snr: Array, obs: Array
+    ) -> None:
         super().observe(parameters, state, last_snr, obs)
         _show_amis(self.headroom, state, slice(None), obs)
 

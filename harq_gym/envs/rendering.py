@@ -8,8 +8,9 @@ import numpy as np
 
 from harq_gym._runtime import Array, Stored, checks
 from harq_gym.envs.lanes import Hidden
+from harq_gym.link.arguments import SNR_DB_LIMITS
 from harq_gym.link.modes import MODE_NAMES, ONE_PACKET, SUPERPOSITION, is_joint
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.parameters import Link
 from harq_gym.link.rates import describe_rates
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}

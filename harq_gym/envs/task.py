@@ -19,7 +19,7 @@ from harq_gym.link.channel import Recorded
 from harq_gym.link.modes import DROP, JOINT_MODES, MODE_NAMES, ONE_PACKET
 from harq_gym.link.parameters import LINK_ARGUMENTS, Link
 from harq_gym.link.rates import DEFAULT_RATES, nearest_index, no_single_rate
-from harq_gym.link.records import Parameters, State, idle_state
+from harq_gym.link.records import LaneParameters, State, idle_state
 
 _NOTHING_SENT = {
     "snr": 0.0, "mode": ONE_PACKET, "p": 0.0, "ack_head": False, "ack_next": False, "lost": 0,
@@ -164,7 +164,7 @@ class Task(Stored):
         return _NOTHING_SENT | (_NO_RATES if self.link.rates else {})
 
     @cached_property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> LaneParameters:
         """Those of one lane."""
         R = self.link.max_rate
         K = self.link.max_rounds
@@ -173,7 +173,7 @@ class Task(Stored):
             "head_threshold": R, "next_threshold": R, "per_round": 1 / K, "per_bit": 1 / R,
             "report_gain": 1, "next_report": 0,
         }  # fmt: skip
-        return Parameters(**{name: np.array([value], float) for name, value in numbers.items()})
+        return LaneParameters(**{name: np.array([value], float) for name, value in numbers.items()})
 
     def observe(self, state: State, last_snr: Array, mean_snr_db: Array | None = None) -> Array:
         """What lanes with no past observe in `state`."""

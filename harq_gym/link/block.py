@@ -32,7 +32,7 @@ from harq_gym.link import modes
 from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.modes import DROP, ONE_PACKET, SUPERPOSITION, TIME_SHARING
 from harq_gym.link.modulation import capacity
-from harq_gym.link.records import Block, Parameters, State
+from harq_gym.link.records import Block, LaneParameters, State
 
 Packet = tuple[float, float, float]  # k, I, R
 
@@ -112,7 +112,7 @@ def settle(
 
 
 @inlined
-def begin_block(parameters: Parameters, state: State, drawn_snr: Array, block: Block) -> None:
+def begin_block(parameters: LaneParameters, state: State, drawn_snr: Array, block: Block) -> None:
     """Give each lane's block its SNR, and set the mode to 1P where nothing is pending.
 
     `block` already holds the mode and the share that the agent asked for.
@@ -125,7 +125,7 @@ def begin_block(parameters: Parameters, state: State, drawn_snr: Array, block: B
 
 
 @inlined
-def assign_rates(rates: Array, parameters: Parameters, state: State, block: Block) -> None:
+def assign_rates(rates: Array, parameters: LaneParameters, state: State, block: Block) -> None:
     """Give the rate that the agent chose to each packet that has not been sent yet.
 
     A pending packet keeps the rate of its first transmission. `block.rate_index` points into
@@ -155,7 +155,7 @@ def _kept_if_pending(rounds: float, own_rate: float, chosen_rate: float) -> floa
 
 @inlined
 def send(
-    parameters: Parameters,
+    parameters: LaneParameters,
     curve: Array | None,
     state: State,
     thresholds: tuple[Array, Array],

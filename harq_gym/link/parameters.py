@@ -1,8 +1,10 @@
-"""`Link`: the checked arguments of a link, and the parts that they choose."""
+"""`Link`: a link as users make, change and store it.
+
+It is built up in three steps. `Arguments` lists what it takes, `WithSnrs` adds the SNRs that those
+arguments name, and `Link` adds its `parts`.
+"""
 
 import dataclasses
-import hashlib
-import math
 import os
 import warnings
 from dataclasses import dataclass, field
@@ -14,37 +16,29 @@ import numpy as np
 from harq_gym._runtime import Array, InputError, Record, Stored, checks
 from harq_gym.link.allocation import Allocation
 from harq_gym.link.arguments import (
-    BITS_PER_SYMBOL,
     DEFAULT_CSI_CORRELATION,
     DEFAULT_FADING,
-    SNR_DB_LIMITS,
-    Arguments,
     check_combinations,
     checked_values,
 )
-from harq_gym.link.channel import Channel, GaussMarkov, Independent, Recorded
 from harq_gym.link.codes import CODES
 from harq_gym.link.cqi import Cqi
 from harq_gym.link.dependencies import HOW_TO_READ, MEASUREMENTS, outdated_by
-from harq_gym.link.fading import BUILT_IN_LAWS, LAWS, Law, Measured, Rayleigh, Tabulated
-from harq_gym.link.jakes import Jakes
-from harq_gym.link.mcs import most_bits_per_symbol
-from harq_gym.link.mean_snr import Spread, Steady, Trace, fades_like_rayleigh
+from harq_gym.link.fading import BUILT_IN_LAWS, Tabulated
 from harq_gym.link.rates import DEFAULT_RATES
-from harq_gym.link.report import Delayed, Outdated, Report
+from harq_gym.link.report import Report
+from harq_gym.link.snrs import DEFAULT_SNR_DB, WithSnrs
 
 if TYPE_CHECKING:  # these load numba, so they wait until a link is first used
     from harq_gym.link.decoder import Decoder
     from harq_gym.link.parts import Parts
-
-DEFAULT_SNR_DB = 16.0
 
 _READING = MEASUREMENTS | HOW_TO_READ
 _CODING = {"code", "rate", "blocklength", "modulation", "mcs_table"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link(Arguments, Stored):
+class Link(WithSnrs, Stored):
     """A block-fading link with multi-packet HARQ. `gym.make` takes the same arguments.
 
     Args:
@@ -96,14 +90,7 @@ class Link(Arguments, Stored):
         2.0
     """
 
-    _law: Law = field(init=False, repr=False, compare=False)
-    _trace_db: Array | None = field(init=False, repr=False, compare=False, default=None)
-    _trace_mean_db: float = field(init=False, repr=False, compare=False, default=0.0)
-    # Solutions are cached by link, and one path may hold different measurements over time.
-    _measurements_digest: str = field(init=False, repr=False, default="")
     _handed_in: tuple[tuple[str, Any], ...] = field(init=False, repr=False, default=())
-    # Which half of its log the link plays, or None for all of it. See `for_fitting`.
-    _half_of_log: int | None = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
         has_default_fading = self.fading is DEFAULT_FADING
@@ -130,11 +117,11 @@ class Link(Arguments, Stored):
         if unknown := changes.keys() - set(LINK_ARGUMENTS):
             raise TypeError(f"Link got an unexpected keyword argument {min(unknown)!r}")
         changed = {name for name in changes if _differs(changes[name], getattr(self, name))}
-        chosen = {name for name in changed if _differs(changes[name], _DEFAULTS[name])}
+        chosen = {name for name in changed if _differs(changes[name], DEFAULTS[name])}
         if "fading" in changes and self.snr_file is not None:  # whose fading is only a default
             chosen.add("fading")
         follows = bool(self.mcs_table) or self.rates == DEFAULT_RATES
-        usual = _DEFAULTS | {"rates": self.rates if follows else None}
+        usual = DEFAULTS | {"rates": self.rates if follows else None}
         has_usual_report = self.csi_correlation == DEFAULT_CSI_CORRELATION
         usual["csi_correlation"] = self.csi_correlation if has_usual_report else None
         lost = outdated_by(
@@ -142,7 +129,7 @@ class Link(Arguments, Stored):
             chosen,
             lambda name: name not in changes and _differs(getattr(self, name), usual[name]),
         )
-        link = self._copy_with(**changes, **{name: _DEFAULTS[name] for name in lost})
+        link = self._copy_with(**changes, **{name: DEFAULTS[name] for name in lost})
         if follows and "rates" not in changes:  # from the table, or for want of one
             link._set(rates=None if link.mcs_table else DEFAULT_RATES)
         if has_usual_report and "csi_correlation" not in changes:
@@ -217,24 +204,10 @@ class Link(Arguments, Stored):
 
     @cached_property
     def parts(self) -> "Parts":
-        from harq_gym.link.modulation import input_with
-        from harq_gym.link.parts import Parts
+        from harq_gym.link.parts import choose_parts
 
         given = self.own_parts
-        fading = given.get("fading") or self._law
-        table = self.mcs_table
-        bits = most_bits_per_symbol(table) if table else BITS_PER_SYMBOL[self.modulation]
-        channel = given.get("channel") or self._choose_channel(fading)
-        decoder = given.get("decoder") or self._choose_decoder()
-        return Parts(
-            fading=fading,
-            channel=channel,
-            mean=given.get("mean") or self._choose_mean(),
-            input=given.get("input") or input_with(bits),
-            decoder=decoder,
-            report=given.get("report") or self._choose_report(channel),
-            cqi=given.get("cqi") or self._choose_cqi(decoder),
-        )
+        return choose_parts(self, given.get("decoder") or self._choose_decoder(), given)
 
     def snr_of_report(self, report: Array) -> Array:
         """Return the linear SNR that each report stands for.
@@ -299,65 +272,9 @@ class Link(Arguments, Stored):
 
         No scheme passes it, but for two superposed constellations, which form a larger one.
         """
-        from harq_gym.link.modulation import capacities
+        from harq_gym.link.capacity import ergodic_capacity
 
-        snr = np.exp2(np.linspace(0, 40, 2**18)) - 1
-        middle = np.concatenate([[0], (snr[1:] + snr[:-1]) / 2])
-        carried = capacities(middle, self.parts.input.curve)
-        means, weights = self.parts.mean.distribution
-        # Capacity bends so gently that two means a decibel tell it to 1e-5 by a spline.
-        nodes = np.linspace(means[0], means[-1], int(2 * np.ptp(means)) + 4)
-        nodes = means if len(means) <= len(nodes) else nodes
-        gains = 10 ** ((nodes - self.snr_db) / 10)
-        at_nodes = [np.diff(self.parts.channel.cdf(snr / g), prepend=0) @ carried for g in gains]
-        if nodes is means:
-            return float(weights @ at_nodes)
-        from scipy.interpolate import CubicSpline
-
-        return float(weights @ CubicSpline(nodes, at_nodes)(means))
-
-    def _choose_channel(self, fading: Law) -> Channel:
-        # Subtracting in dB leaves measured values exactly as they are when snr_db is their mean.
-        scale = 10 ** ((self.snr_db - _decibels(fading.mean())) / 10)
-        if self._plays_log:
-            return Recorded(self._trace())
-        if self.doppler:
-            return Jakes(self.doppler, scale)
-        if self.correlation:
-            return GaussMarkov(self.correlation, scale)
-        return Independent(fading, scale)
-
-    def _choose_report(self, channel: Channel) -> Report | None:
-        if not self.rates:
-            return None
-        if channel.has_memory:
-            return Delayed(self.csi_delay, self.csi_period)
-        is_rayleigh = type(channel) is Independent and type(channel.law) is Rayleigh
-        if not is_rayleigh or self.csi_correlation is None:
-            raise InputError(
-                "this channel has no memory, so give with_parts a report too: the link can make "
-                "one only for its own Rayleigh blocks, by csi_correlation"
-            )
-        return Outdated(self.csi_correlation)
-
-    def _choose_cqi(self, decoder: "Decoder") -> Cqi | None:
-        return Cqi.of(self.cqi_table, decoder) if self.cqi_table else None
-
-    def _choose_mean(self) -> Steady:
-        if self._trace_db is not None and not self._plays_log:
-            return self._trace()
-        if self.snr_spread_db:
-            return Spread(self.snr_db, self.snr_spread_db)
-        return Steady(self.snr_db)
-
-    def _trace(self) -> Trace:
-        values_db = self._trace_db
-        assert values_db is not None
-        if self._half_of_log is not None and len(values_db) > 1:
-            values_db = np.array_split(values_db, 2)[self._half_of_log]
-        shift_db = self.snr_db - self._trace_mean_db
-        starts_at_random = self.trace_start == "random"
-        return Trace(self.snr_db, values_db, shift_db, self.trace_hold, starts_at_random)
+        return ergodic_capacity(self.parts, self.snr_db)
 
     def _choose_decoder(self) -> "Decoder":
         if self.code is not None:
@@ -366,10 +283,6 @@ class Link(Arguments, Stored):
 
         R = self.max_rate
         return Soft(R, self.decoding_spread) if self.decoding_spread else Sharp(R)
-
-    def _set(self, **values: Any) -> None:
-        for name, value in values.items():
-            object.__setattr__(self, name, value)
 
     def _copy_with(self, **changes: Any) -> "Link":
         link = object.__new__(Link)
@@ -381,53 +294,13 @@ class Link(Arguments, Stored):
         if self.code and (caveat := getattr(self._choose_decoder(), "caveat", None)):
             warnings.warn(caveat, stacklevel=stacklevel)
 
-    def _refuse_to_fade_twice(self) -> None:
-        if self._trace_db is not None and fades_like_rayleigh(self._trace_db):
-            raise InputError(
-                "snr_trace already has the deep fades of a per-slot log, and Rayleigh fading would "
-                "be put on top of them; add fading='none' to play the log as it is, or "
-                "fading='rayleigh' if its values are means"
-            )
-
     def _check(self) -> None:
         def is_given(name: str) -> bool:
             value = getattr(self, name)
-            return _differs(value, _DEFAULTS[name]) and not (name == "rate" and value is None)
+            return _differs(value, DEFAULTS[name]) and not (name == "rate" and value is None)
 
         self._set(**checked_values(self, is_given))
         check_combinations(self, is_given)
-
-    @property
-    def _is_measured(self) -> bool:
-        return self.snr_file is not None or self.snr_trace is not None
-
-    def _read_measurements(self) -> None:
-        self._set(_trace_db=None, _measurements_digest="")
-        if not self._is_measured:
-            return
-        from harq_gym.traces import read_snr_file, read_snr_series
-
-        if self.snr_file is not None:
-            self._hold_measured(*read_snr_file(self.snr_file, self.snr_column, self.snr_unit))
-        elif self.snr_trace is not None:
-            values = read_snr_series(self.snr_trace, self.snr_column, self.snr_unit, "snr_trace")
-            self._hold_trace(values)
-        self._hold_arrays()
-
-    def _hold_arrays(self) -> None:
-        for name in MEASUREMENTS:
-            if not isinstance(given := getattr(self, name), str | None):
-                from harq_gym.traces.snr_file import as_held
-
-                held, unit = as_held(given)
-                self._set(**{name: held}, snr_unit=self.snr_unit or unit)
-
-    def _hold_measured(self, values_db: Array, counts: Array) -> None:
-        self._set(_law=Measured(values_db, counts), _measurements_digest=_digest(values_db, counts))
-
-    def _hold_trace(self, values_db: Array) -> None:
-        self._set(_trace_db=values_db, _measurements_digest=_digest(values_db))
-        self._set(_trace_mean_db=_decibels(float(np.mean(10 ** (values_db / 10)))))
 
     def _record(self) -> Record:
         """With the SNRs themselves, so that no file is read again, and a registered law."""
@@ -445,8 +318,8 @@ class Link(Arguments, Stored):
         }
 
     def _restore(self, record: Record) -> None:
-        self._set(**_DEFAULTS | record["arguments"], _handed_in=record["handed_in"])
-        self._set(_half_of_log=record.get("half_of_log"))
+        self._set(**record["arguments"], _handed_in=record["handed_in"])
+        self._set(_half_of_log=record["half_of_log"])
         self._hold_arrays()
         if record["trace_db"] is not None:
             self._hold_trace(record["trace_db"])
@@ -457,34 +330,6 @@ class Link(Arguments, Stored):
         else:
             self._choose_law()
 
-    def _choose_law(self) -> None:
-        if self.snr_file is None:
-            self._set(_law=LAWS[self.fading](self.fading_shape))
-
-    def _own_mean_db(self) -> float:
-        """Of the measurements, before `snr_db` shifts them."""
-        return self._trace_mean_db if self.snr_file is None else _decibels(self._law.mean())
-
-    def _settle_snr_db(self) -> None:
-        if self.snr_db is None and self._is_measured:
-            name = "snr_trace" if self.snr_file is None else "snr_file"
-            mean_db = checks.real(
-                f"the mean SNR of {name}, in dB,", self._own_mean_db(), *SNR_DB_LIMITS
-            )
-            self._set(snr_db=mean_db)
-        elif self.snr_db is None:
-            self._set(snr_db=DEFAULT_SNR_DB)
-        low, high = SNR_DB_LIMITS
-        if not low + self.snr_spread_db <= self.snr_db <= high - self.snr_spread_db:
-            raise InputError(
-                f"snr_db plus or minus snr_spread_db must stay from {low:g} to {high:g}, "
-                f"got {self.snr_db:g} and {self.snr_spread_db:g}"
-            )
-
-
-def _decibels(power: float) -> float:
-    return 10 * math.log10(power)
-
 
 def _differs(one: Any, other: Any) -> bool:
     """Either may be an array, and `one` may not have been checked yet."""
@@ -493,10 +338,6 @@ def _differs(one: Any, other: Any) -> bool:
     return not np.array_equal(os.fspath(one) if isinstance(one, os.PathLike) else one, other)
 
 
-def _digest(*arrays: Array) -> str:
-    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
-
-
-_DEFAULTS = {item.name: item.default for item in dataclasses.fields(Link) if item.init}
-_DEFAULTS["fading"] = str(DEFAULT_FADING)  # A link holds, and stores, a plain string.
-LINK_ARGUMENTS = tuple(_DEFAULTS)
+DEFAULTS = {item.name: item.default for item in dataclasses.fields(Link) if item.init}
+DEFAULTS["fading"] = str(DEFAULT_FADING)  # A link holds, and stores, a plain string.
+LINK_ARGUMENTS = tuple(DEFAULTS)

@@ -15,14 +15,11 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import inlined
 
-__all__ = ["Block", "Counts", "Parameters", "State"]
+__all__ = ["Block", "Counts", "LaneParameters", "State"]
 
 
-class Parameters(NamedTuple):
-    """The numbers that a step needs beside the state and the action. Rates are in bits per symbol.
-
-    Pickles of early releases hold this record without its last two fields.
-    """
+class LaneParameters(NamedTuple):
+    """What a step needs beside the state and the action. Rates are in bits per symbol."""
 
     rate: Array  # that a new packet gets
     max_rounds: Array  # K
@@ -32,8 +29,8 @@ class Parameters(NamedTuple):
     next_threshold: Array
     per_round: Array  # 1 / K, kept because the observation needs it and a division is slow
     per_bit: Array  # 1 / the highest rate, for the same reason
-    report_gain: Array = None  # type: ignore[assignment]  # as `snr_gain`, times the report's bias
-    next_report: Array = None  # type: ignore[assignment]  # for the block after this one
+    report_gain: Array  # as `snr_gain`, times the report's bias
+    next_report: Array  # for the block after this one
 
 
 class State(NamedTuple):
@@ -81,13 +78,13 @@ class Counts(NamedTuple):
         return self.bits - loss_penalty * self.lost
 
 
-def idle_state(parameters: Parameters) -> State:
+def idle_state(parameters: LaneParameters) -> State:
     """Return the state in which nothing is pending."""
     zero = np.zeros_like(parameters.rate)
     return State(k1=zero, I1=zero, R1=parameters.rate, k2=zero, I2=zero, R2=parameters.rate)
 
 
-# The rows of the table that lanes keep from step to step: their `Parameters`, then their `State`.
+# The rows of the table that lanes keep from step to step: `LaneParameters`, then `State`.
 (
     _RATE, _MAX_ROUNDS, _LOSS_PENALTY, _SNR_GAIN, _HEAD_THRESHOLD, _NEXT_THRESHOLD,
     _PER_ROUND, _PER_BIT, _REPORT_GAIN, _NEXT_REPORT,
@@ -105,8 +102,8 @@ ALL_ROWS = KEPT_ROWS + REAL_ROWS + INTEGER_ROWS + BOOLEAN_ROWS
 
 
 @inlined
-def as_parameters(table: Array) -> Parameters:
-    return Parameters(
+def as_parameters(table: Array) -> LaneParameters:
+    return LaneParameters(
         rate=table[_RATE],
         max_rounds=table[_MAX_ROUNDS],
         loss_penalty=table[_LOSS_PENALTY],

@@ -43,7 +43,7 @@ class Format(NamedTuple):
     reference_symbols: int = 0  # the QAM symbols that a shared block loses: see `Allocation`
 
 
-class Packets(NamedTuple):
+class PacketBuffers(NamedTuple):
     """Two slots on each lane. A packet stays in its slot when it becomes the head."""
 
     payload: Array
@@ -51,7 +51,7 @@ class Packets(NamedTuple):
     soft: Array  # the soft buffer: the receiver's LLRs of them
     missing: Array  # information, in each segment of the buffer: see `redundancy`
     last: Array  # the transmission not yet counted there: k0, symbols, AMI bounds before it
-    format_index: Array = None  # type: ignore[assignment]  # which old pickles lack
+    format_index: Array  # of the transport format that the packet was first sent in
 
 
 class _Sent(NamedTuple):
@@ -87,7 +87,7 @@ class BitReceiver:
             [rng.integers(2**64, size=lanes // len(rngs), dtype=np.uint64) for rng in rngs]
         )
         self._head_slot = np.zeros(lanes, np.int64)
-        self._packets = Packets(
+        self._packets = PacketBuffers(
             payload=np.zeros((lanes, 2, payload), np.uint8),
             buffer=np.zeros((lanes, 2, buffer), np.uint8),
             soft=np.zeros((lanes, 2, buffer), np.int16),
@@ -161,7 +161,9 @@ def _ami_bounds(ami: float, form: Format) -> tuple[float, float]:
 
 
 @inlined
-def _new_packet(packet: Packets, counter: int, code: Code, crc: int, scratch: Scratch) -> None:
+def _new_packet(
+    packet: PacketBuffers, counter: int, code: Code, crc: int, scratch: Scratch
+) -> None:
     draw_bits(counter, packet.payload)
     if crc:
         attach_crc(packet.payload, crc)
@@ -175,7 +177,12 @@ def _new_packet(packet: Packets, counter: int, code: Code, crc: int, scratch: Sc
 
 @inlined
 def _next_start(
-    packet: Packets, ami: float, symbols: int, form: Format, selector: Selector, versions: Array
+    packet: PacketBuffers,
+    ami: float,
+    symbols: int,
+    form: Format,
+    selector: Selector,
+    versions: Array,
 ) -> int:
     last = packet.last
     start = 0
@@ -200,7 +207,7 @@ def _next_start(
 
 @compiled_in_place
 def _decodes(
-    packet: Packets,
+    packet: PacketBuffers,
     start: int,
     snr: float,
     noise: Array,
@@ -217,17 +224,17 @@ def _decodes(
 
 
 @inlined
-def _packet_at(packets: Packets, at: tuple[int, int], code: Code) -> Packets:
+def _packet_at(packets: PacketBuffers, at: tuple[int, int], code: Code) -> PacketBuffers:
     payload = packets.payload[at]
     buffer = packets.buffer[at]
     soft = packets.soft[at]
     bits = payload[: code.payload], buffer[: code.buffer], soft[: code.buffer]
-    return Packets(*bits, packets.missing[at], packets.last[at], packets.format_index)
+    return PacketBuffers(*bits, packets.missing[at], packets.last[at], packets.format_index)
 
 
 def _send_blocks(
     first_lane: int, end_lane: int, form: Format, tables: Tables, scratch: Scratch,
-    packets: Packets, head_slot: Array, counters: Array, state: State, block: _Sent,
+    packets: PacketBuffers, head_slot: Array, counters: Array, state: State, block: _Sent,
     thresholds: tuple[Array, Array], sending: Array,
 ) -> None:  # fmt: skip
     n = form.blocklength

@@ -14,10 +14,11 @@ from harq_gym.envs.feedback import Amis
 from harq_gym.envs.rate_feedback import RateFeedback
 from harq_gym.envs.task import Task
 from harq_gym.link.action import Action
+from harq_gym.link.arguments import SNR_DB_LIMITS
 from harq_gym.link.inverse import snr_bounds, still_pending
 from harq_gym.link.modes import DROP, ONE_PACKET
 from harq_gym.link.modulation import snr_for_capacity
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.parameters import Link
 from harq_gym.link.records import State
 
 _NOTHING, _EXACTLY, _ABOVE, _BELOW = range(4)  # what a block tells of its SNR

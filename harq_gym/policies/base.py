@@ -44,7 +44,7 @@ class Baseline(Stored, Remembering):
     def _restore(self, record: Record) -> None:
         self._rebuild(record)
         vars(self).update(record["public"])
-        if kept := record.get("kept"):
+        if kept := record["kept"]:
             self._kept = KeptMemory(*kept)
 
     def _rebuild(self, record: Record) -> None:

@@ -22,14 +22,15 @@ class FixedPolicy(Baseline):
         # Through the encoding and back, so that `p` is what the environment applies.
         asked = task.checked_action(mode, p, rate, rate_index)
         self._action = task.encoding.nearest(asked.repeated(1)).item()
-        self.mode, self.p = self._action.mode, self._action.p
+        self.mode = self._action.mode
+        self.p = self._action.p
         self.rate_index = getattr(asked, "rate_index", None)
         if is_joint(self.mode) or task.link.rates:
             self._made_for |= task.describe("joint")
 
     def _rebuild(self, record: Record) -> None:
         public = record["public"]
-        action = public["mode"], public["p"], None, public.get("rate_index")
+        action = public["mode"], public["p"], None, public["rate_index"]
         FixedPolicy.__init__(self, record["task"], *action)
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, None]:

@@ -18,7 +18,8 @@ from harq_gym.mdp.adaptation.states import RatePoints, RateStates
 from harq_gym.policies.rate_policy import Csi, RatePolicy, with_note
 
 # Neighbours that differ by more follow different plans, and must not be averaged.
-_JUMP, _RATE_JUMP = 0.25, 0.15  # in p, and as a part of the highest rate
+_JUMP = 0.25  # in p
+_RATE_JUMP = 0.15  # as a part of the highest rate
 
 
 def _nearest(place: Array) -> Array:
@@ -30,8 +31,6 @@ class _RateTable(RatePolicy):
 
     def __init__(self, task: Task, states: RateStates, reports: Cells, action: RateAction) -> None:
         super().__init__(task)
-        # Policies of pickle format 1 heed neither the limit on code rates nor discrete shares.
-        self._interpolates_freely = False
         self._states = states
         self._reports = reports
         self._action = action
@@ -41,13 +40,12 @@ class _RateTable(RatePolicy):
         grid = {"counters": self._states.counters, "per_rate": self._states.per_rate}
         tables = {"states": grid, "reports": self._reports._asdict()}
         tables |= {"action": Action._asdict(self._action)}
-        return super()._record() | tables | {"interpolates_freely": self._interpolates_freely}
+        return super()._record() | tables
 
     def _rebuild(self, record: Record) -> None:
         states = RateStates(record["task"].link, **record["states"])
         action = RateAction(**record["action"])
         _RateTable.__init__(self, record["task"], states, Cells(**record["reports"]), action)
-        self._interpolates_freely = record["interpolates_freely"]
 
     def _index(self, layer: Array, x1: Array, column: Array, x2: Array) -> Array:
         """Return the place in `action` of these states of head and next, and this report."""
@@ -75,21 +73,27 @@ class RateTablePolicy(_RateTable):
         layer = self._states.layer_of[k1.astype(np.intp), k2.astype(np.intp)]
         x1 = self._place(k1, I1, R1)
         x2 = self._place(k2, I2, R2)
-        if self._task.actions == "discrete" and not self._interpolates_freely:
+        return self._allowed(layer, x1, column, x2, k2)
+
+    def _allowed(self, layer: Array, x1: Array, column: Array, x2: Array, k2: Array) -> RateAction:
+        """Return the action between the nodes, as far as the encoding and the code allow one."""
+        if self._task.actions == "discrete":
             # No share lies between the table's. That for a lower AMI is at least large enough.
             index = self._index(layer, x1.astype(np.intp), _nearest(column), x2.astype(np.intp))
             return self._action.take(index)
 
-        index = self._index(layer, _nearest(x1), _nearest(column), _nearest(x2))
-        nearest = self._action.take(index)
+        nearest = self._at_nearest_node(layer, x1, column, x2)
         action = self._interpolated(layer, x1, column, x2, nearest)
         allocation = self._task.link.allocation
-        if allocation is None or self._interpolates_freely:
+        if allocation is None:
             return action
         # Between two nodes the new packet's code rate can pass the limit that both keep.
         left = 1 - allocation.rounded(self._task.encoding.nearest(action).p)
         is_too_dense = (k2 == 0) & (left < allocation.least_shares[action.rate_index])
         return action.where(is_too_dense, nearest)
+
+    def _at_nearest_node(self, layer: Array, x1: Array, column: Array, x2: Array) -> RateAction:
+        return self._action.take(self._index(layer, _nearest(x1), _nearest(column), _nearest(x2)))
 
     def _interpolated(
         self, layer: Array, x1: Array, column: Array, x2: Array, nearest: RateAction

@@ -15,8 +15,8 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.task import Task
 from harq_gym.interop.logs import Log
+from harq_gym.link.arguments import SNR_DB_LIMITS
 from harq_gym.link.fading import Measured
-from harq_gym.link.parameters import SNR_DB_LIMITS
 from harq_gym.mdp.cell_model import CellModel
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.mdp.states import States

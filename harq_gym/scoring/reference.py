@@ -13,7 +13,8 @@ from harq_gym._runtime import Record, Stored
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.unwrapping import Stack
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.arguments import SNR_DB_LIMITS
+from harq_gym.link.parameters import Link
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import USUAL_SAMPLING, Sampling, estimate
 from harq_gym.solvers.baselines import (

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import Stack, stack_of
-from harq_gym.link.parameters import SNR_DB_LIMITS
+from harq_gym.link.arguments import SNR_DB_LIMITS
 from harq_gym.mdp.grid import Grid
 from harq_gym.scoring.score import evaluate
 from harq_gym.solvers.conventional import conventional_policy

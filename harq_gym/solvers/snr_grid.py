@@ -9,7 +9,8 @@ import numpy as np
 
 from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
-from harq_gym.link.parameters import SNR_DB_LIMITS, Link
+from harq_gym.link.arguments import SNR_DB_LIMITS
+from harq_gym.link.parameters import Link
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.solvers.methods import full_state_of

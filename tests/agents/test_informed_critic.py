@@ -10,20 +10,19 @@ from stable_baselines3 import PPO
 
 import harq_agents
 import harq_gym
+from harq_agents._compat import added_keys
 from harq_agents.informed_critic import LAGS, InformedCriticPolicy
 from harq_agents.models import build_model
-from harq_agents.recipes import LATER_KEYS
 
 JAKES = "harq/jakes-cqi-v0"
 SMALL = {"steps": 768, "lanes": 4, "leg_blocks": 64, "batch_size": 32, "width": 8}
 
 
-def untrained(env_id, without=(), **env_kwargs):
-    recipe = harq_agents.recipe("hybrid-ppo", env_id, SMALL)
+def untrained(env_id, overrides=None, **env_kwargs):
+    recipe = harq_agents.recipe("hybrid-ppo", env_id, SMALL | (overrides or {}))
     env_kwargs |= {name: recipe[name] for name in ("actions", "history") if name in recipe}
     envs = harq_agents.make_vec_env(env_id, SMALL["lanes"], seed=0, **env_kwargs)
-    stored = {key: value for key, value in recipe.items() if key not in without}
-    return build_model("hybrid-ppo", stored, envs, 0)
+    return build_model("hybrid-ppo", recipe, envs, 0)
 
 
 @pytest.mark.parametrize(
@@ -44,7 +43,7 @@ def test_the_critic_is_informed_where_the_past_tells_more(env_id, env_kwargs, is
 
 
 def test_a_recipe_that_was_stored_without_these_keys_builds_its_own_model():
-    model = untrained(JAKES, without=LATER_KEYS)
+    model = untrained(JAKES, added_keys("hybrid-ppo", "MultiPacketHARQRate-v0"))
     assert not isinstance(model.policy, InformedCriticPolicy)
     assert (model.gamma, model.gae_lambda) == (0.99, 0.1)
 

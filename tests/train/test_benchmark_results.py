@@ -15,7 +15,6 @@ from harq_agents.recipes import recipe
 from harq_gym.envs import Task
 from harq_train.benchmark.intervals import estimate
 from harq_train.benchmark.isolation import run_isolated
-from harq_train.benchmark.job import whole_recipe
 from harq_train.benchmark.plan import as_in_folder, still_to_do, wanted_runs
 from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import summarise_runs
@@ -167,10 +166,9 @@ def test_a_folder_from_before_td3_s_search_carries_on_without_it(cli, out):
     assert cli(f"benchmark --tasks {TASK} --agents td3 --seeds 0 --out", out).code == 0
     more = as_in_folder(Store(out), wanted_runs([TASK], ["td3"], [0, 1], {}), {})
     (job,) = still_to_do(Store(out), more)
-    assert "actor_search" not in job["recipe"]
-    assert whole_recipe("td3", TASKS[TASK].env_id, job["recipe"])["actor_search"] == 0
+    assert job["recipe"] == recipe("td3", TASKS[TASK].env_id, {"actor_search": 0})
     ended = cli(f"benchmark --tasks {TASK} --agents td3 --set actor_search=1 --out", out)
-    assert "actor_search was None, is now 1" in ended.refusal
+    assert "actor_search was 0.0, is now 1" in ended.refusal
 
 
 def test_new_families_of_tasks_are_pooled_apart_and_reported(cli, out):

@@ -102,15 +102,3 @@ def test_a_trial_takes_an_array():
 
     result = run_trial(learner, MULTI_BIT, {"max_rounds": 2, "snr_file": np.array(WEAK)}, 10, 0)
     assert result["throughput"] == pytest.approx(1.2)
-
-
-def test_a_run_on_a_log_that_fades_opens_without_a_stored_fading(tmp_path, monkeypatch):
-    snrs = 10 * np.log10(np.random.default_rng(0).exponential(9, 500))
-    with monkeypatch.context() as patch:  # Earlier releases trained on such a log.
-        patch.setattr(Link, "_refuse_to_fade_twice", lambda link: None)
-        harq_agents.train(
-            "ppo", MULTI_BIT, {"max_rounds": 2, "snr_trace": snrs}, seed=0, out=tmp_path / "run",
-            overrides={"steps": 64, "lanes": 8, "n_steps": 8, "batch_size": 64}, curve_points=0,
-        )  # fmt: skip
-    stored = line_up([str(tmp_path / "run")], None, {})[0].link
-    assert stored.identity == Link(max_rounds=2, snr_trace=snrs, fading="rayleigh").identity

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from harq_agents.recipes import LATER_KEYS
 from harq_agents.recipes import recipe as todays_recipe
 from harq_agents.run_folder import library_versions
 from harq_gym import InputError
@@ -28,7 +27,7 @@ def train_and_score(
     import harq_agents
     import harq_gym
 
-    recipe = whole_recipe(agent, TASKS[task].env_id, recipe)
+    check_recipe(agent, TASKS[task].env_id, recipe)
     trained = harq_agents.train(agent, id_of(task), seed=seed, out=out, overrides=recipe)
     record = trained.record
     score = harq_gym.evaluate(trained, gym.make(trained.env_id, **trained.env_kwargs))
@@ -69,7 +68,8 @@ def _trials(
         learner = learners.unpack(agent, json.loads((scratch / LUGGAGE).read_text()), scratch)
         learner = partial(learner, **learners.settings_in(recipe))
     else:
-        learner = learners.built_in(agent, whole_recipe(agent, TASKS[task].env_id, recipe))
+        check_recipe(agent, TASKS[task].env_id, recipe)
+        learner = learners.built_in(agent, recipe)
     with learners.located(agent):
         trials = [run_trial(learner, id_of(task), None, n, seed, regret=regret) for n in budgets]
     for trial in trials:
@@ -77,13 +77,10 @@ def _trials(
     return trials
 
 
-def whole_recipe(agent: str, env_id: str, recipe: dict[str, Any]) -> dict[str, Any]:
+def check_recipe(agent: str, env_id: str, recipe: dict[str, Any]) -> None:
     """The whole recipe travels with the job, so the defaults installed on a worker play no part."""
-    keys = todays_recipe(agent, env_id).keys()
-    recipe = {key: LATER_KEYS[key] for key in keys & LATER_KEYS.keys()} | recipe
-    if recipe.keys() != keys:
+    if recipe.keys() != todays_recipe(agent, env_id).keys():
         raise InputError(f"{platform.node()} has another version of harq-gym; install the same")
-    return recipe
 
 
 def hardware() -> str:

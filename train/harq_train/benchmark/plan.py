@@ -6,9 +6,10 @@ One with `budgets` is of the learning-speed track, and any other of the final tr
 from collections.abc import Sequence
 from typing import Any
 
-from harq_agents.recipes import AGENTS, LATER_KEYS, recipe
+from harq_agents.recipes import AGENTS, recipe
 from harq_gym import InputError
 from harq_gym._runtime import checks
+from harq_train.benchmark._compat import values_to_keep
 from harq_train.benchmark.defaults import FINAL_BUDGET, MOST_BLOCKS
 from harq_train.benchmark.learners import DIGEST, is_own, pack, settings_in
 from harq_train.benchmark.store import Store
@@ -80,17 +81,15 @@ def _check_names(tasks: Sequence[str], agents: Sequence[str]) -> None:
 
 
 def as_in_folder(store: Store, wanted: Sequence[Job], overrides: dict[str, Any]) -> list[Job]:
-    """Where a folder's runs predate a key of their recipe, more of them do without it too."""
-    stored = {_recipe_of(run): run for run in store.runs()}
+    """Give each job what the folder's runs keep of an earlier recipe, unless it is overridden."""
+    kept = {_recipe_of(run): values_to_keep(run) for run in (*store.runs(), *store.speed_runs())}
 
-    def older(job: Job) -> Job:
-        absent = LATER_KEYS.keys() - stored.get(_recipe_of(job), job)["recipe"].keys()
-        if is_own(job["agent"]):
-            return job
-        kept = {k: v for k, v in job["recipe"].items() if k not in absent or k in overrides}
-        return job | {"recipe": kept}
+    def carried_on(job: Job) -> Job:
+        values = kept.get(_recipe_of(job), {})
+        not_set = {key: value for key, value in values.items() if key not in overrides}
+        return job | {"recipe": job["recipe"] | not_set}
 
-    return list(map(older, wanted))
+    return list(map(carried_on, wanted))
 
 
 def still_to_do(store: Store, wanted: Sequence[Job]) -> list[Job]:

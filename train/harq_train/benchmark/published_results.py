@@ -43,7 +43,7 @@ def published() -> list[dict[str, Any]]:
 
         - `task`, `agent`, `seed`, and `track`, which is "final" or "speed";
         - `gap_closed`: the score, or None for a run that lost more packets than its task allows;
-        - `throughput`, its `error`, and `outage`, which older runs of the speed track lack;
+        - `throughput`, its `error`, and `outage`, which is None in older runs of the speed track;
         - `steps`, the blocks that it learned from, and `cpu_seconds`;
         - `recipe`, its hyperparameters, and `caveat`: None, or how it departs from the algorithm
           that it is named after;
@@ -69,7 +69,7 @@ def _row(run: Run, reference: dict[str, Any]) -> dict[str, Any]:
         **{name: run[name] for name in ("task", "agent", "seed")},
         "track": "speed" if trials else "final",
         "gap_closed": gap_closed(last, reference),
-        **{n: last.get(n) for n in ("throughput", "error", "outage", "steps", "cpu_seconds")},
+        **{n: last[n] for n in ("throughput", "error", "outage", "steps", "cpu_seconds")},
         "recipe": run["recipe"],
         "caveat": caveat_of(run),
         "trials": trials,

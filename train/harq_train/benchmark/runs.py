@@ -6,13 +6,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from harq_agents.recipes import AGENTS
+from harq_train.benchmark._compat import was_privileged
 from harq_train.benchmark.tasks import TASKS
 
 Run = dict[str, Any]
-
-# In these versions the trainer read each lane's true mean SNR for these agents.
-_PRIVILEGED_VERSIONS = ("0.1.", "0.2.", "0.3.")
-_OF_SB3 = ("ppo", "sac", "td3", "dqn", "recurrent-ppo", "hybrid-ppo")
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], Any]) -> dict[Any, list[Run]]:
@@ -74,7 +71,7 @@ def _share_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> flo
 
 def simple_policies(task: str, reference: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the figures of the task's policies that learn nothing, by name."""
-    scores = reference.get("simple_policies", {})
+    scores = reference["simple_policies"]
     known = {"task": task, **reference}
     return {name: each | {"gap_closed": gap_closed(each, known)} for name, each in scores.items()}
 
@@ -85,9 +82,7 @@ def caveat_of(run: Run) -> str | None:
     caveats = []
     if agent == "td3" and run["recipe"].get("actor_search"):
         caveats.append("its actor also follows a random search, which TD3 as published lacks")
-    is_old = run["versions"].get("harq-gym", "").startswith(_PRIVILEGED_VERSIONS)
-    was_shifted = agent in _OF_SB3 and "trials" not in run
-    if is_old and was_shifted and TASKS[run["task"]].snr_spread_db:
+    if was_privileged(run, agent):
         caveats.append("it is privileged, as its rewards were shifted by the true mean SNR")
     return "; ".join(caveats) or None
 

@@ -18,6 +18,7 @@ from typing import Any
 
 from harq_agents.run_folder import rename, take_lock
 from harq_gym import InputError
+from harq_train.benchmark._compat import upgraded
 from harq_train.benchmark.tasks import TASKS
 
 FORMAT = 1
@@ -30,7 +31,8 @@ _SPEED_KEYS = {"task", "agent", "seed", "recipe", "budgets", "trials", "hardware
 
 class Store:
     def __init__(self, root: Path) -> None:
-        self.root, self._incoming = root, root / ".incoming"
+        self.root = root
+        self._incoming = root / ".incoming"
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -92,12 +94,13 @@ class Store:
                 sound = keys <= result.keys() and result["task"] in TASKS
                 sound = sound and self.folder(result) == folder
             except (OSError, ValueError, KeyError, TypeError, AttributeError):
-                version, sound = FORMAT, False
+                version = FORMAT
+                sound = False
             if version != FORMAT:
                 raise InputError(f"{folder} has format {version!r}; this harq-gym reads {FORMAT}")
             if not sound:
                 raise InputError(f"{folder / RESULT} is damaged or misplaced; remove its folder")
-            results.append(result)
+            results.append(upgraded(result))
         return results
 
     def _folders(self, pattern: str) -> Iterable[Path]:

@@ -84,7 +84,7 @@ def _check_same_run(args: Namespace, out: Path) -> None:
         _check_same_snrs(out, task.link, given)
         given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}
     stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
-    stored["max_outage"] = record.get("max_outage")
+    stored["max_outage"] = record["max_outage"]
     for name, value in (asked | given | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):
             raise InputError(

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -73,8 +73,20 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorEnv[Array, Array, Array]):
             checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
         self.autoreset_mode = AutoresetMode(autoreset_mode)
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self._set_up(Task.from_arguments(self._env_id, **arguments), render_mode)
 
-        self._task = task = Task.from_arguments(self._env_id, **arguments)
+    @classmethod
+    def from_task(cls, task: Task, num_envs: int) -> Self:
+        """For a task of any id whose arguments have been checked. There is no time limit."""
+        envs = cls.__new__(cls)
+        envs.num_envs = num_envs
+        envs._limit = _NO_LIMIT
+        envs.autoreset_mode = AutoresetMode.NEXT_STEP
+        envs._set_up(task, None)
+        return envs
+
+    def _set_up(self, task: Task, render_mode: str | None) -> None:
+        self._task = task
         _check_memory(task, self.num_envs)
         self.single_observation_space = task.observation_space()
         self.single_action_space = task.encoding.space()

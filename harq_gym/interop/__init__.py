@@ -1,46 +1,74 @@
 """Running other people's policies inside other people's wrappers.
 
-A user may hand in a plain function, a torch network or a Stable-Baselines3 (SB3) model, together
-with an environment that is buried in wrappers and vectors. This package finds the link inside that
-environment, and runs the policy on fresh copies of it. A lane is one of several copies of a link
-that run side by side. An environment without its wrappers is called bare.
+A user may hand in a plain function, a torch network or a Stable-Baselines3 (SB3) model, with an
+environment that is buried in wrappers and vectors. A *lane* is one of several copies of an
+environment that run side by side, and an environment without its wrappers is *bare*.
 
-The modules, in reading order:
+Once the environment is taken apart, every policy goes through three steps. Each has a module in
+`steps/`, where nothing knows of the link:
 
-The environment
-    batches       indexes and stacks batches that are nested in dictionaries and tuples.
-    wrappers      tells what a wrapper does to observations and actions, and copies it.
-    unwrapping    takes an environment apart into a `Stack`: its task, wrappers and time limit.
-    feedback_delay  holds a block's outcome back until the transmitter learns of it.
+    class Mine(Wrapping):  # steps/unwrap.py; the task has `make_env(lanes=None)`
+        @staticmethod
+        def recognise(env):
+            return env.task if isinstance(env, MyEnv | MyVectorEnv) else None
 
-The policy
-    remembering   gives our own policies a `predict` that keeps their memory between calls.
-    copying       copies a policy, and tells whether calls have changed it.
-    acting        asks any kind of policy for its actions, and checks the answers.
-    sb3_training  reads from an SB3 model the environment and the statistics of its training.
+    wrapping = Mine.of(env)  # its task, time limit and wrappers
 
-The two together
-    adapter       joins a policy to the stack through which it is scored.
-    rollouts      runs the policy on copies of that stack, and logs each block.
-    probing       tries the policy out, to find whether it remembers or samples.
+    # 1. steps/adapt.py gives one function: `actions, memory = actor(obs, memory, starts)`.
+    actor = adapt(policy, observation_space, action_space, wrapping)
 
-The names in `__all__` are this subpackage's interface.
+    # 2. steps/classify.py tries a copy. With no `wrapping`, give it sample observations.
+    stand_in, kind = classify(actor)
+
+    # 3. steps/roll_out.py gives each lane's totals of "steps", "reward" and "cost".
+    Rollout(stand_in, envs, keys=["cost"], seed=0).count(1000)
+
+    kind                    How to score it
+    MEMORYLESS              Ask `stand_in.folded()` in any bare state, or roll out as below.
+    RECURRENT, STOCHASTIC   `envs` is a vector environment.
+    WRAPPED                 `envs` is a list of bare single ones, a multiple of `wrapping.width`.
+    STATEFUL                The same, but exactly `wrapping.width` of them at a time.
+
+If `stand_in.has_changed()` afterwards, score `actor` again, as STATEFUL. Do all this inside
+`own_randomness(seed)`, which seeds the global generators and restores them.
+
+The modules beside this one put the link on top of those steps:
+
+    unwrapping      `Stack` is the link's `Wrapping`.
+    adapter         `PolicyAdapter` adapts and classifies, with the rules for our own policies.
+    rollouts, logs  roll out on the compiled lanes or through wrappers, and follow each packet.
+    censoring       keeps from the wrappers what no transmitter knows.
+    acting          decodes a policy's actions into modes and shares, for the solvers.
+
+`feedback_delay` and `remembering` serve users' own loops. The names in `__all__` are this
+subpackage's interface.
 """
 
-from harq_gym.interop.acting import Actor, reset_of
+from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.remembering import Remembering
-from harq_gym.interop.sb3_training import home_of
-from harq_gym.interop.unwrapping import Stack, acting_wrappers_around, stack_of, task_of
+from harq_gym.interop.steps.adapt import Adapted, adapt, reset_of
+from harq_gym.interop.steps.classify import PolicyKind, classify
+from harq_gym.interop.steps.randomness import own_randomness
+from harq_gym.interop.steps.roll_out import Rollout
+from harq_gym.interop.steps.unwrap import Wrapping
+from harq_gym.interop.unwrapping import Stack, acting_wrappers_around, home_of, stack_of, task_of
 
 __all__ = [
     "Actor",
+    "Adapted",
     "PolicyAdapter",
+    "PolicyKind",
     "Remembering",
+    "Rollout",
     "Stack",
+    "Wrapping",
     "acting_wrappers_around",
+    "adapt",
     "adapter_for",
+    "classify",
     "home_of",
+    "own_randomness",
     "reset_of",
     "stack_of",
     "task_of",

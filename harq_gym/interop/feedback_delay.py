@@ -6,31 +6,14 @@ reward and `info` at once, so that learners can assign credit. Whatever feeds th
 wait those N - 1 steps.
 """
 
-from collections import deque
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from harq_gym.envs.task import Task
+from harq_gym.interop.censoring import OUTCOMES, FeedbackInFlight
 from harq_gym.interop.unwrapping import task_of
-
-_OUTCOMES = ("ack_head", "ack_next", "lost")  # the other keys of `info` are known before the block
-
-
-class FeedbackInFlight:
-    """The outcomes of one lane's last N - 1 blocks. At the start of an episode they are zeros."""
-
-    def __init__(self, task: Task) -> None:
-        nothing = {key: task.empty_info[key] for key in _OUTCOMES}
-        self._queue = deque([(0.0, nothing)] * (task.link.harq_processes - 1))
-
-    def exchange(self, reward: Any, info: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-        """Take in the block just sent. Return its `info` with the outcome that arrives now."""
-        self._queue.append((reward, {key: info[key] for key in _OUTCOMES}))
-        late_reward, late_outcomes = self._queue.popleft()
-        return late_reward, info | late_outcomes
 
 
 class DelayFeedback(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -75,7 +58,7 @@ class _DelayVectorFeedback(VectorWrapper):
         super().__init__(env)
         steps = task_of(env).link.harq_processes - 1
         # By step, oldest first; then the reward and each outcome; then by lane.
-        self._in_flight = np.zeros((steps, 1 + len(_OUTCOMES), env.num_envs))
+        self._in_flight = np.zeros((steps, 1 + len(OUTCOMES), env.num_envs))
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         self._in_flight[..., (options or {}).get("reset_mask", slice(None))] = 0
@@ -86,12 +69,12 @@ class _DelayVectorFeedback(VectorWrapper):
         # A lane that resets in the same step has its block in `final_info`.
         final = info.get("final_info")
         ended = terminated | truncated
-        outcomes = [np.where(ended, (final or info)[key], info[key]) for key in _OUTCOMES]
+        outcomes = [np.where(ended, (final or info)[key], info[key]) for key in OUTCOMES]
 
         queue = np.concatenate([self._in_flight, [[reward, *outcomes]]])
         late_reward, *late_outcomes = queue[0]
         self._in_flight = queue[1:] * ~ended
-        for key, late in zip(_OUTCOMES, late_outcomes, strict=True):
+        for key, late in zip(OUTCOMES, late_outcomes, strict=True):
             info[key] = late.astype(info[key].dtype)
             if final:
                 final[key] = info[key] * ended

@@ -9,7 +9,7 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
-from harq_gym.interop.batches import stacked, take
+from harq_gym.interop.steps.batches import stacked, take
 from harq_gym.link.action import NO_RATE, Action
 from harq_gym.link.block import delivered_bits
 from harq_gym.link.modes import JOINT_MODES, ONE_PACKET, SUPERPOSITION

@@ -2,21 +2,22 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 from harq_gym._runtime import Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
-from harq_gym.interop.sb3_training import synchronised
-from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
+from harq_gym.interop.steps.classify import PolicyKind
+from harq_gym.interop.steps.randomness import own_randomness
+from harq_gym.interop.steps.sb3_training import synchronised
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, episode_under, stack_of
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.saturation import saturates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.simulation import (
     NoLongRunError,
     Schedule,
-    episode_of,
     fades_slowly,
     has_long_memory,
     is_trapped,
@@ -26,11 +27,14 @@ from harq_gym.scoring.simulation import (
 )
 from harq_gym.solvers.methods import method_for
 
+Result = TypeVar("Result")
+
 _FALLBACK_STEPS = 1_000_000
 _SLOW_FALLBACK_STEPS = 200_000  # for lanes that are stepped from Python, or that decode real bits
 _CHECKING_STEPS = 64_000
 _QUICK_GRID = Grid(48, 1, graded=True)
-_QUICK_LANES, _QUICK_BLOCKS = 512, 64
+_QUICK_LANES = 512
+_QUICK_BLOCKS = 64
 
 
 class Sampling(NamedTuple):
@@ -55,16 +59,16 @@ USUAL_SAMPLING = Sampling()
 def estimate(
     adapter: PolicyAdapter, grid: Grid | None = None, sampling: Sampling = USUAL_SAMPLING
 ) -> Estimate:
-    def solved_or_counted(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
-        score = None if sampling.always else _solved(adapter, kind, grid)
-        if score and _holds_in_episodes(adapter, kind, score):
+    def solved_or_counted(adapter: PolicyAdapter) -> Estimate:
+        score = None if sampling.always else _solved(adapter, grid)
+        if score and _holds_in_episodes(adapter, score):
             return score
-        steps = sampling.steps or _usual_steps(adapter, kind)
-        schedule = schedule_for(adapter, kind, steps, in_episodes=score is not None)
-        return simulated(adapter, kind, schedule, sampling.seed, sampling.use_regret)
+        steps = sampling.steps or _usual_steps(adapter)
+        schedule = schedule_for(adapter, steps, in_episodes=score is not None)
+        return simulated(adapter, schedule, sampling.seed, sampling.use_regret)
 
     with own_randomness(sampling.seed), Progress("scoring the policy"):
-        found = with_kind(adapter, solved_or_counted)
+        found = once_classified(adapter, solved_or_counted)
     if found.episode_length and (found.steps or 0) > 2 * (sampling.steps or math.inf):
         warnings.warn(
             f"{found.steps:,} blocks were counted for steps={sampling.steps:,}: this policy is "
@@ -74,42 +78,52 @@ def estimate(
     return found
 
 
+def once_classified(adapter: PolicyAdapter, use: Callable[[PolicyAdapter], Result]) -> Result:
+    """Classify the policy, and return what `use` makes of it.
+
+    If that reveals a memory which the trials missed, `use` gets the user's own object instead.
+    """
+    classified = adapter.classified()
+    result = use(classified)
+    return use(adapter) if classified.actor.has_changed() else result
+
+
 def quick_estimate(policy: Any, env: Any) -> Estimate:
     """`evaluate` on a coarse grid or by a short simulation, for the points of a learning curve."""
     with own_randomness(0):
-        return with_kind(PolicyAdapter(policy, synchronised(env, policy)), _quickly)
+        return once_classified(PolicyAdapter(policy, synchronised(stack_of(env), policy)), _quickly)
 
 
-def _quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
+def _quickly(adapter: PolicyAdapter) -> Estimate:
     task = adapter.task
     # Unfolding a history or a memory, mostly in vain, would cost a second a point.
-    if kind is PolicyKind.MEMORYLESS and not task.history:
-        score = _solved(adapter, kind, _QUICK_GRID)
+    if adapter.kind is PolicyKind.MEMORYLESS and not task.history:
+        score = _solved(adapter, _QUICK_GRID)
         if score:
             return score
     try:
-        return _counted_quickly(adapter, kind)
+        return _counted_quickly(adapter)
     except NoLongRunError:  # which must not end a training run
-        lanes = schedule_for(adapter, kind, _CHECKING_STEPS).lanes
+        lanes = schedule_for(adapter, _CHECKING_STEPS).lanes
         one_episode = Schedule(lanes, 0, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
-        return simulated(adapter, kind, one_episode, seed=0, use_regret=False)
+        return simulated(adapter, one_episode, seed=0, use_regret=False)
 
 
-def _counted_quickly(adapter: PolicyAdapter, kind: PolicyKind) -> Estimate:
+def _counted_quickly(adapter: PolicyAdapter) -> Estimate:
     task = adapter.task
     if fades_slowly(adapter):
         # Short lanes would meet only a fade or two. This control variate needs no solver.
-        schedule = schedule_for(adapter, kind, _CHECKING_STEPS)
-        return simulated(adapter, kind, schedule, seed=0, use_regret=True)
-    schedule = schedule_for(adapter, kind, _QUICK_LANES * _QUICK_BLOCKS)
+        schedule = schedule_for(adapter, _CHECKING_STEPS)
+        return simulated(adapter, schedule, seed=0, use_regret=True)
+    schedule = schedule_for(adapter, _QUICK_LANES * _QUICK_BLOCKS)
     needs_episodes = task.link.parts.mean.moves or adapter.has_short_episodes
-    if not (schedule.episode and needs_episodes) and not kind.is_stepped_from_python:
+    if not (schedule.episode and needs_episodes) and not adapter.kind.is_stepped_from_python:
         schedule = Schedule(_QUICK_LANES, max(32, 8 * task.link.max_rounds), _QUICK_BLOCKS)
-    return simulated(adapter, kind, schedule, seed=0, use_regret=False)
+    return simulated(adapter, schedule, seed=0, use_regret=False)
 
 
-def _usual_steps(adapter: PolicyAdapter, kind: PolicyKind) -> int:
-    slow = kind.is_stepped_from_python or not adapter.task.link.parts.decoder.is_solvable
+def _usual_steps(adapter: PolicyAdapter) -> int:
+    slow = adapter.kind.is_stepped_from_python or not adapter.task.link.parts.decoder.is_solvable
     return min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
 
 
@@ -119,12 +133,12 @@ def may_differ_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
     return (reads_history and restarts(adapter)) or is_trapped(adapter, long_run.throughput)
 
 
-def _holds_in_episodes(adapter: PolicyAdapter, kind: PolicyKind, long_run: Estimate) -> bool:
-    forgets = has_long_memory(adapter, kind) and episode_of(adapter.stack)
+def _holds_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
+    forgets = has_long_memory(adapter) and episode_under(adapter.stack.time_limit)
     if not (forgets or may_differ_in_episodes(adapter, long_run)):
         return True
-    schedule = schedule_for(adapter, kind, _CHECKING_STEPS, in_episodes=True)
-    run = simulated(adapter, kind, schedule, seed=1, use_regret=False)
+    schedule = schedule_for(adapter, _CHECKING_STEPS, in_episodes=True)
+    run = simulated(adapter, schedule, seed=1, use_regret=False)
     return abs(run.throughput - long_run.throughput) <= 2 * run.error + long_run.error
 
 
@@ -143,9 +157,10 @@ def _can_be_trusted_at_the_top(task: Task) -> bool:
     return task.feedback.shows_amis and not (link.parts.mean.moves or link.parts.channel.has_memory)
 
 
-def _solved(adapter: PolicyAdapter, kind: PolicyKind, grid: Grid | None) -> Estimate | None:
+def _solved(adapter: PolicyAdapter, grid: Grid | None) -> Estimate | None:
     task = adapter.task
     method = method_for(task)
+    kind = adapter.kind
     fits = kind is PolicyKind.MEMORYLESS or (kind is PolicyKind.RECURRENT and method.unfolds_memory)
     if not (fits and method.evaluator) or adapter.has_short_episodes:
         return None

@@ -7,8 +7,8 @@ the episodes as soon as one row depends on them, as that of a policy with a long
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
+from harq_gym.interop.steps.wrappers import Layer, is_transparent
 from harq_gym.interop.unwrapping import Stack
-from harq_gym.interop.wrappers import Layer, is_transparent
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import may_differ_in_episodes
 

@@ -12,7 +12,8 @@ from harq_gym.envs.lanes import Hidden
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.logs import Log
-from harq_gym.interop.probing import PolicyKind, own_randomness, with_kind
+from harq_gym.interop.steps.classify import PolicyKind
+from harq_gym.interop.steps.randomness import own_randomness
 from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import is_joint
 from harq_gym.link.parameters import Link
@@ -23,6 +24,7 @@ from harq_gym.mdp.states import States
 from harq_gym.plots import MOST_POLICIES, policy, rates, sampled, style
 from harq_gym.plots.regret import regret_map
 from harq_gym.plots.state_maps import StateMap
+from harq_gym.scoring.evaluation import once_classified
 from harq_gym.scoring.reference import Reference
 from harq_gym.scoring.regrets import regret
 from harq_gym.scoring.simulation import rollouts, schedule_for
@@ -56,21 +58,22 @@ def _state_maps(shown: list[tuple[str, PolicyAdapter]], task: Task) -> list[Stat
     """None if any of the policies is not a function of the state."""
     model = CellModel(States.on_grid(task.link, default_grid(task.link), task.feedback.levels))
 
-    def if_memoryless(name: str, adapter: PolicyAdapter, kind: PolicyKind) -> StateMap | None:
-        return state_map(name, adapter, task, model) if kind is PolicyKind.MEMORYLESS else None
+    def if_memoryless(name: str, adapter: PolicyAdapter) -> StateMap | None:
+        is_memoryless = adapter.kind is PolicyKind.MEMORYLESS
+        return state_map(name, adapter, task, model) if is_memoryless else None
 
     maps = []
     for name, adapter in shown:
-        if (found := with_kind(adapter, partial(if_memoryless, name))) is None:
+        if (found := once_classified(adapter, partial(if_memoryless, name))) is None:
             return None
         maps.append(found)
     return maps
 
 
-def _log_of(adapter: PolicyAdapter, kind: PolicyKind) -> Log:
+def _log_of(adapter: PolicyAdapter) -> Log:
     logs = []
-    schedule = schedule_for(adapter, kind, _SAMPLED_BLOCKS)
-    for rollout in rollouts(adapter, kind, schedule, np.random.default_rng(0)):
+    schedule = schedule_for(adapter, _SAMPLED_BLOCKS)
+    for rollout, _ in rollouts(adapter, schedule, np.random.default_rng(0)):
         if schedule.start_up:
             rollout.count(schedule.start_up)
         logs.append(rollout.run(schedule.blocks))
@@ -78,14 +81,13 @@ def _log_of(adapter: PolicyAdapter, kind: PolicyKind) -> Log:
 
 
 def new_packets(name: str, adapter: PolicyAdapter) -> rates.NewPackets:
-    log = with_kind(adapter, _log_of)
+    log = once_classified(adapter, _log_of)
     assert isinstance(log.action, RateAction)
     is_new = log.action.rate_index != NO_RATE
-    sent, reports = log.action.take(is_new), log.hidden.last_snr[is_new]
-    rate, share = (
-        _rates_of(sent, adapter.task.link),
-        np.where(is_joint(sent.mode), 1 - sent.p, 1),
-    )
+    sent = log.action.take(is_new)
+    reports = log.hidden.last_snr[is_new]
+    rate = _rates_of(sent, adapter.task.link)
+    share = np.where(is_joint(sent.mode), 1 - sent.p, 1)
     return rates.NewPackets(name, 10 * np.log10(reports), rate, share)
 
 
@@ -97,7 +99,7 @@ def _rates_of(sent: RateAction, link: Link) -> Array:
 
 
 def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
-    log = with_kind(adapter, _log_of)
+    log = once_classified(adapter, _log_of)
     costs = regret(task, log.hidden, log.action) if has_values(task) else np.empty(0)
     return sampled.Sample(name, log.hidden.state.k1, log.hidden.state.k2, log.action.p, costs)
 
@@ -105,8 +107,10 @@ def sample(name: str, adapter: PolicyAdapter, task: Task) -> sampled.Sample:
 def _painters(
     reference: Reference, adapters: Mapping[str, PolicyAdapter]
 ) -> dict[str, Callable[[], Figure]]:
-    task, method = reference.task, method_for(reference.task)
-    link, title = task.link, style.title(headline(task))
+    task = reference.task
+    method = method_for(task)
+    link = task.link
+    title = style.title(headline(task))
     if not task.has_a_choice(k1=link.max_rounds - 1):
         return {}  # no packet is ever pending, so no action counts
     if len(adapters) > MOST_POLICIES:

@@ -9,9 +9,9 @@ import numpy as np
 from harq_gym._runtime import Array, InputError, Progress
 from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
 from harq_gym.interop.logs import LOGGED_AT_ONCE, Totals
-from harq_gym.interop.probing import PolicyKind
-from harq_gym.interop.rollouts import BareRollout, Rollout, WrappedRollout, lanes_in_a_copy
-from harq_gym.interop.unwrapping import Stack, episode_under
+from harq_gym.interop.rollouts import BareRollout, LinkRollout, WrappedRollout
+from harq_gym.interop.steps.classify import PolicyKind
+from harq_gym.interop.unwrapping import episode_under
 from harq_gym.link.channel import Recorded
 from harq_gym.mdp.counting import luck_of_fading
 from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
@@ -20,11 +20,14 @@ from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.tallies import SEGMENTS, Tallies, estimate_from
 
 _BLOCKS_PER_LANE = 2000
-_FEWEST_LANES, _MOST_LANES = 64, 4096
+_FEWEST_LANES = 64
+_MOST_LANES = 4096
 _FEWEST_EPISODES = 4
-_LONGER_RUNS, _LANES_OF_LONGER_RUNS = 2, 512  # for a throughput that drifts
+_LONGER_RUNS = 2  # for a throughput that drifts
+_LANES_OF_LONGER_RUNS = 512
 # In standard errors: the change that shows a drift, and that which shows it has not yet ended.
-_DRIFT, _REMAINING_DRIFT = 5, 3
+_DRIFT = 5
+_REMAINING_DRIFT = 3
 
 
 class Schedule(NamedTuple):
@@ -34,21 +37,19 @@ class Schedule(NamedTuple):
     episode: int | None = None
 
 
-def schedule_for(
-    adapter: PolicyAdapter, kind: PolicyKind, steps: int, in_episodes: bool = False
-) -> Schedule:
+def schedule_for(adapter: PolicyAdapter, steps: int, in_episodes: bool = False) -> Schedule:
     """Whole episodes where they matter, and otherwise one long run after a start-up."""
-    in_episodes |= has_long_memory(adapter, kind)
-    in_episodes |= restarts(adapter) and kind is PolicyKind.STOCHASTIC
-    wrapped = kind.is_stepped_from_python
+    in_episodes |= has_long_memory(adapter)
+    in_episodes |= restarts(adapter) and adapter.kind is PolicyKind.STOCHASTIC
+    wrapped = adapter.kind.is_stepped_from_python
     link = adapter.task.link
     steps = worth_counting(link, steps)
-    width = lanes_in_a_copy(adapter) if wrapped else 1
+    width = adapter.stack.checked_width() if wrapped else 1
     width *= 2 if link.parts.mean.moves and width % 2 else 1
     limit = adapter.stack.time_limit
     if not (in_episodes or wrapped or link.parts.mean.moves or adapter.has_short_episodes):
         limit = None
-    episode = limit and episode_of(adapter.stack)
+    episode = episode_under(limit)
     per_lane = max(episode, 1000) if episode else _BLOCKS_PER_LANE
     # Each lane costs a whole episode, and only a mean that moves needs many to cover its range.
     fewest = _FEWEST_EPISODES if episode and not link.parts.mean.moves else _FEWEST_LANES
@@ -61,19 +62,14 @@ def schedule_for(
     return Schedule(lanes, max(300, 20 * lifetime, min(blocks // 4, 5000)), blocks)
 
 
-def episode_of(stack: Stack) -> int | None:
-    """The blocks in an episode, or None if episodes are so long that they are the long run."""
-    return episode_under(stack.time_limit)
-
-
-def has_long_memory(adapter: PolicyAdapter, kind: PolicyKind) -> bool:
+def has_long_memory(adapter: PolicyAdapter) -> bool:
     """Whether the policy hands back a `state` that a reset would wipe, beyond pending packets."""
-    return kind is PolicyKind.RECURRENT and adapter.remembers_past_packets
+    return adapter.kind is PolicyKind.RECURRENT and adapter.remembers_past_packets
 
 
 def restarts(adapter: PolicyAdapter) -> bool:
     """Whether a reset counts even for a policy with no long memory, as when it opens a trap."""
-    return adapter.stack.restarts and episode_of(adapter.stack) is not None
+    return adapter.stack.restarts and episode_under(adapter.stack.time_limit) is not None
 
 
 def is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
@@ -86,35 +82,35 @@ class NoLongRunError(InputError):
 
 
 def simulated(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
+    adapter: PolicyAdapter, schedule: Schedule, seed: int | None, use_regret: bool
 ) -> Estimate:
     """Run the schedule. If the long run turns out not to stand for episodes, run those instead.
 
     If the throughput drifts and there are no episodes to go by, run on until it has settled.
     """
-    tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+    tallies = _tallies(adapter, schedule, seed, use_regret)
     if schedule.start_up:
         drifts = _drifts(tallies, _DRIFT)
         throughput = tallies.totals.bits.sum() / tallies.steps
         if (drifts and restarts(adapter)) or is_trapped(adapter, throughput):
-            schedule = schedule_for(adapter, kind, tallies.steps, in_episodes=True)
-            tallies = _tallies(adapter, kind, schedule, seed, use_regret)
+            schedule = schedule_for(adapter, tallies.steps, in_episodes=True)
+            tallies = _tallies(adapter, schedule, seed, use_regret)
         elif drifts:
-            tallies = _settled(adapter, kind, schedule, seed, use_regret)
+            tallies = _settled(adapter, schedule, seed, use_regret)
     return replace(estimate_from(tallies, adapter.task), episode_length=schedule.episode)
 
 
 def _settled(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
+    adapter: PolicyAdapter, schedule: Schedule, seed: int | None, use_regret: bool
 ) -> Tallies:
     """Return the second half of the first longer run in which the throughput stands still."""
     lanes = schedule.lanes
-    if not kind.is_stepped_from_python:
+    if not adapter.kind.is_stepped_from_python:
         lanes = min(lanes, _LANES_OF_LONGER_RUNS)
     blocks = 2 * (schedule.start_up + schedule.blocks) * schedule.lanes // lanes
     for run in range(_LONGER_RUNS):
         half = blocks * 4**run
-        tallies = _tallies(adapter, kind, Schedule(lanes, half, half), seed, use_regret)
+        tallies = _tallies(adapter, Schedule(lanes, half, half), seed, use_regret)
         if not _drifts(tallies, _REMAINING_DRIFT):
             return tallies
     raise NoLongRunError(
@@ -152,13 +148,11 @@ def fades_slowly(adapter: PolicyAdapter) -> bool:
 
 
 def _tallies(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_regret: bool
+    adapter: PolicyAdapter, schedule: Schedule, seed: int | None, use_regret: bool
 ) -> Tallies:
     task = adapter.task
     has_td_errors = use_regret and can_measure(task) and not adapter.has_short_episodes
-    tallies = _plain_tallies(adapter, kind, schedule, seed, has_td_errors)
-    if not tallies.steps:
-        raise InputError("env's wrappers never stepped the link, so there is no throughput")
+    tallies = _plain_tallies(adapter, schedule, seed, has_td_errors)
     totals = tallies.plain
     noise = tallies.noise
 
@@ -178,16 +172,17 @@ def _tallies(
 
 
 def _plain_tallies(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, seed: int | None, use_td: bool
+    adapter: PolicyAdapter, schedule: Schedule, seed: int | None, use_td: bool
 ) -> Tallies:
     segments = np.diff(np.arange(SEGMENTS + 1) * schedule.blocks // SEGMENTS).tolist()
     trace = trace_of(adapter.task.link)
     stretches = Stretches(trace) if trace else None
-    totals, errors = [], []
+    totals = []
+    errors = []
     episodes = 0
     largest_value = 0.0
     with Progress("simulating", schedule.lanes * schedule.blocks) as progress:
-        for rollout, places in _placed(adapter, kind, schedule, np.random.default_rng(seed)):
+        for rollout, places in rollouts(adapter, schedule, np.random.default_rng(seed)):
             td_errors = TdErrors(adapter.task, rollout.lanes) if use_td else None
             counter = _Counter(rollout, td_errors, stretches, places, progress)
             counter.skip(schedule.start_up)
@@ -198,23 +193,19 @@ def _plain_tallies(
             largest_value = max(largest_value, td_errors.largest_value if td_errors else 0)
     plain = Totals(*np.concatenate(totals, axis=-1))
     noise = np.concatenate(errors, axis=-1)
-    lanes_in_step = kind is PolicyKind.STOCHASTIC or (
-        kind is PolicyKind.WRAPPED and not adapter.deterministic
+    lanes_in_step = adapter.kind is PolicyKind.STOCHASTIC or (
+        adapter.kind is PolicyKind.WRAPPED and not adapter.actor.deterministic
     )
     return Tallies(plain, plain, noise, episodes, largest_value, lanes_in_step, stretches)
 
 
 def rollouts(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, rng: np.random.Generator
-) -> Iterator[Rollout]:
-    """Yield rollouts that together have the schedule's lanes."""
-    return (rollout for rollout, _ in _placed(adapter, kind, schedule, rng))
+    adapter: PolicyAdapter, schedule: Schedule, rng: np.random.Generator
+) -> Iterator[tuple[LinkRollout, Array]]:
+    """Yield rollouts that together have the schedule's lanes.
 
-
-def _placed(
-    adapter: PolicyAdapter, kind: PolicyKind, schedule: Schedule, rng: np.random.Generator
-) -> Iterator[tuple[Rollout, Array]]:
-    """Yield each rollout, with the places at which its lanes begin a log or a moving mean."""
+    Each comes with the places at which its lanes begin a log or a moving mean.
+    """
     parts = adapter.task.link.parts
     places = np.zeros(schedule.lanes, np.int64)
     if parts.mean.moves:
@@ -226,22 +217,21 @@ def _placed(
         places = parts.channel.trace.first_places(schedule.lanes, [rng])
         adapter = starting_at(adapter, places)
 
-    if not kind.is_stepped_from_python:
+    if not adapter.kind.is_stepped_from_python:
         yield BareRollout(adapter, rng, schedule.lanes, of_means, schedule.episode), places
         return
-    width = lanes_in_a_copy(adapter)
-    at_once = width if kind is PolicyKind.STATEFUL else schedule.lanes
+    at_once = adapter.stack.width if adapter.kind is PolicyKind.STATEFUL else schedule.lanes
     for first in range(0, schedule.lanes, at_once):
         some = slice(first, first + at_once)
         means = None if of_means is None else of_means[some]
-        yield WrappedRollout(adapter, rng, at_once // width, means), places[some]
+        yield WrappedRollout(adapter, rng, at_once, means), places[some]
 
 
 class _Counter:
     """Runs one rollout, and keeps track of where its lanes are."""
 
     def __init__(
-        self, rollout: Rollout, td_errors: TdErrors | None, stretches: Stretches | None,
+        self, rollout: LinkRollout, td_errors: TdErrors | None, stretches: Stretches | None,
         places: Array, progress: Progress,
     ) -> None:  # fmt: skip
         self._rollout = rollout

@@ -23,7 +23,7 @@ ALWAYS_1P, ALWAYS_DROP = 2.9953, 4 * np.exp(-15 / 10**1.6)  # the actions 1 and 
 def short_fallbacks(monkeypatch):
     monkeypatch.setattr("harq_gym.scoring.evaluation._FALLBACK_STEPS", 20_000)
     monkeypatch.setattr("harq_gym.scoring.simulation._FEWEST_LANES", 20)
-    monkeypatch.setattr("harq_gym.interop.probing._LANES", 13)
+    monkeypatch.setattr("harq_gym.interop.steps.classify._LANES", 13)
 
 
 class Batched:
@@ -191,7 +191,7 @@ def test_a_policy_that_looks_across_its_batch_gets_the_batch_of_its_env():
 
 @pytest.mark.slow
 def test_every_lanes_own_statistics_count_under_a_wide_vector_wrapper(monkeypatch):
-    monkeypatch.setattr("harq_gym.interop.probing._LANES", 2)
+    monkeypatch.setattr("harq_gym.interop.steps.classify._LANES", 2)
 
     def lane(index):
         env = wrappers.NormalizeObservation(make())

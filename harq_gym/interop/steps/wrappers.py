@@ -23,7 +23,7 @@ import numpy as np
 from gymnasium.vector import VectorObservationWrapper
 
 from harq_gym._runtime import InputError
-from harq_gym.interop.batches import rows_of, stacked, take
+from harq_gym.interop.steps.batches import rows_of, stacked, take
 
 Layer = Any  # a gymnasium.Wrapper, a VectorWrapper, or SB3's VecEnvWrapper
 Map = Callable[[Any], Any]  # a function from a batch to a batch
@@ -78,16 +78,38 @@ def _is_wrapper_class(kind: type) -> bool:
     return is_from_sb3 or issubclass(kind, gym.Wrapper | gym.vector.VectorWrapper)
 
 
+def acting_among(wrappers: list[Layer], is_read: bool) -> tuple[Layer, ...]:
+    """Return those of the wrappers that can affect an action, innermost first.
+
+    `is_read` says whether a wrapper further out may read the rewards and `info` that they give.
+    """
+
+    def can_affect_an_action(index: int, wrapper: Layer) -> bool:
+        beneath = wrappers[:index]
+        from_here_outwards = wrappers[index:]
+        if not is_transparent(wrapper) or offers_masks(wrapper):
+            return True
+        is_the_users = not type(wrapper).__module__.startswith(_LIBRARIES)
+        if is_the_users and any(map(offers_masks, from_here_outwards)):
+            return True  # the masks may be worked out from its attributes
+        if is_time_limit(wrapper):
+            # A wrapper beneath it may take several steps for one, so it must keep its place.
+            return not all(map(is_mapping, beneath))
+        if is_normaliser(wrapper) or _INFORMING & _stepping_classes(wrapper):
+            # It changes only rewards or `info`, which matters if a user's wrapper reads them.
+            return is_read or any(map(has_own_stepping, from_here_outwards))
+        return False
+
+    return tuple(
+        wrapper for index, wrapper in enumerate(wrappers) if can_affect_an_action(index, wrapper)
+    )
+
+
 def is_transparent(wrapper: Layer) -> bool:
     """Return whether a wrapper passes observations and actions on as they are."""
     if is_normaliser(wrapper) and not wrapper.norm_obs:
         return _stepping_classes(wrapper) <= _TRANSPARENT | {"VecNormalize"}
     return _stepping_classes(wrapper) <= _TRANSPARENT
-
-
-def is_informing(wrapper: Layer) -> bool:
-    """Return whether a wrapper is of a class that changes rewards or `info`."""
-    return is_normaliser(wrapper) or not _INFORMING.isdisjoint(_stepping_classes(wrapper))
 
 
 def has_own_stepping(wrapper: Layer) -> bool:
@@ -106,11 +128,6 @@ def is_mapping(wrapper: Layer) -> bool:
 def offers_masks(wrapper: Layer) -> bool:
     """Return whether a wrapper has `action_masks()`, which tells sb3-contrib what is allowed."""
     return hasattr(type(wrapper), "action_masks") or "action_masks" in vars(wrapper)
-
-
-def is_the_users(wrapper: Layer) -> bool:
-    """Return whether a wrapper's class comes from none of the known libraries."""
-    return not type(wrapper).__module__.startswith(_LIBRARIES)
 
 
 def keeps_the_meaning(
@@ -133,11 +150,6 @@ def keeps_the_meaning(
 def is_normaliser(wrapper: Layer) -> bool:
     """Return whether a wrapper is SB3's `VecNormalize`."""
     return _is_a(wrapper, "VecNormalize")
-
-
-def normalises_observations(wrapper: Layer) -> bool:
-    """Return whether a wrapper is a `VecNormalize` that is set to normalise observations."""
-    return is_normaliser(wrapper) and wrapper.norm_obs
 
 
 def is_time_limit(wrapper: Layer) -> bool:

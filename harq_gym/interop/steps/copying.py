@@ -2,8 +2,7 @@
 
 Both work by pickling the policy, which reaches its attributes, its closures and the variables of
 its script. Classes, environments and the models of known libraries keep no memory of their calls.
-They are not copied, and a copy shares them with the original. Of one of our own policies that a
-user's policy calls, only the memory that it keeps is copied.
+They are not copied, and a copy shares them with the original.
 """
 
 import hashlib
@@ -11,7 +10,7 @@ import io
 import pickle
 import random
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -47,8 +46,8 @@ class _Pickler(cloudpickle.Pickler):
         self.shared: dict[int, Any] = {}
         self.users_code: list[type | FunctionType] = []
 
-    def persistent_id(self, thing: Any) -> tuple[int, bytes] | None:
-        """Return the number and the kept memory to write in place of `thing`, or None."""
+    def persistent_id(self, thing: Any) -> int | None:
+        """Return the number to write in place of `thing`, or None."""
         is_code = isinstance(thing, type | FunctionType)
         if is_code and _is_the_users(thing) and thing not in self.users_code:
             self.users_code.append(thing)
@@ -60,8 +59,7 @@ class _Pickler(cloudpickle.Pickler):
         if not is_shared:
             return None
         self.shared[id(thing)] = thing
-        kept = thing._kept if isinstance(thing, Remembering) else None
-        return id(thing), pickle.dumps(kept)
+        return id(thing)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -69,13 +67,9 @@ class _Unpickler(pickle.Unpickler):
 
     def __init__(self, file: Any, shared: dict[int, Any]) -> None:
         super().__init__(file)
-        self._shared = {
-            number: thing._with_memory(thing._kept) if isinstance(thing, Remembering) else thing
-            for number, thing in shared.items()
-        }
+        self._shared = shared
 
-    def persistent_load(self, written: tuple[int, bytes]) -> Any:
-        number, _ = written
+    def persistent_load(self, number: int) -> Any:
         return self._shared[number]
 
 
@@ -90,18 +84,16 @@ def copy_of(policy: Any) -> Any:
         return None
 
 
-def fingerprint(policy: Any) -> bytes:
-    """Return a digest that changes when the policy does, or any variable that its code uses."""
+def fingerprint(*things: Any) -> bytes:
+    """Return a digest that changes when the things do, or any variable that their code uses."""
     digest = hashlib.sha256()
-    _write_with_variables(policy, digest.update)
+    _write_with_variables(things, digest.update)
     return digest.digest()
 
 
 def ours_inside(policy: Any) -> list[Remembering]:
     """Return those of our own policies that a user's policy holds, or that its code names."""
-    if is_from_a_library(policy):
-        return []
-    pickler = _write_with_variables(policy, lambda _: None)
+    pickler = _write_with_variables([policy], lambda _: None)
     return [thing for thing in pickler.shared.values() if isinstance(thing, Remembering)]
 
 
@@ -111,11 +103,12 @@ def is_from_a_library(policy: Any) -> bool:
     return getattr(predict, "__module__", "").startswith(LIBRARIES)
 
 
-def _write_with_variables(policy: Any, write: Callable[[bytes], object]) -> _Pickler:
-    """Pickle as much as can be pickled of the policy, and of the variables that its code uses."""
+def _write_with_variables(things: Iterable[Any], write: Callable[[bytes], object]) -> _Pickler:
+    """Pickle as much as can be pickled of the things, and of the variables that their code uses."""
     pickler = _Pickler(SimpleNamespace(write=write))
-    with suppress(Exception):
-        pickler.dump(policy)
+    for thing in things:
+        with suppress(Exception):
+            pickler.dump(thing)
     for code in pickler.users_code:  # the list grows as more code is met
         for value in _variables_of(code):
             with suppress(Exception):

@@ -7,16 +7,18 @@ those statistics, hands them to the environment that scores the model, and refus
 statistics or action masks are missing.
 """
 
+import inspect
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from gymnasium import spaces
 
 from harq_gym._runtime import InputError
-from harq_gym.interop.acting import takes_masks
-from harq_gym.interop.unwrapping import Stack, stack_of
-from harq_gym.interop.wrappers import Layer, copy_around, is_normaliser
+from harq_gym.interop.steps.unwrap import Wrapping
+from harq_gym.interop.steps.wrappers import Layer, Map, copy_around, is_normaliser
+
+AnyWrapping = TypeVar("AnyWrapping", bound=Wrapping)
 
 # Statistics are new if they rest on fewer than _FEW_OBSERVATIONS, and if the training saw over
 # _TIMES_AS_MANY times as many.
@@ -25,16 +27,43 @@ _TIMES_AS_MANY = 10
 _ROUNDING = 1e-3  # an observation may lie this far outside its space and still count as inside
 
 
-def home_of(model: Any) -> Stack | None:
+def home_of(model: Any, kind: type[AnyWrapping]) -> AnyWrapping | None:
     """Return the environment in which a model was trained, taken apart, or None if unknown."""
     try:
-        env = model.get_env() if hasattr(model, "get_env") else None
-        return stack_of(env)
+        return kind.of(model.get_env()) if hasattr(model, "get_env") else None
     except InputError:  # the model has no environment, or none that can be looked into
         return None
 
 
-def normaliser_of(model: Any) -> Layer | None:
+def takes_masks(policy: Any) -> bool:
+    """Return whether its `predict` has an argument `action_masks`, as that of MaskablePPO has."""
+    try:
+        return "action_masks" in inspect.signature(policy.predict).parameters
+    except (AttributeError, TypeError, ValueError):
+        return False
+
+
+def normalising_for(model: Any, home: Wrapping | None, wrapping: Wrapping) -> list[Map]:
+    """Return the normalisation of the model's training, if `wrapping` lacks it. Else it is empty.
+
+    Raises:
+        InputError: If the model cannot be fed as it was in training.
+    """
+    _check_fed_as_in_training(model, home, wrapping)
+    normaliser = _normaliser_of(model)
+    if not normaliser or any(is_normaliser(each) and each.norm_obs for each in wrapping.outer):
+        return []
+    beneath = [type(each) for each in home.wrappers if each is not normaliser] if home else []
+    is_outermost = home is None or not home.outer or home.outer[-1] is normaliser
+    if beneath != list(map(type, wrapping.wrappers)) or not is_outermost:
+        raise InputError(
+            "policy was trained under VecNormalize and with other wrappers than env has; "
+            "pass an env that is wrapped as in training, VecNormalize included"
+        )
+    return [copy_around(normaliser, None).normalize_obs]
+
+
+def _normaliser_of(model: Any) -> Layer | None:
     """Return the `VecNormalize` that normalised the model's observations, if there is one."""
     if not hasattr(model, "get_vec_normalize_env"):
         return None
@@ -42,16 +71,15 @@ def normaliser_of(model: Any) -> Layer | None:
     return normaliser if normaliser and normaliser.norm_obs else None
 
 
-def synchronised(env: Any, model: Any) -> Stack:
-    """Return the stack of `env`, with the statistics of the model's training in place of its own.
+def synchronised(wrapping: AnyWrapping, model: Any) -> AnyWrapping:
+    """Return `wrapping` with the statistics of the model's training in place of its own.
 
     SB3's `EvalCallback` does the same before it scores a model. A `VecNormalize` always takes the
-    training's statistics, and any other wrapper only if its own are new. `env` is not changed.
+    training's statistics, and any other wrapper only if its own are new.
     """
-    stack = stack_of(env)
-    if not any(_statistics(wrapper) for wrapper in stack.wrappers):
-        return stack
-    trained_wrappers = _trained_wrappers(model, home_of(model))
+    if not any(_statistics(wrapper) for wrapper in wrapping.wrappers):
+        return wrapping
+    trained_wrappers = _trained_wrappers(model, home_of(model, type(wrapping)))
 
     def updated(wrapper: Layer) -> Layer:
         trained = trained_wrappers.get(type(wrapper))
@@ -65,20 +93,20 @@ def synchronised(env: Any, model: Any) -> Stack:
         copy.obs_rms = trained.obs_rms
         return copy
 
-    lanes = tuple(tuple(map(updated, lane)) for lane in stack.lanes)
-    outer = tuple(map(updated, stack.outer))
-    return replace(stack, lanes=lanes, outer=outer)
+    lanes = tuple(tuple(map(updated, lane)) for lane in wrapping.lanes)
+    outer = tuple(map(updated, wrapping.outer))
+    return replace(wrapping, lanes=lanes, outer=outer)
 
 
-def check_fed_as_in_training(model: Any, home: Stack | None, stack: Stack) -> None:
-    """Raise an `InputError` if `stack` lacks the statistics or the masks that the model needs."""
-    if takes_masks(model) and not stack.offers_masks:
+def _check_fed_as_in_training(model: Any, home: Wrapping | None, wrapping: Wrapping) -> None:
+    """Raise an `InputError` if `wrapping` lacks statistics or masks that the model needs."""
+    if takes_masks(model) and not wrapping.offers_masks:
         raise InputError(
             "policy takes action_masks, but no wrapper of env has action_masks(); pass the env "
             "that it was trained in, or one whose masks allow every action"
         )
     trained_wrappers = _trained_wrappers(model, home)
-    normalisers = [*filter(_statistics, stack.wrappers), *filter(None, [normaliser_of(model)])]
+    normalisers = [*filter(_statistics, wrapping.wrappers), *filter(None, [_normaliser_of(model)])]
     for wrapper in normalisers:
         if _lacks_the_training(wrapper, trained_wrappers.get(type(wrapper)), model):
             raise InputError(
@@ -86,17 +114,17 @@ def check_fed_as_in_training(model: Any, home: Stack | None, stack: Stack) -> No
                 "not be fed what it was trained on; give it the statistics of the training, as "
                 "VecNormalize.load does"
             )
-    if not normalisers and _was_trained_under_vec_normalize(model, stack):
+    if not normalisers and _was_trained_under_vec_normalize(model, wrapping):
         raise InputError(
             "policy was trained under VecNormalize, and would now get raw observations; pass the "
             "env from VecNormalize.load"
         )
 
 
-def _trained_wrappers(model: Any, home: Stack | None) -> dict[type, Layer]:
+def _trained_wrappers(model: Any, home: Wrapping | None) -> dict[type, Layer]:
     """Return the wrappers that gathered statistics during the model's training, by their class."""
     of_home = home.wrappers if home else ()
-    wrappers = (*of_home, normaliser_of(model))
+    wrappers = (*of_home, _normaliser_of(model))
     return {type(wrapper): wrapper for wrapper in wrappers if wrapper and _statistics(wrapper)}
 
 
@@ -127,7 +155,7 @@ def _lacks_the_training(wrapper: Layer, trained: Layer | None, model: Any) -> bo
     return not was_set_by_hand and _is_new(wrapper, steps_of_a_lane)
 
 
-def _was_trained_under_vec_normalize(model: Any, stack: Stack) -> bool:
+def _was_trained_under_vec_normalize(model: Any, wrapping: Wrapping) -> bool:
     """Return whether the observations that a model keeps from its training show that.
 
     It keeps the last one that it was given, even when it is saved and loaded. Under `VecNormalize`
@@ -139,7 +167,9 @@ def _was_trained_under_vec_normalize(model: Any, stack: Stack) -> bool:
     if model._last_obs is None:  # loading the model into an env has wiped it
         return is_on_policy and model.get_vec_normalize_env() is None
     # Another wrapper, such as one that adds noise, may have led the observation out of its space.
-    is_sure = stack.is_bare or (is_on_policy and not _is_outside(model._last_original_obs, model))
+    is_sure = wrapping.is_bare or (
+        is_on_policy and not _is_outside(model._last_original_obs, model)
+    )
     return is_sure and _is_outside(model._last_obs, model)
 
 

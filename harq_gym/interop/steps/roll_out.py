@@ -90,7 +90,7 @@ class _Tap(gym.Wrapper[Any, Any, Any, Any]):
             self.seen.append((self._obs, np.array([action])))
         obs, reward, terminated, truncated, info = self.env.step(action)
         self._obs = np.array([obs])
-        self.totals[:, 0] += [1, reward, *(info[key] for key in self._keys)]
+        self.totals[:, 0] += [1, float(reward), *(info[key] for key in self._keys)]
         return obs, reward, terminated, truncated, info
 
 
@@ -167,7 +167,7 @@ class Player:
 
 def _mask_makers(envs: Sequence[Any]) -> list[Callable[[], Any]]:
     """Return the outermost `action_masks` of each vector, or else those of its lanes."""
-    makers = []
+    makers: list[Callable[[], Any]] = []
     for env in envs:
         wrappers, core = layers_of(env)
         masking = list(filter(offers_masks, wrappers))

@@ -43,13 +43,13 @@ def forget_tuning():
 def short_counts(monkeypatch):
     """For tests of tables with rates that need no exact figure: baselines are tuned roughly."""
     from harq_gym.scoring import evaluation
-    from harq_gym.solvers import candidates
+    from harq_gym.solvers import counted
     from harq_gym.solvers.tuning import search, trial
 
     monkeypatch.setattr(search, "_BLOCKS_PER_STAGE", 1)
     monkeypatch.setattr(search, "_STAGES", 2)
     monkeypatch.setattr(trial, "_LANES", 192)
-    monkeypatch.setattr(candidates, "_COUNTED_BLOCKS", 200_000)
+    monkeypatch.setattr(counted, "_USUAL_BLOCKS", 200_000)
     monkeypatch.setattr(evaluation, "_FALLBACK_STEPS", 100_000)
     yield
     forget_tuning()

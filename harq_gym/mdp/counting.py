@@ -14,6 +14,7 @@ from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.link.channel import Recorded
 from harq_gym.link.modulation import input_with
 from harq_gym.link.parameters import Link
+from harq_gym.mdp.outage_interval import blocks_in_a_fade, outage_interval
 from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
 from harq_gym.mdp.transitions import LongRun
 
@@ -25,6 +26,7 @@ _SEED = 38_214  # no score is simulated with it by default, so those are indepen
 class Counted(NamedTuple):
     long_run: LongRun
     half_width: float  # of the reward. On a log it covers the log's rows too.
+    outage_interval: tuple[float, float]  # 95%, and likewise
 
 
 def count(policy: object, task: Task, blocks: float) -> Counted:
@@ -45,7 +47,7 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
     steps = episode * math.ceil(blocks / lanes / episode) if episode else int(blocks // lanes) + 1
 
     with Progress("counting what the policy earns"):
-        totals, error_of_rows = _totals(adapter, lanes, start_up, steps, episode)
+        totals, stretches = _totals(adapter, lanes, start_up, steps, episode)
     if episode:
         totals = totals.with_packets_in_flight(episode)
     by_lane = totals.per_block()
@@ -56,20 +58,27 @@ def count(policy: object, task: Task, blocks: float) -> Counted:
     figures = [by_lane.bits, by_lane.delivered, by_lane.lost]
     if "bler" in task.loss_figures:
         figures += [by_lane.first_nacks, by_lane.delays]
-    return Counted(LongRun.of(np.mean(figures, axis=1)), max(half_width, error_of_rows))
+    interval = outage_interval(
+        totals.lost, totals.lost + totals.delivered, blocks_in_a_fade(link, steps)
+    )
+    if stretches:
+        half_width = max(half_width, stretches.half_width(link.loss_penalty))
+        ends = (*interval, *stretches.outage_interval(link))
+        interval = (min(ends), max(ends))
+    return Counted(LongRun.of(np.mean(figures, axis=1)), half_width, interval)
 
 
 def _totals(
     adapter: PolicyAdapter, lanes: int, start_up: int, steps: int, episode: int | None
-) -> tuple[Totals, float]:
-    """Return each lane's totals, and the error in the reward that the rows of a log leave."""
+) -> tuple[Totals, Stretches | None]:
+    """Return each lane's totals, and on a log those of each stretch of rows."""
     link = adapter.task.link
     rng = np.random.default_rng(_SEED)
     trace = trace_of(link)
     if trace is None:
         rollout = BareRollout(adapter, rng, lanes, episode=episode)
         rollout.count(start_up)
-        return rollout.count(steps), 0.0
+        return rollout.count(steps), None
 
     places = trace.first_places(lanes, [rng])
     if isinstance(link.parts.channel, Recorded):
@@ -84,7 +93,7 @@ def _totals(
         log = rollout.run(min(at_once, steps - done))
         totals = totals.plus(log.totals(lanes))
         stretches.add(log, places + start_up + done)
-    return totals, stretches.half_width(link.loss_penalty)
+    return totals, stretches
 
 
 def luck_of_fading(by_lane: Totals, link: Link) -> Array:

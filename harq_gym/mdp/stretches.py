@@ -16,6 +16,7 @@ from harq_gym.link.channel import Recorded
 from harq_gym.link.mean_snr import Trace
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.means import mean_of
+from harq_gym.mdp.outage_interval import blocks_in_a_fade, outage_interval
 
 _STRETCHES = 10
 # After so many passes, the noise of the count is under a tenth of the error from the rows.
@@ -77,3 +78,13 @@ class Stretches:
         if len(totals.blocks) < 2:
             return 0.0
         return mean_of(totals.bits - loss_penalty * totals.lost, totals.blocks).half_width
+
+    def outage_interval(self, link: Link) -> tuple[float, float]:
+        """Return that of the outage. A row counts as one block, however many blocks met it."""
+        trace = self.trace
+        totals = self.totals
+        blocks_per_row = max(totals.blocks.sum() / trace.rows, trace.hold)
+        lost = totals.lost / blocks_per_row
+        finished = lost + totals.delivered / blocks_per_row
+        burst = blocks_in_a_fade(link, trace.blocks // len(lost)) / trace.hold
+        return outage_interval(lost, finished, max(burst, 1))

@@ -278,6 +278,7 @@ class Comparison(Shown):
             figures = best.throughput, best.outage, best.reward, best.error
             solved = Estimate(*figures, None, None, self.task, method=best.method, bler=best.bler)
             row = self._row(OPTIMAL, solved, 0) | {"delay": best.delay}
+            row["outage_interval"] = best.outage_interval
         return row | {
             "rate": self.reference.task.link.rate,
             "kind": best.kind.name,

@@ -148,16 +148,5 @@ def _outage_intervals(tallies: Tallies, link: Link) -> list[tuple[float, float]]
     if tallies.goes_by_time:
         intervals.append(outage_interval(lost.sum(axis=1), finished.sum(axis=1), burst))
     if tallies.stretches:
-        intervals.append(_outage_interval_of_rows(tallies.stretches, link))
+        intervals.append(tallies.stretches.outage_interval(link))
     return intervals
-
-
-def _outage_interval_of_rows(stretches: Stretches, link: Link) -> tuple[float, float]:
-    """A row of a log counts as one block, however many blocks met it."""
-    trace = stretches.trace
-    totals = stretches.totals
-    blocks_per_row = max(totals.blocks.sum() / trace.rows, trace.hold)
-    lost = totals.lost / blocks_per_row
-    finished = lost + totals.delivered / blocks_per_row
-    burst = blocks_in_a_fade(link, trace.blocks // len(lost)) / trace.hold
-    return outage_interval(lost, finished, max(burst, 1))

@@ -13,8 +13,6 @@ from harq_gym.solvers.counted import with_counted_figures
 from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
 from harq_gym.solvers.tuning.trial import LOWEST_RATE, Trial, safest_policy, trial
 
-_COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
-
 
 class OutOfReach(InputError):
     """No policy that we know keeps a limit on outage."""
@@ -71,8 +69,7 @@ def best_candidate(candidates: Iterable[Candidate], max_outage: float | None) ->
         link = candidate.solution._task.link
         outage = candidate.trial.outage
         if max_outage is None or outage <= max_outage or link._plays_log:
-            blocks = _CODED_BLOCKS if link.code else _COUNTED_BLOCKS
-            counted = with_counted_figures(candidate.solution, blocks)
+            counted = with_counted_figures(candidate.solution)
             if max_outage is None:
                 return counted
             if counted.outage <= max_outage:

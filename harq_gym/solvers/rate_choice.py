@@ -142,7 +142,8 @@ def _counted_or_evaluated(best: Optimum[AmiModel], task: Task) -> tuple[LongRun,
     policy = table_policy(task, best)
     if not task.link.parts.channel.has_memory and (found := evaluate_rate_policy(policy, task)):
         return found.long_run, 0.0
-    return count(policy, task, _COUNTED_BLOCKS)
+    counted = count(policy, task, _COUNTED_BLOCKS)
+    return counted.long_run, counted.half_width
 
 
 @lru_cache(maxsize=64)

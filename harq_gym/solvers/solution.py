@@ -83,6 +83,7 @@ class Solution(Stored):
             policy, which `error` covers.
         kind: What these figures are. It prints as "optimal" only if they are the task's optimum,
             to within the usual tolerance of `solve`. Else that is an "approximate optimum".
+        outage_interval: If the figures are simulated, the 95% interval of `outage`; else None.
     """
 
     _task: Task
@@ -98,6 +99,7 @@ class Solution(Stored):
     _claimed_kind: Kind = field(init=False)
     _optimal_within: float | None = None  # `solve` sets it, to have the kind checked
     _charges_penalty: bool = True
+    outage_interval: tuple[float, float] | None = None
 
     @property
     def throughput(self) -> float:
@@ -188,7 +190,7 @@ class Solution(Stored):
             "task": self._task, "policy": self.policy, "means": self._long_run.means,
             "iterations": self.iterations, "error": self.error, "bound": tuple(self._bound),
             "method": self.method, "kind": self.kind._asdict(), "tables": self._tables,
-            "charges_penalty": self._charges_penalty,
+            "charges_penalty": self._charges_penalty, "outage_interval": self.outage_interval,
         }  # fmt: skip
 
     def _restore(self, record: Record) -> None:
@@ -197,6 +199,7 @@ class Solution(Stored):
             record["iterations"], lambda: record["error"], lambda: Bound(*record["bound"]),
             method=record["method"], kind=Kind(**record["kind"]),
             _charges_penalty=record["charges_penalty"],
+            outage_interval=record.get("outage_interval"),  # earlier releases stored none
         )  # fmt: skip
         self._tables = record["tables"]
 

@@ -15,7 +15,6 @@ from harq_gym.solvers.refinement import default_tolerance
 from harq_gym.solvers.solution import FITTED, OPTIMUM, Bound, Solution
 from harq_gym.solvers.table import BEST_KNOWN
 
-_BLOCKS = 2e6
 _CODED_BLOCKS = 1e5
 _LARGE_ERROR = 0.02  # of the reward
 _LARGE_ERROR_AT_THE_TOP = 0.005  # of the highest rate, on a link that saturates
@@ -43,7 +42,7 @@ def checked_by_a_count(best: Solution) -> Solution:
 
 def _checked_at_the_top(best: Solution) -> Solution:
     link = best._task.link
-    counted = with_counted_figures(best, _BLOCKS)
+    counted = with_counted_figures(best)
     claimed = best._long_run.reward(link.loss_penalty)
     miss = abs(claimed - counted._long_run.reward(link.loss_penalty))
     error = miss + counted.error if miss > best.error + counted.error else best.error

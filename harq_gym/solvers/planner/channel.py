@@ -36,19 +36,12 @@ from harq_gym.solvers.rate_one_bit import belief_chain, belief_policy
 from harq_gym.solvers.solution import Bound, Solution
 
 _FINENESS = 0.75  # of the default grids. Finer cells would hold too few of the sample's blocks.
-_COUNTED_BLOCKS, _CODED_BLOCKS = 2e6, 2.5e5
 
 Plan = Optimum[RateModel]
 
 
 def solve_by_planning(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
-    return _solve(task)
-
-
-@lru_cache(maxsize=16)
-def _solve(task: Task) -> Solution:
-    blocks = _CODED_BLOCKS if task.link.code else _COUNTED_BLOCKS
-    return with_counted_figures(propose_by_planning(task, is_rough=False), blocks)
+    return with_counted_figures(propose_by_planning(task, is_rough=False))
 
 
 def propose_by_planning(task: Task, is_rough: bool) -> Solution:

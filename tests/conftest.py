@@ -26,6 +26,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def set_old_objects_aside():
+    """The search for wrappers reads every object that is not frozen, and so does each sweep."""
+    gc.collect()
+    gc.freeze()
+
+
 def forget_tuning():
     from harq_gym.scoring import reference
     from harq_gym.solvers import best_known, outage_limit

@@ -14,8 +14,10 @@ __all__ = [
     "NamedTask", "id_of", "name_in", "without_task_id",
 ]  # fmt: skip
 
-MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
-RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+MULTI_BIT = "MultiPacketHARQ-v0"
+ONE_BIT = "MultiPacketHARQOneBit-v0"
+RATE = "MultiPacketHARQRate-v0"
+RATE_ONE_BIT = "MultiPacketHARQRateOneBit-v0"
 
 
 class NamedTask(NamedTuple):

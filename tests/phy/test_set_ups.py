@@ -41,7 +41,8 @@ def python(program, *arguments, **settings):
 
 @pytest.mark.slow
 def test_a_vector_environment_runs_in_a_thread_that_outlives_the_main_one():
-    both, alone = python(OUTLIVING, "both"), python(OUTLIVING, "alone")
+    both = python(OUTLIVING, "both")
+    alone = python(OUTLIVING, "alone")
     assert "Error" not in both.stderr + alone.stderr
     before, after = both.stdout.splitlines()
     assert before == after == alone.stdout.strip()

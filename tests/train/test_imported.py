@@ -20,8 +20,10 @@ import harq_gym
 from harq_agents.sb3_zip import Sb3Zip
 from harq_train.cli.policies import line_up
 
-MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
-LINK, FLAGS = {"max_rounds": 2, "snr_db": 12}, "--max-rounds 2 --snr-db 12"
+MULTI_BIT = "MultiPacketHARQ-v0"
+ONE_BIT = "MultiPacketHARQOneBit-v0"
+LINK = {"max_rounds": 2, "snr_db": 12}
+FLAGS = "--max-rounds 2 --snr-db 12"
 RESCALE = {"gymnasium.wrappers.RescaleAction": {"min_action": 0.0, "max_action": 1.0}}
 pytestmark = pytest.mark.filterwarnings("ignore:.*precision lowered")
 
@@ -113,7 +115,8 @@ def test_the_libraries_policies_are_rebuilt_without_unpickling(
 ):
     model = kind(policy, vector(actions=actions), seed=0, **arguments)
     model.save(tmp_path / "model.zip")
-    before, obs = torch.get_rng_state(), np.random.default_rng(0).random((50, 4), np.float32)
+    before = torch.get_rng_state()
+    obs = np.random.default_rng(0).random((50, 4), np.float32)
     rebuilt = Sb3Zip(tmp_path / "model.zip", allow_pickle=False).policy
     assert torch.get_rng_state().equal(before)
     np.testing.assert_array_equal(
@@ -218,7 +221,8 @@ def test_a_zoo_folder_knows_its_environment(cli, tmp_path, no_unpickling):
 @pytest.mark.slow
 def test_a_zoo_folder_is_scored_through_all_that_it_was_trained_through(cli, tmp_path, plain):
     env = VecFrameStack(VecNormalize(vector(rescaled, max_episode_steps=4)), 2)
-    model, config = trained(env), {"normalize": True, "frame_stack": 2, "env_wrapper": [RESCALE]}
+    model = trained(env)
+    config = {"normalize": True, "frame_stack": 2, "env_wrapper": [RESCALE]}
     folder = zoo_folder(tmp_path / "run", model, config, LINK | {"max_episode_steps": 4})
     refusal = cli("evaluate", folder).refusal
     assert "RescaleAction" in refusal and "--allow-pickle" in refusal
@@ -231,7 +235,8 @@ def test_a_zoo_folder_is_scored_through_all_that_it_was_trained_through(cli, tmp
         DummyVecEnv([lambda: rescaled(gym.make(MULTI_BIT, max_episode_steps=4, **LINK))] * 40),
     )
     env.training = env.norm_reward = False
-    env, earned = VecFrameStack(env, 2), []
+    env = VecFrameStack(env, 2)
+    earned = []
     env.seed(0)
     obs = env.reset()
     for _ in range(600):

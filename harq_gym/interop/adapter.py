@@ -13,7 +13,7 @@ from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import check_fits, check_made_for
 from harq_gym.interop.steps.adapt import Adapted, adapt
 from harq_gym.interop.steps.classify import PolicyKind, classify
-from harq_gym.interop.unwrapping import Stack, stack_of
+from harq_gym.interop.unwrapping import Stack, episode_under, stack_of
 
 #: A time limit costs the packets that it cuts off. From here on a score gives them credit.
 LONG_EPISODE = 200
@@ -32,6 +32,7 @@ class PolicyAdapter:
         stack: The link, the episodes and the wrappers through which it is scored.
         kind: Until it has been `classified`, this is the kind that assumes nothing.
         remembers_past_packets: Whether a `state` that it hands back may outlast pending packets.
+        episode: The blocks in an episode, or None if episodes are so long as to be the long run.
         has_short_episodes: Whether the packets that a time limit cuts off must lower its score.
     """
 
@@ -47,6 +48,7 @@ class PolicyAdapter:
         assert isinstance(self.actor.wrapping, Stack)
         self.stack = self.actor.wrapping
         self._never_varies = is_ours and deterministic and self.stack.is_bare
+        self.episode = episode_under(self.stack.time_limit)
         shortest = max(LONG_EPISODE, _TURNS_IN_A_LONG_EPISODE * self.task.link.harq_processes)
         self.has_short_episodes = (self.stack.time_limit or shortest) < shortest
 

@@ -15,7 +15,7 @@ from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.censoring import CensoredEnv, bad_action, explaining_missing_snr
 from harq_gym.interop.logs import Log, PacketFollower, Totals
 from harq_gym.interop.steps.batches import stacked
-from harq_gym.interop.steps.roll_out import Player
+from harq_gym.interop.steps.roll_out import Rollout
 from harq_gym.interop.unwrapping import Stack
 
 
@@ -101,11 +101,9 @@ class WrappedRollout:
     ) -> None:
         self.lanes = lanes
         self._blocks: list[tuple[int, Hidden, dict[str, Any]]] = []
-        self._links = [
-            _LoggedEnv(adapter.stack, rng, lane, places, self._blocks) for lane in range(lanes)
-        ]
+        self._links = [_LoggedEnv(adapter.stack, i, places, self._blocks) for i in range(lanes)]
         with explaining_missing_snr():
-            self._player = Player(adapter.actor, adapter.stack.around(self._links, rng))
+            self._rollout = Rollout(adapter.actor, self._links, seed=rng)
 
     @property
     def episodes(self) -> int:
@@ -113,8 +111,7 @@ class WrappedRollout:
 
     def run(self, steps: int) -> Log:
         with explaining_missing_snr():
-            for _ in range(steps):
-                self._player.step()
+            self._rollout.count(steps)
         if not self._blocks:
             raise InputError(
                 f"env's wrappers never stepped the link in {steps} steps of their own, so there "
@@ -131,24 +128,15 @@ class WrappedRollout:
 class _LoggedEnv(CensoredEnv):
     """One lane, which adds its own blocks to `log`, as wrappers may repeat steps or hide `info`."""
 
-    def __init__(
-        self,
-        stack: Stack,
-        rng: np.random.Generator,
-        lane: int,
-        places: Array | None,
-        log: list[Any],
-    ) -> None:
+    def __init__(self, stack: Stack, lane: int, places: Array | None, log: list[Any]) -> None:
         super().__init__(stack.task, stack.may_set_snr)
         self.episodes = 0
-        self._first_seed = int(rng.integers(2**63))
         self._lane = lane
         self._place = None if places is None else places[[lane]]
         self._log = log
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
-        # Only the first reset is seeded, whatever a wrapper asks for.
-        obs, info = super().reset(seed=None if self.episodes else self._first_seed, options=options)
+        obs, info = super().reset(seed=seed, options=options)
         assert self._lanes is not None
         trace_runs_on = self.episodes and self.link.parts.mean.moves_each_block
         if self._place is not None and not trace_runs_on and "snr_db" not in (options or ()):

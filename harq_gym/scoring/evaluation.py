@@ -11,17 +11,16 @@ from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.steps.classify import PolicyKind
 from harq_gym.interop.steps.randomness import own_randomness
 from harq_gym.interop.steps.sb3_training import synchronised
-from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, episode_under, stack_of
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, stack_of
 from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.saturation import saturates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.simulation import (
+    CHECKING_STEPS,
     NoLongRunError,
     Schedule,
     fades_slowly,
-    has_long_memory,
-    is_trapped,
-    restarts,
+    holds_in_episodes,
     schedule_for,
     simulated,
 )
@@ -31,7 +30,6 @@ Result = TypeVar("Result")
 
 _FALLBACK_STEPS = 1_000_000
 _SLOW_FALLBACK_STEPS = 200_000  # for lanes that are stepped from Python, or that decode real bits
-_CHECKING_STEPS = 64_000
 _QUICK_GRID = Grid(48, 1, graded=True)
 _QUICK_LANES = 512
 _QUICK_BLOCKS = 64
@@ -61,7 +59,7 @@ def estimate(
 ) -> Estimate:
     def solved_or_counted(adapter: PolicyAdapter) -> Estimate:
         score = None if sampling.always else _solved(adapter, grid)
-        if score and _holds_in_episodes(adapter, score):
+        if score and holds_in_episodes(adapter, score):
             return score
         steps = sampling.steps or _usual_steps(adapter)
         schedule = schedule_for(adapter, steps, in_episodes=score is not None)
@@ -104,7 +102,7 @@ def _quickly(adapter: PolicyAdapter) -> Estimate:
     try:
         return _counted_quickly(adapter)
     except NoLongRunError:  # which must not end a training run
-        lanes = schedule_for(adapter, _CHECKING_STEPS).lanes
+        lanes = schedule_for(adapter, CHECKING_STEPS).lanes
         one_episode = Schedule(lanes, 0, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
         return simulated(adapter, one_episode, seed=0, use_regret=False)
 
@@ -113,7 +111,7 @@ def _counted_quickly(adapter: PolicyAdapter) -> Estimate:
     task = adapter.task
     if fades_slowly(adapter):
         # Short lanes would meet only a fade or two. This control variate needs no solver.
-        schedule = schedule_for(adapter, _CHECKING_STEPS)
+        schedule = schedule_for(adapter, CHECKING_STEPS)
         return simulated(adapter, schedule, seed=0, use_regret=True)
     schedule = schedule_for(adapter, _QUICK_LANES * _QUICK_BLOCKS)
     needs_episodes = task.link.parts.mean.moves or adapter.has_short_episodes
@@ -125,21 +123,6 @@ def _counted_quickly(adapter: PolicyAdapter) -> Estimate:
 def _usual_steps(adapter: PolicyAdapter) -> int:
     slow = adapter.kind.is_stepped_from_python or not adapter.task.link.parts.decoder.is_solvable
     return min(_SLOW_FALLBACK_STEPS, _FALLBACK_STEPS) if slow else _FALLBACK_STEPS
-
-
-def may_differ_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
-    """A reset clears a history and opens a trap, and either may take most of an episode."""
-    reads_history = adapter.task.history > 0 and adapter.remembers_past_packets
-    return (reads_history and restarts(adapter)) or is_trapped(adapter, long_run.throughput)
-
-
-def _holds_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
-    forgets = has_long_memory(adapter) and episode_under(adapter.stack.time_limit)
-    if not (forgets or may_differ_in_episodes(adapter, long_run)):
-        return True
-    schedule = schedule_for(adapter, _CHECKING_STEPS, in_episodes=True)
-    run = simulated(adapter, schedule, seed=1, use_regret=False)
-    return abs(run.throughput - long_run.throughput) <= 2 * run.error + long_run.error
 
 
 def _can_be_trusted_at_the_top(task: Task) -> bool:

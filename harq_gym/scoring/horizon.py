@@ -10,7 +10,7 @@ from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
 from harq_gym.interop.steps.wrappers import Layer, is_transparent
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.scoring.estimate import Estimate
-from harq_gym.scoring.evaluation import may_differ_in_episodes
+from harq_gym.scoring.simulation import may_differ_in_episodes
 
 
 def episode_lengths(scores: Iterable[Estimate]) -> list[int]:

@@ -11,7 +11,6 @@ from harq_gym.interop.adapter import LONG_EPISODE, PolicyAdapter
 from harq_gym.interop.logs import LOGGED_AT_ONCE, Totals
 from harq_gym.interop.rollouts import BareRollout, LinkRollout, WrappedRollout
 from harq_gym.interop.steps.classify import PolicyKind
-from harq_gym.interop.unwrapping import episode_under
 from harq_gym.link.channel import Recorded
 from harq_gym.mdp.counting import luck_of_fading
 from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
@@ -19,6 +18,7 @@ from harq_gym.scoring.control_variate import TdErrors, can_measure
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.tallies import SEGMENTS, Tallies, estimate_from
 
+CHECKING_STEPS = 64_000
 _BLOCKS_PER_LANE = 2000
 _FEWEST_LANES = 64
 _MOST_LANES = 4096
@@ -39,17 +39,15 @@ class Schedule(NamedTuple):
 
 def schedule_for(adapter: PolicyAdapter, steps: int, in_episodes: bool = False) -> Schedule:
     """Whole episodes where they matter, and otherwise one long run after a start-up."""
-    in_episodes |= has_long_memory(adapter)
-    in_episodes |= restarts(adapter) and adapter.kind is PolicyKind.STOCHASTIC
+    in_episodes |= _has_long_memory(adapter)
+    in_episodes |= _restarts(adapter) and adapter.kind is PolicyKind.STOCHASTIC
     wrapped = adapter.kind.is_stepped_from_python
     link = adapter.task.link
     steps = worth_counting(link, steps)
     width = adapter.stack.checked_width() if wrapped else 1
     width *= 2 if link.parts.mean.moves and width % 2 else 1
-    limit = adapter.stack.time_limit
-    if not (in_episodes or wrapped or link.parts.mean.moves or adapter.has_short_episodes):
-        limit = None
-    episode = episode_under(limit)
+    in_episodes |= wrapped or link.parts.mean.moves or adapter.has_short_episodes
+    episode = adapter.episode if in_episodes else None
     per_lane = max(episode, 1000) if episode else _BLOCKS_PER_LANE
     # Each lane costs a whole episode, and only a mean that moves needs many to cover its range.
     fewest = _FEWEST_EPISODES if episode and not link.parts.mean.moves else _FEWEST_LANES
@@ -62,19 +60,35 @@ def schedule_for(adapter: PolicyAdapter, steps: int, in_episodes: bool = False) 
     return Schedule(lanes, max(300, 20 * lifetime, min(blocks // 4, 5000)), blocks)
 
 
-def has_long_memory(adapter: PolicyAdapter) -> bool:
+def _has_long_memory(adapter: PolicyAdapter) -> bool:
     """Whether the policy hands back a `state` that a reset would wipe, beyond pending packets."""
     return adapter.kind is PolicyKind.RECURRENT and adapter.remembers_past_packets
 
 
-def restarts(adapter: PolicyAdapter) -> bool:
+def _restarts(adapter: PolicyAdapter) -> bool:
     """Whether a reset counts even for a policy with no long memory, as when it opens a trap."""
-    return adapter.stack.restarts and episode_under(adapter.stack.time_limit) is not None
+    return adapter.stack.restarts and adapter.episode is not None
 
 
-def is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
+def _is_trapped(adapter: PolicyAdapter, throughput: float) -> bool:
     """Whether the link delivers next to nothing in the long run, which a reset may end."""
-    return restarts(adapter) and throughput < 0.01 * adapter.task.link.max_rate
+    return _restarts(adapter) and throughput < 0.01 * adapter.task.link.max_rate
+
+
+def holds_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
+    """Return whether a long-run score stands for episodes too. In doubt, some are counted."""
+    forgets = _has_long_memory(adapter) and adapter.episode
+    if not (forgets or may_differ_in_episodes(adapter, long_run)):
+        return True
+    schedule = schedule_for(adapter, CHECKING_STEPS, in_episodes=True)
+    run = simulated(adapter, schedule, seed=1, use_regret=False)
+    return abs(run.throughput - long_run.throughput) <= 2 * run.error + long_run.error
+
+
+def may_differ_in_episodes(adapter: PolicyAdapter, long_run: Estimate) -> bool:
+    """A reset clears a history and opens a trap, and either may take most of an episode."""
+    reads_history = adapter.task.history > 0 and adapter.remembers_past_packets
+    return (reads_history and _restarts(adapter)) or _is_trapped(adapter, long_run.throughput)
 
 
 class NoLongRunError(InputError):
@@ -92,7 +106,7 @@ def simulated(
     if schedule.start_up:
         drifts = _drifts(tallies, _DRIFT)
         throughput = tallies.totals.bits.sum() / tallies.steps
-        if (drifts and restarts(adapter)) or is_trapped(adapter, throughput):
+        if (drifts and _restarts(adapter)) or _is_trapped(adapter, throughput):
             schedule = schedule_for(adapter, tallies.steps, in_episodes=True)
             tallies = _tallies(adapter, schedule, seed, use_regret)
         elif drifts:

@@ -281,3 +281,26 @@ def test_a_model_that_was_loaded_with_its_statistics_keeps_its_score(normalised,
 def test_a_model_that_does_not_fit_a_gymnasium_wrapper_is_refused():
     with pytest.raises(InputError, match="observation_space"):
         evaluate(PPO("MlpPolicy", make()), wrappers.FrameStackObservation(make(), 2))
+
+
+class ReadsTheClock(gym.ActionWrapper):
+    """It looks like a map, and it works even where there is no clock to read."""
+
+    def action(self, action):
+        return either((getattr(self.env, "_elapsed_steps", None) or 0) < 40)
+
+
+def test_a_wrapper_that_reads_the_layers_beneath_it_is_not_taken_for_a_map():
+    env = ReadsTheClock(make())
+    score = evaluate(Batched(lambda obs: np.ones((len(obs), 1))), env)
+    assert_simulated_near(score, 0.04 * ALWAYS_1P + 0.96 * ALWAYS_DROP)
+
+
+class NeverSends(gym.Wrapper):
+    def step(self, action):
+        return np.zeros(4, np.float32), 0.0, False, False, {}
+
+
+def test_wrappers_that_never_step_the_link_are_refused():
+    with pytest.raises(InputError, match="never stepped the link"):
+        evaluate(lambda obs: [1.0], NeverSends(make()))

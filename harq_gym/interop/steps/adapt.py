@@ -52,9 +52,9 @@ def adapt(
     if is_native_vector and takes_batches(policy) and lanes <= _MOST_LANES:
         # It was taken apart as one lane, but the policy's memory may be sized for all.
         wrapping = replace(wrapping, lanes=wrapping.lanes * lanes)
-    actor = Adapted(policy, action_space, wrapping, deterministic)
     _check_shape(policy, "observation_space", observation_space, wrapping)
     _check_shape(policy, "action_space", action_space, wrapping)
+    actor = Adapted(policy, action_space, wrapping, deterministic)
     actor.home = home_of(policy, type(wrapping))
     actor.observation_maps = normalising_for(policy, actor.home, wrapping)
     return actor
@@ -97,17 +97,17 @@ class Adapted:
         self.action_maps: list[Map] = []
         self.home: Wrapping | None = None
         self.takes_batches = takes_batches(policy)
+        self._act_by(policy)
         self.needs_masks = wrapping.offers_masks and takes_masks(policy)
         self.is_from_a_library = is_from_a_library(policy)
         self._ours_inside = [] if self.is_from_a_library else ours_inside(policy)
         self._first_fingerprint: bytes | None = None
-        self._act_by(policy)
 
     def _act_by(self, policy: Any) -> None:
         self.policy = policy
         self._ask = _asking(policy, self.deterministic)
         self._reset = reset_of(policy)
-        self._memories_of_ours: list[Any] = [None] * len(self._ours_inside)
+        self._memories_of_ours: dict[int, Any] = {}  # by place in `_ours_inside`
 
     def __call__(self, obs: Any, memory: Any, starts: Array, **masks: Array) -> tuple[Any, Any]:
         """Return each lane's action, and the `memory` for the next call. At first that is None.
@@ -125,10 +125,10 @@ class Adapted:
 
     def _asked(self, obs: Any, memory: Any, starts: Array, masks: Any) -> tuple[Any, Any]:
         """Ask the policy. Any of ours that it calls get memories apart from the user's own."""
-        is_new_episode = starts.all()
+        is_new_episode = (self._reset or self._ours_inside) and starts.all()
         of_the_user = [ours._kept for ours in self._ours_inside]
-        for ours, kept in zip(self._ours_inside, self._memories_of_ours, strict=True):
-            ours._kept = None if is_new_episode else kept
+        for index, ours in enumerate(self._ours_inside):
+            ours._kept = None if is_new_episode else self._memories_of_ours.get(index)
         try:
             if is_new_episode and self._reset:
                 self._reset()
@@ -194,7 +194,8 @@ class Adapted:
         """Return whether this is a stand-in that has shown a memory inside itself."""
         if self._first_fingerprint is None:
             return False
-        return any(self._memories_of_ours) or fingerprint(self.policy) != self._first_fingerprint
+        ours_remember = any(self._memories_of_ours.values())
+        return ours_remember or fingerprint(self.policy) != self._first_fingerprint
 
 
 def _as_batch(actions: Any) -> Any:

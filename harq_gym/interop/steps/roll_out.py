@@ -1,7 +1,7 @@
 """Step 3: running an adapted policy on many lanes, and adding up what each lane brings.
 
-`Player` is the loop that asks the policy and steps the environments. `Rollout` adds a *tap* to each
-bare environment, which sees the steps as they really are, whatever the wrappers make of them.
+A *tap* lies on each bare environment. It sees the steps as they really are, whatever the wrappers
+above it make of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector import AutoresetMode, VectorEnv
 
 from harq_gym._runtime import Array
 from harq_gym.interop.steps.adapt import Adapted
@@ -25,51 +25,168 @@ class Rollout:
         envs: A Gymnasium vector environment, for which the policy's wrappers must be folded in.
             Or a list of single environments, which are put inside copies of those wrappers.
         keys: The entries to add up, which the `info` of every step must have.
+        seed: An integer or a generator, for the first reset and for the copies of the wrappers.
     """
 
     def __init__(
-        self, actor: Adapted, envs: Any, keys: Sequence[str] = (), seed: int | None = None
+        self, actor: Adapted, envs: Any, keys: Sequence[str] = (), seed: Any = None
     ) -> None:
         rng = np.random.default_rng(seed)
+        self._actor = actor
         self._names = ("steps", "reward", *keys)
         self._taps: list[Any]
+        self._mask_makers: list[Callable[[], Any]] = []
         if isinstance(envs, VectorEnv):
-            folded = actor.folded()
-            if folded is None:
+            if (folded := actor.folded()) is None:
                 raise ValueError("these wrappers are no mere maps, and need single environments")
+            self._actor = folded
             self._taps = [_VectorTap(envs, keys, int(rng.integers(2**63)))]
-            self._player = Player(folded, self._taps)
+            self._vectors = self._taps
         else:
             self._taps = [_Tap(env, keys, int(rng.integers(2**63))) for env in envs]
-            self._player = Player(actor, actor.wrapping.around(self._taps, rng))
+            wrapped = actor.wrapping.around(self._taps, rng)
+            self._vectors = _as_vectors(wrapped)
+            self._mask_makers = _mask_makers(wrapped) if actor.needs_masks else []
+        self._clear_totals()
+        self._obs = stacked([vector.reset() for vector in self._vectors], np.concatenate)
+        self._starts = np.ones(len(rows_of(self._obs)), bool)
+        self._memory = None
 
     def count(self, steps: int) -> dict[str, Array]:
         """Go on for so many steps. Return each lane's totals of "steps", "reward" and the keys.
 
         A step that only resets a lane is not counted, and one that a wrapper repeats counts twice.
         """
-        for tap in self._taps:
-            tap.totals[:] = 0
+        self._clear_totals()
         for _ in range(steps):
-            self._player.step()
-        return dict(zip(self._names, np.hstack([tap.totals for tap in self._taps]), strict=True))
+            self._step()
+        return {name: np.hstack([tap.totals[name] for tap in self._taps]) for name in self._names}
 
     def record(self, steps: int) -> tuple[Array, Array]:
         """Return the bare observations and actions by step and lane, until a lane starts anew."""
         for tap in self._taps:
             tap.seen = []
         for _ in range(steps):
-            self._player.step()
-            if self._player.starts.any():
+            self._step()
+            if self._starts.any():
                 break
-        whole_steps = zip(*(tap.seen for tap in self._taps), strict=False)
-        return stacked([stacked(lanes, np.concatenate) for lanes in whole_steps])
+        whole_steps = list(zip(*(tap.seen for tap in self._taps), strict=False))
+        observations = [np.concatenate([obs for obs, _ in step]) for step in whole_steps]
+        actions = [np.concatenate([action for _, action in step]) for step in whole_steps]
+        return np.array(observations), np.array(actions)
+
+    def _clear_totals(self) -> None:
+        for tap in self._taps:
+            tap.totals = dict.fromkeys(self._names, tap.zero)
+
+    def _step(self) -> None:
+        allowed = [make() for make in self._mask_makers]
+        masks = {"action_masks": np.vstack(allowed)} if allowed else {}
+        actions, self._memory = self._actor(self._obs, self._memory, self._starts, **masks)
+        if len(self._vectors) == 1:
+            self._obs, _, self._starts, _ = self._vectors[0].step(actions)
+            return
+        width = len(self._starts) // len(self._vectors)
+        results = []
+        for index, vector in enumerate(self._vectors):
+            lanes = slice(index * width, (index + 1) * width)
+            obs, _, starts, _ = vector.step(take(actions, lanes))
+            results.append((obs, starts))
+        self._obs, self._starts = stacked(results, np.concatenate)
+
+
+def _mask_makers(envs: Sequence[Any]) -> list[Callable[[], Any]]:
+    """Return the outermost `action_masks` of each vector, or else those of its lanes."""
+    makers: list[Callable[[], Any]] = []
+    for env in envs:
+        wrappers, core = layers_of(env)
+        masking = list(filter(offers_masks, wrappers))
+        makers += [masking[-1].action_masks] if masking else _mask_makers(core.envs)
+    return makers
+
+
+def _as_vectors(envs: list[Any]) -> list[Any]:
+    """Return `envs` as vectors that reset and step as those of Stable-Baselines3 do.
+
+    Their `step` gives the observations, the rewards, the lanes that start an episode, and `info`.
+    """
+    if isinstance(envs[0], gym.Env):
+        return [_Singles(envs)]
+    return [_GymnasiumVector(env) if isinstance(env, VectorEnv) else env for env in envs]
+
+
+class _Singles:
+    def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
+        self._envs = envs
+
+    def reset(self) -> Any:
+        return stacked([env.reset()[0] for env in self._envs])
+
+    def step(self, actions: Any) -> tuple[Any, None, Array, None]:
+        observations = []
+        starts = []
+        for env, action in zip(self._envs, rows_of(actions), strict=True):
+            obs, _, terminated, truncated, _ = env.step(action)
+            starts.append(terminated or truncated)
+            observations.append(env.reset()[0] if starts[-1] else obs)
+        return stacked(observations), None, np.array(starts), None  # the taps have the rest
+
+
+class _GymnasiumVector:
+    def __init__(self, vector: Any) -> None:
+        self._vector = vector
+        self._mode = autoreset_mode(vector)
+        self._ended = np.zeros(vector.num_envs, bool)
+
+    def reset(self) -> Any:
+        return self._vector.reset()[0]
+
+    def step(self, actions: Any) -> tuple[Any, Array, Array, dict[str, Any]]:
+        obs, reward, terminated, truncated, info = self._vector.step(actions)
+        ended_before = self._ended
+        self._ended = terminated | truncated
+        if self._mode is AutoresetMode.DISABLED and self._ended.any():
+            obs, _ = self._vector.reset(options={"reset_mask": self._ended})
+        starts = ended_before if self._mode is AutoresetMode.NEXT_STEP else self._ended
+        return obs, reward, starts, info
+
+
+class _VectorTap(_GymnasiumVector):
+    def __init__(self, vector: Any, keys: Sequence[str], seed: int) -> None:
+        super().__init__(vector)
+        self.zero = np.zeros(vector.num_envs)
+        self.totals: dict[str, Array] = {}
+        self.seen: list[tuple[Array, Array]] | None = None
+        self._keys = keys
+        self._seed = seed
+
+    def reset(self) -> Any:
+        obs, _ = self._vector.reset(seed=self._seed)
+        self._obs = np.array(obs)
+        return obs
+
+    def step(self, actions: Any) -> Any:
+        if self.seen is not None:
+            self.seen.append((self._obs, np.array(actions)))
+        obs, reward, starts, info = super().step(actions)
+        self._obs = np.array(obs)
+        self._add(~starts, reward, info)
+        if self._mode is not AutoresetMode.NEXT_STEP:  # the lanes that start have also just stepped
+            self._add(starts, reward, info.get("final_info", info))
+        return obs, reward, starts, info
+
+    def _add(self, lanes: Array, reward: Array, info: dict[str, Any]) -> None:
+        if lanes.any():
+            figures = {"steps": 1, "reward": reward} | {key: info[key] for key in self._keys}
+            for name, figure in figures.items():
+                self.totals[name] = self.totals[name] + np.where(lanes, figure, 0)
 
 
 class _Tap(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env[Any, Any], keys: Sequence[str], seed: int) -> None:
         super().__init__(env)
-        self.totals = np.zeros((2 + len(keys), 1))
+        self.zero = 0.0
+        self.totals: dict[str, float] = {}
         self.seen: list[tuple[Array, Array]] | None = None
         self._keys = keys
         self._first_seed: int | None = seed
@@ -90,128 +207,8 @@ class _Tap(gym.Wrapper[Any, Any, Any, Any]):
             self.seen.append((self._obs, np.array([action])))
         obs, reward, terminated, truncated, info = self.env.step(action)
         self._obs = np.array([obs])
-        self.totals[:, 0] += [1, float(reward), *(info[key] for key in self._keys)]
+        self.totals["steps"] += 1
+        self.totals["reward"] += float(reward)
+        for key in self._keys:
+            self.totals[key] += float(info[key])
         return obs, reward, terminated, truncated, info
-
-
-class _VectorTap(VectorWrapper):
-    def __init__(self, envs: VectorEnv[Any, Any, Any], keys: Sequence[str], seed: int) -> None:
-        super().__init__(envs)
-        self.totals = np.zeros((2 + len(keys), envs.num_envs))
-        self.seen: list[tuple[Array, Array]] | None = None
-        self._keys = keys
-        self._first_seed: int | None = seed
-        self._resets_late = autoreset_mode(envs) is AutoresetMode.NEXT_STEP
-        self._resting = np.zeros(envs.num_envs, bool)  # the lanes that the next step only resets
-
-    def reset(self, *, seed: Any = None, options: Any = None) -> Any:
-        obs, info = self.env.reset(seed=self._first_seed, options=options)
-        self._first_seed = None
-        self._obs = np.array(obs)
-        return obs, info
-
-    def step(self, actions: Any) -> Any:
-        if self.seen is not None:
-            self.seen.append((self._obs, np.array(actions)))
-        obs, reward, terminated, truncated, info = self.env.step(actions)
-        self._obs = np.array(obs)
-        ended = terminated | truncated
-        if "final_info" in info:  # these lanes were reset in the same step
-            self._add(ended, reward, info["final_info"])
-            self._add(~ended, reward, info)
-        else:
-            self._add(~self._resting, reward, info)
-        self._resting = ended & self._resets_late
-        return obs, reward, terminated, truncated, info
-
-    def _add(self, lanes: Array, reward: Array, info: dict[str, Any]) -> None:
-        if lanes.any():
-            self.totals += np.where(lanes, [lanes, reward, *(info[key] for key in self._keys)], 0)
-
-
-class Player:
-    """Resets `envs`, and steps them by a policy's actions. A lane whose episode ends starts anew.
-
-    Args:
-        envs: Single environments, or vectors of one width from Gymnasium or Stable-Baselines3.
-
-    Attributes:
-        starts: Whether each lane's present observation is the first of an episode.
-    """
-
-    def __init__(self, actor: Adapted, envs: list[Any]) -> None:
-        self._actor = actor
-        if isinstance(envs[0], gym.Env):
-            self._vectors: list[Any] = [_Singles(envs)]
-        elif isinstance(envs[0], VectorEnv):
-            self._vectors = [_GymnasiumVector(vector) for vector in envs]
-        else:
-            self._vectors = envs
-        self._mask_makers = _mask_makers(envs) if actor.needs_masks else []
-        self._obs = stacked([vector.reset() for vector in self._vectors], np.concatenate)
-        self._memory = None
-        self.starts = np.ones(len(rows_of(self._obs)), bool)
-
-    def step(self) -> None:
-        allowed = [make() for make in self._mask_makers]
-        masks = {"action_masks": np.vstack(allowed)} if allowed else {}
-        actions, self._memory = self._actor(self._obs, self._memory, self.starts, **masks)
-        width = len(self.starts) // len(self._vectors)
-        results = []
-        for index, vector in enumerate(self._vectors):
-            lanes = slice(index * width, (index + 1) * width)
-            obs, _, starts, _ = vector.step(take(actions, lanes))
-            results.append((obs, starts))
-        self._obs, self.starts = stacked(results, np.concatenate) if results[1:] else results[0]
-
-
-def _mask_makers(envs: Sequence[Any]) -> list[Callable[[], Any]]:
-    """Return the outermost `action_masks` of each vector, or else those of its lanes."""
-    makers: list[Callable[[], Any]] = []
-    for env in envs:
-        wrappers, core = layers_of(env)
-        masking = list(filter(offers_masks, wrappers))
-        makers += [masking[-1].action_masks] if masking else _mask_makers(core.envs)
-    return makers
-
-
-class _Singles:
-    """Single environments side by side.
-
-    This class and the next have the `reset` and `step` of a vector of Stable-Baselines3. In place
-    of the lanes that are done, `step` gives those that start, and it gives no reward or `info`.
-    """
-
-    def __init__(self, envs: list[gym.Env[Any, Any]]) -> None:
-        self._envs = envs
-
-    def reset(self) -> Any:
-        return stacked([env.reset()[0] for env in self._envs])
-
-    def step(self, actions: Any) -> tuple[Any, None, Array, None]:
-        observations = []
-        starts = []
-        for env, action in zip(self._envs, rows_of(actions), strict=True):
-            obs, _, terminated, truncated, _ = env.step(action)
-            starts.append(terminated or truncated)
-            observations.append(env.reset()[0] if starts[-1] else obs)
-        return stacked(observations), None, np.array(starts), None
-
-
-class _GymnasiumVector:
-    def __init__(self, vector: Any) -> None:
-        self._vector = vector
-        self._mode = autoreset_mode(vector)
-        self._ended = np.zeros(vector.num_envs, bool)
-
-    def reset(self) -> Any:
-        return self._vector.reset()[0]
-
-    def step(self, actions: Any) -> tuple[Any, None, Array, None]:
-        obs, _, terminated, truncated, _ = self._vector.step(actions)
-        ended_before = self._ended
-        self._ended = terminated | truncated
-        if self._mode is AutoresetMode.DISABLED and self._ended.any():
-            obs, _ = self._vector.reset(options={"reset_mask": self._ended})
-        starts = ended_before if self._mode is AutoresetMode.NEXT_STEP else self._ended
-        return obs, None, starts, None

@@ -11,7 +11,7 @@ and the lanes may live in worker processes. `Wrapping.of` takes all this apart, 
 
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -47,6 +47,10 @@ class Wrapping:
         lanes: The wrappers of each lane, innermost first.
         outer: The wrappers of the vector as a whole, innermost first.
         vector: The vector itself, if there is one.
+        wrappers: Those through which the first lane's observations pass, innermost first.
+        is_bare: Whether there are no wrappers at all.
+        offers_masks: Whether some wrapper can say which actions are allowed.
+        width: The number of lanes in one copy of the environment.
     """
 
     task: Any
@@ -55,6 +59,19 @@ class Wrapping:
     lanes: tuple[tuple[Layer, ...], ...] = ((),)
     outer: tuple[Layer, ...] = ()
     vector: Any = None
+    wrappers: tuple[Layer, ...] = field(init=False)
+    is_bare: bool = field(init=False)
+    offers_masks: bool = field(init=False)
+    width: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        wrappers = self.lanes[0] + self.outer
+        vars(self).update(  # the class is frozen
+            wrappers=wrappers,
+            is_bare=not self.outer and not any(self.lanes),
+            offers_masks=any(map(offers_masks, wrappers)),
+            width=self.vector.num_envs if self.outer else len(self.lanes),
+        )
 
     @staticmethod
     def recognise(env: Any) -> Any:
@@ -98,26 +115,6 @@ class Wrapping:
         if isinstance(core, gym.Env):
             return replace(found, lanes=(acting,))
         return replace(found, outer=acting, vector=innermost)
-
-    @property
-    def is_bare(self) -> bool:
-        """Whether there are no wrappers at all."""
-        return not self.outer and not any(self.lanes)
-
-    @property
-    def wrappers(self) -> tuple[Layer, ...]:
-        """The wrappers through which the first lane's observations pass, innermost first."""
-        return self.lanes[0] + self.outer
-
-    @property
-    def offers_masks(self) -> bool:
-        """Whether some wrapper can say which actions are allowed."""
-        return any(map(offers_masks, self.wrappers))
-
-    @property
-    def width(self) -> int:
-        """The number of lanes in one copy of the environment."""
-        return self.vector.num_envs if self.outer else len(self.lanes)
 
     def checked_width(self) -> int:
         """Return `width`, or refuse if the lanes are too many to be stepped one by one."""

@@ -186,9 +186,17 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
         rng: If given, it seeds each random generator in the copy. Without that, all copies of a
             wrapper would draw the same numbers.
     """
-    copy = object.__new__(type(wrapper))
+    copy: Any = object.__new__(type(wrapper))
     memo = _replacements(wrapper, copy, inner)
-    _copy_attributes(wrapper, copy, inner, memo)
+    for name, value in vars(wrapper).items():
+        try:
+            vars(copy)[name] = deepcopy(value, memo)
+        except Exception as error:
+            raise InputError(
+                f"env's wrapper {type(wrapper).__name__} cannot be copied, since its {name} "
+                f"cannot ({error}); score the env without that wrapper"
+            ) from None
+    vars(copy)[_inner_attribute(wrapper)] = inner
     if isinstance(wrapper, gym.Wrapper) and wrapper.env is not None:
         # Some wrappers, like RL Zoo's HistoryWrapper, write their spaces into the env beneath.
         copy.observation_space = deepcopy(wrapper.observation_space, memo)
@@ -202,36 +210,14 @@ def copy_around(wrapper: Layer, inner: Any, rng: np.random.Generator | None = No
 
 def _replacements(wrapper: Layer, copy: Layer, inner: Any) -> dict[int, Any]:
     """Return a memo for `deepcopy`, which turns references to the old stack into the new stack."""
-    attribute = _inner_attribute(wrapper)
-    assert attribute is not None
-    old_inner = vars(wrapper)[attribute]
-    old_wrappers, old_core = layers_of(old_inner)
+    (*beneath, _), old_core = layers_of(wrapper)
     _, new_core = layers_of(inner)
-
-    memo = {id(wrapper): copy, id(old_core): new_core}
-    for old in (*old_wrappers, old_inner):
+    index = vars(wrapper).get("class_attributes")  # SB3's index of the class cannot be copied
+    memo = {id(wrapper): copy, id(old_core): new_core, id(index): index}
+    for old in beneath or [old_core]:
         memo[id(old)] = inner
     memo.pop(id(None), None)  # a wrapper that came from a worker wraps None, which must stay None
     return memo
-
-
-def _copy_attributes(wrapper: Layer, copy: Layer, inner: Any, memo: dict[int, Any]) -> None:
-    """Give `copy` a deep copy of each attribute of `wrapper`, and `inner` to wrap."""
-    inner_attribute = _inner_attribute(wrapper)
-    copied = copy.__dict__
-    for name, value in vars(wrapper).items():
-        try:
-            if name == inner_attribute:
-                copied[name] = inner
-            elif name == "class_attributes":  # SB3's index of the class, which cannot be copied
-                copied[name] = value
-            else:
-                copied[name] = deepcopy(value, memo)
-        except Exception as error:
-            raise InputError(
-                f"env's wrapper {type(wrapper).__name__} cannot be copied, since its {name} "
-                f"cannot ({error}); score the env without that wrapper"
-            ) from None
 
 
 def _seed(part: Any, rng: np.random.Generator) -> None:

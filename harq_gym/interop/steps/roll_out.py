@@ -177,7 +177,7 @@ class _VectorTap(_GymnasiumVector):
 
     def _add(self, lanes: Array, reward: Array, info: dict[str, Any]) -> None:
         if lanes.any():
-            figures = {"steps": 1, "reward": reward} | {key: info[key] for key in self._keys}
+            figures = {"steps": lanes, "reward": reward} | {key: info[key] for key in self._keys}
             for name, figure in figures.items():
                 self.totals[name] = self.totals[name] + np.where(lanes, figure, 0)
 

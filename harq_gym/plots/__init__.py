@@ -9,7 +9,7 @@ from harq_gym.plots.frontier import draw_frontiers
 from harq_gym.plots.learning import learning_curves
 from harq_gym.plots.sweeps import draw_sweep
 
-MOST_POLICIES = len(style.COLOURS)
+MOST_POLICIES = 6  # in the pictures of a comparison, where each may get a row of panels
 
 __all__ = [
     "MOST_POLICIES",

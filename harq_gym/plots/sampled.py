@@ -16,7 +16,10 @@ from harq_gym.plots import style
 from harq_gym.plots.policy import SHARE, SHARE_TICKS
 
 _MOST_COUNTERS = 10
-_SHARE_BINS = 40
+_SHARE_BINS = 20
+_BESIDE = 0.1  # how far dropping stands below the shares, and 1P above them
+_LONGEST_BAR = 0.9  # of a column
+_COUNTERS = "rounds used by the head packet and by the next, $k_1, k_2$"
 _HATCHES = ("", "//", "..", "xx", "\\\\")
 
 
@@ -34,24 +37,55 @@ class Sample(NamedTuple):
 
 
 def shares_by_counters(samples: Sequence[Sample], title: str) -> Figure:
-    figure, axes, counters = _by_counters(samples)
-    for index, sample in enumerate(samples):
-        colour, marker = _colour(index), style.MARKERS[index % len(style.MARKERS)]
-        for place, pair in zip(_places(index, samples, counters), counters, strict=True):
-            binned = np.rint(sample.p[sample.at(pair)] * _SHARE_BINS) / _SHARE_BINS
-            p, blocks = np.unique(binned, return_counts=True)
-            area = 260 * blocks / max(blocks.sum(), 1)
-            axes.scatter(np.full(len(p), place), p, area, colour, marker=marker, alpha=0.85, lw=0)
-        axes.scatter([], [], 50, colour, marker=marker, label=style.literal(sample.name))
-    axes.set(ylabel=SHARE, ylim=(-0.07, 1.07))
-    axes.set_yticks(*SHARE_TICKS)
-    figure.legend(loc="outside lower center", ncols=3)
-    figure.suptitle(f"Shares chosen in a simulation; area is how often at those counters\n{title}")
+    """A panel for each policy, with a histogram of its shares at each pair of counters."""
+    counters = _counters_met_most(samples)
+    figure = style.new_figure(max(1.6 + 1.15 * len(counters), 7.4), 1.5 + 2.1 * len(samples))
+    panels = figure.subplots(len(samples), sharex=True, squeeze=False)[:, 0]
+    for index, (sample, axes) in enumerate(zip(samples, panels, strict=True)):
+        for place, pair in enumerate(counters):
+            _draw_histogram(axes, place, sample.p[sample.at(pair)], _colour(index))
+        _place_counters(axes, counters)
+        axes.set_title(style.literal(sample.name), loc="left")
+        axes.set(ylabel=SHARE, ylim=(-_BESIDE - 0.07, 1 + _BESIDE + 0.17))
+        axes.set_yticks([-_BESIDE, *SHARE_TICKS[0][1:-1], 1 + _BESIDE], SHARE_TICKS[1])
+    panels[-1].set_xlabel(_COUNTERS)
+    style.add_notes(figure, ["Each label gives the longest bar's share p, and its frequency."])
+    figure.suptitle(f"How often each share is chosen at those counters, in a simulation\n{title}")
     return figure
 
 
+def _draw_histogram(axes: Axes, place: int, p: Array, colour: str) -> None:
+    """Draw a bar for each bin of the shares `p`, and write the figures of the longest one."""
+    if not len(p):
+        axes.text(place, 0.5, "never met", ha="center", va="center", size=8, color=style.GREY)
+        return
+    # Dropping and 1P are other modes than a share near 0 or 1, so they never join its bin.
+    binned = np.rint(p * _SHARE_BINS) / _SHARE_BINS
+    heights = np.select([p == 0, p == 1], [-_BESIDE, 1 + _BESIDE], binned)
+    bars, blocks = np.unique(heights, return_counts=True)
+    how_often = blocks / len(p)
+    left = place - _LONGEST_BAR / 2
+    axes.barh(bars, _LONGEST_BAR * how_often, 0.85 / _SHARE_BINS, left, color=colour)
+
+    longest = np.argmax(blocks)
+    usual = float(np.median(p[heights == bars[longest]]))
+    name = {0.0: "drop", 1.0: "1P"}.get(usual, f"{usual:.2f}")
+    # At the right of its column, where the other bars, being at most half as long, do not reach.
+    axes.text(
+        left + _LONGEST_BAR,
+        bars[longest] + 0.7 / _SHARE_BINS,
+        f"{name}: {how_often[longest]:.0%}",
+        ha="right",
+        va="bottom",
+        size=8,
+    )
+
+
 def regret_by_counters(samples: Sequence[Sample], title: str) -> Figure:
-    figure, axes, counters = _by_counters(samples)
+    counters = _counters_met_most(samples)
+    figure = style.new_figure(8.2, 4.9)
+    axes = figure.subplots()
+    _place_counters(axes, counters)
     for index, sample in enumerate(samples):
         axes.bar(
             _places(index, samples, counters),
@@ -60,32 +94,31 @@ def regret_by_counters(samples: Sequence[Sample], title: str) -> Figure:
             color=_colour(index),
             edgecolor="white",
             hatch=_HATCHES[index % len(_HATCHES)],
-            label=f"{style.literal(sample.name)}: {sample.regret.mean():.3g} bits lost in all",
+            label=f"{style.literal(sample.name)}: {sample.regret.mean():.4f} bits lost in all",
         )
-    axes.set_ylabel("regret weighted by visits (bits per channel use)")
+    axes.set(xlabel=_COUNTERS, ylabel="regret weighted by visits (bits per channel use)")
     figure.legend(loc="outside lower center", ncols=2)
     figure.suptitle(f"Reward lost to an optimum that sees the AMIs, in a simulation\n{title}")
     return figure
 
 
-def _by_counters(samples: Sequence[Sample]) -> tuple[Figure, Axes, list[tuple[int, int]]]:
-    """Empty axes, with a place for each of the counters most often met."""
+def _counters_met_most(samples: Sequence[Sample]) -> list[tuple[int, int]]:
     met = np.hstack([[sample.k1, sample.k2] for sample in samples]).astype(int)
     # With nothing pending, a decision is left only if it can cost something: that of the rate.
     decides_idle = any(
         sample.regret[sample.k1 == 0].any() for sample in samples if len(sample.regret)
     )
     pairs, blocks = np.unique(met[:, (met[0] > 0) | decides_idle], axis=1, return_counts=True)
-    counters = sorted((k1, k2) for k1, k2 in pairs.T[np.argsort(-blocks)[:_MOST_COUNTERS]].tolist())
-    figure = style.new_figure(8.2, 4.9)
-    axes = figure.subplots()
+    return sorted((k1, k2) for k1, k2 in pairs.T[np.argsort(-blocks)[:_MOST_COUNTERS]].tolist())
+
+
+def _place_counters(axes: Axes, counters: Sequence[tuple[int, int]]) -> None:
+    """Give each pair of counters a column."""
     axes.set_xticks(range(len(counters)), [f"{k1}, {k2}" for k1, k2 in counters])
-    axes.set_xlabel("rounds used by the head packet and by the next, $k_1, k_2$")
     axes.set_xlim(-0.5, max(len(counters), 1) - 0.5)
     axes.grid(False, axis="x")
     for between in range(1, len(counters)):
         axes.axvline(between - 0.5, color=style.PALE, lw=0.8)
-    return figure, axes, counters
 
 
 def _places(index: int, samples: Sequence[Sample], counters: Sequence[tuple[int, int]]) -> Array:

@@ -10,6 +10,7 @@ Figures are made without pyplot, so no window opens and no global state changes.
 
 import io
 import textwrap
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,26 @@ from matplotlib.figure import Figure
 
 __all__ = [
     "BLUE", "DASHES", "GREEN", "GREY", "INK", "MARKERS", "VERMILION",
-    "literal", "new_figure", "save", "series", "styled",
+    "add_notes", "literal", "new_figure", "save", "series", "styled",
 ]  # fmt: skip
 
 # Okabe and Ito's palette.
-BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
-PURPLE, SKY = "#CC79A7", "#56B4E9"
-INK, GREY, PALE = "#222222", "#777777", "#E6E6E6"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
+# From Tol's muted palette, for pictures with more lines than that has colours.
+INDIGO = "#332288"
+OLIVE = "#999933"
+WINE = "#882255"
 
-COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
+INK = "#222222"
+GREY = "#777777"
+PALE = "#E6E6E6"
+
+COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INDIGO, WINE, OLIVE)
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 2.5)))
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 
@@ -97,6 +109,15 @@ def literal(name: str, longest: int = 40) -> str:
 
 def title(text: str) -> str:
     return textwrap.fill(literal(text, longest=200), 72, break_long_words=False)
+
+
+def add_notes(figure: Figure, notes: Sequence[str]) -> None:
+    """Write these below the figure, which grows to make room for them."""
+    width = int(15 * figure.get_figwidth())
+    lines = [line for note in notes for line in textwrap.wrap(literal(note, longest=400), width)]
+    if lines:
+        figure.set_figheight(figure.get_figheight() + 0.15 * len(lines))
+        figure.supxlabel("\n".join(lines), x=0.01, ha="left", size=8)
 
 
 def save(figure: Figure, *paths: Path) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from harq_agents.recipes import AGENTS
 from harq_gym.plots import frame_curves, style
@@ -18,8 +18,10 @@ _TOP = {"SNR hidden": "upper bound", "inference": "upper bound", "memory": "plan
 
 def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[str, Any]) -> Figure:
     """Each agent's final scores on the left, and how it got there on the right."""
-    references, one_bit = task["references"], task["feedback"] == "one-bit"
-    (zero_name, zero), best = zero_of_gap(references), references["best"]
+    references = task["references"]
+    one_bit = task["feedback"] == "one-bit"
+    zero_name, zero = zero_of_gap(references)
+    best = references["best"]
     figure = style.new_figure(10, 3.3)
     final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
     final.use_sticky_edges = False
@@ -28,7 +30,8 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     seeds_of = grouped(runs, lambda run: run["agent"])
     for place, row in enumerate(rows):
         look = style.series([*AGENTS, row["agent"]].index(row["agent"]))
-        seeds, gap = seeds_of[row["agent"]], row["gap_closed"]
+        seeds = seeds_of[row["agent"]]
+        gap = row["gap_closed"]
         for run in seeds:
             if run["gap_closed"] is None:  # over the limit on loss
                 final.plot(0, place, "x", color=look["color"])
@@ -53,7 +56,7 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     final.set_yticks(range(len(rows)), [style.literal(row["agent"]) for row in rows])
     final.set(xlabel="gap closed", ylim=(len(rows) - 0.5, -0.5))
     final.locator_params(axis="x", nbins=5)
-    final.xaxis.set_major_formatter(PercentFormatter(1))
+    final.xaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:zg}%"))
     top = "best known" if one_bit and zero_name == "conventional" else "optimal"
     levels = {zero_name: zero, _TOP.get(task["family"], top): best}
     unique = references["unique_action"]

@@ -8,19 +8,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from harq_gym.plots import style
-from harq_train.benchmark.cells import name_of, short
+from harq_train.benchmark.cells import name_of, notes, short
 
 # The gap that is left goes on a log axis, since the best learners differ only past 99%.
-_MOST_LEFT, _LEAST_LEFT = 3.0, 5e-4
+_MOST_LEFT = 3.0
+_LEAST_LEFT = 5e-4
 _LEAST_REGRET = 1.0  # a counted regret can be negative, which a log axis cannot show
-_TICKS = (-1.0, 0.0, 0.5, 0.9, 0.99, 0.999)
+# By the gap that is left. A score beyond an end of the axis is drawn on it, so its label says so.
+_TICKS = {
+    _MOST_LEFT: "≤ -200%", 1.0: "0%", 0.5: "50%", 0.1: "90%", 0.01: "99%", 0.001: "99.9%",
+    _LEAST_LEFT: "≥ 99.95%",
+}  # fmt: skip
 
 
 def speed_chart(
     rows: Sequence[dict[str, Any]], agents: Sequence[str], gap: float | None, title: str = ""
 ) -> Figure:
     """The gap closed and the regret against the budget. `agents` fixes each one's look."""
-    figure = style.new_figure(10, 3.8)
+    figure = style.new_figure(10, 4.2)
     closed, lost = figure.subplots(1, 2, sharex=True)
     budgets = [point["blocks"] for point in rows[0]["at"]]
     for row in rows:
@@ -37,14 +42,15 @@ def speed_chart(
 
     closed.set_title(title, loc="left")
     closed.set(yscale="log", ylim=(_MOST_LEFT, _LEAST_LEFT), ylabel="gap closed")
-    closed.set_yticks([1 - tick for tick in _TICKS], [f"{100 * tick:g}%" for tick in _TICKS])
+    closed.set_yticks(list(_TICKS), list(_TICKS.values()))
     closed.yaxis.set_minor_locator(NullLocator())
-    lost.set(yscale="log", ylabel="regret while learning")
+    lost.set(yscale="log", ylabel="regret: the reward lost while learning")
     for axes in (closed, lost):
         axes.set(xscale="log", xlabel="budget, in blocks")
         axes.set_xticks(budgets, map(short, budgets))
         axes.xaxis.set_minor_locator(NullLocator())
     figure.legend(loc="outside upper right", ncols=min(len(rows) + 1, 4))
+    style.add_notes(figure, notes(rows))
     return figure
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from harq_gym.plots import style
-from harq_train.benchmark.cells import name_of
+from harq_train.benchmark.cells import name_of, notes
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.runs import Run, grouped, simple_policies
 from harq_train.benchmark.store import Store
@@ -26,7 +26,8 @@ def standings(store: Store) -> dict[str, Any]:
     it has a trial for each of the folder's budgets.
     """
     published = Published()
-    final, speed = store.runs(), store.speed_runs()
+    final = store.runs()
+    speed = store.speed_runs()
     final += _on_the_tasks_of(final, published.runs())
     for run in _on_the_tasks_of(speed, published.speed_runs()):
         budgets = speed[0]["budgets"]
@@ -62,6 +63,8 @@ def standings_chart(results: dict[str, Any]) -> Figure:
             _draw_panel(axes, rows, simple)
             axes.set_title(task, loc="left")
         all_axes[-1].set_xlabel("gap closed: interquartile mean over seeds, and its 95% interval")
+    starred = [f"{task}, {note}" for task, (rows, _) in panels.items() for note in notes(rows)]
+    style.add_notes(figure, starred)
     return figure
 
 
@@ -84,14 +87,17 @@ def _draw_panel(axes: Axes, rows: Sequence[dict[str, Any]], simple: dict[str, An
         axes.axvline(end, color=style.GREY, lw=0.9, zorder=1)
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.5, -0.5)
-    axes.set_xlim(right=max(axes.get_xlim()[1], 1.15))  # room for the figures
     axes.xaxis.set_major_formatter(PercentFormatter(1))
 
 
 def _mark(axes: Axes, line: int, gap: float | None, marker: str, colour: str) -> None:
-    """Draw a score with its figure. A triangle stands for one that is off the scale."""
-    place = max(gap or 0.0, _LOWEST_SHOWN)
+    """Draw a score. A triangle stands for one that is off the scale.
+
+    Its figure stands in a column right of the panel, where no line or interval can cross it.
+    """
     if gap is not None:
-        axes.plot(place, line, "<" if gap < _LOWEST_SHOWN else marker, color=colour)
-    words = "over the limit on loss" if gap is None else f"{gap:z.1%}"
-    axes.annotate(words, (place, line), (7, 0), textcoords="offset points", va="center", size=8)
+        axes.plot(
+            max(gap, _LOWEST_SHOWN), line, "<" if gap < _LOWEST_SHOWN else marker, color=colour
+        )
+    words = "over the limit" if gap is None else f"{gap:z.1%}"
+    axes.text(1.01, line, words, transform=axes.get_yaxis_transform(), va="center", size=9)

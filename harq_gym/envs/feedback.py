@@ -230,7 +230,8 @@ class QuantisedAmis(Amis):
 
     bits: int
 
-    name, shows_state = "quantised", False
+    name = "quantised"
+    shows_state = False
 
     @property
     def label(self) -> str:

@@ -17,7 +17,10 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "rende
 
 _SHOWN = 12
 _PACKET_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31")
-_INK, _FAINT, _GOOD, _BAD = "#222222", "#e4e4e4", "#00753f", "#c02020"
+_INK = "#222222"
+_FAINT = "#e4e4e4"
+_GOOD = "#00753f"
+_BAD = "#c02020"
 
 
 class _Block(NamedTuple):
@@ -148,7 +151,9 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
     from PIL import Image, ImageDraw, ImageFont
 
     image = Image.new("RGB", (896, 368), "white")
-    pen, small, large = ImageDraw.Draw(image), *map(ImageFont.load_default, (12, 15))
+    pen = ImageDraw.Draw(image)
+    small = ImageFont.load_default(12)
+    large = ImageFont.load_default(15)
 
     def fill(left: float, top: float, right: float, bottom: float, packet: int) -> None:
         if right > left and bottom > top:
@@ -160,12 +165,15 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
     if link.harq_processes > 1:
         legend = "Each process numbers its own packets."
     pen.text((880, 15), legend, _INK, small, anchor="ra")
-    top, bottom, width = 66, 154 if link.rates else 186, 66
+    top = 66
+    bottom = 154 if link.rates else 186
+    width = 66
     for slot in range(_SHOWN):
         pen.rectangle((16 + 72 * slot, top, 16 + 72 * slot + width, bottom), _FAINT)
     for slot, block in enumerate(blocks):
         left = 16 + 72 * slot
-        right, middle = left + width, left + width / 2
+        right = left + width
+        middle = left + width / 2
         if block.mode == SUPERPOSITION:
             split = bottom - block.p * (bottom - top)
             fill(left, split, right, bottom, block.head)
@@ -178,7 +186,8 @@ def _image(link: Link, blocks: list[_Block], packets: list[_Packet]) -> Array:
             colour = {"ACK": _GOOD, "lost": _BAD}.get(line.split()[-1], _INK)
             pen.text((middle, bottom + 6 + 16 * row), line, colour, small, anchor="ma")
 
-    start, end = 120, 620
+    start = 120
+    end = 620
     for row, packet in enumerate(packets):
         y = 276 + 44 * row
         pen.text((16, y + 14), f"{packet.role} #{packet.number}", _INK, large, anchor="lm")

@@ -42,7 +42,8 @@ class Task(Stored):
     _nominal_snr_db: float | None = None
 
     def __post_init__(self) -> None:
-        bits, actions = self.feedback_bits, self.actions
+        bits = self.feedback_bits
+        actions = self.actions
         if actions is None:
             actions = "discrete" if self.link.joint == "none" else "share"
         vars(self).update(
@@ -138,7 +139,8 @@ class Task(Stored):
 
     @cached_property
     def feedback(self) -> Feedback:
-        link, nominal = self.link, self._nominal_snr_db
+        link = self.link
+        nominal = self._nominal_snr_db
         shown_at = link if nominal is None else link.steady_at(nominal)
         return choose_feedback(shown_at, self.env_id, self.history, self.feedback_bits)
 
@@ -221,7 +223,8 @@ class Task(Stored):
 
     def checked_action(self, mode: Any, p: Any, rate: Any = None, rate_index: Any = None) -> Action:
         """From a user's mode, by name or number, the head's share, and one of the link's rates."""
-        action, rates = self._checked_share(mode, p), self.link.rates
+        action = self._checked_share(mode, p)
+        rates = self.link.rates
         if not rates:
             if rate is not None or rate_index is not None:
                 raise InputError(f"rate is fixed at {self.link.rate:g} here, so leave it out")

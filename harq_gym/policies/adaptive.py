@@ -23,7 +23,8 @@ from harq_gym.link.records import State
 
 _NOTHING, _EXACTLY, _ABOVE, _BELOW = range(4)  # what a block tells of its SNR
 # On a steady link: how far below the SNR that K rounds need, and above that which one needs.
-_BELOW_DB, _ABOVE_DB = 8.0, 20.0
+_BELOW_DB = 8.0
+_ABOVE_DB = 20.0
 _LEAST_JUMP = 1e-4  # its probability per block, so that no estimate is ever past changing
 _WILD_JUMPS = 0.1  # the share of a trace's steps that may go anywhere
 _LEAST_LIKELIHOOD = 1e-6  # for evidence that rounding or a soft threshold has bent
@@ -42,14 +43,17 @@ def possible_means(link: Link) -> tuple[float, float]:
 
 class MeanSnrFilter:
     def __init__(self, task: Task, means: Array, spacing: float) -> None:
-        self._task, self.means = task, means
+        self._task = task
+        self.means = means
         self._drift = _drift(task.link, means, spacing)
         self._likelihoods = _likelihoods(task.link, spacing)
 
     def updated(self, posterior: Array, obs: Array, sent: Action, next_obs: Array) -> Array:
-        link, feedback = self._task.link, self._task.feedback
+        link = self._task.link
+        feedback = self._task.feedback
         if isinstance(feedback, RateFeedback):  # a report has the law of an SNR
-            known, snr = np.full(len(obs), _EXACTLY), feedback.reports(next_obs)
+            known = np.full(len(obs), _EXACTLY)
+            snr = feedback.reports(next_obs)
         elif isinstance(feedback, Amis) and feedback.shows_state:
             known, snr = _from_amis(link, feedback.read(obs)[0], sent, feedback.read(next_obs)[0])
         else:  # ACKs are plain to read only for a new packet that was sent by itself
@@ -68,7 +72,8 @@ def _from_amis(link: Link, before: State, sent: Action, after: State) -> tuple[A
     head_stays, next_stays = still_pending(before, after)
     # A head that had to leave may have decoded or not, and the observation does not say.
     may_have_failed = head_stays | (before.k1 + 1 == link.max_rounds) | (sent.mode == DROP)
-    acks, curve = np.array([[True], [False]]) & ~head_stays, link.parts.input.curve
+    acks = np.array([[True], [False]]) & ~head_stays
+    curve = link.parts.input.curve
     (if_decoded, if_failed), (_, failing_below) = snr_bounds(before, sent, after, acks, curve)
     failed = may_have_failed & (head_stays | (if_failed <= failing_below))
     snr = np.where(failed, if_failed, if_decoded)
@@ -86,14 +91,16 @@ def _likelihoods(link: Link, spacing: float) -> Array:
 
     table = np.ones((4, len(_OFFSETS_DB)))
     table[_EXACTLY] = below(_OFFSETS_DB + spacing / 2) - below(_OFFSETS_DB - spacing / 2)
-    table[_BELOW], table[_ABOVE] = below(_OFFSETS_DB), 1 - below(_OFFSETS_DB)
+    table[_BELOW] = below(_OFFSETS_DB)
+    table[_ABOVE] = 1 - below(_OFFSETS_DB)
     return table + _LEAST_LIKELIHOOD
 
 
 def _drift(link: Link, means: Array, spacing: float) -> Array:
     """P(next mean | this one). Of a trace it knows how often it steps, and how far on average."""
     anywhere = np.full((len(means),) * 2, 1 / len(means))
-    jumps, jump = _LEAST_JUMP, anywhere
+    jumps = _LEAST_JUMP
+    jump = anywhere
     if link.parts.mean.moves_each_block:
         typical = max(link.parts.mean.typical_step_db, spacing / 4)
         near = np.exp(-math.sqrt(2) * np.abs(means - means[:, None]) / typical)

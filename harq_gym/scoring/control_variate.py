@@ -38,12 +38,14 @@ class TdErrors:
     """Each lane's total over the logs of one rollout, which must come in order."""
 
     def __init__(self, task: Task, lanes: int) -> None:
-        self._task, self._last_means = task.with_full_state(), np.full(lanes, np.nan)
+        self._task = task.with_full_state()
+        self._last_means = np.full(lanes, np.nan)
         self._models: dict[float, CellModel] = {}  # by mean SNR
         self.largest_value = 0.0  # of |h|, which bounds what the two ends of a run leave over
 
     def of(self, log: Log) -> Array:
-        link, lane = self._task.link, log.lane
+        link = self._task.link
+        lane = log.lane
         errors = log.counts.reward(link.loss_penalty)
         if not link.parts.mean.moves and np.all(log.hidden.mean_snr_db == link.snr_db):
             best = rough_optimum(self._task)

@@ -64,8 +64,10 @@ def _search(stack: Stack, throughput: float, policy: Any, named: Any, grid: Grid
             return _SCHEMES[named](trial, grid) - throughput
         return evaluate(policy, stack.on(trial)).throughput - throughput
 
-    near, spread = task.link.snr_db, task.link.snr_spread_db
-    lowest, highest = SNR_DB_LIMITS[0] + spread, SNR_DB_LIMITS[1] - spread
+    near = task.link.snr_db
+    spread = task.link.snr_spread_db
+    lowest = SNR_DB_LIMITS[0] + spread
+    highest = SNR_DB_LIMITS[1] - spread
     step = 1.0 if excess(near) < 0 else -1.0
     while True:
         far = min(max(near + step, lowest), highest)
@@ -76,4 +78,5 @@ def _search(stack: Stack, throughput: float, policy: Any, named: Any, grid: Grid
             )
         if excess(near) * excess(far) <= 0:
             return float(brentq(excess, near, far, xtol=2e-3))
-        near, step = far, 2.5 * step
+        near = far
+        step = 2.5 * step

@@ -66,7 +66,8 @@ def mean_over_spread(link: Link, figures: Callable[[float], Array]) -> tuple[Arr
 
     SciPy's `quad_vec` starts with 63 points, and each is a linear solve here.
     """
-    figures, width = cache(figures), 2 * link.snr_spread_db
+    figures = cache(figures)
+    width = 2 * link.snr_spread_db
 
     def simpson(low: float, high: float) -> Array:
         return (figures(low) + 4 * figures((low + high) / 2) + figures(high)) * (high - low) / 6
@@ -79,7 +80,8 @@ def mean_over_spread(link: Link, figures: Callable[[float], Array]) -> tuple[Arr
             return np.append(halves, error)
         return panel(low, middle, halvings + 1) + panel(middle, high, halvings + 1)
 
-    low, count = link.snr_db - width / 2, int(np.ceil(width / _WIDEST_PANEL))
+    low = link.snr_db - width / 2
+    count = int(np.ceil(width / _WIDEST_PANEL))
     edges = np.linspace(low, low + width, count + 1).clip(*SNR_DB_LIMITS).tolist()
     *mean, error = np.sum([panel(a, b, 0) for a, b in pairwise(edges)], axis=0) / width
     return np.array(mean), float(error)

@@ -51,7 +51,8 @@ def test_a_recipe_that_was_stored_without_these_keys_builds_its_own_model():
 def test_the_critic_gets_each_lanes_own_earlier_reports_across_rollouts():
     model = untrained(JAKES, harq_processes=1)
     entry = gym.make(JAKES).unwrapped.task.observation_names.index("report")
-    reports, trained_on = [], []
+    reports = []
+    trained_on = []
 
     def note_report(variables, _):
         reports.append(variables["obs_tensor"][:, entry].numpy().copy())

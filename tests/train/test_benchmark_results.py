@@ -20,7 +20,8 @@ from harq_train.benchmark.store import Store
 from harq_train.benchmark.summary import summarise_runs
 from harq_train.benchmark.tasks import TASKS
 
-TASK, ONE_BIT_TASK = "k2-ts-10db", "one-bit-k2-ts-16db"
+TASK = "k2-ts-10db"
+ONE_BIT_TASK = "one-bit-k2-ts-16db"
 NOTHING_NEW = f"benchmark --tasks {TASK} --agents ppo --seeds 0"
 HOSTILE = "=1+1<script>alert(1)</script>"
 
@@ -90,7 +91,8 @@ def test_a_damaged_or_newer_result_is_named(cli, out, content, cause):
 
 
 def test_a_run_that_cannot_be_written_whole_is_not_there_at_all(tmp_path):
-    store, job = Store(tmp_path), {"task": TASK, "agent": "ppo", "seed": 0}
+    store = Store(tmp_path)
+    job = {"task": TASK, "agent": "ppo", "seed": 0}
     with store.locked(), pytest.raises(FileExistsError):
         store.add(job, {"result.json": b"{}", "result.json/impossible": b""})
     assert not store.has(job)

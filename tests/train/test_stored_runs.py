@@ -11,7 +11,8 @@ from harq_train.benchmark.trial import run_trial
 from harq_train.cli.flags import MULTI_BIT
 from harq_train.cli.policies import line_up
 
-LINEAR, WEAK = [10, 30, 100, 20], [2, 4, 5, 6, 8]
+LINEAR = [10, 30, 100, 20]
+WEAK = [2, 4, 5, 6, 8]
 RELEASED = Path(__file__).parents[1] / "release" / "recorded" / "runs" / "dqn"
 
 
@@ -83,7 +84,8 @@ def test_a_run_stores_an_array_as_it_stores_a_file():
 
 @pytest.mark.slow
 def test_a_run_resumes_only_on_its_own_snrs(cli):
-    resume, same = "train --resume file", "--snr-file linear.csv --snr-column level"
+    resume = "train --resume file"
+    same = "--snr-file linear.csv --snr-column level"
     assert "other SNRs" in cli(resume, "--snr-file weak.csv").refusal
     np.savetxt("reversed.csv", LINEAR[::-1])
     trace = "train --resume shifted --snr-unit linear --snr-trace reversed.csv"

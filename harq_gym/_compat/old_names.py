@@ -62,6 +62,8 @@ _OBJECTS = (
     "exact.policy_iteration:Optimum",
     "exact.search:Interpolated",
     "exact.states:States",
+    "interop.acting:_Network",
+    "interop.adapter:_Folded",
     "scoring.entrant:Entrant",
     "scoring.entrant:_Folded",
 )
@@ -82,7 +84,13 @@ _NAMED_TUPLES = (
     "phy.receiver:Packets",
 )
 # Functions that a pickle names, and that nothing calls once it is read.
-_FUNCTIONS = ("envs.acting:_without_torch", "envs.batches:rows_of", "exact.states:_scaled")
+_FUNCTIONS = (
+    "envs.acting:_without_torch",
+    "envs.batches:rows_of",
+    "exact.states:_scaled",
+    "interop.acting:_without_torch",
+    "interop.batches:rows_of",
+)
 
 _TODAY = {
     **_MOVED,

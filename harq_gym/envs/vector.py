@@ -24,7 +24,8 @@ _MOST_GIGABYTES = 4
 # An observation is held as two results, a kept copy, the history, and its space's bounds.
 _BYTES_PER_ENTRY = 26
 # At their peak, as a reset draws the channel's past.
-_BYTES_OF_A_CHANNEL, _BYTES_PER_PAST_BLOCK = 8000, 48
+_BYTES_OF_A_CHANNEL = 8000
+_BYTES_PER_PAST_BLOCK = 48
 
 
 def _check_memory(task: Task, lanes: int) -> None:

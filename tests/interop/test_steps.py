@@ -154,12 +154,14 @@ def test_a_wrapper_that_is_a_map_is_folded_in():
 def test_wrappers_whose_copies_share_a_memory_get_one_copy_at_a_time():
     frames = []
 
-    def first_frame(obs):
+    def previous_frame(obs):
         frames.append(obs)
         return frames[-2:][0]
 
-    env = wrappers.TransformObservation(limited(), first_frame, None)
-    assert classify(adapted(Batched(lambda obs: obs[:, 1] > 0.5), env)).kind is PolicyKind.STATEFUL
+    policy = Batched(lambda obs: obs[:, 0, 1] > 0.5)
+    for transform, kind in [(np.sqrt, PolicyKind.WRAPPED), (previous_frame, PolicyKind.STATEFUL)]:
+        env = wrappers.TransformObservation(limited(), transform, None)
+        assert classify(adapted(policy, wrappers.FrameStackObservation(env, 2))).kind is kind
 
 
 def test_one_seed_gives_one_result():

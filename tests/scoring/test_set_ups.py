@@ -14,9 +14,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 import harq_agents
 from harq_gym import InputError, evaluate, simulate
 
-MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
+MULTI_BIT = "MultiPacketHARQ-v0"
+ONE_BIT = "MultiPacketHARQOneBit-v0"
 make = partial(gym.make, MULTI_BIT, max_rounds=2)
-ALWAYS_1P, ALWAYS_DROP = 2.9953, 4 * np.exp(-15 / 10**1.6)  # the actions 1 and -1
+ALWAYS_1P = 2.9953  # the action 1
+ALWAYS_DROP = 4 * np.exp(-15 / 10**1.6)  # the action -1
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +39,10 @@ def either(keeps):
 
 def rolled_out(policy, env, steps=30_000):
     """Throughput by a user's own loop. Its standard error is under 0.015."""
-    obs, state, start, delivered = env.reset(seed=1)[0], None, True, 0
+    obs = env.reset(seed=1)[0]
+    state = None
+    start = True
+    delivered = 0
     for _ in range(steps):
         action, state = policy.predict(obs[None], state=state, episode_start=np.array([start]))
         obs, _, _, start, info = env.step(action[0])
@@ -66,7 +71,8 @@ def test_a_wrapper_that_shows_the_reward_gets_it_from_the_wrappers_beneath():
 def test_a_time_limit_above_a_wrapper_that_repeats_steps_counts_its_own_steps():
     env = wrappers.TimeLimit(wrappers.MaxAndSkipObservation(make(), skip=2), 1)
     policy = Batched(lambda obs: np.ones((len(obs), 1)))
-    fails, fails_twice = 1 - ALWAYS_DROP / 4, 0.016078
+    fails = 1 - ALWAYS_DROP / 4
+    fails_twice = 0.016078
     truth = 2 * ((1 - fails) * (2 - fails) + fails - fails_twice)  # an episode is two blocks
     assert_simulated_near(evaluate(policy, env), truth)
 
@@ -77,7 +83,8 @@ class Explores(gym.ActionWrapper):
     def __init__(self, env, draw):
         super().__init__(env)
         self.action_space.seed(0)
-        self.sources, self.draw = {"numpy": np.random.default_rng(0), "own": random.Random(0)}, draw
+        self.sources = {"numpy": np.random.default_rng(0), "own": random.Random(0)}
+        self.draw = draw
 
     def reset(self, **arguments):
         self.kept = self.draw(self) > 0.5
@@ -97,7 +104,8 @@ class Explores(gym.ActionWrapper):
     ],
 )
 def test_copies_of_a_wrapper_draw_numbers_of_their_own(draw):
-    env, policy = Explores(make(), draw), Batched(lambda obs: np.ones((len(obs), 1)))
+    env = Explores(make(), draw)
+    policy = Batched(lambda obs: np.ones((len(obs), 1)))
     assert simulate(policy, env, 20_000).throughput == pytest.approx(
         (ALWAYS_1P + ALWAYS_DROP) / 2, abs=0.08
     )
@@ -119,14 +127,16 @@ class CountsInItself:
 @pytest.mark.parametrize("env_id", [MULTI_BIT, ONE_BIT])
 @pytest.mark.parametrize("kind", [CountsInState, CountsInItself])
 def test_a_policy_starts_afresh_with_each_episode(kind, env_id):
-    env, truth = gym.make(env_id, max_rounds=2), 0.4 * ALWAYS_DROP + 0.6 * ALWAYS_1P
+    env = gym.make(env_id, max_rounds=2)
+    truth = 0.4 * ALWAYS_DROP + 0.6 * ALWAYS_1P
     assert_simulated_near(evaluate(kind(), env), truth)
     assert_simulated_near(simulate(kind(), env, 20_000), truth)
 
 
 @pytest.mark.slow
 def test_a_reset_frees_the_link_from_a_trap():
-    env, policy = make(joint="sc", snr_db=34), Batched(lambda obs: np.zeros((len(obs), 1)))
+    env = make(joint="sc", snr_db=34)
+    policy = Batched(lambda obs: np.zeros((len(obs), 1)))
     assert evaluate(policy, env.unwrapped.link).throughput == 0
     truth = rolled_out(policy, make(joint="sc", snr_db=34), 60_000)
     for score in (evaluate(policy, env), simulate(policy, env, 400_000)):

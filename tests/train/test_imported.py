@@ -5,6 +5,7 @@ import shutil
 import sys
 import warnings
 from collections import OrderedDict
+from pkgutil import resolve_name
 
 import gymnasium as gym
 import numpy as np
@@ -37,19 +38,16 @@ def short_fallbacks(monkeypatch):
 @pytest.fixture
 def no_unpickling(monkeypatch):
     # numba keeps our own compiled kernels as pickles, and one may be loaded at any time.
-    loads = pickle.loads
+    def only_for_numba(load):
+        def checked(*arguments):
+            if not sys._getframe(1).f_globals["__name__"].startswith("numba."):
+                pytest.fail("unpickled")
+            return load(*arguments)
 
-    def refused(*arguments):
-        if (
-            sys._getframe(1)
-            .f_globals["__name__"]
-            .startswith(("numba.", "harq_gym._runtime.compiling"))
-        ):
-            return loads(*arguments)
-        pytest.fail("unpickled")
+        return checked
 
     for name in ("pickle.loads", "pickle.load", "cloudpickle.loads", "yaml.unsafe_load"):
-        monkeypatch.setattr(name, refused)
+        monkeypatch.setattr(name, only_for_numba(resolve_name(name)))
 
 
 def vector(wrap=lambda env: env, env_id=MULTI_BIT, **arguments):

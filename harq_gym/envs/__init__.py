@@ -4,13 +4,14 @@ The names here are this subpackage's interface.
 """
 
 from harq_gym.envs.base import ActsOnTask, without_snr
+from harq_gym.envs.episodes import MAX_LANES
 from harq_gym.envs.feedback import read_db, shown_db
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.envs.reservation import reserving
 from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.envs.task import ARGUMENTS, Task
-from harq_gym.envs.vector import MAX_LANES, MultiPacketHARQVectorEnv
+from harq_gym.envs.vector import MultiPacketHARQVectorEnv
 
 __all__ = [
     "ARGUMENTS",

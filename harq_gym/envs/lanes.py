@@ -18,7 +18,7 @@ from harq_gym.envs.process import HarqProcess
 from harq_gym.envs.task import Task
 from harq_gym.link.mean_snr import Spread, Steady
 from harq_gym.link.records import LaneParameters, State, as_block, idle_state
-from harq_gym.link.stream import SnrStream
+from harq_gym.link.stream import SnrStream, source_of
 
 _FLOAT32 = np.dtype(np.float32)
 
@@ -51,7 +51,7 @@ class Lanes(Stored):
         link = task.link
         self.task = task
         self.count = count
-        self.stream = SnrStream(link.parts, rngs, count)
+        self.stream = SnrStream(source_of(link.parts), rngs, count)
 
         # Generators of their own, so that one seed gives the same fading whatever else is drawn.
         self._mean_rngs = _Children(rngs, 0)

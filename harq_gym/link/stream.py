@@ -1,17 +1,40 @@
 """SNRs drawn ahead in batches. The sequence depends on the seed alone, never on the actions."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from harq_gym._runtime import Array, Record
+from harq_gym.link.channel import Channel
 from harq_gym.link.parts import Parts
+from harq_gym.link.report import Report
 
 _BATCH = 2**13  # SNRs drawn at once: more would leave the cache, and cost fresh pages each time
 _BLOCKS_PER_LANE_GENERATOR = 256  # each such generator costs a Python call per batch
 _RECORDED = ("rngs", "rows", "cursor", "blocks", "_before_rows", "_memories", "_put_off")
+
+
+class Source(Protocol):
+    """A channel, or anything that draws as one does."""
+
+    def start(self, rng: np.random.Generator, lanes: int, /) -> tuple[Array, Any]: ...
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Any, /) -> tuple[Array, Any]: ...
+
+
+class _Reported(NamedTuple):
+    channel: Channel
+    report: Report
+
+    def start(self, rng: np.random.Generator, lanes: int) -> tuple[Array, Any]:
+        return self.report.start(self.channel, rng, lanes)
+
+    def draw(self, rng: np.random.Generator, blocks: int, memory: Any) -> tuple[Array, Any]:
+        return self.report.draw(self.channel, rng, blocks, memory)
+
+
+def source_of(parts: Parts) -> Source:
+    return _Reported(parts.channel, parts.report) if parts.report else parts.channel
 
 
 class SnrStream:
@@ -19,18 +42,15 @@ class SnrStream:
 
     `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used. Lanes run
     along the last axis. With reports, the axis before it has the three rows of `link.channel`.
+    A problem's noise is drawn here too, with a row for each of its random inputs.
     """
 
-    def __init__(self, parts: Parts, rngs: Sequence[np.random.Generator], lanes: int) -> None:
+    def __init__(self, source: Source, rngs: Sequence[np.random.Generator], lanes: int) -> None:
         self.rngs = rngs
-        start: Callable[..., tuple[Array, Any]] = parts.channel.start
-        self._draw_blocks: Callable[..., tuple[Array, Any]] = parts.channel.draw
-        if parts.report:
-            start = partial(parts.report.start, parts.channel)
-            self._draw_blocks = partial(parts.report.draw, parts.channel)
+        self._draw_blocks = source.draw
         shared = len(rngs) == 1
         self.blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
-        starts = [start(rng, lanes // len(rngs)) for rng in rngs]
+        starts = [source.start(rng, lanes // len(rngs)) for rng in rngs]
         self._before_rows = np.concatenate([snr for snr, _ in starts], axis=-1)
         self._memories = [memory for _, memory in starts]
         self._put_off: dict[int, Array] = {}  # by lane: SNRs that `pause` pushed out of `rows`

@@ -10,6 +10,9 @@ from .mdp.grid import Grid as Grid
 from .policies.fixed import fixed_policy as fixed_policy
 from .policies.olla import olla_policy as olla_policy
 from .pomdp.belief_filter import BeliefFilter as BeliefFilter
+from .protocol.problem import Problem as Problem
+from .protocol.variables import Continuous as Continuous
+from .protocol.variables import Counted as Counted
 from .registry import TASKS as TASKS
 from .scoring.comparison import compare as compare
 from .scoring.regrets import RecordRegret as RecordRegret

@@ -20,7 +20,8 @@ CALLED = [name for name, each in PUBLIC.items() if callable(each) and name not i
 def test_the_docstring_has_each_argument_the_result_and_an_example(name):
     text, signature = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name])
     arguments = text.partition("Args:\n")[2].partition("\n\n")[0]
-    assert re.findall(r"^    \**(\w+):", arguments, re.M) == list(signature.parameters)
+    if not inspect.isabstract(PUBLIC[name]):  # a subclass chooses its own arguments
+        assert re.findall(r"^    \**(\w+):", arguments, re.M) == list(signature.parameters)
     if inspect.isfunction(PUBLIC[name]):
         assert ("Returns:" in text) == (signature.return_annotation is not None)
     assert ">>> " in text

@@ -15,6 +15,7 @@ LOWEST_FIRST = [
     "harq_gym.link",
     "harq_gym.phy",
     "harq_gym.envs",
+    "harq_gym.protocol",
     "harq_gym.interop",
     "harq_gym.mdp",
     "harq_gym.pomdp",

@@ -68,7 +68,7 @@ class Stack(Wrapping):
     def check(self, layer: Any, for_copies: bool) -> None:
         refuse_stray_arguments(layer, self.task)
         if for_copies and isinstance(layer, ActsOnTask):
-            _refuse_subclass(layer)
+            refuse_subclass(layer)
 
     def bare(self) -> "Stack":
         """Return a stack with the same task and episodes, but with one lane and no wrappers."""
@@ -141,7 +141,7 @@ def acting_wrappers_around(is_wanted: Callable[[Any], bool]) -> list[Layer]:
     return [each for each in all_wrappers() if not is_transparent(each) and wraps_one(each)]
 
 
-def _refuse_subclass(core: Any) -> None:
+def refuse_subclass(core: Any) -> None:
     """Refuse a subclass with a `step` or `reset` of its own, which copies of it would lack."""
     for method in (type(core).step, type(core).reset):
         if not method.__module__.startswith(OUR_PACKAGES):

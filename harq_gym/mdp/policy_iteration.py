@@ -15,8 +15,10 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from harq_gym._runtime import Array
-from harq_gym.link.action import Action
 from harq_gym.mdp.transitions import LongRun
+
+#: An action for each state, in the model's own form. It has `equals`, as `link.action.Action` does.
+Policy = Any
 
 _MOST_ITERATIONS = 100
 
@@ -35,7 +37,7 @@ Process = TypeVar("Process", bound=DecisionProcess)
 
 
 class Evaluated(NamedTuple):
-    action: Action
+    action: Policy
     chain: Any
     gain: float
     h: Array
@@ -46,22 +48,22 @@ class Optimum(Generic[Process]):
     """The best policy found on a model: its action and its relative value in each state."""
 
     model: Process
-    action: Action
+    action: Policy
     gain: float
     h: Array
     long_run: LongRun
     iterations: int  # improvements, without the last that only confirms
 
 
-def evaluate_policy(model: DecisionProcess, action: Action) -> Evaluated:
+def evaluate_policy(model: DecisionProcess, action: Policy) -> Evaluated:
     chain = model.transitions(action)
     return Evaluated(action, chain, *chain.relative_values(chain.counts.reward(model.loss_penalty)))
 
 
 def policy_iteration(
     model: Process,
-    improve: Callable[[Evaluated], Action],
-    *starts: Action,
+    improve: Callable[[Evaluated], Policy],
+    *starts: Policy,
     settled: Callable[[float], float] = lambda gain: -math.inf,
     patience: int = 1,
 ) -> Optimum[Process]:

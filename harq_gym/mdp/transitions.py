@@ -48,6 +48,10 @@ class LongRun(NamedTuple):
         return min(self.first_nacks / max(self.lost + self.delivered, 1e-300), 1.0)
 
     @property
+    def cost(self) -> float:
+        return self.lost
+
+    @property
     def outage(self) -> float:
         return self.lost / (self.lost + self.delivered) if self.lost else 0.0
 

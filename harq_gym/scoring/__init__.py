@@ -3,8 +3,9 @@
 The names here are this subpackage's interface, beside those that `harq_gym` exports.
 """
 
-from harq_gym.scoring.comparison import Comparison, added_rows, blaming, compared
+from harq_gym.scoring.comparison import Comparison, added_rows, compared
 from harq_gym.scoring.evaluation import Sampling, quick_estimate
+from harq_gym.scoring.naming import blaming
 from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
 from harq_gym.scoring.sweeping import Sweep

@@ -1,13 +1,20 @@
 """`compare`: policies beside conventional HARQ, the optimum and capacity."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
+from harq_gym.interop.problems import (
+    is_problem,
+    limited,
+    refuse_for_problems,
+    refuse_max_cost,
+    wrapping_of,
+)
 from harq_gym.interop.unwrapping import Stack, stack_of
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import SIMULATED
@@ -16,6 +23,8 @@ from harq_gym.scoring.best_rate import reference_at_best_rates
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import Sampling, estimate
 from harq_gym.scoring.frontier import Point, frontiers
+from harq_gym.scoring.general.comparison import ProblemComparison
+from harq_gym.scoring.naming import blaming, check_names
 from harq_gym.scoring.notes import labelled
 from harq_gym.scoring.reference import OPTIMAL, Reference, reference_for, with_any_share
 from harq_gym.scoring.tables import ADAPTATION_COLUMNS, Row, Shown, Table
@@ -53,8 +62,9 @@ def compare(
     steps: int | None = None,
     seed: int = 0,
     max_outage: float | None = None,
+    max_cost: float | None = None,
     baselines: Iterable[str] | None = None,
-) -> "Comparison":
+) -> Any:
     """Score policies as `evaluate` does, between conventional HARQ and the optimum of `env`.
 
     All rows are means over one horizon, which the table names. It is the episodes of `env` if any
@@ -63,7 +73,8 @@ def compare(
     Args:
         policies: A dictionary from names to anything that `evaluate` takes. An agent from a run
             folder keeps its own `actions` and `history`.
-        env: An environment of this package, wrappers included, or a `Link`.
+        env: An environment of this package, wrappers included, a `Link` or a `Problem`. A
+            problem's table starts from its best constant action.
         grid: Solve and score on this grid, in place of the continuous link.
         deterministic: Passed to each policy's `predict`.
         best_rate: Give conventional HARQ and the optimum each its own best R. The policies keep
@@ -74,6 +85,7 @@ def compare(
         max_outage: The largest share of packets that may be lost: by default the limit of `env`, if
             it has one. Both ends of gap closed and the tuned baselines keep it. A row that loses
             more gets no gap closed.
+        max_cost: The same for the mean cost of a problem.
         baselines: With `rates`, the names of those to show beside conventional HARQ: by default
             all. Each tuned one takes some seconds. A planner is held only against those shown.
 
@@ -90,6 +102,15 @@ def compare(
         half: -24%
         optimal: 100%
     """
+    if is_problem(env):
+        refuse_for_problems(best_rate=best_rate, baselines=baselines)
+        wrapping = wrapping_of(env)
+        wrapping = replace(wrapping, task=limited(wrapping.task, grid, max_outage, max_cost))
+        with Progress("comparing"):
+            return ProblemComparison(
+                policies, wrapping, deterministic, Sampling.checked(steps, seed)
+            )
+    refuse_max_cost(max_cost)
     stack = stack_for_scoring(env, max_outage)
     names = baseline_names(stack.task, baselines)
     adapters = adapters_of(policies, stack, deterministic)
@@ -111,14 +132,9 @@ def added_rows(task: Task) -> list[str]:
 
 
 def adapters_of(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:
-    if not isinstance(policies, Mapping) or not all(isinstance(name, str) for name in policies):
-        raise InputError(
-            f"policies must be a dictionary by name, such as {{'mine': model}}, got {policies!r}"
-        )
+    check_names(policies, reserved=(CONVENTIONAL, OPTIMAL))
     adapters = {}
     for name, policy in policies.items():
-        if name in (CONVENTIONAL, OPTIMAL):
-            raise InputError(f"policies cannot hold the name {name!r}: that row is always added")
         with blaming(name):
             adapters[name] = adapter_for(policy, stack, deterministic)
     return adapters
@@ -160,15 +176,6 @@ class _NotPickled(dict[str, PolicyAdapter]):
 
     def __deepcopy__(self, memo: Any) -> "_NotPickled":
         return _NotPickled(self)
-
-
-@contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Among several policies, an error must say whose it is."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error.__cause__
 
 
 class Comparison(Shown):

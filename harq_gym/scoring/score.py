@@ -7,10 +7,12 @@ from typing import Any
 from harq_gym._runtime import Record, checks
 from harq_gym.envs.task import Task
 from harq_gym.interop.adapter import PolicyAdapter
+from harq_gym.interop.problems import is_problem, refuse_for_problems
 from harq_gym.mdp.grid import Grid, checked_grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED
 from harq_gym.scoring.estimate import Estimate
 from harq_gym.scoring.evaluation import Sampling, estimate
+from harq_gym.scoring.general.score import problem_score
 from harq_gym.scoring.reference import reference_for
 from harq_gym.scoring.wording import probability_within
 from harq_gym.solvers.full_state import suits_cells
@@ -121,7 +123,7 @@ def evaluate(
     deterministic: bool = True,
     steps: int | None = None,
     seed: int | None = 0,
-) -> Score:
+) -> Score | Any:
     """The throughput and outage that a policy earns.
 
     The policy is asked what it does in every state of a fine grid, and the resulting chain is
@@ -134,7 +136,8 @@ def evaluate(
     Args:
         policy: It has Stable-Baselines3's `predict`, or maps one observation to one action, as a
             function or a torch module does.
-        env: An environment of this package, wrappers included, or a `Link`. It is left as it was.
+        env: An environment of this package, wrappers included, a `Link` or a `Problem`. It is left
+            as it was.
         grid: A coarse one gives a quick look.
         deterministic: Passed to the policy's `predict`.
         steps: The blocks to count, if the policy must be simulated. By default a million, or
@@ -142,7 +145,8 @@ def evaluate(
         seed: Of the channel on which it is then counted.
 
     Returns:
-        The score. If it was simulated, `exact` is False and `interval` is set.
+        The score. If it was simulated, `exact` is False and `interval` is set. On a problem it is
+        a `ProblemScore`, with the mean `reward` and `cost`.
 
     Example:
         >>> env = gym.make("MultiPacketHARQ-v0", max_rounds=2)
@@ -150,6 +154,9 @@ def evaluate(
         >>> print(f"{score.throughput:.4f}", score.method)
         2.9953 solved
     """
+    if is_problem(env):
+        refuse_for_problems(grid=grid)
+        return problem_score(policy, env, deterministic, Sampling.checked(steps, seed))
     adapter = PolicyAdapter(policy, env, deterministic)
     return _as_score(estimate(adapter, checked_grid(grid), Sampling.checked(steps, seed)))
 
@@ -162,7 +169,7 @@ def simulate(
     *,
     use_regret: bool = True,
     deterministic: bool = True,
-) -> Score:
+) -> Score | Any:
     """Roll a policy out, through copies of an environment and its wrappers.
 
     Args:
@@ -190,10 +197,11 @@ def simulate(
         >>> print(f"{run.throughput:.1f}", run.method)
         3.0 simulated
     """
-    adapter = PolicyAdapter(policy, env, deterministic)
     sampling = Sampling.checked(checks.integer("steps", steps, 1, 10**12), seed)
     sampling = sampling._replace(always=True, use_regret=checks.flag("use_regret", use_regret))
-    return _as_score(estimate(adapter, None, sampling))
+    if is_problem(env):
+        return problem_score(policy, env, deterministic, sampling)
+    return _as_score(estimate(PolicyAdapter(policy, env, deterministic), None, sampling))
 
 
 def _as_score(found: Estimate) -> Score:

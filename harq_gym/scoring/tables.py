@@ -102,6 +102,9 @@ class Shown(Stored, ABC):
     def _rows_with_link(self) -> list[Row]:
         """The rows, each with the `snr_db` and the `ergodic_capacity` of its link."""
 
+    def _csv_columns(self) -> Sequence[str]:
+        return _CSV_COLUMNS
+
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """Return the rows as CSV with all their digits, and write that to `path` if it is given.
 
@@ -109,12 +112,13 @@ class Shown(Stored, ABC):
         the width of the 95% interval of `throughput`. The last two columns are the ends of
         `outage_interval`. A figure that a row lacks is left empty.
         """
+        columns = self._csv_columns()
         rows = []
         for row in self._rows_with_link():
             low, high = row.get("outage_interval") or (None, None)
             figures = row | {"outage_low": low, "outage_high": high}
-            rows.append([figures.get(key) for key in _CSV_COLUMNS])
-        text = as_csv(_CSV_COLUMNS, rows)
+            rows.append([figures.get(key) for key in columns])
+        text = as_csv(columns, rows)
         if path is not None:
             Path(path).write_text(text, encoding="utf-8", errors="replace", newline="")
         return text

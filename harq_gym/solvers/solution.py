@@ -12,6 +12,7 @@ from harq_gym.mdp.policy_evaluation import SOLVED
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.policies.base import Baseline
+from harq_gym.protocol.figures import Figures
 
 #: The `method` of figures that a model predicts, which was fitted to real bits.
 FITTED = "fitted"
@@ -72,7 +73,8 @@ class Solution(Stored):
     """The best known policy of a task, and how good it is.
 
     With the AMIs in full view that is the optimum. With one-bit or quantised feedback, the optimum
-    lies in the bracket from `reward` to `upper_bound`.
+    lies in the bracket from `reward` to `upper_bound`. So it does for a `Problem` that hides part
+    of its state. A problem has a `cost`, and none of the figures that only a link has.
 
     Attributes:
         policy: The policy itself, in the spaces of the environment that was solved.
@@ -86,9 +88,10 @@ class Solution(Stored):
         outage_interval: If the figures are simulated, the 95% interval of `outage`; else None.
     """
 
-    _task: Task
-    policy: Baseline
-    _long_run: LongRun
+    # For a problem these are its `Definition`, a `LookupPolicy` and its `Figures`.
+    _task: Task | Any
+    policy: Baseline | Any
+    _long_run: LongRun | Any
     iterations: int
     # These two can take longer than the solve, and wait until they are asked for.
     _find_error: Callable[[], float]
@@ -128,12 +131,36 @@ class Solution(Stored):
 
     @property
     def loss_penalty(self) -> float:
-        """The link's, or under `max_outage` the one that leads to this policy."""
+        """The link's, or under `max_outage` or `max_cost` the one that leads to this policy."""
+        if isinstance(self._long_run, Figures):
+            return self._long_run.penalty
         return self._task.link.loss_penalty
+
+    @property
+    def cost(self) -> float:
+        """A problem's long-run mean cost. On a link, the packets lost per block."""
+        return self._long_run.cost
+
+    @property
+    def figures(self) -> Figures:
+        """All of a problem's figures by name, with their errors."""
+        if not isinstance(self._long_run, Figures):
+            raise AttributeError("only the solution of a problem has figures")
+        return self._long_run
+
+    def __getattr__(self, name: str) -> float:
+        """A problem may have further figures, such as `energy`."""
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if not isinstance(self._long_run, Figures):
+            return object.__getattribute__(self, name)  # which raises the usual error
+        return getattr(self._long_run, name)
 
     @property
     def reward(self) -> float:
         """The long-run mean reward, which is `throughput` less what `loss_penalty` takes."""
+        if isinstance(self._long_run, Figures):
+            return self._long_run.reward
         return self._long_run.reward(self.loss_penalty * self._charges_penalty)
 
     @cached_property
@@ -153,12 +180,15 @@ class Solution(Stored):
 
     @property
     def states(self) -> Array:
-        """One row k1, k2, I1, I2 per state; then the last SNR, or R1 and R2, if they vary."""
+        """One row k1, k2, I1, I2 per state; then the last SNR, or R1 and R2, if they vary.
+
+        For a problem, a row has its state variables in their order.
+        """
         return self._by_state("states")
 
     @property
     def values(self) -> Array:
-        """The relative value of each of `states`, 0 with nothing pending."""
+        """The relative value of each of `states`, which is 0 at the start."""
         return self._by_state("values")
 
     @property
@@ -186,16 +216,20 @@ class Solution(Stored):
         return self._tables[name].copy()
 
     def _record(self) -> Record:
+        run = self._long_run
+        means = run if isinstance(run, Figures) else run.means
         return {
-            "task": self._task, "policy": self.policy, "means": self._long_run.means,
+            "task": self._task, "policy": self.policy, "means": means,
             "iterations": self.iterations, "error": self.error, "bound": tuple(self._bound),
             "method": self.method, "kind": self.kind._asdict(), "tables": self._tables,
             "charges_penalty": self._charges_penalty, "outage_interval": self.outage_interval,
         }  # fmt: skip
 
     def _restore(self, record: Record) -> None:
+        means = record["means"]
+        run = means if isinstance(means, Figures) else LongRun.of(means)
         Solution.__init__(
-            self, record["task"], record["policy"], LongRun.of(record["means"]),
+            self, record["task"], record["policy"], run,
             record["iterations"], lambda: record["error"], lambda: Bound(*record["bound"]),
             method=record["method"], kind=Kind(**record["kind"]),
             _charges_penalty=record["charges_penalty"],
@@ -204,7 +238,10 @@ class Solution(Stored):
         self._tables = record["tables"]
 
     def __repr__(self) -> str:
+        figures: Any = self._long_run
+        if not isinstance(figures, Figures):
+            figures = f"throughput={self.throughput:.5f}, outage={self.outage:.4g}"
         return (
-            f"Solution(throughput={self.throughput:.5f}, outage={self.outage:.4g}, "
+            f"Solution({figures}, "
             f"iterations={self.iterations}, kind={self.kind.name!r}, method={self.method!r})"
         )

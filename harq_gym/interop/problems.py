@@ -1,0 +1,80 @@
+"""Finding the problem inside a user's environment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from harq_gym._runtime import InputError
+from harq_gym.envs.base import ActsOnTask
+from harq_gym.interop.steps.unwrap import Wrapping
+from harq_gym.interop.steps.wrappers import layers_of
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, refuse_subclass
+from harq_gym.protocol.definition import Definition
+from harq_gym.protocol.envs import ActsOnProblem, ProblemEnv, ProblemVectorEnv
+from harq_gym.protocol.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class ProblemWrapping(Wrapping):
+    """The `Wrapping` of a problem's environment."""
+
+    task: Definition
+
+    @staticmethod
+    def recognise(env: Any) -> Definition | None:
+        return env.definition if isinstance(env, ActsOnProblem) else None
+
+    def make_env(self, lanes: int | None = None) -> Any:
+        return ProblemEnv(self.task) if lanes is None else ProblemVectorEnv(self.task, lanes)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"the problem": self.task}
+
+    def check(self, layer: Any, for_copies: bool) -> None:
+        if for_copies and isinstance(layer, ActsOnProblem):
+            refuse_subclass(layer)
+
+
+def is_problem(env: Any) -> bool:
+    """Return whether this is a `Problem`, or an environment of one, however it is wrapped."""
+    if isinstance(env, type) and issubclass(env, Problem):
+        raise InputError(f"env is the class {env.__name__}: call it, as in {env.__name__}()")
+    if isinstance(env, Problem | Definition):
+        return True
+    _, innermost = layers_of(env)
+    core = getattr(innermost, "native", innermost)
+    if isinstance(core, ActsOnProblem | ActsOnTask):
+        return isinstance(core, ActsOnProblem)
+    if hasattr(core, "envs"):
+        return is_problem(core.envs[0])
+    if hasattr(core, "processes"):  # its lanes live in worker processes
+        call = getattr(core, "call", None) or core.env_method
+        return all(call("has_wrapper_attr", "definition"))
+    return False
+
+
+def wrapping_of(env: Any, for_copies: bool = True) -> ProblemWrapping:
+    """Take apart what `is_problem`. A problem itself stands for its usual environment."""
+    if isinstance(env, Problem):
+        env = Definition.of(env)
+    if isinstance(env, Definition):
+        return ProblemWrapping(env, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
+    return ProblemWrapping.of(env, for_copies)
+
+
+def limited(definition: Definition, grid: Any, max_outage: Any, max_cost: Any) -> Definition:
+    """Return the definition under the limit that the arguments of `solve` or `compare` set."""
+    refuse_for_problems(grid=grid)
+    if max_outage is not None:
+        raise InputError("max_outage is for a link: limit a problem by max_cost")
+    return definition.limited_to(max_cost)
+
+
+def refuse_for_problems(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None and value is not False:
+            raise InputError(f"{name} is for a link, and has no meaning for a problem")
+
+
+def refuse_max_cost(max_cost: Any) -> None:
+    if max_cost is not None:
+        raise InputError("max_cost is for a problem: limit a link by max_outage")

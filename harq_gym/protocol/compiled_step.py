@@ -1,0 +1,256 @@
+"""A problem's `step` as machine code.
+
+Only `step` is compiled for each problem, in about a second. The kernels that simulate and solve are
+compiled once for all problems, and call it by its address. They talk to it through one array, the
+*slate*:
+
+    state, action, noise | next state, outcomes | room for the records that `step` is given
+
+The outcomes are the reward and the cost. Compiled code cannot word an error. So if a step fails,
+the kernel raises `StepFailed` and leaves its inputs on the slate, and `explain` runs that step
+again in plain Python.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.errors import NumbaError, NumbaWarning, UnsupportedBytecodeError
+from numba.extending import register_jitable
+
+from harq_gym._runtime import Array, InputError
+from harq_gym._runtime.step_calls import StepFailed
+from harq_gym.protocol.freezing import FrozenStep
+from harq_gym.protocol.variables import Field, Variables, entry_names, values_by_name
+
+_ROUNDING = 1e-9  # of its range. A variable may pass an end by this much, and is then put on it.
+_WHAT_COMPILES = (
+    "It may use numbers, `if`, loops, math, NumPy, and your own functions, methods and attributes "
+    "that do the same"
+)
+
+
+class CompiledStep:
+    """One problem's step, compiled.
+
+    Attributes:
+        address: What `take_step` calls. It is valid as long as this object lives.
+        inputs: How many places of the slate the state, the action and the noise take.
+    """
+
+    def __init__(
+        self,
+        frozen: FrozenStep,
+        state: Variables,
+        actions: Sequence[Field],
+        noise: Sequence[Field],
+        outcomes: Sequence[str],
+    ) -> None:
+        self._step = frozen.step
+        self._state = state
+        self._outcomes = outcomes
+        self._parts = {"state": state.fields, "action": actions, "noise": noise}
+        self.inputs = sum(_width(fields) for fields in self._parts.values())
+        self._records_at = self.inputs + len(state) + len(outcomes)
+        self._frozen = frozen
+
+    def new_slate(self) -> Array:
+        return np.zeros(self._records_at + self.inputs)
+
+    def compile(self) -> None:
+        for function in self._frozen.functions:
+            register_jitable(boundscheck=True, error_model="numpy")(function)
+        try:
+            with warnings.catch_warnings(action="ignore", category=NumbaWarning):
+                self._machine_code = self._on_a_slate()
+        except (NumbaError, UnsupportedBytecodeError, NotImplementedError) as error:
+            raise InputError(
+                f"step cannot be compiled: {_cause(error)}. {_WHAT_COMPILES}"
+            ) from error
+        self.address = self._machine_code.address
+
+    def _on_a_slate(self) -> Any:
+        """Return a C function that takes a slate, and returns whether its step was valid."""
+        step = self._step
+        inputs = self.inputs
+        records_at = self._records_at
+        size = records_at + inputs
+        states = len(self._state)
+        outcomes = len(self._outcomes)
+        fields = [field for part in self._parts.values() for field in part]
+        is_counted = tuple(field.is_counted for field in fields for _ in entry_names(field))
+        state_type, action_type, noise_type = _record_types(list(self._parts.values()), records_at)
+        low = self._state.low.copy()
+        high = self._state.high.copy()
+        slack = _ROUNDING * (high - low) * ~self._state.is_counted
+
+        signature = types.int8(types.voidptr)
+        as_floats = {"results": types.UniTuple(types.float64, outcomes)}
+
+        @numba.cfunc(signature, locals=as_floats)
+        def on_a_slate(pointer: Any) -> bool:
+            reals = numba.carray(pointer, size, np.float64)
+            counts = numba.carray(pointer, size, np.int64)
+            for place in range(inputs):
+                if is_counted[place]:
+                    counts[records_at + place] = reals[place]
+                else:
+                    reals[records_at + place] = reals[place]
+            state = numba.carray(pointer, 1, state_type)[0]
+            action = numba.carray(pointer, 1, action_type)[0]
+            noise = numba.carray(pointer, 1, noise_type)[0]
+            try:
+                results = step(state, action, noise)
+            except Exception:
+                return False
+            is_valid = True
+            for place in range(states):
+                at = records_at + place
+                value = counts[at] if is_counted[place] else reals[at]
+                is_valid &= low[place] - slack[place] <= value <= high[place] + slack[place]
+                reals[inputs + place] = min(max(value, low[place]), high[place])
+            for place in range(outcomes):
+                is_valid &= math.isfinite(results[place])
+                reals[inputs + states + place] = results[place]
+            return is_valid
+
+        return on_a_slate
+
+    def in_python(self, inputs: Array) -> Array:
+        """Return the next state and the outcomes of a step, or raise the error that it meets."""
+        given = self._named(inputs)
+        state, action, noise = (_Record(kind, values) for kind, values in given.items())
+        try:
+            with np.errstate(all="ignore"):
+                results = self._step(state, action, noise)
+        except Exception as error:
+            raise InputError(f"step raised {error!r} {self._where(inputs)}") from error
+        if not isinstance(results, tuple) or len(results) != len(self._outcomes):
+            raise InputError(
+                f"step must change the state and return {', '.join(self._outcomes)}, "
+                f"but it returned {results!r} {self._where(inputs)}"
+            )
+        entries = [
+            entry
+            for field in self._state.fields
+            for entry in (
+                getattr(state, field.name) if field.size else [getattr(state, field.name)]
+            )
+        ]
+        if fault := self._fault_in(entries, results):
+            raise InputError(f"{fault} {self._where(inputs)}")
+        return np.array([*np.clip(entries, self._state.low, self._state.high), *results], float)
+
+    def explain(self, slate: Array) -> InputError:
+        """Return the error of the step whose inputs are on the slate."""
+        inputs = slate[: self.inputs]
+        try:
+            self.in_python(inputs)
+        except InputError as error:
+            return error
+        return self.differs("the result", inputs)
+
+    @contextmanager
+    def explaining(self, slate: Array) -> Iterator[None]:
+        """Call kernels on this slate inside it, so that a step that fails gets its error."""
+        try:
+            yield
+        except StepFailed:
+            error = self.explain(slate)
+            raise error from error.__cause__
+
+    def differs(self, name: str, inputs: Array) -> InputError:
+        return InputError(
+            f"{name} differs between plain Python and compiled code {self._where(inputs)}. Step "
+            "must depend on its arguments alone, and take all chance from `noise`"
+        )
+
+    def _fault_in(self, entries: Sequence[Any], results: Sequence[Any]) -> str | None:
+        state = self._state
+        for name, value, (low, high, is_counted) in zip(
+            state.names, entries, state.ranges, strict=True
+        ):
+            slack = 0 if is_counted else _ROUNDING * (high - low)
+            if not _is_finite(value):
+                return f"step set state.{name} to {value!r}"
+            if not low - slack <= value <= high + slack:
+                return f"state.{name} left its range of {low:g} to {high:g}: it became {value:g}"
+            if is_counted and value % 1:
+                return f"state.{name} is Counted, but step set it to {value:g}"
+        for name, value in zip(self._outcomes, results, strict=True):
+            if not _is_finite(value):
+                return f"step returned the {name} {value!r}"
+        return None
+
+    def _named(self, inputs: Array) -> dict[str, dict[str, Any]]:
+        ends = np.cumsum([_width(fields) for fields in self._parts.values()])
+        rows = np.split(inputs, ends)
+        return {
+            kind: values_by_name(fields, row)
+            for (kind, fields), row in zip(self._parts.items(), rows, strict=False)
+        }
+
+    def _where(self, inputs: Array) -> str:
+        parts = [
+            f"{kind}({', '.join(f'{name}={value}' for name, value in values.items())})"
+            for kind, values in self._named(inputs).items()
+        ]
+        return "at " + ", ".join(parts)
+
+
+class _Record(SimpleNamespace):
+    """A state, an action or the noise in plain Python. It takes no attribute but its own."""
+
+    def __init__(self, kind: str, values: dict[str, Any]) -> None:
+        arrays = {name: np.array(each, object) for name, each in values.items() if np.ndim(each)}
+        super().__init__(**(values | arrays), _kind=kind)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"the {self._kind} has no variable {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        getattr(self, name)
+        super().__setattr__(name, value)
+
+
+def _width(fields: Sequence[Field]) -> int:
+    return sum(field.size or 1 for field in fields)
+
+
+def _record_types(parts: Sequence[Sequence[Field]], first_place: int) -> list[np.dtype[Any]]:
+    """Return a dtype for each part, whose fields lie on the slate one after another."""
+    place = first_place
+    dtypes = []
+    for fields in parts:
+        layout = {}
+        for field in fields:
+            number = np.int64 if field.is_counted else np.float64
+            layout[field.name] = np.dtype((number, (field.size,) if field.size else ())), 8 * place
+            place += field.size or 1
+        dtypes.append(np.dtype(layout))  # type: ignore[call-overload]
+    return dtypes
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, int | float | np.integer | np.floating | np.bool_) and math.isfinite(
+        value
+    )
+
+
+def _cause(error: Exception) -> str:
+    """Return the innermost complaint of numba's long message, and the line that it is about."""
+    text = re.sub(r"\x1b\[\d*m", "", str(error))
+    complaints = re.findall(r"Failed in nopython mode pipeline.*\n\s*(.+)", text)
+    complaint = (complaints[-1] if complaints else text.strip().splitlines()[0]).strip(" .:")
+    complaint = re.sub(r"type Module\(<module '([\w.]+)'.*>\)", r"\1", complaint)
+    places = re.findall(r'File "([^"<]+)", line (\d+)', text)
+    own = [(file, line) for file, line in places if "protocol" not in Path(file).parts[-2:]]
+    return complaint + (f" (line {own[0][1]} of {own[0][0]})" if own else "")

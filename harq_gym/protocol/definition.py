@@ -1,0 +1,179 @@
+"""`Definition`: a problem as it stood at one moment, checked and compiled."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from harq_gym._runtime import Array, InputError, checks
+from harq_gym._runtime.compiling import compiled
+from harq_gym._runtime.step_calls import take_step
+from harq_gym.protocol.compiled_step import CompiledStep
+from harq_gym.protocol.freezing import FrozenStep
+from harq_gym.protocol.noise import Noise
+from harq_gym.protocol.variables import Field, Variables, entry_names
+
+_TRIAL_STEPS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """Two definitions are equal if they have the same code, values, variables, noise and limit.
+
+    Attributes:
+        problem: A copy of the problem, which later changes to the original do not reach.
+        observed: The places in the state of the entries that the agent sees.
+        outcomes: The names of what `step` returns.
+        max_cost: The limit on the mean cost, or None.
+    """
+
+    problem: Any
+    state: Variables
+    actions: Variables
+    noise: Noise
+    observed: Array
+    outcomes: tuple[str, ...]
+    max_cost: float | None
+    step: CompiledStep
+    _key: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, problem: Any) -> "Definition":
+        problem = copy.deepcopy(problem)
+        state = Variables.of("state", _declared(problem, "state"))
+        actions = Variables.of("actions", _declared(problem, "actions"))
+        if not len(state) or not len(actions):
+            raise InputError("a problem needs at least one state variable and one action")
+        noise = Noise.of(problem.noise)
+        observed = _observed_places(problem, state)
+        outcomes = tuple(problem.outcomes)
+
+        frozen = FrozenStep(problem)
+        layout = state.fields, actions.fields, noise.fields, outcomes
+        code = cloudpickle.dumps((frozen.step, layout, state.ranges))
+        step = CompiledStep(frozen, state, actions.fields, noise.fields, outcomes)
+        quantiles = [law.ppf(np.linspace(0, 1, 1001)) for law in noise.laws]
+        values = [np.hstack(each) for each in noise.values if each is not None]
+        numbers = np.hstack([state.start, actions.ranges.ravel(), *quantiles, *values])
+        key = code, numbers.tobytes()
+        unready = cls(problem, state, actions, noise, observed, outcomes, None, step, key)
+        ready = replace(unready, step=_compiled_once(unready.seeing(np.arange(0))))
+        return ready.limited_to(problem.max_cost)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Definition):
+            return NotImplemented
+        is_same_task = self._key == other._key and self.max_cost == other.max_cost
+        return is_same_task and np.array_equal(self.observed, other.observed)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __reduce__(self) -> Any:
+        """Machine code cannot be pickled, so the problem is compiled anew."""
+        return _restored, (self.problem, self.observed, self.max_cost)
+
+    def __deepcopy__(self, memo: Any) -> "Definition":
+        return self
+
+    @property
+    def shows_state(self) -> bool:
+        return len(self.observed) == len(self.state)
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether nothing is continuous, so that one grid gives exact answers."""
+        is_discrete = all(values is not None for values in self.noise.values)
+        return bool(is_discrete and self.state.is_counted.all() and self.actions.is_counted.all())
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        return tuple(self.state.names[place] for place in self.observed)
+
+    @property
+    def observed_fields(self) -> list[Field]:
+        """The observed variables, in the order of an observation."""
+        owners = [field for field in self.state.fields for _ in entry_names(field)]
+        return list(dict.fromkeys(owners[place] for place in self.observed))
+
+    def __str__(self) -> str:
+        return repr(self.problem)
+
+    def limited_to(self, max_cost: float | None) -> "Definition":
+        """Return the same problem with this limit. With None it keeps the one that it has."""
+        if max_cost is None:
+            return self
+        return replace(self, max_cost=checks.real("max_cost", max_cost, -1e300, 1e300))
+
+    def seeing(self, observed: Array) -> "Definition":
+        """Return the same problem for an agent that sees these entries of the state."""
+        return replace(self, observed=observed)
+
+
+def _restored(problem: Any, observed: Array, max_cost: float | None) -> Definition:
+    return Definition.of(problem).seeing(observed).limited_to(max_cost)
+
+
+def _declared(problem: Any, name: str) -> Any:
+    if not hasattr(problem, name):
+        raise InputError(f"{type(problem).__name__} must set self.{name} in its __init__")
+    return getattr(problem, name)
+
+
+def _observed_places(problem: Any, state: Variables) -> Array:
+    known = [field.name for field in state.fields]
+    names = known if problem.observed is None else problem.observed
+    is_valid = isinstance(names, list | tuple) and all(name in known for name in names)
+    if not is_valid or not names or len(set(names)) < len(names):
+        raise InputError(
+            f"observed must be a list of one or more of the state's names {known}, each once, "
+            f"got {names!r}"
+        )
+    return state.places_of(names)
+
+
+@lru_cache(maxsize=64)
+def _compiled_once(definition: Definition) -> CompiledStep:
+    """Compile the step, and hold it against plain Python on a walk with random actions.
+
+    The walk comes first, since Python words a mistake better than the compiler does.
+    """
+    step = definition.step
+    walk = list(random_walk(definition))
+    step.compile()
+    names = [f"state.{name}" for name in definition.state.names] + list(definition.outcomes)
+    slate = step.new_slate()
+    with step.explaining(slate):
+        for inputs, expected in walk:
+            slate[: step.inputs] = inputs
+            _take_one_step(step.address, slate)
+            found = slate[step.inputs :][: len(expected)]
+            agrees = np.isclose(found, expected, rtol=1e-6, atol=1e-9)
+            if not agrees.all():
+                raise step.differs(names[np.argmin(agrees)], inputs)
+    return step
+
+
+def random_walk(definition: Definition) -> Iterator[tuple[Array, Array]]:
+    """Yield the inputs and the results of steps in plain Python."""
+    rng = np.random.default_rng(0)
+    _, memory = definition.noise.start(rng, 1)
+    noise, _ = definition.noise.draw(rng, _TRIAL_STEPS, memory)
+    actions = definition.actions
+    state = definition.state.start
+    for drawn in noise[..., 0]:
+        action = rng.uniform(actions.low, actions.high + actions.is_counted)
+        action = np.where(actions.is_counted, np.floor(action), action)
+        inputs = np.hstack([state, action, drawn])
+        results = definition.step.in_python(inputs)
+        yield inputs, results
+        state = results[: len(state)]
+
+
+@compiled
+def _take_one_step(address: int, slate: Array) -> None:
+    take_step(address, slate)

@@ -1,0 +1,124 @@
+"""The best mean reward whose mean cost keeps a limit (Altman, Constrained MDPs, 1999).
+
+The best policy for the reward less a penalty times the cost is also the best of all that cost no
+more than it does. A higher penalty buys less cost. So the search has three steps:
+
+1. Bracket the limit between a *bold* policy above it and a *safe* one within it.
+2. Narrow the bracket, until no policy can lie far above the straight line between the two.
+3. Go along that line to the limit, by a policy that lies between the two.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from harq_gym._runtime import InputError
+
+Policy = TypeVar("Policy")
+
+_LARGEST_FACTOR = 1e5  # past it, the search tries a penalty of 0 or an infinite one
+_MOST_TRIES = 60
+
+
+class Point(NamedTuple, Generic[Policy]):
+    """A policy, the penalty that led to it, and its means."""
+
+    penalty: float
+    reward: float
+    cost: float
+    policy: Policy
+
+    def bound_at(self, limit: float) -> float:
+        """Return a reward that no policy within the limit passes, if this one is the best."""
+        if math.isinf(self.penalty):
+            return math.inf
+        return self.reward + self.penalty * (limit - self.cost)
+
+
+class Bracket(NamedTuple, Generic[Policy]):
+    safe: Point[Policy]
+    bold: Point[Policy]
+
+    @property
+    def slope(self) -> float:
+        """The penalty at which the two policies are equally good."""
+        return max((self.bold.reward - self.safe.reward) / (self.bold.cost - self.safe.cost), 0.0)
+
+    def line_at(self, cost: float) -> float:
+        return self.safe.reward + self.slope * (cost - self.safe.cost)
+
+
+class OutOfReach(InputError):
+    def __init__(self, limit: float, lowest: float) -> None:
+        super().__init__(
+            f"max_cost={limit:g} is out of reach: the lowest mean cost found is {lowest:.4g}"
+        )
+
+
+def bracketed(
+    solve_at: Callable[[float], Point[Policy]], limit: float, penalty: float, factor: float
+) -> Bracket[Policy] | Point[Policy]:
+    """Move the penalty by a growing `factor`, until policies lie on both sides of the limit.
+
+    If the limit does not bind, return the best policy at a penalty of 0.
+    """
+    safe = bold = None
+    while safe is None or bold is None:
+        point = solve_at(penalty)
+        if point.cost <= limit:
+            if penalty == 0:
+                return point
+            safe = point
+            penalty = penalty / factor if factor < _LARGEST_FACTOR else 0.0
+        else:
+            if penalty == math.inf:
+                raise OutOfReach(limit, point.cost)
+            bold = point
+            penalty = penalty * factor if factor < _LARGEST_FACTOR and penalty else math.inf
+        factor *= factor
+    return Bracket(safe, bold)
+
+
+def narrowed(
+    solve_at: Callable[[float], Point[Policy]], limit: float, bracket: Bracket[Policy], slack: float
+) -> Bracket[Policy]:
+    """Narrow the bracket until its line is within `slack` of the best reward at the limit."""
+    for _ in range(_MOST_TRIES):
+        safe, bold = bracket
+        if min(safe.bound_at(limit), bold.bound_at(limit)) - bracket.line_at(limit) <= slack:
+            break
+        point = solve_at(bracket.slope)
+        bracket = Bracket(point, bold) if point.cost <= limit else Bracket(safe, point)
+    return bracket
+
+
+def at_the_limit(
+    between: Callable[[float], Point[Policy]], limit: float, bracket: Bracket[Policy],
+    slack: float, most_tries: int,
+) -> Point[Policy]:  # fmt: skip
+    """Return the best point found within the limit, by the method of false position.
+
+    Args:
+        between: From 0 to 1, its policies lead from the safe one to the bold one.
+    """
+    best = bracket.safe
+    if bracket.line_at(limit) - best.reward <= slack:
+        return best
+    aim = limit - slack / bracket.slope / 2
+    below = 0.0
+    above = 1.0
+    below_cost = bracket.safe.cost
+    above_cost = bracket.bold.cost
+    for _ in range(most_tries):
+        part = below + (above - below) * (aim - below_cost) / (above_cost - below_cost)
+        point = between(part)
+        if point.cost > limit:
+            above = part
+            above_cost = point.cost
+            continue
+        below = part
+        below_cost = point.cost
+        best = max(best, point, key=lambda each: each.reward)
+        if bracket.slope * (limit - point.cost) <= slack:
+            break
+    return best

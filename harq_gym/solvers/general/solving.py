@@ -1,0 +1,98 @@
+"""`solve` for a problem: the result of a `Search`, checked against a count, as a `Solution`."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from harq_gym._runtime import InputError, Progress
+from harq_gym.mdp.general.evaluation import checked_by_a_count
+from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
+from harq_gym.protocol.definition import Definition
+from harq_gym.protocol.figures import Figures
+from harq_gym.solvers.general.optimum import refuse_if_the_start_matters
+from harq_gym.solvers.general.policy import LookupPolicy, rule_of
+from harq_gym.solvers.general.search import OPTIMAL_WITHIN, Scored, Search
+from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
+
+BEST_ON_THE_OBSERVATION = Kind(
+    "best found",
+    "the best policy found on the observation alone",
+    "Part of the state is hidden. The best found acts on the present observation alone, so a "
+    "policy with memory may earn more. The upper bound is the optimum with the whole state shown.",
+    is_bracket=True,
+)
+
+
+class _Found(NamedTuple):
+    """The best policy found, the penalty on cost that led to it, and the grid's own optimum."""
+
+    scored: Scored
+    penalty: float
+    bound: Bound
+
+
+def solve_problem(definition: Definition, tolerance: float | None = None) -> Solution:
+    """Return the best policy on what the agent observes, within the definition's limit."""
+    with Progress("solving the problem"):
+        found = _found(definition, tolerance)
+    tables, means, best = found.scored
+    figures = Figures.of(definition, means.values, means.errors, found.penalty)
+    error = figures.errors["reward"]
+    if definition.shows_state:
+        error = max(error, abs(found.bound.value - means.reward) + found.bound.error)
+    if tolerance is not None and error > tolerance:
+        raise InputError(
+            f"tolerance={tolerance:g} is out of reach: on this problem the solver reached an "
+            f"error of {error:.2g}. Ask for more than that, or leave tolerance out"
+        )
+
+    def bound() -> Bound:
+        informed = found.bound
+        if not definition.shows_state:
+            with Progress("solving the problem with its whole state shown"):
+                everything = np.arange(len(definition.state))
+                informed = _found(definition.seeing(everything), None).bound
+        value = max(informed.value, means.reward)
+        return Bound(value, max(informed.error, means.reward + error - value))
+
+    solution = Solution(
+        definition, LookupPolicy(definition, tables), figures, best.iterations,
+        lambda: error, bound,
+        kind=OPTIMUM if definition.shows_state else BEST_ON_THE_OBSERVATION,
+        method=SOLVED if means.is_confirmed else SIMULATED,
+        _optimal_within=OPTIMAL_WITHIN * means.scale,
+    )  # fmt: skip
+    if definition.shows_state:
+        chain = best.chain
+        solution._tables = {
+            "states": best.model.grid.states(chain.nodes),
+            "values": best.h[chain.nodes],
+            "distribution": chain.distribution,
+        }
+    return solution
+
+
+@lru_cache(maxsize=16)
+def _found(definition: Definition, tolerance: float | None) -> _Found:
+    """Equal definitions have the same code and values, so no changed step meets an old answer."""
+    limit = definition.max_cost
+    search = Search(definition)
+    if limit is not None:
+        search.find_rough_penalty(limit)
+    if definition.shows_state:
+        refuse_if_the_start_matters(search.best)
+    search.refine(tolerance)
+    point = search.scored_at(search.penalty) if limit is None else search.just_within(limit)
+
+    scored = point.policy
+    rule = rule_of(definition, LookupPolicy(definition, scored.tables).choices)
+    means = checked_by_a_count(definition, rule, scored.means)
+    if limit is not None and not means.is_confirmed:
+        raise InputError(
+            f"max_cost={limit:g} cannot be confirmed, as a count of the policy contradicts the "
+            "grid. Narrow the ranges of the continuous variables, and make any that takes only a "
+            "few values Counted"
+        )
+    bound = Bound(search.bound_within(limit or 0.0), search.grid_error)
+    return _Found(scored._replace(means=means), point.penalty, bound)

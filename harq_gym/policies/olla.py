@@ -25,7 +25,7 @@ Behind the tracker OLLA also knows how far off each forecast may be. It then tak
 that standard deviation off the forecast's amplitude, before it applies its offset.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +35,7 @@ from harq_gym.envs.task import Task
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import RateAction
 from harq_gym.link.modes import TIME_SHARING, mode_of_share, sends_new_packet
+from harq_gym.policies.ami_tracker import LastTurn
 from harq_gym.policies.inner_loop import NO_RATE_FITS, InnerLoop
 from harq_gym.policies.rate_policy import Csi, RatePolicy, with_note
 from harq_gym.policies.tracker.fitting import with_tracker
@@ -45,17 +46,8 @@ _LEAST_AFTER_BACK_OFF = 0.1  # of the forecast's amplitude
 SIZING_RULES = ("rate", "need", "share")
 # A failed packet is taken to lack at least this part of all that it needs: a little if its AMI is
 # fed back or known from hindsight, and more if only the report that misled the transmitter tells.
-_LEAST_MISSING, _LEAST_MISSING_UNSEEN = 0.05, 0.3
-
-
-class _LastBlock(NamedTuple):
-    """What OLLA notes of a block, to estimate later how much its packets have gathered."""
-
-    k1: Array
-    I1: Array  # before the block
-    I2: Array
-    p: Array
-    report: Array
+_LEAST_MISSING = 0.05
+_LEAST_MISSING_UNSEEN = 0.3
 
 
 class OllaPolicy(RatePolicy):
@@ -63,7 +55,7 @@ class OllaPolicy(RatePolicy):
 
     The `state` of `predict` holds each lane's offset in dB, and a note for each HARQ process. That
     note packs the format of its newest packet, and whether its last block had a new one. If
-    OLLA must estimate what a packet lacks, the notes of a `_LastBlock` follow.
+    OLLA must estimate what a packet lacks, the notes of a `LastTurn` and its report follow.
     """
 
     _depends_on = (*RatePolicy._depends_on, "ofdm_symbols", "harq_processes")
@@ -96,24 +88,26 @@ class OllaPolicy(RatePolicy):
         if csi.spread is not None:
             snr = snr * np.maximum(1 - self.back_off * csi.spread, _LEAST_AFTER_BACK_OFF) ** 2
         head = self._format_of_head(obs, newest)
-        amis = np.zeros((2, len(obs)))
+        I1 = I2 = np.zeros(len(obs))
         if self.sized_by == "need" and isinstance(self._feedback, RateAmis):
-            amis[0] = self._feedback.read(obs)[0].I1
+            I1 = self._feedback.read(obs)[0].I1
         elif self.sized_by == "need":
             blocks = [self._notes(each, starts) for each in blocks or [None] * 5]
-            last = _LastBlock(*(each[:, 0] for each in blocks))
-            amis = self._estimated_amis(last, csi, k1, k2, np.column_stack([head, newest]))
+            *last_turn, last_report = (each[:, 0] for each in blocks)
+            last_snr = last_report.astype(float) if csi.hindsight is None else csi.hindsight
+            carried = self._inner_loop.capacity(last_snr, np.column_stack([head, newest]))
+            I1, I2 = LastTurn(*last_turn).amis_now(self._task.link, k1, k2, carried)
         p = np.ones(len(obs))
         if self.retransmission is not None:
             is_seen = isinstance(self._feedback, RateAmis) or csi.hindsight is not None
             least_missing = _LEAST_MISSING if is_seen else _LEAST_MISSING_UNSEEN
-            p = self._as_sent(self._share_of_head(snr, head, amis[0], least_missing))
+            p = self._as_sent(self._share_of_head(snr, head, I1, least_missing))
         action = self._filled(k1, k2, snr, p)
 
         has_new = sends_new_packet(k1, k2, action.mode)
         new_format = self._inner_loop.formats(action.rate_index, action.p)
         newest = np.where(has_new, new_format, newest)
-        this_block = _LastBlock(k1, amis[0], amis[1], action.p, csi.report)
+        this_block = (*LastTurn(k1, I1, I2, action.p), csi.report)
         notes = with_note(notes, 2 * newest + has_new)
         return action, (offset, notes, *map(with_note, blocks, this_block))
 
@@ -142,20 +136,6 @@ class OllaPolicy(RatePolicy):
         rates = np.array(self._feedback.rates)
         shown = self._feedback.rate_indices(obs)[:, 0]
         return np.where(rates[newest] == rates[shown], newest, shown)
-
-    def _estimated_amis(
-        self, last: _LastBlock, csi: Csi, k1: Array, k2: Array, formats: Array
-    ) -> Array:
-        """Return what the head and next have gathered. `formats` has a row of theirs a lane."""
-        snr = last.report.astype(float) if csi.hindsight is None else csi.hindsight
-        for_head, for_next = self._inner_loop.capacity(snr, formats).T
-        heads_share = self._inner_loop.data_share(last.p)
-        nexts_share = self._inner_loop.data_share(1 - last.p)
-        head_stayed = k1 == last.k1 + 1
-        I1 = np.where(head_stayed, last.I1, last.I2)
-        I1 = I1 + np.where(head_stayed, heads_share, nexts_share) * for_head
-        I2 = last.I2 + nexts_share * for_next
-        return np.array([I1 * (k1 > 0), I2 * (k2 > 0)])
 
     def _share_of_head(
         self, snr: Array, head: Array, gathered: Array, least_missing: float

@@ -1,16 +1,15 @@
 """The settings of a simple rule that earn most on a link, within a limit on loss if there is one.
 
 The search is the response-surface method. Every lane of a simulation runs the rule with settings of
-its own, drawn from a box. A quadratic is fitted to the lanes' rewards, and another to their losses.
-The next box lies around the best settings by those two fits. It is narrower in each setting, except
-where the best lay at the box's edge: there the search has further to go.
+its own, drawn from a box. One of the `surfaces` is fitted to the lanes' rewards, and another to
+their losses. The next box lies around the best settings by those two fits. It is narrower in each
+setting, except where the best lay at the box's edge: there the search has further to go.
 """
 
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,14 +18,20 @@ from harq_gym._runtime import Array, Progress
 from harq_gym.envs.task import Task
 from harq_gym.policies.base import Baseline
 from harq_gym.solvers.cache import Entry, cached_for
+from harq_gym.solvers.tuning.surfaces import predicted_mean, predicted_rate
 from harq_gym.solvers.tuning.trial import Trial, lane_totals, trial
 
-_STAGES, _THOROUGH_STAGES = 6, 10
-_SHRINKING, _NARROWEST = 0.65, 0.25  # a box's width over the last one's, and over the first one's
-_EDGE = 0.1  # of the box's width
-_BLOCKS_PER_STAGE, _CODED_BLOCKS_PER_STAGE = 400_000, 128_000
-_FEWEST_LANES = 128  # a fit has a dozen coefficients
-_CANDIDATES = 20_000  # at which the fits are read
+_STAGES = 6
+_THOROUGH_STAGES = 10
+_SHRINKING = 0.7  # a box's width over the last one's
+_NARROWEST = 0.3  # and over the first one's
+_EDGE = 0.2  # of the box's width
+_REACH = 0.15  # of that width. A lane so far outside the box has about a third of the weight.
+_BLOCKS_PER_STAGE = 400_000
+_CODED_BLOCKS_PER_STAGE = 128_000
+_FEWEST_LANES = 128  # a fit has up to three dozen coefficients
+_CANDIDATES = 10_000  # at which the fits are read
+_BEST_CANDIDATES = 200
 _MOST_TRIALS = 4
 # A search's last box may hold nothing that is safe enough. The next then aims lower, at this part
 # of the limit.
@@ -104,12 +109,12 @@ def _best_within(search: Search, max_outage: float) -> list[float]:
 
 
 class _Lanes(NamedTuple):
-    """The lanes of a search, each with its settings and its means."""
+    """The lanes of one stage, each with its settings and its means. Stages stack in front."""
 
     log_settings: Array  # (lanes, settings)
     reward: Array
     outage: Array
-    capacity: Array  # of the blocks that it happened to get
+    finished: Array  # packets per block
 
 
 class _Fits(NamedTuple):
@@ -120,9 +125,13 @@ class _Fits(NamedTuple):
     outage: Array
 
     def best(self, max_outage: float) -> Array:
-        """The candidate that earns most within the limit, or else the one that loses least."""
-        is_within = self.outage <= max(max_outage, self.outage.min())
-        return self.log_settings[np.argmax(np.where(is_within, self.reward, -np.inf))]
+        """Return the middle of those that earn most within the limit, or else that lose least.
+
+        The single best candidate tends to lie in a corner, where the fits err most.
+        """
+        excess = np.maximum(self.outage - max_outage, 0)
+        best_first = np.lexsort([-self.reward, excess])
+        return self.log_settings[best_first[:_BEST_CANDIDATES]].mean(axis=0)
 
     def is_within(self, max_outage: float) -> bool:
         """Whether the candidate that earns most of all keeps the limit."""
@@ -133,10 +142,10 @@ def _narrowed(search: Search, max_outage: float) -> _Fits:
     """Narrow the box stage by stage, and return the fits in the last one."""
     lowest, low, high, highest = np.log(search.rule.ranges(search.task)).T
     first_width = high - low
-    stages = []
-    for stage in range(_THOROUGH_STAGES if search.effort > 1 else _STAGES):
+    stages = [_simulated_lanes(search, tuple(low), tuple(high), 0)]  # a fit needs two
+    for stage in range(1, _THOROUGH_STAGES if search.effort > 1 else _STAGES):
         stages.append(_simulated_lanes(search, tuple(low), tuple(high), stage))
-        every_lane = _Lanes(*map(np.concatenate, zip(*stages, strict=True)))
+        every_lane = _Lanes(*map(np.stack, zip(*stages, strict=True)))
         fits = _fitted(every_lane, low, high)
         best = fits.best(max_outage)
 
@@ -155,40 +164,31 @@ def _simulated_lanes(
     search: Search, low: tuple[float, ...], high: tuple[float, ...], stage: int
 ) -> _Lanes:
     link = search.task.link
-    rng = np.random.default_rng([_SEED, stage])
+    rng = np.random.default_rng([_SEED, stage, 1])
     blocks = _CODED_BLOCKS_PER_STAGE if link.code else _BLOCKS_PER_STAGE
     lanes = max(blocks // max(search.episode or 2000, 1000), _FEWEST_LANES)
     lanes *= search.effort
     log_settings = rng.uniform(low, high, (lanes, len(low)))
 
     policy = search.rule.policy(search.task, np.exp(log_settings.T))
-    means = lane_totals(policy, search.task, rng, lanes, search.episode).per_block()
+    channels = np.random.default_rng(_SEED)  # the same at every stage
+    means = lane_totals(policy, search.task, channels, lanes, search.episode).per_block()
+    finished = np.maximum(means.lost + means.delivered, 1e-12)
     return _Lanes(
         log_settings,
         reward=means.bits - link.loss_penalty * means.lost,
-        outage=means.lost / np.maximum(means.lost + means.delivered, 1e-12),
-        capacity=means.capacity,
+        outage=means.lost / finished,
+        finished=finished,
     )
 
 
 def _fitted(lanes: _Lanes, low: Array, high: Array) -> _Fits:
-    """Fit the lanes that lie in the box, and read the fits at random places in it."""
-    is_inside = np.all((lanes.log_settings >= low) & (lanes.log_settings <= high), axis=1)
-    lanes = _Lanes(*(field[is_inside] for field in lanes))
-    # Much of a lane's luck shows in its capacity. Terms for it take that noise out of the fits.
-    luck = lanes.capacity - lanes.capacity.mean()
-    terms = _quadratic_terms(lanes.log_settings)
-    design = np.column_stack([terms, luck, luck**2 - np.mean(luck**2)])
-    # The root of a count is about as noisy at any size, as least squares assumes.
-    measured = np.column_stack([lanes.reward, np.sqrt(lanes.outage)])
-    coefficients = np.linalg.lstsq(design, measured, rcond=None)[0][: terms.shape[1]]
-
-    candidates = np.random.default_rng(_SEED).uniform(low, high, (_CANDIDATES, len(low)))
-    reward, root_of_outage = (_quadratic_terms(candidates) @ coefficients).T
-    return _Fits(candidates, reward, np.maximum(root_of_outage, 0) ** 2)
-
-
-def _quadratic_terms(points: Array) -> Array:
-    """A row for each point: 1, its coordinates, and their products two at a time."""
-    columns = [np.ones(len(points)), *points.T]
-    return np.column_stack([a * b for a, b in combinations_with_replacement(columns, 2)])
+    """Fit the lanes in and near the box, and read the fits at random places in it."""
+    width = np.maximum(high - low, 1e-9)
+    places = (lanes.log_settings - low) / width  # from 0 to 1 in the box
+    distance = np.linalg.norm(places - places.clip(0, 1), axis=-1)
+    weights = np.exp(-((distance / _REACH) ** 2)) + 1e-12
+    candidates = np.random.default_rng(_SEED).random((_CANDIDATES, len(low)))
+    reward = predicted_mean(places, lanes.reward, weights, candidates)
+    outage = predicted_rate(places, lanes.outage, weights * lanes.finished, candidates)
+    return _Fits(low + candidates * width, reward, outage)

@@ -39,6 +39,14 @@ _MOST_CORRECTIONS = 4
 _LEAST_GAP = 2e-5  # of R: covers a best known policy that is conventional HARQ, on another grid
 
 
+class _Doubt(NamedTuple):
+    """What chance may have done to a count, as far as that matters in ranking policies."""
+
+    error: float
+    lowest_outage: float
+    highest_outage: float
+
+
 class Reference(Stored):
     """The two ends of `gap_closed`. They are the link's own, whatever `env` puts around it.
 
@@ -91,7 +99,7 @@ class Reference(Stored):
         if not method_for(self.task).proposer or best.kind in (OPTIMUM, APPROXIMATE_OPTIMUM):
             return best
         stack = Stack(self.task)
-        if self.task.link._plays_log:  # the planner gets its turn at these rows in any case
+        if best.kind != method_for(self.task).kind:  # a baseline won its trial, maybe by luck
             with suppress(OutOfReach):
                 planner = solve_task(self.task, rivals=(CONVENTIONAL,))
                 best = max(best, planner, key=lambda each: self.earned_by(each, stack).reward)
@@ -105,15 +113,18 @@ class Reference(Stored):
 
     def _is_shown_to_keep_limit(self, score: Estimate) -> bool:
         """A short count may meet no loss from a policy that is far over a small limit."""
-        if score.outage_interval is None or self.task.link._plays_log:
-            return self.keeps_limit(score.outage)
-        _, high = score.outage_interval
-        return self.keeps_limit(max(score.outage, high / 2))
+        return self.keeps_limit(max(score.outage, self._doubt_of(score).highest_outage / 2))
 
     def _beats(self, baseline: Estimate, best: Solution | Estimate) -> bool:
-        if self.task.link._plays_log:  # both played the very same rows
-            return baseline.reward > best.reward or not self.keeps_limit(best.outage)
-        return baseline.reward - baseline.error > best.reward
+        if not self.keeps_limit(self._doubt_of(best).lowest_outage):
+            return True
+        return baseline.reward - self._doubt_of(baseline).error > best.reward
+
+    def _doubt_of(self, score: Solution | Estimate) -> _Doubt:
+        """There is none on a log: its rows are what they are, and every policy plays the same."""
+        if score.outage_interval is None or self.task.link._plays_log:
+            return _Doubt(0.0, score.outage, score.outage)
+        return _Doubt(score.error, *score.outage_interval)
 
     def keeps_limit(self, outage: float) -> bool:
         return self.task.max_outage is None or outage <= self.task.max_outage
@@ -178,10 +189,7 @@ class Reference(Stored):
     @property
     def has_lower_end(self) -> bool:
         """Whether conventional HARQ keeps the limit, as far as its count can tell."""
-        interval = self.conventional.outage_interval
-        if interval is None or self.task.link._plays_log:  # a log's rows are what they are
-            return self.keeps_limit(self.conventional.outage)
-        return self.keeps_limit(interval[0])
+        return self.keeps_limit(self._doubt_of(self.conventional).lowest_outage)
 
     @property
     def tells_db_lost(self) -> bool:
@@ -193,8 +201,10 @@ class Reference(Stored):
 
         None where that optimum changes too little with the SNR to tell to a tenth of a dB.
         """
-        full, solvers = self.task.with_full_state(), full_state_of(self.task)
-        at, best = full.link.snr_db, solvers.optimum(full)
+        full = self.task.with_full_state()
+        solvers = full_state_of(self.task)
+        at = full.link.snr_db
+        best = solvers.optimum(full)
         if reward >= best.reward:
             return 0.0
 
@@ -223,11 +233,13 @@ class _Crossing(NamedTuple):
 
 def _crossing(curve: Callable[[float], float], start: float, target: float) -> _Crossing | None:
     """Where a rising `curve` meets `target`, searching from `start`. None if it never does."""
-    near, step = start, 1.0 if curve(start) < target else -1.0
+    near = start
+    step = 1.0 if curve(start) < target else -1.0
     while (curve(far := float(np.clip(near + step, *SNR_DB_LIMITS))) - target) * step < 0:
         if far in SNR_DB_LIMITS:
             return None
-        near, step = far, 2 * step
+        near = far
+        step *= 2
     if far == near:
         return None
     root = brentq(lambda snr_db: curve(snr_db) - target, near, far, xtol=_DB_TOLERANCE)

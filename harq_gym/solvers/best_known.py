@@ -5,11 +5,14 @@ from functools import lru_cache
 
 from harq_gym.envs.task import Task
 from harq_gym.mdp.grid import Grid
+from harq_gym.policies.base import Baseline
 from harq_gym.solvers.baselines import AMC, CONSTANT, CONVENTIONAL, baseline_names, tried_baselines
 from harq_gym.solvers.candidates import Candidate, OutOfReach, best_candidate
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.outage_limit import proposals_within, solve_within_outage
 from harq_gym.solvers.solution import OPTIMUM, Solution
+from harq_gym.solvers.tuning.correction import proposals_without_limit
+from harq_gym.solvers.tuning.trial import Trial
 from harq_gym.solvers.verifying import checked_by_a_count
 
 # On a log a baseline is tuned to the very rows of its trial, while the planner is ready for others.
@@ -49,22 +52,27 @@ def _if_within(best: Solution, limit: float | None) -> Solution:
 
 @lru_cache(maxsize=16)
 def _best_of_all(task: Task, rivals: tuple[str, ...]) -> Solution:
-    method = method_for(task)
-    if task.max_outage is None:
-        own = [Candidate.tried(method.propose(task, is_rough=False), task, None)]
-    else:
-        own = proposals_within(task)
-    if not task.link.can_share:  # the solver's own policy is then conventional HARQ
-        rivals = tuple(name for name in rivals if name != CONVENTIONAL)
-    if task.link._plays_log:
-        # These two may fit the first half of a log well, but cannot follow it if it changes.
-        rivals = tuple(name for name in rivals if name not in (AMC, CONSTANT))
+    own = proposals_without_limit(task) if task.max_outage is None else proposals_within(task)
+    others = [
+        Candidate.of_baseline(name, policy, found, lambda: own[0].solution._bound)
+        for name, (policy, found) in _tried_rivals(task, rivals).items()
+    ]
+    candidates = [*own, *others]
+    if task.max_outage is None and max(candidates, key=lambda each: each.trial.rank) is own[0]:
+        return method_for(task).solve(task, None, None)
+    return best_candidate(candidates, task.max_outage)
 
-    others = []
-    for name, (policy, found) in tried_baselines(rivals, task).items():
-        if task.link._plays_log:
-            found = found._replace(reward=found.reward - _LEAD_ON_A_LOG * abs(found.reward))
-        others.append(Candidate.of_baseline(name, policy, found, lambda: own[0].solution._bound))
-    if task.max_outage is None and all(own[0].trial.rank >= each.trial.rank for each in others):
-        return method.solve(task, None, None)
-    return best_candidate([*own, *others], task.max_outage)
+
+def _tried_rivals(task: Task, names: tuple[str, ...]) -> dict[str, tuple[Baseline, Trial]]:
+    """Return the baselines that may take the solver's place, with the trials that they rank by."""
+    if not task.link.can_share:  # the solver's own policy is then conventional HARQ
+        names = tuple(name for name in names if name != CONVENTIONAL)
+    if not task.link._plays_log:
+        return tried_baselines(names, task)
+
+    # These two may fit the first half of a log well, but cannot follow it if it changes.
+    names = tuple(name for name in names if name not in (AMC, CONSTANT))
+    return {
+        name: (policy, found._replace(reward=found.reward - _LEAD_ON_A_LOG * abs(found.reward)))
+        for name, (policy, found) in tried_baselines(names, task).items()
+    }

@@ -5,13 +5,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from harq_gym._runtime import InputError
 from harq_gym.envs.task import Task
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.policies.base import Baseline
+from harq_gym.solvers.cache import Entry, cached_for
 from harq_gym.solvers.counted import with_counted_figures
+from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
 from harq_gym.solvers.tuning.trial import LOWEST_RATE, Trial, safest_policy, trial
+
+_SOLVED_MARGIN = 0.003  # of the outage. Long counts agree with a solved one to about this.
 
 
 class OutOfReach(InputError):
@@ -31,10 +37,14 @@ def kind_of_baseline(name: str) -> Kind:
 
 
 class Candidate(NamedTuple):
-    """A policy, in a solution whose figures no count has checked, and its trial."""
+    """A policy, in a solution whose figures no count has checked, and its trial.
+
+    If it `is_solved`, both hold the policy's exact figures, and it needs no count.
+    """
 
     solution: Solution
     trial: Trial
+    is_solved: bool = False
 
     @classmethod
     def tried(cls, proposed: Solution, task: Task, max_outage: float | None) -> "Candidate":
@@ -42,10 +52,33 @@ class Candidate(NamedTuple):
         return cls(proposed, trial(proposed.policy, task, max_outage, key))
 
     @classmethod
+    def solved(cls, proposed: Solution, task: Task, max_outage: float) -> "Candidate | None":
+        """Return None unless this is an optimum whose long run a linear solve can give.
+
+        The solver's own figures and those of that solve come from different grids. So their
+        distance tells how far off the outage may be.
+        """
+        evaluator = method_for(task).evaluator
+        if proposed.kind != OPTIMUM or evaluator is None:
+            return None
+
+        def evaluated() -> Entry:
+            found = evaluator(proposed.policy, task, None, 1.0)
+            return {"means": found.long_run.means if found else np.empty(0)}
+
+        means = cached_for("solved", task, proposed._long_run.means, evaluated)["means"]
+        if not len(means):
+            return None
+        earned = LongRun.of(means)
+        margin = abs(earned.outage - proposed.outage) + _SOLVED_MARGIN * earned.outage
+        found = Trial(earned.throughput, earned.outage, margin, max_outage)
+        return cls(replace(proposed, _long_run=earned), found, is_solved=True)
+
+    @classmethod
     def of_baseline(
         cls, name: str, policy: Baseline, found: Trial, bound: Callable[[], Bound]
     ) -> "Candidate":
-        figures = LongRun(found.reward, 1 - found.outage, found.outage)
+        figures = found.as_long_run()
         task = policy._task.without_limit()
         kind = kind_of_baseline(name)
         return cls(Solution(task, policy, figures, 0, lambda: math.inf, bound, kind=kind), found)
@@ -58,7 +91,7 @@ def safest_candidate(task: Task, max_outage: float, bound: Callable[[], Bound]) 
 
 
 def best_candidate(candidates: Iterable[Candidate], max_outage: float | None) -> Solution:
-    """Return the candidate whose trial was best, with the figures of a fresh count.
+    """Return the candidate whose trial was best, with exact figures or those of a fresh count.
 
     That count may show that it passes the limit after all, as on a log whose second half is harder
     than its first. The next best then takes its place. If no trial confirmed the limit, the
@@ -66,15 +99,16 @@ def best_candidate(candidates: Iterable[Candidate], max_outage: float | None) ->
     """
     outages = []
     for candidate in sorted(candidates, key=lambda each: each.trial.rank, reverse=True):
-        link = candidate.solution._task.link
         outage = candidate.trial.outage
-        if max_outage is None or outage <= max_outage or link._plays_log:
-            counted = with_counted_figures(candidate.solution)
+        if max_outage is None or outage <= candidate.trial.limit:
+            best = candidate.solution
+            if not candidate.is_solved:
+                best = with_counted_figures(best)
             if max_outage is None:
-                return counted
-            if counted.outage <= max_outage:
-                return _with_cost_of_margin(counted, max_outage)
-            outage = counted.outage
+                return best
+            if best.outage <= max_outage:
+                return _with_cost_of_margin(best, max_outage)
+            outage = best.outage
         outages.append(outage)
     raise OutOfReach(
         f"max_outage={max_outage:g} is out of reach: of the policies that we counted, the lowest "

@@ -18,6 +18,7 @@ from harq_gym.solvers.outage_limit import solve_within_outage
 from harq_gym.solvers.planner.channel import plan_for, solve_by_planning
 from harq_gym.solvers.rate_choice import table_policy
 from harq_gym.solvers.snr_policies import following_the_mean
+from harq_gym.solvers.tuning.correction import proposals_without_limit
 from harq_gym.solvers.tuning.trial import safest_policy
 
 
@@ -60,6 +61,8 @@ def _best_rates(alone: Task) -> Baseline:
         if method.proposer:
             return best.policy
         free = free.with_link(loss_penalty=best.loss_penalty)
+    if method.solver is solve_by_planning:
+        return max(proposals_without_limit(free), key=lambda each: each.trial.rank).solution.policy
     if method.proposer:
         return method.propose(free, is_rough=False).policy
     if alone.link.parts.mean.moves:

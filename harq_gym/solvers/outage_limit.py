@@ -6,7 +6,8 @@ policy within the limit has T - L/c >= 0, so if the best one for that penalty is
 all are.
 
 With rates, a table's policy loses a little more or less than its model says. So the model only
-proposes policies, and a trial of each decides whether it keeps the limit.
+proposes policies. Whether one keeps the limit is decided by its exact figures where a linear solve
+gives them, and else by a trial.
 """
 
 import math
@@ -22,11 +23,13 @@ from harq_gym.mdp.grid import Grid
 from harq_gym.solvers.candidates import Candidate, OutOfReach, best_candidate, safest_candidate
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.solution import OPTIMUM, Bound, Solution
+from harq_gym.solvers.tuning.correction import with_correction
 from harq_gym.solvers.tuning.trial import can_confirm, limit_for_tuning
 
 Solver = Callable[[Task], Solution]
 
-_FIRST_STEP, _MOST_STEPS = 0.1, 3  # of `_settle`, in log(1 + penalty)
+_FIRST_STEP = 0.1  # of `_settle`, in log(1 + penalty)
+_MOST_STEPS = 3
 _STEP_PER_EXCESS = 1.3  # with rates, log(outage) falls by about 0.75 for each unit of that
 _LARGEST_STEP = 2.0
 _MOST_TRIALS = 7
@@ -66,7 +69,9 @@ def proposals_within(task: Task) -> list[Candidate]:
 
     def tried_at(at: float) -> Candidate:
         proposed = method.propose(free.with_link(loss_penalty=math.expm1(at)), is_rough=False)
-        return Candidate.tried(_under_limit(proposed, max_outage), free, limit)
+        proposed = _under_limit(proposed, max_outage)
+        solved = Candidate.solved(proposed, free, max_outage)
+        return solved or Candidate.tried(proposed, free, limit)
 
     bound = partial(_bound, rough, max_outage)
     safest = safest_candidate(free, limit, bound)
@@ -74,7 +79,7 @@ def proposals_within(task: Task) -> list[Candidate]:
         return [safest]
     highest = math.log1p(_highest_useful_penalty(free, limit))
     tried = _by_trials(tried_at, math.log1p(rough.loss_penalty), highest)
-    return [*tried, safest]
+    return [*with_correction(tried, task), safest]
 
 
 def _on_the_model(task: Task, limit: float, propose: Solver) -> Solution:
@@ -189,7 +194,8 @@ def _settle(task: Task, limit: float, rough: Solution, solver: Solver) -> Soluti
         if excess(near) * excess(far) <= 0:
             brentq(excess, near, far, xtol=_FIRST_STEP / 20, maxiter=_MOST_STEPS, disp=False)
             break
-        near, step = far, 4 * step
+        near = far
+        step *= 4
     return penalties.best()
 
 

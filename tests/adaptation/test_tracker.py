@@ -1,5 +1,7 @@
 """The planner follows the channel while it plays: on logs that change, and on poor CQIs."""
 
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -102,3 +104,23 @@ def test_the_planner_heeds_the_age_of_a_stale_cqi(no_rivals):
     env = gym.make(ONE_BIT, **STALE)
     score = simulate(solve(env, max_outage=0.01).policy, env, 1_000_000, seed=4)
     assert score.outage <= 0.01 and score.throughput > 3.2
+
+
+@pytest.mark.slow
+def test_the_planner_is_corrected_where_a_saturated_cqi_misleads_its_model(no_rivals):
+    """Need-sized OLLA earns 7.375 here, and the table as it is solved 7.23."""
+    env = gym.make(ONE_BIT, snr_db=25.6, doppler=0.0027, csi_delay=1, cqi_table=2)
+    best = solve(env)
+    stored = pickle.loads(pickle.dumps(best.policy))
+    score = simulate(stored, env, 400_000, seed=4)
+    assert best.kind.name == "planner"
+    assert min(best.throughput, score.throughput) > 0.99 * 7.375
+
+
+@pytest.mark.slow
+def test_the_planner_keeps_a_limit_that_its_penalty_hardly_reaches(no_rivals):
+    """The reports tell next to nothing. The best OLLA earns 2.22, and a penalty alone 2.14."""
+    channel = {"snr_db": 12.9, "doppler": 0.023, "csi_delay": 20, "csi_period": 320}
+    env = gym.make(RATE, joint="none", max_outage=0.01, **channel)
+    score = simulate(solve(env).policy, env, 1_000_000, seed=4)
+    assert score.outage <= 0.01 and score.throughput > 2.22

@@ -81,9 +81,10 @@ def test_a_baseline_that_beats_the_solver_takes_its_place(short_counts, monkeypa
     table = compare({"returned": harq_gym.optimal_policy(env)}, env)
     *baselines, returned, best = table.rows
     leader = max(baselines, key=lambda row: row["throughput"])
-    assert best["kind"] == f"best known: {leader['policy']}"
-    assert returned["throughput"] == best["throughput"] == leader["throughput"]
-    assert f"best known policy here is {leader['policy']!r}" in str(table)
+    chosen = by_name(table)[best["kind"].removeprefix("best known: ")]
+    assert returned["throughput"] == best["throughput"] == chosen["throughput"]
+    assert chosen["throughput"] >= leader["interval"][0]  # two rules may be level
+    assert f"best known policy here is {chosen['policy']!r}" in str(table)
     assert str(pickle.loads(pickle.dumps(table))) == str(table)
 
 
@@ -108,7 +109,8 @@ def test_a_user_chooses_the_baselines(capsys):
 def test_the_task_with_a_limit_carries_it():
     env = gym.make("harq/loss-limit-v0")
     best = solve(env)
-    assert best.outage <= 0.02 and best.throughput == pytest.approx(3.89, abs=best.error + 0.005)
+    assert best.method == "solved" and 0.0197 < best.outage <= 0.02  # with no margin for a count
+    assert best.throughput == pytest.approx(3.89, abs=0.005)
     assert evaluate(best.policy, env).gap_closed == pytest.approx(1, abs=0.01)
     reckless = evaluate(harq_gym.optimal_policy(gym.make(RATE)), env)
     assert reckless.gap_closed is None and "over the limit of 0.02" in str(reckless)

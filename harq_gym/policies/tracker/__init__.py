@@ -9,6 +9,7 @@ The modules, in reading order:
     predictor    linear prediction from past reports
     ack_filter   a Kalman filter that corrects the predictor by what the ACKs tell
     policy       `TrackingPolicy`, which hands those estimates to a table or to OLLA
+    corrected    a table that is handed bolder or more careful estimates
     sample       episodes of the channel
     fitting      the tracker's weights, from that sample
 """

@@ -8,7 +8,8 @@ That covers Jakes fading, logs, CQIs, report periods, biases, and parts of a use
 4. puts the table behind the tracker, which follows the channel while the policy plays;
 5. counts what that policy earns, because the model's own figure can be too high.
 
-It is never told the bias. On a log, steps 1 to 3 see the first half and step 5 the second.
+Where a trial contradicts the model, `tuning.correction` makes the table bolder or more careful.
+The planner is never told the bias. On a log, steps 1 to 3 see the first half and step 5 the second.
 """
 
 import math

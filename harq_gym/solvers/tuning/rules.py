@@ -16,7 +16,7 @@ from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
 from harq_gym.policies.olla import OllaPolicy, check_options, require_time_sharing
 from harq_gym.policies.tracker.fitting import with_tracker
-from harq_gym.solvers.tuning.search import Range, Search, best_settings
+from harq_gym.solvers.tuning.search import Range, Rule, Search, best_settings
 from harq_gym.solvers.tuning.trial import Trial, limit_for_tuning
 
 _TARGET_BLERS = Range(0.002, 0.05, 0.55, 0.65)
@@ -111,9 +111,7 @@ class Tuned(NamedTuple):
         return self.search.trial(self.settings, self.limit)
 
 
-def tuned(
-    rule: OllaRule | ConstantRule, task: Task, time_limit: int | None, effort: int = 1
-) -> Tuned:
+def tuned(rule: Rule, task: Task, time_limit: int | None, effort: int = 1) -> Tuned:
     """Tune the rule for episodes of this length, within the task's limit on outage."""
     free = task.without_limit()
     limit = None if task.max_outage is None else limit_for_tuning(free, task.max_outage)

@@ -19,20 +19,26 @@ from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.link.channel import Recorded
 from harq_gym.link.parameters import Link
 from harq_gym.mdp.outage_interval import blocks_in_a_fade, outage_interval
+from harq_gym.mdp.transitions import LongRun
 from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
 from harq_gym.solvers.cache import Entry, cached_for
 
 LOWEST_RATE = "lowest rate"  # the name of `safest_policy`
 _SEED = 38_213  # no score is simulated with it by default
-_LANES, _CODED_LANES = 1200, 384  # in each round of a trial. A third will do without a limit.
-_LANES_ON_A_SHORT_LOG, _BLOCKS_BETWEEN_LANES = 192, 100
-_LONG_RUN, _START_UP = 2000, 300  # blocks, where there are no episodes
-_ROUNDS_IN_DOUBT, _MOST_ROUNDS = 3, 16
+_LANES = 1200  # in each round of a trial. A third will do without a limit.
+_CODED_LANES = 384
+_LANES_ON_A_SHORT_LOG = 192
+_BLOCKS_BETWEEN_LANES = 100
+_LONG_RUN = 2000  # blocks, where there are no episodes
+_START_UP = 300
+_ROUNDS_IN_DOUBT = 3
+_MOST_ROUNDS = 16
 _LOSSES_WANTED = 400  # at the limit. A small limit takes more rounds.
 _FEWEST_LOSSES = 10  # at the limit, with which a count can still confirm it
 _MARGINS = 1.5  # times that of the 95% interval
-_GOOD_MARGIN, _LEAST_SLACK = 0.1, 0.03  # of the limit
+_GOOD_MARGIN = 0.1  # of the limit
+_LEAST_SLACK = 0.005  # likewise
 
 
 class Trial(NamedTuple):
@@ -40,7 +46,7 @@ class Trial(NamedTuple):
 
     Attributes:
         reward: In the first round, whose channel is the same for every policy.
-        margin: What chance may have taken off the `outage`.
+        margin: What chance, or a grid, may have taken off the `outage`.
         limit: On the outage, or 1 if there is none.
     """
 
@@ -68,6 +74,10 @@ class Trial(NamedTuple):
         """How far it is above the middle of `is_just_within`, as a logarithm."""
         aim = max(self.limit - self._slack / 2, 1e-300)
         return math.log((self.outage + self.margin) / aim)
+
+    def as_long_run(self) -> LongRun:
+        """Return figures that stand for the policy's own, until a fresh count replaces them."""
+        return LongRun(self.reward, 1 - self.outage, self.outage)
 
     @property
     def _slack(self) -> float:

@@ -14,6 +14,7 @@ settings. `wanted` has a row for each point at which the surface is to be read.
 
 import math
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ def _bounded_exp(exponent: Array) -> Array:
 def _terms(points: Array, degree: int) -> Array:
     """Return the products of up to so many of each point's coordinates, along the last axis."""
     coordinates = list(np.moveaxis(points, -1, 0))
-    terms = []
+    terms: list[Any] = []
     for count in range(1, degree + 1):
         terms += map(math.prod, combinations_with_replacement(coordinates, count))
     return np.stack(terms, axis=-1)

@@ -110,9 +110,20 @@ def _by_trials(
             step = _STEP_PER_EXCESS * excess[at] * len(tried)
             at = min(max(at + min(max(step, -_LARGEST_STEP), _LARGEST_STEP), 0.0), highest)
         else:  # where the straight line between the two meets the limit
-            part = excess[too_bold] / (excess[too_bold] - excess[too_safe])
+            above = excess[too_bold] * _weight(too_bold, list(tried))
+            below = -excess[too_safe] * _weight(too_safe, list(tried))
+            part = above / (above + below)
             at = too_bold + part * (too_safe - too_bold)
     return list(tried.values())
+
+
+def _weight(end: float, tried: list[float]) -> float:
+    """The Illinois rule: an end counts half as much each time that it stays.
+
+    Without it, all trials may fall on one side of the limit.
+    """
+    later_trials = len(tried) - 1 - tried.index(end)
+    return 0.5 ** max(later_trials - 1, 0)
 
 
 def _under_limit(best: Solution, limit: float) -> Solution:

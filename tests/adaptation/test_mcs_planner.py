@@ -11,7 +11,7 @@ import harq_gym
 from harq_gym import simulate, solve
 from harq_gym.phy.bler_curves import bler_curves
 from harq_gym.scoring import evaluation, reference
-from harq_gym.solvers import candidates, verifying
+from harq_gym.solvers import verifying
 from harq_gym.solvers.planner import mcs, measuring
 from harq_train.cli import main
 
@@ -25,7 +25,7 @@ def short_counts(monkeypatch, no_tuning):
     monkeypatch.setattr(measuring, "BLOCKS", 40_000)
     monkeypatch.setattr(verifying, "_LARGE_ERROR", 1.0)  # so few blocks leave a large one
     monkeypatch.setattr(evaluation, "_SLOW_FALLBACK_STEPS", 3000)
-    monkeypatch.setattr(candidates, "_CODED_BLOCKS", 30_000)
+    monkeypatch.setattr("harq_gym.solvers.counted._USUAL_CODED_BLOCKS", 30_000)
     monkeypatch.setattr(mcs, "_IN_A_SLOT", mcs._IN_A_SLOT.scaled(0.6))
     monkeypatch.setattr(mcs, "_SHARING", mcs._SHARING.scaled(0.5))
     monkeypatch.setattr(mcs, "_PAIRS", mcs._PAIRS.scaled(0.6))

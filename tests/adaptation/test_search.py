@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
+from harq_gym.solvers.candidates import Candidate
+from harq_gym.solvers.outage_limit import _by_trials
 from harq_gym.solvers.tuning import search
 from harq_gym.solvers.tuning.surfaces import predicted_mean, predicted_rate
+from harq_gym.solvers.tuning.trial import Trial
 
 STAGES, LANES, PACKETS = 6, 400, 1000
 
@@ -67,3 +70,12 @@ def test_a_search_ends_at_the_limit_and_on_top_of_a_flat_ridge(seed, monkeypatch
     assert rule.outage(best) == pytest.approx(0.01, rel=0.12)
     at_the_limit = best - best.mean()
     assert rule.reward(at_the_limit) > 0.998 * 4
+
+
+def test_the_search_for_a_penalty_gets_past_a_bend_in_the_outage():
+    def tried_at(at):
+        outage = 0.005 + 0.1 * np.exp(-4 * at) + 0.016 / (1 + np.exp(8 * (at - 1.6)))
+        return Candidate(None, Trial(reward=-at, outage=outage, margin=0.0002, limit=0.02))
+
+    tried = [each.trial for each in _by_trials(tried_at, 0.0, highest=10.0)]
+    assert max(each.outage for each in tried if each.keeps_limit) > 0.019

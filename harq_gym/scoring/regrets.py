@@ -21,7 +21,7 @@ from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.action import HEAD_ALONE, Action
 from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.solvers.methods import full_state_of
-from harq_gym.solvers.on_cells import fine_optimum
+from harq_gym.solvers.q_values import Steps, q_values_of, with_every_round
 from harq_gym.solvers.snr_grid import nearest_node, optimum_at
 
 
@@ -29,12 +29,14 @@ def regret(task: Task, hidden: Hidden, action: Action) -> Array:
     """Each lane's regret, for the action that was applied after `hidden`."""
     regrets = np.empty(action.size)
     for lanes, (state, last_snr), best, policy in _by_mean(task, hidden):
-        points = best.model.states.locate(state, last_snr)
-        twice = points.take(np.tile(np.arange(len(last_snr)), 2))
-        both = Action.joined([policy.at(points), action.take(lanes)])
-        optimal, taken = best.model.values_of(both, twice, best.h).reshape(2, -1)
+        taken = Steps(state, last_snr, action.take(lanes))
+        optimal = policy.at(best.model.states.locate(state, last_snr))
+        # One call for both is quicker, since on few lanes a call costs more than its rows.
+        twice = taken.take(np.tile(np.arange(len(last_snr)), 2))
+        both = twice._replace(action=Action.joined([optimal, taken.action]))
+        of_optimal, of_taken = q_values_of(best, both).reshape(2, -1)
         # An action can be a hair better than the policy's own: then it is the optimal one.
-        regrets[lanes] = np.maximum(optimal - taken, 0.0)
+        regrets[lanes] = np.maximum(of_optimal - of_taken, 0.0)
     return regrets
 
 
@@ -50,13 +52,15 @@ def pending_value(task: Task, hidden: Hidden) -> Array:
 
 def _by_mean(task: Task, hidden: Hidden) -> Iterator[tuple[Any, Any, Optimum[Any], Any]]:
     """For each mean SNR: its lanes, their states and last SNRs, and the optimum there."""
-    task, means = task.with_full_state(), hidden.mean_snr_db
+    task = task.with_full_state()
+    means = hidden.mean_snr_db
     if not task.link.parts.mean.moves and np.all(means == task.link.snr_db):
         yield slice(None), hidden[:2], *_steady_optimum(task)
         return
     nodes = nearest_node(means)
     for node in np.unique(nodes).tolist():
-        lanes, best = nodes == node, optimum_at(task, node)
+        lanes = nodes == node
+        best = optimum_at(task, node)
         state, last_snr, mean = hidden.take(lanes)
         at_node = state, last_snr * 10 ** ((node - mean) / 10)
         yield lanes, at_node, best, _policy_of(best, task.actions)
@@ -66,10 +70,8 @@ def _by_mean(task: Task, hidden: Hidden) -> Iterator[tuple[Any, Any, Optimum[Any
 def _steady_optimum(task: Task) -> tuple[Optimum[Any], Any]:
     solution = full_state_of(task).optimum(task)
     assert solution._optimum
-    if solution._optimum.model.states.rounds == task.link.max_rounds:
-        return solution._optimum, solution.policy
-    # It left out rounds that add nothing to the optimum, but another policy may use them.
-    return fine_optimum(task), _policy_of(fine_optimum(task), task.actions)
+    best = with_every_round(task, solution._optimum)
+    return best, solution.policy if best is solution._optimum else _policy_of(best, task.actions)
 
 
 @lru_cache(maxsize=256)

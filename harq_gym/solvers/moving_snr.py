@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,15 @@ from harq_gym.mdp.grid import Grid
 from harq_gym.mdp.policy_evaluation import CORRECTED, SOLVED, Evaluation
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.solvers.methods import Evaluator, full_state_of
-from harq_gym.solvers.snr_grid import mean_on_snr_grid, mean_over_spread, nearest_node, optimum_at
+from harq_gym.solvers.q_values import q_values_of, read_steps
+from harq_gym.solvers.snr_grid import (
+    SPACING,
+    mean_on_snr_grid,
+    mean_over_spread,
+    nearest_node,
+    nodes_between,
+    optimum_at,
+)
 from harq_gym.solvers.snr_policies import following_the_mean
 from harq_gym.solvers.solution import Bound, Solution
 
@@ -22,7 +30,8 @@ from harq_gym.solvers.solution import Bound, Solution
 @lru_cache(maxsize=16)
 def solve_spread(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
     """The optimum of a transmitter that knows the mean SNR and the AMIs."""
-    link, methods = task.link, {SOLVED}
+    link = task.link
+    methods = {SOLVED}
     tolerance = None if tolerance == math.inf else tolerance
 
     def steady(snr_db: float, tolerance: float) -> Solution:
@@ -45,14 +54,33 @@ def solve_spread(task: Task, grid: Grid | None, tolerance: float | None) -> Solu
         snrs, weights = link.parts.mean.distribution
         errors = []
         for node in nearest_node(snrs[np.searchsorted(np.cumsum(weights), [1 / 6, 1 / 2, 5 / 6])]):
-            fine, used = steady(node, math.inf), optimum_at(task, node, grid).long_run
+            fine = steady(node, math.inf)
+            used = optimum_at(task, node, grid).long_run
             errors.append(abs(used.reward(link.loss_penalty) - fine.reward) + fine.error)
         return of_snr_grid + float(np.mean(errors))
 
     policy = following_the_mean(task, grid)
     iterations = optimum_at(task, float(nearest_node(link.snr_db)), grid).iterations
     method = CORRECTED if CORRECTED in methods else SOLVED
-    return Solution(task, policy, LongRun.of(means), iterations, error, method=method)
+    return Solution(
+        task, policy, LongRun.of(means), iterations, error, method=method,
+        _find_q_values=partial(_q_values_at_shown_means, task, grid),
+    )  # fmt: skip
+
+
+def _q_values_at_shown_means(
+    task: Task, grid: Grid | None, observations: Array, actions: Any
+) -> Array:
+    """Interpolate between the Q-values of the two nodes round each row's mean SNR."""
+    steps = read_steps(task, observations, actions)
+    means = task.read_mean(observations)
+    Q = np.zeros(len(means))
+    for node in nodes_between(means.min(), means.max()).tolist():
+        weights = 1 - np.abs(means - node) / SPACING
+        rows = weights > 0
+        if rows.any():
+            Q[rows] += weights[rows] * q_values_of(optimum_at(task, node, grid), steps.take(rows))
+    return Q
 
 
 def solve_trace(task: Task, grid: Grid | None, tolerance: float | None) -> Solution:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
-from harq_gym._runtime import Array, Record, Stored
+import numpy as np
+
+from harq_gym._runtime import Array, InputError, Record, Stored
 from harq_gym.envs.task import Task
 from harq_gym.mdp.counting import count
 from harq_gym.mdp.policy_evaluation import SOLVED
@@ -13,6 +15,7 @@ from harq_gym.mdp.policy_iteration import Optimum
 from harq_gym.mdp.transitions import LongRun
 from harq_gym.policies.base import Baseline
 from harq_gym.protocol.figures import Figures
+from harq_gym.solvers.q_values import as_observations, hidden_part, steady_q_values
 
 #: The `method` of figures that a model predicts, which was fitted to real bits.
 FITTED = "fitted"
@@ -103,6 +106,7 @@ class Solution(Stored):
     _optimal_within: float | None = None  # `solve` sets it, to have the kind checked
     _charges_penalty: bool = True
     outage_interval: tuple[float, float] | None = None
+    _find_q_values: Callable[[Array, Any], Array] | None = None  # if not from `_optimum`
 
     @property
     def throughput(self) -> float:
@@ -196,6 +200,54 @@ class Solution(Stored):
         """The long-run share of blocks that start in each of `states`."""
         return self._by_state("distribution")
 
+    def q_values(self, observations: Any, actions: Any) -> Array:
+        """Return what each action is worth in its state, if the optimum acts from then on.
+
+        That is the expected sum of all coming rewards, each less the long-run mean. Nothing is
+        discounted. One constant is taken off, so that the start is worth 0, as in `values`. An
+        action's regret is the state's highest Q less its own.
+
+        Under `max_outage` or `max_cost`, each reward is charged `loss_penalty` times the cost.
+        Under `snr_spread_db`, the long-run mean is that of the mean SNR which the row shows.
+
+        Args:
+            observations: Rows as the solved environment gives them, without wrappers.
+            actions: One member of its action space for each row.
+
+        Raises:
+            InputError: If this is no optimum, or if the observation is not the state. Also after
+                pickling or copying, which leave the solver's model behind.
+        """
+        find = self._q_function()
+        rows = as_observations(observations, len(self._task.observation_names))
+        return find(rows, actions) if len(rows) else np.empty(0)
+
+    def _q_function(self) -> Callable[[Array, Any], Array]:
+        task: Any = self._task
+        is_link = isinstance(task, Task)
+        if is_link:
+            hidden = hidden_part(task)
+        else:
+            hidden = None if task.shows_state else "the problem's `observed` leaves variables out"
+        if hidden:
+            raise InputError(f"q_values needs an observation that is the state, but {hidden}")
+        if self._claimed_kind not in (OPTIMUM, APPROXIMATE_OPTIMUM):
+            raise InputError(
+                f"q_values needs the optimum, but this solution is {self.kind.description}"
+            )
+        if is_link and task.link.rates and task.link.parts.channel.has_memory:
+            raise InputError("with rates, q_values needs independent blocks: leave out correlation")
+        if not is_link and self.method != SOLVED:
+            raise InputError("q_values needs the solver's grid, which a count has contradicted")
+        if self._find_q_values:
+            return self._find_q_values
+        if self._optimum:
+            return partial(steady_q_values, task, self._optimum)
+        raise InputError(
+            "q_values needs the solver's model, which a pickle or a copy of a solution leaves "
+            "behind: call solve again"
+        )
+
     @cached_property
     def _bound(self) -> Bound:
         return self._find_bound() if self._find_bound else Bound(self.reward, self.error)
@@ -204,7 +256,8 @@ class Solution(Stored):
     def _tables(self) -> dict[str, Array]:
         if (best := self._optimum) is None:
             return {}
-        states, distribution = best.model.states.table(), best.long_run.distribution
+        states = best.model.states.table()
+        distribution = best.long_run.distribution
         return {"states": states, "values": best.h, "distribution": distribution}
 
     def _by_state(self, name: str) -> Array:

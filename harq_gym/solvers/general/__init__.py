@@ -8,5 +8,6 @@ In reading order:
     cost_limit   the penalty on cost that keeps a limit, and a mixture of two policies where needed
     policy       the result as a policy for the problem's environments
     search       the steps of one solve
+    q_values     what each action is worth, from the grid and the relative values of that search
     solving      its result as a `Solution`
 """

@@ -12,6 +12,7 @@ from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
 from harq_gym.solvers.general.optimum import refuse_if_the_start_matters
 from harq_gym.solvers.general.policy import LookupPolicy, rule_of
+from harq_gym.solvers.general.q_values import ProblemQValues
 from harq_gym.solvers.general.search import OPTIMAL_WITHIN, Scored, Search
 from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
 
@@ -62,6 +63,7 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
         kind=OPTIMUM if definition.shows_state else BEST_ON_THE_OBSERVATION,
         method=SOLVED if means.is_confirmed else SIMULATED,
         _optimal_within=OPTIMAL_WITHIN * means.scale,
+        _find_q_values=ProblemQValues(best, found.penalty),
     )  # fmt: skip
     if definition.shows_state:
         chain = best.chain

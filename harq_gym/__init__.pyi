@@ -1,5 +1,6 @@
 # The public names. Editors and mypy read them here, and so does `__init__.py`.
 from ._runtime import InputError as InputError
+from .datasets.collecting import collect as collect
 from .interop.feedback_delay import DelayFeedback as DelayFeedback
 from .link.fading import register_fading as register_fading
 from .link.parameters import Link as Link

@@ -26,6 +26,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker("slow")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def keep_datasets_out_of_the_home_folder(tmp_path_factory):
+    os.environ["MINARI_DATASETS_PATH"] = str(tmp_path_factory.mktemp("datasets"))
+
+
 @pytest.fixture(scope="module", autouse=True)
 def set_old_objects_aside():
     """The search for wrappers reads every object that is not frozen, and so does each sweep."""

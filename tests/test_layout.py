@@ -33,6 +33,7 @@ LOWEST_FIRST = [
 # These import by a name that they work out: an old path, or a user's module.
 IMPORTING_BY_NAME = {
     "harq_gym._compat", "harq_gym._compat.importing", "harq_agents.imported", "harq_agents.sb3_zip",
+    "harq_gym.datasets.specs",
 }  # fmt: skip
 
 

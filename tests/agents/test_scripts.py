@@ -61,3 +61,12 @@ def test_own_policy_beats_conventional_harq_solved_and_simulated(run_script):
     solved, simulated, optimum = throughputs(run_script("own_policy.py", "--steps", "20000"))
     assert 2.9953 < solved < optimum
     assert simulated == pytest.approx(solved, abs=0.01)
+
+
+@pytest.mark.slow
+def test_offline_learner_beats_its_teacher_and_draws_its_critic(run_script, tmp_path):
+    output = run_script("offline_learner.py", "--steps", "20000", "--updates", "400")
+    in_data, learned = throughputs(output)
+    assert "exact" in output
+    assert max(in_data, 2.9953) < learned < 3.4056
+    assert (tmp_path / "critic.png").stat().st_size

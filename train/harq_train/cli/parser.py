@@ -77,6 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("evaluate", "score one policy, exactly where that is possible", _evaluate),
         ("compare", "set policies beside conventional HARQ and the optimum", _compare),
         ("sweep", "compare policies over a range of SNRs", _sweep),
+        ("collect", "write a policy's episodes as a Minari dataset", _collect),
         ("benchmark", "train and score tasks x agents x seeds, here or on Dask", _benchmark),
         ("paper", "redraw the paper's figures and check its claims", _paper),
         ("cache", "show or clear the solutions kept on disk", _cache),
@@ -168,6 +169,34 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
     _add_table_flags(command)
     flags.add_env_flags(command, but="snr_db")
+
+
+def _collect(command: argparse.ArgumentParser) -> None:
+    _take_policies(command)
+    command.add_argument("policy", metavar="POLICY", help="see below")
+    command.add_argument(
+        "--dataset-id", required=True, metavar="ID", help="a new one, such as harq/mine-v0"
+    )
+    command.add_argument(
+        "--steps", type=flags.count, required=True, metavar="N", help="blocks to store"
+    )
+    command.add_argument(
+        "--epsilon",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="the probability of a random action in place of the policy's (default 0)",
+    )
+    command.add_argument("--seed", type=flags.seed, default=0, metavar="N", help="(default 0)")
+    command.add_argument(
+        "--sample", action="store_true", help="a trained agent draws its actions as in training"
+    )
+    command.add_argument(
+        "--no-reference-scores",
+        action="store_true",
+        help="do not solve the link for the two ends of Minari's normalised score",
+    )
+    flags.add_env_flags(command)
 
 
 def _take_policies(command: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The ids that `gym.make` knows: four environments, and the benchmark's tasks.
+"""The ids that `gym.make` knows: six environments, and the benchmark's tasks.
 
 A task is one of the environments with fixed arguments. Results are published for those very
 arguments, so a task never changes: a new one gets a new name.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 __all__ = [
-    "MULTI_BIT", "NAMED_TASKS", "ONE_BIT", "RATE", "RATE_ONE_BIT",
+    "DEADLINE", "DEADLINE_ONE_BIT", "MULTI_BIT", "NAMED_TASKS", "ONE_BIT", "RATE", "RATE_ONE_BIT",
     "NamedTask", "id_of", "name_in", "without_task_id",
 ]  # fmt: skip
 
@@ -18,6 +18,7 @@ MULTI_BIT = "MultiPacketHARQ-v0"
 ONE_BIT = "MultiPacketHARQOneBit-v0"
 RATE = "MultiPacketHARQRate-v0"
 RATE_ONE_BIT = "MultiPacketHARQRateOneBit-v0"
+DEADLINE, DEADLINE_ONE_BIT = "MultiPacketHARQDeadline-v0", "MultiPacketHARQDeadlineOneBit-v0"
 
 
 class NamedTask(NamedTuple):
@@ -119,7 +120,7 @@ def without_task_id(env_id: Any, env_kwargs: Mapping[str, Any]) -> tuple[Any, di
 
 
 def register_all() -> None:
-    for env_id in (MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT):
+    for env_id in (MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT, DEADLINE, DEADLINE_ONE_BIT):
         _register(env_id, env_id, {})
     for name, task in NAMED_TASKS.items():
         _register(id_of(name), task.env_id, task.env_kwargs)
@@ -127,10 +128,14 @@ def register_all() -> None:
 
 def _register(new_id: str, env_id: str, env_kwargs: dict[str, Any]) -> None:
     stem = env_id.removesuffix("-v0")
+    single = "harq_gym.envs.single"
+    vector = "harq_gym.envs.vector"
+    if env_id in (DEADLINE, DEADLINE_ONE_BIT):
+        single = vector = "harq_gym.problems.deadline_envs"
     gym.register(
         id=new_id,
-        entry_point=f"harq_gym.envs.single:{stem}Env",
-        vector_entry_point=f"harq_gym.envs.vector:{stem}VectorEnv",
+        entry_point=f"{single}:{stem}Env",
+        vector_entry_point=f"{vector}:{stem}VectorEnv",
         max_episode_steps=1000,
         # The environments make these checks themselves, and each wrapper costs a tenth of a step.
         order_enforce=False,

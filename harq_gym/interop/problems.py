@@ -65,7 +65,9 @@ def limited(definition: Definition, grid: Any, max_outage: Any, max_cost: Any) -
     """Return the definition under the limit that the arguments of `solve` or `compare` set."""
     refuse_for_problems(grid=grid)
     if max_outage is not None:
-        raise InputError("max_outage is for a link: limit a problem by max_cost")
+        if max_cost is not None:
+            raise InputError("max_outage and max_cost set the same limit, so leave out one")
+        return Definition.of(definition.problem.limited_to(max_outage))
     return definition.limited_to(max_cost)
 
 

@@ -112,6 +112,16 @@ LAWS: dict[str, Callable[[float | None], Law]] = {
 BUILT_IN_LAWS = tuple(LAWS)
 
 
+def power_gain(fading: str, shape: float | None) -> Any:
+    """Return a law as a `scipy.stats` distribution, as a `Problem` needs it. Its mean is any."""
+    from scipy import stats
+
+    law = LAWS[checks.choice("fading", fading, LAWS)](shape)
+    if isinstance(law, Tabulated):
+        return law.law
+    return stats.expon() if isinstance(law, Rayleigh) else stats.rv_discrete(values=([1], [1.0]))
+
+
 def register_fading(name: str, law: Callable[[Any], Law]) -> None:
     """Make `fading=name` available in this process.
 

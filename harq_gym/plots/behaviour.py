@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -50,17 +50,25 @@ def draw_behaviours(behaviours: Mapping[str, Sequence[Behaviour]], title: str) -
     return figure
 
 
-def _draw_action(figure: Figure, row: Sequence[Any], of_policies: Sequence[Behaviour]) -> None:
-    action = of_policies[0].action
-    taken = np.hstack([each.action.values for each in of_policies])
-    norm = Normalize(taken.min(), taken.max())
-    colours = colormaps["viridis"]
-    if action.is_counted and np.ptp(taken) < _MOST_STEPS_OF_COLOUR:
-        norm = Normalize(taken.min() - 0.5, taken.max() + 0.5)
-        colours = colours.resampled(int(np.ptp(taken)) + 1)
+def _in_drawing_order(behaviour: Behaviour) -> list[Quantity]:
+    """Return what the two axes show, and then what the colour does, if anything."""
+    first, *second = behaviour.variables
+    if behaviour.action.is_counted:
+        return [first, *second, behaviour.action]
+    return [first, behaviour.action, *second]
 
-    for axes, behaviour in zip(row, of_policies, strict=True):
-        x, y, *colour = *behaviour.variables, behaviour.action
+
+def _draw_action(figure: Figure, row: Sequence[Any], of_policies: Sequence[Behaviour]) -> None:
+    by_policy = [_in_drawing_order(each) for each in of_policies]
+    last = by_policy[0][-1]
+    values = np.hstack([quantities[-1].values for quantities in by_policy])
+    norm = Normalize(values.min(), values.max())
+    colours = ListedColormap(colormaps["viridis"](np.linspace(0, 0.9, 256)))  # no pale yellow
+    if last.is_counted and np.ptp(values) < _MOST_STEPS_OF_COLOUR:
+        norm = Normalize(values.min() - 0.5, values.max() + 0.5)
+        colours = colours.resampled(int(np.ptp(values)) + 1)
+
+    for axes, (x, y, *colour) in zip(row, by_policy, strict=True):
         steps = np.column_stack([each.values for each in (x, y, *colour)])
         dots, counts = np.unique(steps, axis=0, return_counts=True)
         order = np.random.default_rng(0).permutation(len(dots))  # so that no value hides the rest
@@ -77,5 +85,5 @@ def _draw_action(figure: Figure, row: Sequence[Any], of_policies: Sequence[Behav
         axes.margins(0.08)
     row[0].set_ylabel(style.literal(y.name))
     if colour:
-        ticks = MaxNLocator(6, integer=action.is_counted, min_n_ticks=1)
-        figure.colorbar(drawn, ax=row, label=style.literal(action.name), ticks=ticks)
+        ticks = MaxNLocator(6, integer=last.is_counted, min_n_ticks=1)
+        figure.colorbar(drawn, ax=row, label=style.literal(last.name), ticks=ticks)

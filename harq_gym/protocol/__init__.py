@@ -9,8 +9,10 @@ In reading order:
     definition      all of the above for one problem, checked
     spaces          from states to observations, and from an agent's actions to the problem's
     lanes           many copies of a problem, stepped by one compiled call
+    rendering       a state as text or pixels
     envs            the single and the vector environment
     figures         a policy's long-run means, by name
+    baselines       simple policies that a problem can name for its tables
     problem         `Problem`, the class that users extend
 
 `mdp.general`, `solvers.general` and `scoring.general` then solve and score any definition.

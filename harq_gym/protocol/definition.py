@@ -1,7 +1,7 @@
 """`Definition`: a problem as it stood at one moment, checked and compiled."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -59,7 +59,7 @@ class Definition:
         quantiles = [law.ppf(np.linspace(0, 1, 1001)) for law in noise.laws]
         values = [np.hstack(each) for each in noise.values if each is not None]
         numbers = np.hstack([state.start, actions.ranges.ravel(), *quantiles, *values])
-        key = code, numbers.tobytes()
+        key = type(problem), code, numbers.tobytes()
         unready = cls(problem, state, actions, noise, observed, outcomes, None, step, key)
         ready = replace(unready, step=_compiled_once(unready.seeing(np.arange(0))))
         return ready.limited_to(problem.max_cost)
@@ -108,6 +108,11 @@ class Definition:
         if max_cost is None:
             return self
         return replace(self, max_cost=checks.real("max_cost", max_cost, -1e300, 1e300))
+
+    def fixing(self, values: Mapping[str, float]) -> "Definition":
+        """Return the same problem with these actions held at one value each."""
+        actions = self.actions.fixing(values)
+        return replace(self, actions=actions, _key=(*self._key, actions.ranges.tobytes()))
 
     def seeing(self, observed: Array) -> "Definition":
         """Return the same problem for an agent that sees these entries of the state."""

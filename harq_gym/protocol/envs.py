@@ -7,10 +7,11 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from harq_gym._runtime import Array, InputError, Stored
+from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.episodes import VectorOfEpisodes
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.lanes import ProblemLanes
+from harq_gym.protocol.rendering import RENDER_METADATA, rendered
 from harq_gym.protocol.spaces import Encoding, observation_space, values_in
 from harq_gym.protocol.variables import values_by_name
 
@@ -21,10 +22,13 @@ class ActsOnProblem(Stored):
     """What the single and the vector environment share."""
 
     definition: Definition
+    render_mode: str | None
+    _lanes: Any = None
 
     def _define(self, problem: Any, render_mode: str | None) -> None:
-        if render_mode is not None:  # SB3 and Gymnasium then try again without one
-            raise TypeError(f"a problem has no render_mode, got {render_mode!r}")
+        if render_mode is not None:
+            checks.choice("render_mode", render_mode, RENDER_METADATA["render_modes"])
+        self.render_mode = render_mode
         self.definition = problem if isinstance(problem, Definition) else Definition.of(problem)
 
     @property
@@ -39,6 +43,13 @@ class ActsOnProblem(Stored):
             raise InputError(f"observation must have shape {shape}, got {np.shape(observation)}")
         values = values_in(self.definition, np.asarray(observation))
         return values_by_name(self.definition.observed_fields, values)
+
+    def _frames(self) -> tuple[Any, ...] | None:
+        if self.render_mode is None:
+            return None
+        variables = self.definition.state
+        states = self._lanes.states if self._lanes else [variables.start]
+        return tuple(rendered(self.render_mode, variables, state) for state in states)
 
     def run_here(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """For a vector's worker to call: `function` of this environment, in the worker."""
@@ -58,13 +69,12 @@ class ActsOnProblem(Stored):
 class ProblemEnv(ActsOnProblem, gym.Env[Array, Any]):
     """One copy of a problem. `info` holds the step's "cost"."""
 
-    metadata = {"render_modes": []}  # noqa: RUF012
+    metadata = dict(RENDER_METADATA)  # noqa: RUF012
 
     def __init__(self, problem: Any, render_mode: str | None = None) -> None:
         self._define(problem, render_mode)
         self.observation_space = observation_space(self.definition)
         self.action_space = Encoding(self.definition.actions).space()
-        self._lanes: ProblemLanes | None = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -81,9 +91,15 @@ class ProblemEnv(ActsOnProblem, gym.Env[Array, Any]):
         info = dict(zip(self.definition.outcomes, outcomes[:, 0].tolist(), strict=True))
         return obs[0], info.pop("reward"), False, False, info
 
+    def render(self) -> Any:
+        frames = self._frames()
+        return frames and frames[0]
+
 
 class ProblemVectorEnv(ActsOnProblem, VectorOfEpisodes):
     """`num_envs` copies of `ProblemEnv`. The other arguments are those of `VectorOfEpisodes`."""
+
+    metadata = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -106,6 +122,9 @@ class ProblemVectorEnv(ActsOnProblem, VectorOfEpisodes):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         return self._reset(seed, options, dict.fromkeys(self.definition.outcomes[1:], 0.0))
+
+    def render(self) -> Any:
+        return self._frames()
 
     def _new_lanes(self, rngs: Sequence[np.random.Generator]) -> ProblemLanes:
         return ProblemLanes(self.definition, rngs, self.num_envs)

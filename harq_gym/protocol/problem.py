@@ -9,8 +9,9 @@ from typing import Any, Self
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from harq_gym._runtime import Stored, checks
+from harq_gym._runtime import InputError, Stored, checks
 from harq_gym.envs.episodes import MAX_LANES
+from harq_gym.protocol.baselines import CONSTANT, Restricted, Tuned
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.variables import Variable
 
@@ -27,6 +28,7 @@ class Problem(Stored, ABC):
             independent of each other and from step to step.
         observed: The names of the state variables that the agent sees. By default it sees all.
         max_cost: A limit on the mean cost that is part of the problem. By default there is none.
+        trade_off: The figure that is limited, and the one that pays for that, as tables show them.
         outcomes: The names of what `step` returns. Any after the first two are averaged too.
 
     Example:
@@ -52,6 +54,8 @@ class Problem(Stored, ABC):
     max_cost: float | None = None
     outcomes: Sequence[str] = ("reward", "cost")
 
+    trade_off: tuple[str, str] = ("cost", "reward")
+
     _arguments: dict[str, Any]
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
@@ -70,26 +74,19 @@ class Problem(Stored, ABC):
         It must take all chance from `noise`, and remember nothing outside `state`.
         """
 
-    def figures(self, means: dict[str, float]) -> dict[str, float]:
-        """Return the figures of a score, from the long-run mean of each outcome.
-
-        A subclass may add figures of its own, such as means for each packet.
-        """
-        return means
-
     def make_env(
         self,
         lanes: int | None = None,
         *,
         max_episode_steps: int | None = 1000,
-        **vector_options: Any,
+        **options: Any,
     ) -> Any:
         """Return a Gymnasium environment of the problem as it is now.
 
         Args:
             lanes: Makes it a vector environment of so many copies.
             max_episode_steps: The steps until an episode is truncated, or None for no limit.
-            **vector_options: With `lanes`, the `autoreset_mode`.
+            **options: The `render_mode`, and with `lanes` the `autoreset_mode`.
         """
         spec = EnvSpec(
             f"{type(self).__name__}-v0",
@@ -101,10 +98,44 @@ class Problem(Stored, ABC):
             disable_env_checker=True,
         )
         if lanes is None:
-            return gym.make(spec, **vector_options)
+            return gym.make(spec, **options)
         lanes = checks.integer("lanes", lanes, 1, MAX_LANES)
-        return gym.make_vec(spec, lanes, "vector_entry_point", **vector_options)
+        return gym.make_vec(spec, lanes, "vector_entry_point", **options)
+
+    def with_arguments(self, **changes: Any) -> Self:
+        """Return a problem of this class, made with these arguments in place of its own."""
+        kind = type(self)
+        for name in changes.keys() - inspect.signature(kind.__init__).parameters.keys():
+            raise InputError(f"{kind.__name__} has no argument {name!r} to change")
+        if Definition.of(kind(**self._arguments)) != Definition.of(self):
+            raise InputError(
+                f"this {kind.__name__} was changed after it was made, so it cannot be made anew"
+            )
+        return kind(**self._arguments | changes)
+
+    # A subclass may override the following, as `problems/deadline.py` does.
+
+    def baselines(self) -> Mapping[str, Restricted | Tuned]:
+        """Return its tables' simple rows. Gap closed starts at "conventional", or the first."""
+        return {CONSTANT: Restricted()}
+
+    def figures(self, means: dict[str, float]) -> dict[str, float]:
+        """Return further figures for a score, from the long-run mean of each outcome."""
+        return {}
+
+    def merit(self, reward: float) -> float:
+        """Return a mean reward on the scale that gap closed is measured on."""
+        return reward
+
+    def limited_to(self, max_outage: float) -> "Problem":
+        """Return the problem that `max_outage` stands for, if it has a figure "outage"."""
+        raise InputError(f"{type(self).__name__} has no outage, so limit it by max_cost")
+
+    def distributions(self, mean_state: dict[str, Any], figures: Any) -> dict[str, Any]:
+        """Return further pictures by name, each as the probabilities of some values by label."""
+        return {}
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={value!r}" for name, value in self._arguments.items())
+        given = {name: value for name, value in self._arguments.items() if value is not None}
+        arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())
         return f"{type(self).__name__}({arguments})"

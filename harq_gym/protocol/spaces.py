@@ -9,6 +9,7 @@ Stable-Baselines3 takes no space that mixes discrete and continuous actions. So 
                     counted one takes a score for each of its values, and the first highest wins.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,10 @@ class Encoding:
         self.actions = actions
         self.is_discrete = bool(actions.is_counted.all())
         self._choices = (actions.high - actions.low + 1).astype(np.int64)
-        self._widths = np.where(actions.is_counted & ~self.is_discrete, self._choices, 1)
+        # The coordinates of each action. A continuous one with only one value needs none.
+        self._widths = np.where(actions.is_counted, self._choices, actions.high > actions.low)
+        if self.is_discrete:
+            self._widths = np.ones(len(actions), np.int64)
         is_scalar = self.is_discrete and len(actions) == 1
         self.shape: tuple[int, ...] = () if is_scalar else (int(self._widths.sum()),)
 
@@ -78,7 +82,7 @@ class Encoding:
             raise InputError(f"action must be numbers of shape {shape}, got {members!r}") from None
         if array.shape != shape:
             raise InputError(f"action must have shape {shape}, got {array.shape}")
-        return array.reshape(batch[0] if batch else 1, -1)
+        return array.reshape(batch[0] if batch else 1, math.prod(self.shape))
 
     def invalid(self) -> InputError:
         wanted = "be a whole number, not a fraction or" if self.is_discrete else "not hold"
@@ -158,9 +162,11 @@ def decode_one(
                     above_low = choice
                     best = score
                 column += 1
-        else:
-            above_low = (members[lane, column] + 1.0) / 2.0 * width if width else 0.0
+        elif width:
+            above_low = (members[lane, column] + 1.0) / 2.0 * width
             column += 1
+        else:
+            above_low = 0.0
         values[first + place] = min(low + max(above_low, 0.0), ranges[place, HIGH])
 
 

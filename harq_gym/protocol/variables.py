@@ -20,7 +20,7 @@ _MOST_ENTRIES = 64
 class Variable:
     low: float
     high: float
-    start: float | None = None
+    start: float | Sequence[float] | None = None
     size: int | None = None
 
     is_counted: ClassVar[bool]
@@ -34,6 +34,7 @@ class Counted(Variable):
         high: Its greatest value.
         start: A state variable's value at the start of an episode. By default it is `low`.
         size: Makes it an array of so many such numbers, as for the places of a queue.
+            `start` may then be a list.
 
     Example:
         >>> harq_gym.Counted(0, 1, size=4).size
@@ -93,7 +94,7 @@ class Variables:
             if size is not None:
                 size = checks.integer(f"the size of {where}", size, 1, _MOST_ENTRIES)
             fields.append(Field(name, variable.is_counted, size))
-            rows += [_checked_range(where, variable)] * (size or 1)
+            rows += _checked_rows(where, variable, size or 1)
         table = np.array(rows, float).reshape(-1, 4)
         return cls(tuple(fields), table[:, :3].copy(), table[:, 3].copy())
 
@@ -115,6 +116,17 @@ class Variables:
     @property
     def is_counted(self) -> Array:
         return self.ranges[:, IS_COUNTED] > 0
+
+    def fixing(self, values: Mapping[str, float]) -> "Variables":
+        """Return these variables with the named ones narrowed to one value."""
+        ranges = self.ranges.copy()
+        start = self.start.copy()
+        for name, value in values.items():
+            places = self.places_of([name])
+            if not len(places):
+                raise InputError(f"there is no action {name!r} to fix")
+            ranges[places, LOW] = ranges[places, HIGH] = start[places] = value
+        return Variables(self.fields, ranges, start)
 
     def places_of(self, names: Sequence[str]) -> Array:
         """Return where in a row the entries of these variables stand."""
@@ -140,21 +152,34 @@ def entry_names(field: Field) -> list[str]:
     return [f"{field.name}_{index}" for index in range(field.size)]
 
 
+def split_by_name(fields: Sequence[Field], rows: Array) -> dict[str, Any]:
+    """Return each variable's part of the last axis. One that is no array loses that axis."""
+    ends = np.cumsum([field.size or 1 for field in fields])
+    parts = np.split(rows, ends, axis=-1)
+    return {
+        field.name: part if field.size else part[..., 0]
+        for field, part in zip(fields, parts, strict=False)
+    }
+
+
 def values_by_name(fields: Sequence[Field], row: Array) -> dict[str, Any]:
     """Return a row as Python numbers, and as lists of them for arrays."""
-    numbers = iter(row.tolist())
-    values = {}
-    for field in fields:
-        kind = int if field.is_counted else float
-        entries = [kind(next(numbers)) for _ in entry_names(field)]
-        values[field.name] = entries[0] if field.size is None else entries
-    return values
+    parts = split_by_name(fields, row)
+    return {
+        field.name: parts[field.name].astype(int if field.is_counted else float).tolist()
+        for field in fields
+    }
 
 
-def _checked_range(where: str, variable: Variable) -> tuple[float, float, bool, float]:
+def _checked_rows(where: str, variable: Variable, entries: int) -> list[tuple[float, ...]]:
+    """Return for each entry its low, its high, whether it is counted, and its start."""
     check: Any = checks.integer if variable.is_counted else checks.real
     largest = _LARGEST_COUNT if variable.is_counted else _LARGEST_VALUE
     low = check(f"the low end of {where}", variable.low, -largest, largest)
     high = check(f"the high end of {where}", variable.high, low, largest)
-    start = low if variable.start is None else variable.start
-    return low, high, variable.is_counted, check(f"the start of {where}", start, low, high)
+    start: Any = low if variable.start is None else variable.start
+    starts = start if np.shape(start) == (entries,) else [start] * entries
+    return [
+        (low, high, variable.is_counted, check(f"the start of {where}", each, low, high))
+        for each in starts
+    ]

@@ -86,8 +86,9 @@ def compare(
             it has one. Both ends of gap closed and the tuned baselines keep it. A row that loses
             more gets no gap closed.
         max_cost: The same for the mean cost of a problem.
-        baselines: With `rates`, the names of those to show beside conventional HARQ: by default
-            all. Each tuned one takes some seconds. A planner is held only against those shown.
+        baselines: With `rates` or on a problem, the names of those to show beside conventional
+            HARQ: by default all. Each tuned one takes some seconds. A planner is held only
+            against those shown.
 
     Returns:
         A table that prints, with a dictionary for each policy in `rows`, a spreadsheet from
@@ -103,12 +104,12 @@ def compare(
         optimal: 100%
     """
     if is_problem(env):
-        refuse_for_problems(best_rate=best_rate, baselines=baselines)
+        refuse_for_problems(best_rate=best_rate)
         wrapping = wrapping_of(env)
         wrapping = replace(wrapping, task=limited(wrapping.task, grid, max_outage, max_cost))
         with Progress("comparing"):
             return ProblemComparison(
-                policies, wrapping, deterministic, Sampling.checked(steps, seed)
+                policies, wrapping, deterministic, Sampling.checked(steps, seed), baselines
             )
     refuse_max_cost(max_cost)
     stack = stack_for_scoring(env, max_outage)

@@ -1,11 +1,19 @@
 """`sweep`: a comparison at each of several SNRs."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Progress
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
+from harq_gym.interop.problems import (
+    is_problem,
+    limited,
+    refuse_for_problems,
+    refuse_max_cost,
+    wrapping_of,
+)
 from harq_gym.interop.unwrapping import Stack
 from harq_gym.mdp.grid import Grid
 from harq_gym.scoring.comparison import (
@@ -15,6 +23,7 @@ from harq_gym.scoring.comparison import (
     stack_for_scoring,
 )
 from harq_gym.scoring.evaluation import Sampling
+from harq_gym.scoring.general.sweeping import swept
 from harq_gym.scoring.notes import labelled
 from harq_gym.scoring.tables import Row, Shown, Table
 from harq_gym.scoring.wording import headline
@@ -38,8 +47,9 @@ def sweep(
     steps: int | None = None,
     seed: int = 0,
     max_outage: float | None = None,
+    max_cost: float | None = None,
     baselines: Iterable[str] | None = None,
-) -> "Sweep":
+) -> Any:
     """`compare` at each of several mean SNRs.
 
     The policies stay as they are. The optimum is found afresh, and so is an `ideal_link_policy`.
@@ -47,7 +57,8 @@ def sweep(
     Args:
         policies: A dictionary from names to anything that `evaluate` takes. An agent from a run
             folder keeps its own `actions` and `history`.
-        env: An environment of this package, wrappers included, or a `Link`.
+        env: An environment of this package, wrappers included, a `Link`, or a `Problem` whose
+            class takes `snr_db`.
         snr_db: The mean SNRs.
         grid: Solve and score on this grid, in place of the continuous link.
         deterministic: Passed to each policy's `predict`.
@@ -56,6 +67,7 @@ def sweep(
         steps: As for `compare`.
         seed: As for `compare`.
         max_outage: As for `compare`.
+        max_cost: As for `compare`.
         baselines: As for `compare`.
 
     Returns:
@@ -66,24 +78,35 @@ def sweep(
         >>> [round(row["throughput"], 2) for row in curves.rows if row["policy"] == "optimal"]
         [1.97, 3.41]
     """
+    values = _checked_snrs(snr_db)
+    sampling = Sampling.checked(steps, seed)
+    if is_problem(env):
+        refuse_for_problems(best_rate=best_rate)
+        wrapping = wrapping_of(env)
+        wrapping = replace(wrapping, task=limited(wrapping.task, grid, max_outage, max_cost))
+        return swept(policies, wrapping, values, deterministic, sampling, baselines)
+    refuse_max_cost(max_cost)
     stack = stack_for_scoring(env, max_outage)
     names = baseline_names(stack.task, baselines)
-    if isinstance(snr_db, Real):
-        snr_db = [snr_db]  # type: ignore[list-item]
-    try:
-        values = [value for value, _ in zip(snr_db, range(_MOST_POINTS + 1), strict=False)]
-    except TypeError:
-        values = []
-    if isinstance(snr_db, str) or not 0 < len(values) <= _MOST_POINTS:
-        raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
     points = [stack.on(stack.task.with_link(snr_db=value)) for value in values]  # all checked first
-    sampling = Sampling.checked(steps, seed)
     comparisons = []
     with Progress("sweeping", len(points)) as progress:
         for at in progress.each(points):
             adapters = _adapters_at(policies, at, deterministic)
             comparisons.append(compared(adapters, at, sampling, grid, best_rate, baselines=names))
     return Sweep(comparisons)
+
+
+def _checked_snrs(snr_db: Any) -> list[float]:
+    if isinstance(snr_db, Real):
+        snr_db = [snr_db]
+    try:
+        values = [value for value, _ in zip(snr_db, range(_MOST_POINTS + 1), strict=False)]
+    except TypeError:
+        values = []
+    if isinstance(snr_db, str) or not 0 < len(values) <= _MOST_POINTS:
+        raise InputError(f"snr_db must hold 1 to {_MOST_POINTS} numbers, got {snr_db!r}")
+    return values
 
 
 def _adapters_at(policies: Any, stack: Stack, deterministic: bool) -> dict[str, PolicyAdapter]:

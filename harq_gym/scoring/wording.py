@@ -66,3 +66,16 @@ def percent(fraction: float | None) -> str:
 
 def decibels(value: float | None) -> str:
     return "undefined" if value is None else f"{value:z.2f}"
+
+
+def header_of(key: str) -> str:
+    """Return the header of a problem's figure: "energy (dB)" for "energy_db"."""
+    if key == "db_from_optimum":
+        return "dB from optimum"
+    return key.replace("snr", "SNR").replace("_db", " (dB)").replace("_", " ")
+
+
+def figure_in_words(key: str, value: float | None) -> str:
+    if value is None or "db" in key.split("_"):
+        return decibels(value)
+    return f"{value:z.2e}" if 0 < abs(value) < 1e-3 else f"{value:z#.5g}"

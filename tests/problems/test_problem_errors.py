@@ -172,7 +172,7 @@ def test_two_inputs_that_both_make_the_outcome_jump_are_refused():
     [
         (lambda: harq_gym.solve(PaperLink), "call it"),
         (lambda: harq_gym.solve(AgeOfInformation(), harq_gym.PAPER_GRID), "grid is for a link"),
-        (lambda: harq_gym.solve(AgeOfInformation(), max_outage=0.1), "by max_cost"),
+        (lambda: harq_gym.solve(AgeOfInformation(), max_outage=0.1), "limit it by max_cost"),
         (lambda: harq_gym.solve(AgeOfInformation(), max_cost=math.nan), "max_cost must be"),
         (lambda: harq_gym.solve(harq_gym.Link(), max_cost=1), "by max_outage"),
     ],

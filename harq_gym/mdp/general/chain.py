@@ -14,10 +14,12 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from harq_gym._runtime import Array
-from harq_gym.mdp.markov_chain import DISCOUNT
 
 REWARD, COST = range(2)
-_MOST_FACTORISED_AT_ONCE = 100_000  # entries of the matrix
+#: A chain with several traps has no relative values. Forgetting this little in each step gives it
+#: some, and shifts a mean by only 1e-10 of what the start is worth.
+DISCOUNT = 1 - 1e-10
+_MOST_FACTORISED_AT_ONCE = 5000  # entries of the matrix
 _GMRES = {"rtol": 1e-12, "restart": 60, "maxiter": 4}
 
 

@@ -4,8 +4,10 @@ In reading order:
 
     counting     a policy's means by simulation
     estimating   its figures: solved where that can be done, and else counted
-    reference    the two ends of gap closed
+    reference    the baselines, the best policy and the frontier
     score        what `evaluate` and `simulate` return
     comparison   the table of `compare`
-    behaviour    what a policy does in the states that it visits, for its picture
+    sweeping     the table of `sweep`
+    behaviour    what a policy does in the states that it visits
+    pictures     the data of each picture
 """

@@ -22,7 +22,7 @@ from harq_gym.protocol.lanes import ProblemLanes
 from harq_gym.protocol.spaces import Encoding, values_in
 from harq_gym.scoring.general.counting import lanes_for
 
-_RUNS, _STEPS = 24, 200
+_RUNS, _MOST_RUNS_FROM_PYTHON, _STEPS = 24, 200, 200
 _DRAWS = 12  # of the noise, to see whether an action has any effect
 _BINS = 12
 _WORTH_AN_AXIS = 0.02  # of an action's variance, which a second variable must explain
@@ -32,11 +32,11 @@ def behaviours_of(actors: Mapping[str, Adapted]) -> dict[str, list[Behaviour]]:
     """Return for each policy one `Behaviour` for each action that the problem leaves free."""
     definition: Definition = next(iter(actors.values())).wrapping.task
     actions = definition.actions
-    played = {name: _played(actor) for name, actor in actors.items()}
+    by_policy = {name: played(actor) for name, actor in actors.items()}
     behaviours: dict[str, list[Behaviour]] = {name: [] for name in actors}
     for place in np.flatnonzero(actions.high > actions.low).tolist():
         axes = None
-        for name, (seen, chosen) in played.items():
+        for name, (seen, chosen) in by_policy.items():
             matters = _has_effect(definition, seen, chosen, place)
             axes = axes or _most_telling(seen[matters], chosen[matters, place])
             state = definition.state
@@ -50,17 +50,19 @@ def behaviours_of(actors: Mapping[str, Adapted]) -> dict[str, list[Behaviour]]:
     return behaviours
 
 
-def _played(actor: Adapted) -> tuple[Array, Array]:
+def played(actor: Adapted, runs: int = _RUNS) -> tuple[Array, Array]:
     """Return the observed variables and the actions of some thousand steps, a row for each."""
     wrapping = actor.wrapping
     steps = min(_STEPS, wrapping.time_limit or _STEPS)
     with own_randomness(0):
         actor, kind = classify(actor)
-        make_envs, lanes = lanes_for(actor, kind, _RUNS)
-        seeds = range(math.ceil(_RUNS / lanes))
+        runs = min(runs, _MOST_RUNS_FROM_PYTHON) if kind.is_stepped_from_python else runs
+        make_envs, lanes = lanes_for(actor, kind, runs)
+        seeds = range(math.ceil(runs / lanes))
         records = [Rollout(actor, make_envs(), seed=seed).record(steps) for seed in seeds]
-    obs = np.concatenate([step for by_step, _ in records for step in by_step])
-    members = np.concatenate([step for _, by_step in records for step in by_step])
+    start_up = steps // 10
+    obs = np.concatenate([step for by_step, _ in records for step in by_step[start_up:]])
+    members = np.concatenate([step for _, by_step in records for step in by_step[start_up:]])
     definition = wrapping.task
     return values_in(definition, obs), Encoding(definition.actions).decode(members, (len(obs),))
 

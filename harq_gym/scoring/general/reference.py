@@ -1,44 +1,84 @@
-"""The two ends of gap closed on a problem: the best constant action, and the best policy."""
+"""What policies on a problem are held against: its baselines, its best policy, and its frontier."""
 
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
-import numpy as np
-
+from harq_gym._runtime import Array, Progress
+from harq_gym.protocol.baselines import CONVENTIONAL, Restricted
 from harq_gym.protocol.definition import Definition
+from harq_gym.protocol.figures import Figures
 from harq_gym.scoring.general.estimating import ProblemEstimate
 from harq_gym.solvers.general.cost_limit import OutOfReach
+from harq_gym.solvers.general.frontier import Frontier
 from harq_gym.solvers.general.solving import solve_problem
+from harq_gym.solvers.general.tuning import tuned_means
 from harq_gym.solvers.solution import Solution
-
-CONSTANT = "constant"
 
 
 class ProblemReference:
-    """Each end is solved when it is first needed. Both keep the definition's limit on cost."""
+    """Each part is solved when it is first needed, within the definition's limit on cost.
+
+    Attributes:
+        zero: The name of the baseline at 0% of the gap: "conventional" if the problem has one, and
+            else its first.
+    """
 
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
+        self.baselines = definition.problem.baselines()
+        self.zero = CONVENTIONAL if CONVENTIONAL in self.baselines else next(iter(self.baselines))
+        self._figures: dict[str, Figures | None] = {}
 
     @cached_property
     def best(self) -> Solution:
         return solve_problem(self.definition)
 
-    @cached_property
-    def baselines(self) -> dict[str, Solution]:
-        """By name. One that cannot keep the limit is left out."""
-        try:
-            return {CONSTANT: solve_problem(self.definition.seeing(np.arange(0)))}
-        except OutOfReach:
-            return {}
+    def figures_of(self, name: str) -> Figures | None:
+        """Return what a baseline earns, or None if it cannot keep the limit."""
+        if name not in self._figures:
+            figures = None
+            with suppress(OutOfReach), Progress(f"tuning the baseline '{name}'"):
+                figures = self._tuned(name)
+            self._figures[name] = figures
+        return self._figures[name]
+
+    def _tuned(self, name: str) -> Figures:
+        definition = self.definition
+        baseline = self.baselines[name]
+        if isinstance(baseline, Restricted):
+            seen = definition.seeing(definition.state.places_of(baseline.observed))
+            return solve_problem(seen.fixing(baseline.fixed)).figures
+        means = tuned_means(definition, baseline)
+        return Figures.of(definition, means.values, means.errors)
 
     def gap_closed(self, score: ProblemEstimate) -> float | None:
-        if not score.keeps_limit or CONSTANT not in self.baselines:
+        if not score.keeps_limit or (lowest := self.figures_of(self.zero)) is None:
             return None
-        lowest = self.baselines[CONSTANT]
-        gap = self.best.reward - lowest.reward
-        if gap <= self.best.error + lowest.error + 1e-9 * abs(lowest.reward):
+        best = self.best
+        errors = best.error + lowest.errors["reward"] + 1e-9 * abs(lowest.reward)
+        if best.reward - lowest.reward <= errors:
             return None
-        return (score.reward - lowest.reward) / gap
+        merit = self.definition.problem.merit
+        zero = merit(lowest.reward)
+        return (merit(score.reward) - zero) / (merit(best.reward) - zero)
+
+    @cached_property
+    def frontier(self) -> Frontier:
+        """Of the problem whose reward charges nothing for cost."""
+        problem = self.definition.problem
+        free = self.definition
+        if problem.trade_off[0] == "outage":
+            free = Definition.of(problem.limited_to(1.0))
+        return Frontier(replace(free, max_cost=None), self.best.cost)
+
+    def on_the_frontier(self, means: Array) -> Figures:
+        return Figures.of(self.definition, means, 0 * means)
+
+    def optimum_at(self, cost: float) -> Figures | None:
+        """Return the figures of the optimum within this cost, or None if it is out of reach."""
+        means = self.frontier.means_at(cost) if cost > 0 else None
+        return None if means is None else self.on_the_frontier(means)
 
 
 @lru_cache(maxsize=16)

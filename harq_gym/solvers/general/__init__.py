@@ -10,4 +10,6 @@ In reading order:
     search       the steps of one solve
     q_values     what each action is worth, from the grid and the relative values of that search
     solving      its result as a `Solution`
+    frontier     the optimum at every cost
+    tuning       the best settings of a simple rule
 """

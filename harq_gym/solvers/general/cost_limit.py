@@ -49,10 +49,17 @@ class Bracket(NamedTuple, Generic[Policy]):
 
 
 class OutOfReach(InputError):
-    def __init__(self, limit: float, lowest: float) -> None:
+    """No policy keeps the limit. `name` is that of the figure which it limits."""
+
+    def __init__(self, limit: float, lowest: float, name: str = "cost") -> None:
         super().__init__(
-            f"max_cost={limit:g} is out of reach: the lowest mean cost found is {lowest:.4g}"
+            f"max_{name}={limit:g} is out of reach: the lowest mean {name} found is {lowest:.4g}"
         )
+        self.limit = limit
+        self.lowest = lowest
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
 
 
 def bracketed(

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
-from harq_gym.mdp.general.chain import Chain
+from harq_gym.mdp.general.chain import DISCOUNT, Chain
 from harq_gym.mdp.general.lookup import Lookup
 from harq_gym.mdp.general.model import GridModel
 from harq_gym.mdp.general.search import Candidates
-from harq_gym.mdp.markov_chain import DISCOUNT
 from harq_gym.mdp.policy_iteration import evaluate_policy, policy_iteration
 from harq_gym.solvers.general.improving import Improvement, constant_table, greedy
 
@@ -44,31 +43,32 @@ def from_scratch(model: GridModel, tolerance: float) -> Best:
     One search starts from the best constant action, and the other from what the optimum would do.
     """
     definition = model.definition
-    everything = np.arange(len(definition.state))
-    observed = definition.observed
-    nothing = np.zeros(model.grid.size)
-    first = constant_table(model, definition.actions.start)
-    order = observed if definition.shows_state else everything
-    myopic = greedy(model, order, first, nothing, nothing).table
-    informed = improved(model, tolerance, myopic, order)
     if definition.shows_state:
-        return informed
-
+        return _informed(model, tolerance, definition.observed)
     rows = Candidates.of(definition.actions, model.resolution).rows()
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_CONSTANTS]]
     constants = [constant_table(model, row) for row in rows]
-    visits = informed.chain.by_node(informed.chain.distribution)
-    imitation = greedy(model, observed, first, informed.h, visits).table
-    constant = max(constants, key=lambda table: evaluate_policy(model, table).gain)
-    found = [improved(model, tolerance, start) for start in (constant, imitation)]
-    return max(found, key=lambda best: best.gain)
+    starts = [max(constants, key=lambda table: evaluate_policy(model, table).gain)]
+    if len(definition.observed):
+        informed = _informed(model, tolerance, np.arange(len(definition.state)))
+        visits = informed.chain.by_node(informed.chain.distribution)
+        starts.append(greedy(model, definition.observed, starts[0], informed.h, visits).table)
+    return max((improved(model, tolerance, start) for start in starts), key=lambda best: best.gain)
+
+
+def _informed(model: GridModel, tolerance: float, everything: Array) -> Best:
+    """Return the optimum on the whole state. It starts from the best for one step alone."""
+    nothing = np.zeros(model.grid.size)
+    first = constant_table(model, model.definition.actions.start)
+    myopic = greedy(model, everything, first, nothing, nothing).table
+    return improved(model, tolerance, myopic, everything)
 
 
 def refuse_if_the_start_matters(best: Best) -> None:
     """The best long-run mean must be the same from every state that can be reached."""
     chain = best.chain
     traps = chain.traps()
-    # With the slight discount of `markov_chain`, a difference in gain shows as a huge value.
+    # With the slight discount of `chain`, a difference in gain shows as a huge value.
     gains = [best.gain + (1 - DISCOUNT) * best.h[chain.nodes[rows]].mean() for rows in traps]
     least_change = _SAME_GAIN * chain.scale(best.model.loss_penalty)
     if max(gains) - min(gains) <= least_change:

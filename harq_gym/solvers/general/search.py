@@ -68,7 +68,7 @@ class Search:
         finite = [penalty for penalty in self._solved if math.isfinite(penalty)]
         return min(self._solved[penalty].gain + penalty * limit for penalty in finite)
 
-    def _solve_at(self, penalty: float) -> Best:
+    def solve_at(self, penalty: float) -> Best:
         def distance(known: float) -> float:
             return abs(np.diff(np.log(np.clip([known, penalty], 1e-300, 1e300)))[0])
 
@@ -82,28 +82,33 @@ class Search:
     def find_rough_penalty(self, limit: float) -> None:
         """Leave `best` at about the penalty that keeps the limit on the coarsest grid."""
 
-        def solve_at(penalty: float) -> Point[None]:
-            if self._definition.shows_state:
-                self._solve_at(penalty)
-            else:  # the local optimum at another penalty may mislead
-                self.best = from_scratch(self.best.model.at_penalty(penalty), _ROUGH)
-            means = self.best.chain.long_run().means
+        def point_at(penalty: float) -> Point[None]:
+            means = self.solve_at(penalty).chain.long_run().means
             return Point(penalty, means[REWARD], means[COST], None)
 
         cost = self.best.chain.long_run().means[COST]
         if cost <= limit:
             return
         first = self.best.chain.scale() / max(abs(limit), 1e-9 * abs(cost))
+        self._start_afresh(first)
         try:
-            bracket = cost_limit.bracketed(solve_at, limit, first, 4.0)
+            bracket = cost_limit.bracketed(point_at, limit, first, 4.0)
         except OutOfReach:  # a finer grid has the last word
-            solve_at(first)
+            self.solve_at(first)
             return
         if isinstance(bracket, Bracket):
             slack = TOLERANCE * self.best.chain.scale()
-            solve_at(cost_limit.narrowed(solve_at, limit, bracket, slack).slope)
+            self._start_afresh(cost_limit.narrowed(point_at, limit, bracket, slack).slope)
 
-    def refine(self, tolerance: float | None) -> None:
+    def _start_afresh(self, penalty: float) -> None:
+        """If part of the state is hidden, the local optimum at another penalty may mislead."""
+        self.solve_at(penalty)
+        if not self._definition.shows_state:
+            afresh = from_scratch(self.best.model, self._tolerance)
+            self.best = max(self.best, afresh, key=lambda best: best.gain)
+            self._solved[penalty] = self.best
+
+    def refine(self, tolerance: float | None, most_steps: float = _MOST_STEPS) -> None:
         """Leave `best` on the finest grid. `tolerance` is the user's, in the reward's unit."""
         scale = self.best.chain.scale()
         allowed = OPTIMAL_WITHIN * scale if tolerance is None else tolerance
@@ -125,12 +130,15 @@ class Search:
             is_worth_it = self._definition.shows_state or tolerance is not None
             return is_worth_it and abs(self.best.gain - earned) + error > allowed
 
-        most_steps = _MOST_STEPS if tolerance is None else _MOST_STEPS_ON_REQUEST
+        if tolerance is not None:
+            most_steps = _MOST_STEPS_ON_REQUEST
+        elif not self._definition.shows_state:  # the score of so small a table is refined by itself
+            most_steps /= 4
         _, errors = refined(on_grid(self.best.model, self.best), on_grid, most_steps, falls_short)
         self.grid_error = float(errors[0])
 
     def scored_at(self, penalty: float) -> Point[Scored]:
-        best = self._solve_at(penalty)
+        best = self.solve_at(penalty)
         if penalty not in self._scored:
             best = best._replace(table=with_leaders(best.table, best.model, best.h))
             self._scored[penalty] = self._point(penalty, best, [(1.0, best.table)])
@@ -149,7 +157,8 @@ class Search:
         """Return the best policy whose score keeps the limit. It is a mixture only if need be."""
         is_discrete = bool(self._definition.actions.is_counted.all())
         slack = self.best.chain.scale() * (_EXACT if is_discrete else self._tolerance)
-        slack = max(slack, self.grid_error / 2)
+        if self._definition.shows_state:
+            slack = max(slack, self.grid_error / 2)
         found = cost_limit.bracketed(self.scored_at, limit, self.penalty, 1.1)
         if isinstance(found, Point):
             return found

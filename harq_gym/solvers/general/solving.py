@@ -10,6 +10,7 @@ from harq_gym.mdp.general.evaluation import checked_by_a_count
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
+from harq_gym.solvers.general.cost_limit import OutOfReach
 from harq_gym.solvers.general.optimum import refuse_if_the_start_matters
 from harq_gym.solvers.general.policy import LookupPolicy, rule_of
 from harq_gym.solvers.general.q_values import ProblemQValues
@@ -35,8 +36,11 @@ class _Found(NamedTuple):
 
 def solve_problem(definition: Definition, tolerance: float | None = None) -> Solution:
     """Return the best policy on what the agent observes, within the definition's limit."""
-    with Progress("solving the problem"):
-        found = _found(definition, tolerance)
+    try:
+        with Progress("solving the problem"):
+            found = _found(definition, tolerance)
+    except OutOfReach as refusal:
+        raise _in_the_problems_terms(refusal, definition) from None
     tables, means, best = found.scored
     figures = Figures.of(definition, means.values, means.errors, found.penalty)
     error = figures.errors["reward"]
@@ -73,6 +77,14 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
             "distribution": chain.distribution,
         }
     return solution
+
+
+def _in_the_problems_terms(error: OutOfReach, definition: Definition) -> OutOfReach:
+    """A problem may state its limit on another figure than the cost, such as the outage."""
+    name, _ = definition.problem.trade_off
+    of_one_cost = np.ones(len(definition.outcomes))
+    unit = Figures.of(definition, of_one_cost, of_one_cost).values[name]
+    return OutOfReach(error.limit * unit, error.lowest * unit, name)
 
 
 @lru_cache(maxsize=16)

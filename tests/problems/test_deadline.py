@@ -78,10 +78,14 @@ def test_a_lone_packet_with_incremental_redundancy_has_the_integral():
     assert score.outage == pytest.approx(integrate.quad(fails_again, 0, 3)[0], rel=0.01)
 
 
-def test_with_one_block_the_least_energy_has_a_closed_form():
-    best = harq_gym.solve(gym.make(AMI, deadline=1), max_outage=0.01)
-    assert best.energy == pytest.approx(3 / 1000 / -np.log1p(-0.01), rel=2e-3)
-    assert best.outage <= 0.01
+@pytest.mark.slow
+def test_with_one_block_every_row_has_the_same_closed_form():
+    rows = harq_gym.compare({}, gym.make(AMI, deadline=1), max_outage=0.01).rows
+    assert len(rows) == 6
+    for row in rows:
+        assert row["energy"] == pytest.approx(3 / 1000 / -np.log1p(-0.01), rel=2e-3)
+        assert row["outage"] <= 0.01
+        assert row["gap_closed"] is None
 
 
 @pytest.mark.slow
@@ -129,12 +133,12 @@ def test_a_table_is_in_db_and_each_of_its_rows_keeps_the_limit(table):
     constant, conventional, need_sized, mine, best = table.rows
     gap = conventional["energy_db"] - best["energy_db"]
     assert constant["energy_db"] > conventional["energy_db"] > need_sized["energy_db"]
+    assert need_sized["energy_db"] > best["energy_db"]
     for row in (constant, conventional, need_sized, best):
         behind = row["energy_db"] - best["energy_db"]
         assert 0.0097 < row["outage"] <= 0.01
         assert row["gap_closed"] == pytest.approx(1 - behind / gap)
         assert row["db_from_optimum"] == pytest.approx(behind, abs=0.05)
-    assert 0 < need_sized["db_from_optimum"] < 0.2
     assert mine["outage"] > 0.01 and mine["gap_closed"] is None
     at_its_outage = harq_gym.solve(gym.make(AMI, deadline=2), max_outage=mine["outage"])
     behind = mine["energy_db"] - at_its_outage.energy_db

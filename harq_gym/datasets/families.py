@@ -100,5 +100,5 @@ class _Problems(Family):
         except InputError as error:
             return str(error)
         if reference.gap_closed(ProblemEstimate(best.figures, self.task)) is None:
-            return "no constant action keeps the limit on cost and earns less than the best policy"
+            return "a constant action is already the best policy, or none keeps the limit on cost"
         return reference.baselines[of_problems.CONSTANT].reward, best.reward

@@ -37,6 +37,8 @@ from harq_gym.policies.ami_tracker import AmiTrackingPolicy
 from harq_gym.policies.base import Baseline
 from harq_gym.policies.rate_table import RateTablePolicy
 from harq_gym.solvers.cache import Entry, cached_for
+from harq_gym.solvers.gauss_markov_values import GaussMarkovModel
+from harq_gym.solvers.q_values import steady_q_values
 from harq_gym.solvers.solution import Solution
 
 SomeModel = TypeVar("SomeModel", bound=RateModel)
@@ -67,9 +69,12 @@ def _solution(task: Task, fineness: float) -> Solution:
     policy: Baseline = table_policy(task, best)
     if not task.feedback.shows_state:  # only under Gauss-Markov fading, where reports tell the AMI
         policy = AmiTrackingPolicy(task, table_policy(replace(full, actions=task.actions), best))
+    if not task.link.parts.channel.has_memory:
+        return Solution(task, policy, best.long_run, best.iterations, error, _optimum=best)
     # Values by channel state have no place in a solution's tables, nor in regret.
-    tables = None if task.link.parts.channel.has_memory else best
-    return Solution(task, policy, best.long_run, best.iterations, error, _optimum=tables)
+    model = GaussMarkovModel(best.model, best.h)
+    q_values = partial(steady_q_values, task, replace(best, model=model))
+    return Solution(task, policy, best.long_run, best.iterations, error, _find_q_values=q_values)
 
 
 def rough_rate_optimum(task: Task, grid: Grid | None = None) -> Optimum[AmiModel]:

@@ -204,8 +204,8 @@ class Solution(Stored):
         """Return what each action is worth in its state, if the optimum acts from then on.
 
         That is the expected sum of all coming rewards, each less the long-run mean. Nothing is
-        discounted. One constant is taken off, so that the start is worth 0, as in `values`. An
-        action's regret is the state's highest Q less its own.
+        discounted. One constant is taken off, as in `values`: a start without a report or a last
+        SNR is worth 0. An action's regret is the state's highest Q less its own.
 
         Under `max_outage` or `max_cost`, each reward is charged `loss_penalty` times the cost.
         Under `snr_spread_db`, the long-run mean is that of the mean SNR which the row shows.
@@ -235,8 +235,6 @@ class Solution(Stored):
             raise InputError(
                 f"q_values needs the optimum, but this solution is {self.kind.description}"
             )
-        if is_link and task.link.rates and task.link.parts.channel.has_memory:
-            raise InputError("with rates, q_values needs independent blocks: leave out correlation")
         if not is_link and self.method != SOLVED:
             raise InputError("q_values needs the solver's grid, which a count has contradicted")
         if self._find_q_values:

@@ -20,7 +20,7 @@ FEW_RATES = {"rates": [2, 4, 6]}
 def random_steps(envs, steps=12):
     """Return the observations, actions, rewards and infos of the last of some random steps."""
     obs, _ = envs.reset(seed=0)
-    envs.action_space.seed(0)
+    envs.action_space.seed(1)  # with the env's seed, actions would follow the channel's luck
     for _ in range(steps):
         before = obs
         actions = envs.action_space.sample()
@@ -30,6 +30,13 @@ def random_steps(envs, steps=12):
 
 def optimal_values(best, obs):
     return best.q_values(obs, best.policy.predict(obs)[0])
+
+
+def assert_bellmans_equation(best, Q, reward, after):
+    """It must hold in the mean of real blocks, both where Q is high and where it is low."""
+    errors = reward - best.reward + optimal_values(best, after) - Q
+    for rows in (Q > np.median(Q), Q <= np.median(Q)):
+        assert abs(errors[rows].mean()) < 4 * stats.sem(errors[rows])
 
 
 @pytest.mark.parametrize("arguments", [{"joint": "ts"}, {"joint": "sc", "loss_penalty": 3}])
@@ -64,9 +71,17 @@ def test_they_agree_with_regret_and_with_what_real_blocks_bring(env_id, argument
 
     assert info["regret"].max() > 0.5
     assert np.maximum(optimal_values(best, obs) - Q, 0) == pytest.approx(info["regret"], abs=1e-3)
-    errors = reward - best.reward + optimal_values(best, after) - Q
-    for rows in (Q > np.median(Q), Q <= np.median(Q)):
-        assert abs(errors[rows].mean()) < 4 * stats.sem(errors[rows])
+    assert_bellmans_equation(best, Q, reward, after)
+
+
+@pytest.mark.slow
+def test_with_rates_under_gauss_markov_fading_they_value_the_next_report():
+    envs = gym.make_vec(RATE, 20_000, correlation=0.9, **FEW_RATES)
+    best = solve(envs)
+    obs, actions, reward, after, _ = random_steps(envs, steps=4)
+    Q = best.q_values(obs, actions)
+    assert_bellmans_equation(best, Q, reward, after)
+    assert np.quantile(Q - optimal_values(best, obs), 0.999) < 0.02
 
 
 def test_with_one_round_they_are_the_expected_reward_less_its_mean():
@@ -110,11 +125,11 @@ def test_under_a_limit_on_outage_each_loss_is_charged():
         (FIXED, {"snr_spread_db": 0.5}, "without show_snr"),
         (FIXED, {"snr_trace": [10.0, 10.5], "show_snr": True}, "place in the snr_trace"),
         (RATE, {"harq_processes": 2, **FEW_RATES}, "only one of the 2 HARQ processes"),
-        (RATE, {"correlation": 0.9, "joint": "none", **FEW_RATES}, "independent blocks"),
+        (RATE, {"cqi_table": 1, "joint": "none", **FEW_RATES}, "needs the optimum"),
     ],
 )
 @pytest.mark.slow
-def test_elsewhere_they_are_refused_with_the_cause(env_id, arguments, cause):
+def test_elsewhere_they_are_refused_with_the_cause(env_id, arguments, cause, no_rivals):
     env = gym.make(env_id, max_rounds=2, **arguments)
     best = solve(env, None if env_id == RATE else Grid(8, 4))
     with pytest.raises(InputError, match=cause):

@@ -3,7 +3,7 @@
 The search is the response-surface method. Every lane of a simulation runs the rule with settings of
 its own, drawn from a box. One of the `surfaces` is fitted to the lanes' rewards, and another to
 their losses. The next box lies around the best settings by those two fits. It is narrower in each
-setting, except where the best lay at the box's edge: there the search has further to go.
+setting, except where the best lay at the box's edge, or where the fits are too flat to choose.
 """
 
 import math
@@ -23,7 +23,7 @@ from harq_gym.solvers.tuning.trial import Trial, lane_totals, trial
 
 _STAGES = 6
 _THOROUGH_STAGES = 10
-_SHRINKING = 0.7  # a box's width over the last one's
+_SHRINKING = 0.6  # a box's least width over the last one's
 _NARROWEST = 0.3  # and over the first one's
 _EDGE = 0.2  # of the box's width
 _REACH = 0.15  # of that width. A lane so far outside the box has about a third of the weight.
@@ -31,7 +31,8 @@ _BLOCKS_PER_STAGE = 400_000
 _CODED_BLOCKS_PER_STAGE = 128_000
 _FEWEST_LANES = 128  # a fit has up to three dozen coefficients
 _CANDIDATES = 10_000  # at which the fits are read
-_BEST_CANDIDATES = 200
+_LEADERS = 200  # the best of them
+_DEVIATIONS = 4.0  # standard deviations of the leaders' settings, which the next box must hold
 _MOST_TRIALS = 4
 # A search's last box may hold nothing that is safe enough. The next then aims lower, at this part
 # of the limit.
@@ -124,14 +125,15 @@ class _Fits(NamedTuple):
     reward: Array
     outage: Array
 
-    def best(self, max_outage: float) -> Array:
-        """Return the middle of those that earn most within the limit, or else that lose least.
-
-        The single best candidate tends to lie in a corner, where the fits err most.
-        """
+    def leaders(self, max_outage: float) -> Array:
+        """Return the candidates that earn most within the limit, or else that lose least."""
         excess = np.maximum(self.outage - max_outage, 0)
         best_first = np.lexsort([-self.reward, excess])
-        return self.log_settings[best_first[:_BEST_CANDIDATES]].mean(axis=0)
+        return self.log_settings[best_first[:_LEADERS]]
+
+    def best(self, max_outage: float) -> Array:
+        """Return the leaders' middle. The very best is often in a corner, where fits err most."""
+        return self.leaders(max_outage).mean(axis=0)
 
     def is_within(self, max_outage: float) -> bool:
         """Whether the candidate that earns most of all keeps the limit."""
@@ -152,7 +154,8 @@ def _narrowed(search: Search, max_outage: float) -> _Fits:
         width = high - low
         goes_down = (best < low + _EDGE * width) & (low > lowest + 1e-9)
         goes_up = (best > high - _EDGE * width) & (high < highest - 1e-9)
-        narrower = np.maximum(_SHRINKING * width, _NARROWEST * first_width)
+        narrowest = np.maximum(_SHRINKING * width, _NARROWEST * first_width)
+        narrower = np.clip(_DEVIATIONS * fits.leaders(max_outage).std(axis=0), narrowest, width)
         width = np.where(goes_down | goes_up, width, narrower)
         low = np.clip(best - width / 2, lowest, highest - width)
         high = low + width

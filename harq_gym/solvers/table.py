@@ -4,11 +4,10 @@ A row is keyed on the feedback, the decoder, the mean SNR, and what the channel,
 HARQ processes are. A task that has no row here is refused.
 """
 
-from collections.abc import Sequence
 from functools import partial
 
 from harq_gym.envs.feedback import Acks, Amis, Feedback, QuantisedAmis
-from harq_gym.envs.rate_feedback import RateAcks, RateAloneAcks, RateAmis, RateFeedback
+from harq_gym.envs.rate_feedback import RateAcks, RateAloneAcks, RateAmis
 from harq_gym.mdp.adaptation.evaluation import evaluate_rate_policy
 from harq_gym.mdp.adaptation.sizes import beyond_limits
 from harq_gym.mdp.policy_evaluation import evaluate_memoryless
@@ -219,38 +218,3 @@ _enter_with_rates(
         proposer=propose_rate_one_bit,
     ),
 )
-
-
-def support_matrix() -> str:
-    """Return the table in Markdown, for a fixed rate and then for `rates`."""
-    kinds = list(dict.fromkeys(case.feedback for case in METHODS))
-    adapting = [kind for kind in kinds if issubclass(kind, RateFeedback)]
-    fixed = [kind for kind in kinds if kind not in adapting]
-    return _matrix("a fixed `rate`", fixed) + "\n" + _matrix("`rates`", adapting)
-
-
-def _matrix(title: str, kinds: Sequence[type[Feedback]]) -> str:
-    """Return a column for each kind of feedback. Rows that would read alike are merged."""
-    cases = [case for case in METHODS if case.feedback is kinds[0]]
-    means_by_row: dict[tuple[str, str, tuple[str, ...]], list[str]] = {}
-    for case in cases:
-        cells = tuple(_cell(METHODS.get(case._replace(feedback=kind))) for kind in kinds)
-        means_by_row.setdefault((case.decoder, case.csi, cells), []).append(case.mean)
-    channels_by_row: dict[tuple[str, str, tuple[str, ...]], list[str]] = {}
-    for (decoder, csi, cells), means in means_by_row.items():
-        named = "any" if len(means) == len(MEANS) else "; ".join(means)
-        channels_by_row.setdefault((decoder, named, cells), []).append(csi)
-
-    header = [f"Decoder, with {title}", "Channel and report", "Mean SNR"]
-    header += [kind.name for kind in kinds]
-    lines = [header, ["---"] * len(header)]
-    for (decoder, named, cells), channels in channels_by_row.items():
-        lines.append([decoder, "; ".join(channels), named, *cells])
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def _cell(method: Method | None) -> str:
-    if method is None:
-        return "refused"
-    words = [str(method.kind or "none"), "solved" if method.evaluator else "simulated"]
-    return ", ".join([*words, "regret"] if method.full_state else words)

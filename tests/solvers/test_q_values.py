@@ -1,5 +1,6 @@
 """`Solution.q_values`, against QuantEcon, regret, Bellman's equation and closed forms."""
 
+import copy
 import pickle
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ from scipy import stats
 
 import harq_gym
 from harq_gym import PAPER_GRID, Counted, Grid, InputError, Link, solve
+from harq_gym.link.channel import GaussMarkov
 from harq_gym.problems import AgeOfInformation, PaperLink
 
 FIXED = "MultiPacketHARQ-v0"
@@ -125,15 +127,27 @@ def test_under_a_limit_on_outage_each_loss_is_charged():
         (FIXED, {"snr_spread_db": 0.5}, "without show_snr"),
         (FIXED, {"snr_trace": [10.0, 10.5], "show_snr": True}, "place in the snr_trace"),
         (RATE, {"harq_processes": 2, **FEW_RATES}, "only one of the 2 HARQ processes"),
-        (RATE, {"cqi_table": 1, "joint": "none", **FEW_RATES}, "needs the optimum"),
     ],
 )
 @pytest.mark.slow
-def test_elsewhere_they_are_refused_with_the_cause(env_id, arguments, cause, no_rivals):
+def test_elsewhere_they_are_refused_with_the_cause(env_id, arguments, cause):
     env = gym.make(env_id, max_rounds=2, **arguments)
     best = solve(env, None if env_id == RATE else Grid(8, 4))
     with pytest.raises(InputError, match=cause):
         best.q_values([env.reset(seed=0)[0]], [env.action_space.sample()])
+
+
+@pytest.mark.slow
+def test_a_solution_that_is_not_known_to_be_the_optimum_has_none():
+    class OwnChannel(GaussMarkov):
+        pass
+
+    link = Link(max_rounds=2, correlation=0.5)
+    channel = copy.copy(link.parts.channel)
+    channel.__class__ = OwnChannel
+    best = solve(link.with_parts(channel=channel), Grid(8, 4))
+    with pytest.raises(InputError, match=r"needs the optimum, but .* Markov chain"):
+        best.q_values([[0, 0, 0, 0, 0]], [[1.0]])
 
 
 @pytest.mark.parametrize(

@@ -76,6 +76,7 @@ class Lanes(Stored):
         )
 
         self._has_rates = bool(link.rates)
+        self._has_cqi = bool(link.parts.cqi)
         self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)
@@ -87,6 +88,7 @@ class Lanes(Stored):
         # All these are worked out once, since a whole step takes only microseconds.
         self._action_shape = (count, *task.encoding.shape)
         self._outputs = fresh_outputs(count, task.observation_size, ("reward", *task.empty_info))
+        self._info_keys = (*task.empty_info, *("cqi", "cqi_age") * self._has_cqi)
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)
         self._idle = idle_state(task.parameters)
@@ -210,13 +212,15 @@ class Lanes(Stored):
             info["_rate_head"] = info["_rate_next"] = present
         if not self._kernel_does_it_all:
             obs = self._finish_step(obs, info, resting)
+        if self._has_cqi:
+            info |= self.cqi_info(obs)
         return obs, reward, info
 
     def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """`step` for a single lane and a checked action, as `gymnasium.Env.step` returns it."""
         if not self._kernel_does_it_all:
             obs, rewards, info = self.step(action.reshape(self._action_shape))
-            scalars = {key: info[key].item() for key in self.task.empty_info}
+            scalars = {key: info[key].item() for key in self._info_keys}
             return obs[0], rewards.item(), False, False, scalars
         stream = self.stream
         process = self._processes[0]
@@ -242,7 +246,20 @@ class Lanes(Stored):
             info["rate_index"] = rate_index
             info["rate_head"] = rate_head
             info["rate_next"] = rate_next
+            if self._has_cqi:
+                info |= of_one_lane(self.cqi_info(obs[None]))
         return obs, reward, False, False, info
+
+    def cqi_info(self, obs: Array) -> dict[str, Array]:
+        """Return the vector `info` on the CQIs that the lanes now show in `obs`, if any."""
+        if not self._has_cqi:
+            return {}
+        feedback: Any = self.task.feedback
+        report = self.task.link.parts.report
+        assert report is not None
+        ages = self.stream.report_ages(report)
+        present = self._all.copy()
+        return {"cqi": feedback.cqis(obs), "_cqi": present, "cqi_age": ages, "_cqi_age": present}
 
     def _rest(self, actions: Array, resting: Array) -> None:
         # A lane with a seed of its own must go on repeating the single environment.
@@ -318,6 +335,11 @@ class Lanes(Stored):
             parameters.report_gain[:] = report_gain
         if self.task.show_snr:
             self._shown_mean = self.task.shown_mean(means_db)
+
+
+def of_one_lane(info: dict[str, Array]) -> dict[str, Any]:
+    """Return the vector `info` of a single lane as plain numbers, without its masks."""
+    return {key: values.item() for key, values in info.items() if key[0] != "_"}
 
 
 class _Children(Sequence[np.random.Generator]):

@@ -9,7 +9,7 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.base import ActsOnTask
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
-from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.lanes import Lanes, of_one_lane
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
 
@@ -113,7 +113,12 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
             self._lanes = Lanes(self._task, [self.np_random], 1)
         if self._recorder:
             self._recorder.clear()
-        return self._lanes.restart(places=means)[0], dict(self._task.empty_info)
+        return self._restart(means)
+
+    def _restart(self, places: Array | None) -> tuple[Array, dict[str, Any]]:
+        assert self._lanes is not None
+        obs = self._lanes.restart(places=places)
+        return obs[0], {**self._task.empty_info, **of_one_lane(self._lanes.cqi_info(obs))}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send one block. A *lane* is one copy of the link, and this environment has one lane.
@@ -222,6 +227,14 @@ class MultiPacketHARQRateEnv(MultiPacketHARQEnv):
     | `report` | The reported SNR of the block just sent, linear |
     | `rate_index` | The new packet's, or -1 if the block had none |
     | `rate_head`, `rate_next` | The rates sent, or 0 for a packet that was not in the block |
+
+    With a `cqi_table`, two more keys tell of the report that the observation shows, which is the
+    one for the coming block. `reset` gives them too, and a fair policy may read them.
+
+    | `info` key | Value |
+    |---|---|
+    | `cqi` | Its index, from 0 for "out of range" to 15 |
+    | `cqi_age` | The blocks from its measurement to the coming block; 0 for independent blocks |
 
     ## Start and end
 

@@ -80,10 +80,17 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorOfEpisodes):
         options: dict[str, Any] | None = None,
     ) -> tuple[Array, dict[str, Any]]:
         means = self._asked_means(options, self.num_envs, "reset_mask")
-        return self._reset(seed, options, self._task.empty_info, means)
+        obs, info = self._reset(seed, options, self._task.empty_info, means)
+        assert self._lanes is not None
+        return obs, info | self._lanes.cqi_info(obs)
 
     def _new_lanes(self, rngs: Sequence[np.random.Generator]) -> Lanes:
         return Lanes(self._task, rngs, self.num_envs)
+
+    def _autoreset(self, obs: Array, reward: Array, truncated: Array, info: dict[str, Any]) -> None:
+        super()._autoreset(obs, reward, truncated, info)
+        assert self._lanes is not None
+        info |= self._lanes.cqi_info(obs)  # a new episode may draw a new bias or mean SNR
 
     def _before_autoreset(self, truncated: Array) -> None:
         state, last_snr, means = self.hidden().take(truncated)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from harq_gym._runtime import Array, InputError
+from harq_gym.envs.base import without_snr
 from harq_gym.envs.lanes import Hidden, Lanes
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter
@@ -137,10 +138,10 @@ class _LoggedEnv(CensoredEnv):
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Any]:
         obs, info = super().reset(seed=seed, options=options)
-        assert self._lanes is not None
         trace_runs_on = self.episodes and self.link.parts.mean.moves_each_block
         if self._place is not None and not trace_runs_on and "snr_db" not in (options or ()):
-            obs = self._lanes.restart(places=self._place)[0]
+            obs, info = self._restart(self._place)
+            info = without_snr(info)
         self.episodes += 1
         self._follower = PacketFollower(self.task, 1)
         return obs, info

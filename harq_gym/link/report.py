@@ -58,6 +58,12 @@ class Report:
         """Return how many blocks ago the report that is held before this block was measured."""
         return self.delay + (block - self.delay) % self.period
 
+    @staticmethod
+    def blocks_drawn(memory: Any) -> int:
+        """Return how many blocks `draw` has given, up to this memory."""
+        _, _, first_block, _, _ = memory
+        return first_block
+
     def start(self, channel: Channel, rng: np.random.Generator, lanes: int) -> tuple[Array, Any]:
         """Return the three rows of the block before the first, and the memory for `draw`.
 

@@ -8,6 +8,9 @@ import pytest
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+# onnxruntime would report its use to its maker.
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+
 # Every number is computed afresh, and a slow machine adds no lines to stderr.
 os.environ["HARQ_GYM_CACHE"] = os.environ["HARQ_GYM_PROGRESS"] = "off"
 

@@ -28,19 +28,25 @@ Policies and learners that SB3 lacks
     rounds         is the base of learners that collect a round of blocks, then fit all so far.
     fitted_q       learns action values by fitted Q iteration, for when blocks are few.
     rate_q         is the network of `fitted_q` under link adaptation.
+    piecewise_linear
+                   interpolates a table, in a way that an exported graph can hold.
     model_based/   estimates the law of the signal-to-noise ratio, and solves the estimated link.
     actor_search   helps the actor of SB3's TD3 out of a local optimum, by trying random actions.
 
 Keeping a run on disk
     run_folder     writes a run's files atomically, and checks them when it reads them.
     checkpoint     saves and restores a model's state without unpickling any code.
-    interface      names the environment's arguments that a trained policy depends on.
     shipped        finds the agents that come with the package, whose folders are in `pretrained/`.
     _compat        upgrades the records of earlier releases, and keeps the names in their zips.
 
 Policies that were trained elsewhere
     sb3_zip        reads the policy out of any SB3 zip file.
     imported       turns such a zip, or an RL Zoo folder, into a policy with its own wrappers.
+
+Taking a policy out of Python
+    exporting      holds `export`, which writes an ONNX file or a lookup table.
+    graphs         puts all that lies between observation and action into one torch module.
+    onnx_writer    turns that module into an ONNX model, and checks it on real episodes.
 
 The machine and the process
     memory         refuses a recipe that would not fit in memory.

@@ -2,6 +2,7 @@
 from .agent import Agent as Agent
 from .agent import load as load
 from .curve import ExactScoreCallback as ExactScoreCallback
+from .exporting import export as export
 from .features import HarqFeatures as HarqFeatures
 from .hybrid import HybridPolicy as HybridPolicy
 from .recipes import AGENTS as AGENTS

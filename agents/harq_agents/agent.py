@@ -6,7 +6,6 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from harq_agents import checkpoint, run_folder, shipped
-from harq_agents.interface import interface_of
 from harq_agents.models import build_model
 from harq_agents.past import episode_blocks_of, policy_of
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
@@ -32,7 +31,7 @@ class Agent(Remembering):
         task = task_of(model.env)
         self.observation_space = task.observation_space()
         self.action_space = model.action_space
-        self._made_for = interface_of(task)
+        self._made_for = task.interface
         self._episode_blocks = episode_blocks_of(model)
 
     def _predict(

@@ -20,6 +20,7 @@ from stable_baselines3.common.policies import BasePolicy
 from torch import Tensor, nn
 
 from harq_agents.features import HarqFeatures
+from harq_agents.piecewise_linear import PiecewiseLinear
 from harq_agents.rounds import LearnsInRounds
 
 _PLAIN_MODES = 2  # 1P and drop, which come before the joint modes
@@ -54,6 +55,10 @@ class QPolicy(BasePolicy):
     @abstractmethod
     def decode(self, obs: Tensor, actions: Tensor) -> Tensor:
         """The environment's actions as `forward` takes them, one to a row."""
+
+    @abstractmethod
+    def greedy(self, obs: Tensor) -> Tensor:
+        """The best action for each observation, with all rows worked on at once."""
 
     @abstractmethod
     def explore(self, obs: Tensor, temperature: float, epsilon: float) -> Tensor:
@@ -92,17 +97,15 @@ class ShareQPolicy(QPolicy):
 
         # Under superposition, a head that has nothing yet needs 1 - p below 2^-R.
         self._reach = max(5.0, rate * math.log(2) + 2)
-        self._logits = np.linspace(-self._reach, self._reach, 1001)
-        places = np.tanh(self._logits / 2) + 2 * self._logits / self._reach
-        self._places = places / places[-1]
+        logits = np.linspace(-self._reach, self._reach, 1001)
+        places = np.tanh(logits / 2) + 2 * logits / self._reach
+        #: From a place to its logit p.
+        self.logit = PiecewiseLinear(places / places[-1], logits)
         joint_options = _PLAIN_MODES + torch.arange(self.joints).repeat_interleave(_SHARES)
         #: The actions that are tried in every state.
         self.options = torch.cat([torch.arange(_PLAIN_MODES), joint_options])
         self.places = torch.cat([torch.zeros(2), torch.linspace(-1, 1, _SHARES).tile(self.joints)])
         self._tried = self.describe(self.options, self.logit(self.places))
-
-    def logit(self, places: Tensor) -> Tensor:
-        return torch.from_numpy(np.interp(places.numpy(), self._places, self._logits)).float()
 
     def describe(self, options: Tensor, logits: Tensor) -> Tensor:
         """What the network sees of each action."""
@@ -151,6 +154,9 @@ class ShareQPolicy(QPolicy):
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
         return torch.cat([self._greedy(rows) for rows in self.features(observation).split(_ROWS)])
+
+    def greedy(self, obs: Tensor) -> Tensor:
+        return self._greedy(self.features(obs))
 
     def _greedy(self, features: Tensor) -> Tensor:
         Q = self(features)

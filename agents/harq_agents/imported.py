@@ -14,7 +14,6 @@ import numpy as np
 import yaml
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecFrameStack, VecNormalize
 
-from harq_agents.interface import interface_of
 from harq_agents.recipes import FEEDBACK
 from harq_agents.sb3_zip import Sb3Zip, reading, require_pickle
 from harq_gym import InputError
@@ -70,7 +69,9 @@ class ImportedPolicy:
     """It brings its own wrappers, which scoring puts around whichever link it is scored on."""
 
     def __init__(self, stored: Sb3Zip, wrapping: Wrapping, made_for: dict[str, Any]) -> None:
-        self._wrapping, self._made_for, self.predict = wrapping, made_for, stored.policy.predict
+        self._wrapping = wrapping
+        self._made_for = made_for
+        self.predict = stored.policy.predict
         self.observation_space = stored.policy.observation_space
         self.action_space = stored.policy.action_space
 
@@ -144,7 +145,7 @@ def from_zoo(
             f"{path.name} gets the run's last normalisation, since the Zoo keeps no other",
             stacklevel=2,
         )
-    return ImportedPolicy(stored, wrapping, interface_of(task)), env_id, env_kwargs
+    return ImportedPolicy(stored, wrapping, task.interface), env_id, env_kwargs
 
 
 def _normaliser(stored: Sb3Zip, path: Path | None, allow_pickle: bool) -> VecNormalize | None:

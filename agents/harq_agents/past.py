@@ -9,6 +9,9 @@ channel is heading. So beside the usual features, the network gets
 The forecast is linear in the past reports. It is fitted by least squares to the report that arrives
 `csi_delay` blocks later, since that one tells of the block that is sent now. All of this comes from
 observations alone.
+
+The agent runs these features on NumPy arrays. `export` runs the same code on torch tensors, to
+record it as a graph. So `xp` stands for whichever library the arguments belong to.
 """
 
 from typing import Any, NamedTuple
@@ -23,11 +26,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from torch import nn
 
-from harq_agents.interface import interface_of
-from harq_gym.envs import read_db, shown_db
 from harq_gym.interop import Remembering, task_of
-from harq_gym.link import Array
-from harq_gym.policies.tracker.predictor import terms_of_reports
+from harq_gym.link import SNR_DB_LIMITS, Array
 
 _WINDOW = 24  # reports that the forecast reads
 _SHOWN_REPORTS = 8  # of those, the newest that the network sees
@@ -44,6 +44,42 @@ class Past(NamedTuple):
     reports: Array  # (lanes, _WINDOW or 0): linear, with the newest first
 
 
+def _library_of(values: Any) -> Any:
+    return torch if isinstance(values, torch.Tensor) else np
+
+
+def _single(values: Any) -> Any:
+    """Return the values in single precision."""
+    return values.float() if isinstance(values, torch.Tensor) else values.astype(np.float32)
+
+
+def _db_in(entries: Any) -> Any:
+    """Return the dB that entries of an observation show. A graph keeps to single precision."""
+    low, high = SNR_DB_LIMITS
+    precise = entries if isinstance(entries, torch.Tensor) else entries.astype(np.float64)
+    return low + (high - low) * precise
+
+
+def _entry_for(snr: Any) -> Any:
+    """Return the entry of an observation that shows a linear SNR."""
+    low, high = SNR_DB_LIMITS
+    snr_db = 10 * _library_of(snr).log10(snr)
+    return _single(((snr_db - low) / (high - low)).clip(0, 1))
+
+
+def _terms(reports: Any) -> Any:
+    """Return the terms of the forecast, a row for each lane. Stored weights rely on their order.
+
+    All but the constant scale with the reports' amplitude, so one fit serves any mean SNR.
+    """
+    xp = _library_of(reports)
+    level = reports.mean(axis=1, keepdims=True)
+    x = _single(reports / level)
+    ones = xp.ones_like(level)
+    relative = xp.concatenate([ones, x, xp.sqrt(x), xp.log(x + 0.05)], axis=1)
+    return xp.concatenate([ones, xp.sqrt(level) * relative], axis=1)
+
+
 class ReportForecast(nn.Module):
     """Least squares from a window of reports to the amplitude of a later one.
 
@@ -56,19 +92,20 @@ class ReportForecast(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        size = terms_of_reports(np.ones((1, _WINDOW))).shape[1]
+        size = _terms(np.ones((1, _WINDOW))).shape[1]
         self.register_buffer("gram", torch.zeros(size, size, dtype=torch.float64))
         self.register_buffer("moments", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("weights", torch.zeros(size, dtype=torch.float64))
 
-    def forward(self, reports: Array) -> Array:
-        if not self.weights.any():
-            return reports[:, 0]
-        amplitude = terms_of_reports(reports) @ self.weights.numpy()
-        return np.maximum(amplitude, 0.01) ** 2
+    def forward(self, reports: Any) -> Any:
+        xp = _library_of(reports)
+        weights = self.weights.float() if xp is torch else self.weights.numpy()
+        amplitude = _terms(reports) @ weights
+        is_fitted = xp.abs(weights).sum() > 0
+        return xp.where(is_fitted, amplitude.clip(min=0.01) ** 2, reports[:, 0])
 
     def learn(self, reports: Array, later_report: Array) -> None:
-        terms = torch.from_numpy(terms_of_reports(reports))
+        terms = torch.from_numpy(_terms(reports))
         self.gram += terms.T @ terms
         self.moments += terms.T @ torch.from_numpy(np.sqrt(later_report))
         samples = self.gram[0, 0]  # the first term is 1
@@ -106,45 +143,64 @@ class PastFeatures(BaseFeaturesExtractor):
     def forward(self, observations: torch.Tensor) -> torch.Tensor:
         return observations[:, len(self.names) :]
 
-    def extend(self, obs: Array, past: Past | None, starts: Array) -> tuple[Array, Past]:
+    @property
+    def widths_of_past(self) -> list[int]:
+        """The number of columns in each field of `Past`."""
+        return [1, self.present.features_dim, _WINDOW if self.forecast else 0]
+
+    def extend(self, obs: Any, past: Past | None, starts: Any) -> tuple[Any, Past]:
         """Return the extended observations, and what the lanes remember after seeing them."""
-        reports = np.empty((len(obs), 0))
-        informed, recent = obs, reports
+        xp = _library_of(obs)
+        reports = obs[:, :0]
+        informed = obs
+        recent = []
         if self.forecast:
             reports = self._reports(obs, past, starts)
             informed = self._with_better_reports(obs, reports)
             # Each as its distance from the forecast, in tens of dB.
-            forecast_db = read_db(informed[:, [self.names.index("report")]])
-            recent = ((10 * np.log10(reports[:, :_SHOWN_REPORTS]) - forecast_db) / 10).clip(-2, 2)
-        with torch.no_grad():
-            now = self.present(torch.from_numpy(informed)).numpy()
+            reports_db = 10 * xp.log10(reports[:, :_SHOWN_REPORTS])
+            distances = (reports_db - self._report_db(informed)) / 10
+            recent = [_single(distances.clip(-2, 2))]
+        now = self._present_features(informed)
 
-        blocks = np.ones((len(obs), 1), np.float32)
+        blocks = xp.ones_like(obs[:, :1])
         means = now
         if past is not None:
-            blocks += past.blocks * ~starts[:, None]
+            blocks = blocks + past.blocks * ~starts[:, None]
             means = past.means + (now - past.means) / blocks
-        parts = [obs, now, means, blocks**-0.5, recent]
-        return np.concatenate(parts, axis=1, dtype=np.float32), Past(blocks, means, reports)
+        parts = [obs, now, means, blocks**-0.5, *recent]
+        return xp.concatenate(parts, axis=1), Past(blocks, means, reports)
 
-    def _reports(self, obs: Array, past: Past | None, starts: Array) -> Array:
+    def _present_features(self, obs: Any) -> Any:
+        if isinstance(obs, torch.Tensor):
+            return self.present(obs)
+        with torch.no_grad():
+            return self.present(torch.from_numpy(obs)).numpy()
+
+    def _report_db(self, obs: Any) -> Any:
+        """Return the report of each observation, as a column."""
+        return _db_in(obs[:, self.names.index("report"), None])
+
+    def _reports(self, obs: Any, past: Past | None, starts: Any) -> Any:
         """Return the window with this block's report. An episode starts with that one alone."""
-        newest = 10 ** (read_db(obs[:, [self.names.index("report")]]).astype(float) / 10)
-        older = np.tile(newest, _WINDOW - 1)
-        if past is not None:
-            older = np.where(starts[:, None], older, past.reports[:, :-1])
-        return np.concatenate([newest, older], axis=1)
+        xp = _library_of(obs)
+        newest = 10 ** (self._report_db(obs) / 10)
+        if past is None:
+            return xp.tile(newest, (1, _WINDOW))
+        older = xp.where(starts[:, None], newest, past.reports[:, :-1])
+        return xp.concatenate([newest, older], axis=1)
 
-    def _with_better_reports(self, obs: Array, reports: Array) -> Array:
+    def _with_better_reports(self, obs: Any, reports: Any) -> Any:
         """Put in the forecast for the coming block, and the hindsight for the process's last."""
         assert self.forecast and self.lag_of_last_turn is not None
         better = {"report": self.forecast(reports)}
         if "report_1" in self.names and 0 <= self.lag_of_last_turn < _WINDOW:
             better["report_1"] = reports[:, self.lag_of_last_turn]
-        informed = obs.copy()
         for name, snr in better.items():
-            informed[:, self.names.index(name)] = shown_db(10 * np.log10(snr))
-        return informed
+            place = self.names.index(name)
+            columns = [obs[:, :place], _entry_for(snr)[:, None], obs[:, place + 1 :]]
+            obs = _library_of(obs).concatenate(columns, axis=1)
+        return obs
 
 
 class WithPast(VecEnvWrapper):
@@ -194,7 +250,7 @@ class RememberingPolicy(Remembering):
 
     @property
     def _made_for(self) -> dict[str, Any]:
-        return interface_of(task_of(self._model.env))
+        return task_of(self._model.env).interface
 
     def _predict(
         self, obs: Array, state: Any, starts: Array, deterministic: bool

@@ -42,8 +42,10 @@ class RateDistribution(HybridDistribution):
 
     def rate(self, actions: Tensor) -> Normal:
         """Given the mode in `actions`."""
-        shares = (actions[:, 2 : self.modes] > 0).any(1) & self.is_pending
-        mean = self._alone + self._sharing * shares
+        mean = self._alone
+        if self.joints:
+            shares = (actions[:, 2 : self.modes] > 0).any(1) & self.is_pending
+            mean = mean + self._sharing * shares
         return Normal(self.centre + self.scale * mean, self.scale * self._std, validate_args=False)
 
     def log_prob(self, actions: Tensor) -> Tensor:
@@ -58,7 +60,7 @@ class RateDistribution(HybridDistribution):
         return self._with_rate(share, self.rate(share).mean)
 
     def _with_rate(self, share: Tensor, rate: Tensor) -> Tensor:
-        return torch.column_stack([share, rate]) if self.joints else rate[:, None]
+        return torch.cat([share, rate[:, None]], 1) if self.joints else rate[:, None]
 
 
 class RateHybridPolicy(HybridPolicy):

@@ -75,7 +75,7 @@ class RateQPolicy(QPolicy):
 
     def _as_sent(self, obs: Tensor, actions: Tensor) -> Tensor:
         """With nothing pending it is 1P, and with no new packet the rate is not a number."""
-        p, coordinate = actions.expand(len(obs), -1, -1).unbind(-1)
+        p, coordinate = actions.expand(obs.shape[0], -1, -1).unbind(-1)
         is_idle, has_next = (obs[:, 0] == 0)[:, None], (obs[:, 1] > 0)[:, None]
         p = torch.where(is_idle, 1.0, p.clamp(0, 1))
         is_new = is_idle | (p < 1) & ~has_next
@@ -111,7 +111,7 @@ class RateQPolicy(QPolicy):
         if not self.can_share:
             return coordinate[:, None]
         scores = 2.0 * torch.stack([p == 1, p == 0, (p > 0) & (p < 1)], 1) - 1
-        return torch.column_stack([scores, 2 * p - 1, coordinate])
+        return torch.cat([scores, 2 * p[:, None] - 1, coordinate[:, None]], 1)
 
     def explore(self, obs: Tensor, temperature: float, epsilon: float) -> Tensor:
         probabilities = (self._all_tried(obs) / temperature).softmax(1)
@@ -120,12 +120,14 @@ class RateQPolicy(QPolicy):
         return self._encode(chosen + self._spacing * (torch.rand(len(obs), 2) - 0.5))
 
     def _predict(self, observation: Any, deterministic: bool = False) -> Tensor:
-        return torch.cat([self._greedy(rows) for rows in observation.split(_ROWS)])
+        return torch.cat([self.greedy(rows) for rows in observation.split(_ROWS)])
 
-    def _greedy(self, obs: Tensor) -> Tensor:
-        near = self._tried[self._all_tried(obs).argmax(1), None] + self._near
+    def greedy(self, obs: Tensor) -> Tensor:
+        features = self.features(obs)
+        best = self(features, self._as_sent(obs, self._tried)).argmax(1)
+        near = self._tried[best, None] + self._near
         sent = self._as_sent(obs, near)
-        Q = self(self.features(obs), sent)
+        Q = self(features, sent)
         # Only among actions of the best one's mode, or the centre could be in none.
         modes = (sent[..., 0] == 1).int() - (sent[..., 0] == 0).int()
         mode = modes.gather(1, Q.argmax(1, keepdim=True))

@@ -124,6 +124,11 @@ class Task(Stored):
         """All that fixes this task beside its link."""
         return self.describe("env_id", *_VIEW_ARGUMENTS)
 
+    @property
+    def interface(self) -> dict[str, Any]:
+        """The arguments that give the spaces their meaning, which a trained policy depends on."""
+        return self.describe("env_id", *(name for name in ARGUMENTS if name not in _FREE))
+
     def describe(self, *names: str) -> dict[str, Any]:
         """The named arguments, whether of the task or of its link."""
         return {
@@ -263,3 +268,5 @@ class Task(Stored):
 _VIEW_ARGUMENTS = tuple(field.name for field in fields(Task)[2:] if field.name[0] != "_")
 #: All that `gym.make` takes for a task.
 ARGUMENTS = LINK_ARGUMENTS + _VIEW_ARGUMENTS
+# A policy can be tried on any link whose modes and rates are its own, and on AMIs that are rounded.
+_FREE = {*LINK_ARGUMENTS, "feedback_bits", "max_outage"} - {"joint", "rates"}

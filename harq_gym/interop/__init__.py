@@ -1,8 +1,8 @@
 """Running other people's policies inside other people's wrappers.
 
-A user may hand in a plain function, a torch network or a Stable-Baselines3 (SB3) model, with an
-environment that is buried in wrappers and vectors. A *lane* is one of several copies of an
-environment that run side by side, and an environment without its wrappers is *bare*.
+A user may hand in a plain function, a torch network, an ONNX file or a Stable-Baselines3 (SB3)
+model, with an environment that is buried in wrappers and vectors. A *lane* is one of several copies
+of an environment that run side by side, and an environment without its wrappers is *bare*.
 
 Once the environment is taken apart, every policy goes through three steps. Each has a module in
 `steps/`, where nothing knows of the link:
@@ -49,6 +49,7 @@ from harq_gym.interop.adapter import PolicyAdapter, adapter_for
 from harq_gym.interop.remembering import Remembering
 from harq_gym.interop.steps.adapt import Adapted, adapt, reset_of
 from harq_gym.interop.steps.classify import PolicyKind, classify
+from harq_gym.interop.steps.onnx_policy import OnnxPolicy
 from harq_gym.interop.steps.randomness import own_randomness
 from harq_gym.interop.steps.roll_out import Rollout
 from harq_gym.interop.steps.unwrap import Wrapping
@@ -57,6 +58,7 @@ from harq_gym.interop.unwrapping import Stack, acting_wrappers_around, home_of, 
 __all__ = [
     "Actor",
     "Adapted",
+    "OnnxPolicy",
     "PolicyAdapter",
     "PolicyKind",
     "Remembering",

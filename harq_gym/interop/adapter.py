@@ -13,6 +13,7 @@ from harq_gym.envs.single import MultiPacketHARQEnv
 from harq_gym.interop.acting import check_fits, check_made_for
 from harq_gym.interop.steps.adapt import Adapted, adapt
 from harq_gym.interop.steps.classify import PolicyKind, classify
+from harq_gym.interop.steps.onnx_policy import OnnxPolicy, opened
 from harq_gym.interop.unwrapping import Stack, episode_under, stack_of
 
 #: A time limit costs the packets that it cuts off. From here on a score gives them credit.
@@ -47,7 +48,9 @@ class PolicyAdapter:
         self.actor = (self._ours if is_ours else self._others)(stack, deterministic)
         assert isinstance(self.actor.wrapping, Stack)
         self.stack = self.actor.wrapping
-        self._never_varies = is_ours and deterministic and self.stack.is_bare
+        self.policy = self.actor.policy  # a path has been opened by now
+        is_exported = isinstance(self.policy, OnnxPolicy) and self.policy.is_as_exported
+        self._never_varies = (is_exported or (is_ours and deterministic)) and self.stack.is_bare
         self.episode = episode_under(self.stack.time_limit)
         shortest = max(LONG_EPISODE, _TURNS_IN_A_LONG_EPISODE * self.task.link.harq_processes)
         self.has_short_episodes = (self.stack.time_limit or shortest) < shortest
@@ -105,7 +108,9 @@ class PolicyAdapter:
 
 def adapter_for(policy: Any, stack: Stack, deterministic: bool = True) -> PolicyAdapter:
     """On the stack's link, but with the `actions` and `history` that the policy was made for."""
-    made_for = getattr(policy, "_made_for", {})
+    policy = opened(policy)
+    is_graph = isinstance(policy, OnnxPolicy)
+    made_for = policy.interface if is_graph else getattr(policy, "_made_for", {})
     task = stack.task
     if made_for.get("env_id", task.env_id) == task.env_id:
         task = replace(

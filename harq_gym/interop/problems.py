@@ -29,6 +29,16 @@ class ProblemWrapping(Wrapping):
     def arguments(self) -> dict[str, Any]:
         return {"the problem": self.task}
 
+    def interface(self) -> dict[str, Any]:
+        """An entry is scaled from its variable's range, so it means the same only in that range."""
+        definition = self.task
+        return {
+            "observation_names": definition.observation_names,
+            "observation_ranges": definition.state.ranges[definition.observed].tolist(),
+            "action_names": definition.actions.names,
+            "action_ranges": definition.actions.ranges.tolist(),
+        }
+
     def check(self, layer: Any, for_copies: bool) -> None:
         if for_copies and isinstance(layer, ActsOnProblem):
             refuse_subclass(layer)

@@ -6,7 +6,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import chain, takewhile
 from typing import Any
 
 from harq_gym._runtime import InputError
@@ -17,13 +16,7 @@ from harq_gym.envs.vector import MultiPacketHARQVectorEnv
 from harq_gym.interop.censoring import CensoredEnv
 from harq_gym.interop.steps import sb3_training
 from harq_gym.interop.steps.unwrap import Wrapping
-from harq_gym.interop.steps.wrappers import (
-    Layer,
-    all_wrappers,
-    is_transparent,
-    keeps_the_meaning,
-    layers_of,
-)
+from harq_gym.interop.steps.wrappers import Layer, all_wrappers, is_transparent, layers_of
 from harq_gym.link.parameters import Link
 
 USUAL_TIME_LIMIT = 1000  # blocks
@@ -65,36 +58,17 @@ class Stack(Wrapping):
     def arguments(self) -> dict[str, Any]:
         return self.task.link.identity | self.task.view
 
+    def interface(self) -> dict[str, Any]:
+        return self.task.interface | self.task.describe("observation_names")
+
     def check(self, layer: Any, for_copies: bool) -> None:
         refuse_stray_arguments(layer, self.task)
         if for_copies and isinstance(layer, ActsOnTask):
             refuse_subclass(layer)
 
-    def bare(self) -> "Stack":
-        """Return a stack with the same task and episodes, but with one lane and no wrappers."""
-        return Stack(self.task, self.time_limit, self.time_limit, restarts=self.restarts)
-
     def for_baselines(self) -> "Stack":
-        """Return the part of this stack through which a policy made for the bare task can act.
-
-        It has the wrappers from the innermost outwards, and ends before the first one that changes
-        a space or normalises the observations.
-        """
-        observation_space = self.task.observation_space()
-        action_space = self.task.encoding.space()
-
-        def is_usable(wrapper: Layer) -> bool:
-            return keeps_the_meaning(wrapper, observation_space, action_space)
-
-        lanes = tuple(tuple(takewhile(is_usable, lane)) for lane in self.lanes)
-        lanes_are_whole = lanes == self.lanes
-        outer = tuple(takewhile(is_usable, self.outer)) if lanes_are_whole else ()
-        if all(is_transparent(wrapper) for wrapper in chain(*lanes, outer)):
-            return self.bare()
-        usable = replace(self, lanes=lanes, outer=outer)
-        if len(usable.wrappers) < len(self.wrappers):  # a time limit may be among those left out
-            return replace(usable, inner_limit=self.time_limit)
-        return usable
+        """Return the part of this stack through which a policy made for the bare task can act."""
+        return self.usable_with(self.task.observation_space(), self.task.encoding.space())
 
     def on(self, task: Task) -> "Stack":
         """Return a stack with the same wrappers around another task."""

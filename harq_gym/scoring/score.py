@@ -135,7 +135,7 @@ def evaluate(
 
     Args:
         policy: It has Stable-Baselines3's `predict`, or maps one observation to one action, as a
-            function or a torch module does.
+            function or a torch module does. Or it is the path of an .onnx file.
         env: An environment of this package, wrappers included, a `Link` or a `Problem`. It is left
             as it was.
         grid: A coarse one gives a quick look.

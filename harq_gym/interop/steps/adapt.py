@@ -1,9 +1,10 @@
 """Step 1: turning anyone's policy into one function of a batch of observations.
 
-A policy may take one of three forms:
+A policy may take one of four forms:
 
 - an object with the method `predict` of Stable-Baselines3 (SB3), which takes a batch;
 - a torch module;
+- the path of an ONNX file;
 - a function from one observation to one action.
 """
 
@@ -21,9 +22,10 @@ import numpy as np
 from harq_gym._runtime import Array, InputError
 from harq_gym.interop.steps.batches import rows_of, stacked
 from harq_gym.interop.steps.copying import copy_of, fingerprint, is_from_a_library, ours_inside
+from harq_gym.interop.steps.onnx_policy import OnnxPolicy, opened
 from harq_gym.interop.steps.sb3_training import home_of, normalising_for, takes_masks
 from harq_gym.interop.steps.unwrap import Wrapping
-from harq_gym.interop.steps.wrappers import Map, copy_around, is_mapping, maps_of
+from harq_gym.interop.steps.wrappers import Layer, Map, copy_around, is_mapping, maps_of
 
 NO_WRAPPERS = Wrapping(task=None)
 
@@ -47,6 +49,9 @@ def adapt(
     Raises:
         InputError: If the policy has other spaces, or would not be fed as it was in training.
     """
+    policy = opened(policy)
+    if isinstance(policy, OnnxPolicy):
+        policy, wrapping = _fitted_graph(policy, observation_space, action_space, wrapping)
     is_native_vector = len(wrapping.lanes) == 1 and not wrapping.outer
     lanes = getattr(wrapping.vector, "num_envs", 1)
     if is_native_vector and takes_batches(policy) and lanes <= _MOST_LANES:
@@ -60,13 +65,28 @@ def adapt(
     return actor
 
 
+def _fitted_graph(
+    graph: OnnxPolicy, observations: gym.Space[Any], actions: gym.Space[Any], wrapping: Wrapping
+) -> tuple[OnnxPolicy, Wrapping]:
+    """Return the graph once it is known to fit, and the wrappers through which it acts."""
+    if graph.interface:  # `export` wrote it for the bare spaces, with any normalisation inside
+        wrapping = wrapping.usable_with(observations, actions)
+    for wrapper in wrapping.wrappers:
+        observations = _space_set_by(wrapper, "observation_space", observations)
+        actions = _space_set_by(wrapper, "action_space", actions)
+    return graph.fitted_to(observations, actions, wrapping.interface()), wrapping
+
+
+def _space_set_by(wrapper: Layer, name: str, otherwise: Any = None) -> Any:
+    """Return a wrapper's own space, as SB3, Gymnasium's vectors or its single wrappers keep it."""
+    held = vars(wrapper)
+    space = held.get(name, held.get(f"_single_{name}", held.get(f"_{name}")))
+    return otherwise if space is None else space
+
+
 def _check_shape(policy: Any, name: str, bare: gym.Space[Any], wrapping: Wrapping) -> None:
     """Refuse a policy whose space has another shape than that of the outermost layer."""
-    space: Any = bare
-    if wrapping.wrappers:
-        held = vars(wrapping.wrappers[-1])
-        # As SB3, Gymnasium's vectors and its single environments keep it.
-        space = held.get(name, held.get(f"_single_{name}", held.get(f"_{name}")))
+    space = _space_set_by(wrapping.wrappers[-1], name) if wrapping.wrappers else bare
     own = getattr(policy, name, None)
     if own is not None and space is not None and own.shape != space.shape:
         raise InputError(f"policy has the {name} {own}, but env has {space}")
@@ -214,7 +234,10 @@ def _asking(policy: Any, deterministic: bool) -> Callable[..., tuple[Any, Any]]:
         return _Network(policy)
     if callable(policy):
         return lambda obs, *_: (_on_rows(policy, obs), None)
-    raise InputError(f"policy must have a predict method or be a function, got {policy!r}")
+    raise InputError(
+        "policy must have a predict method or be a function, or be the path of an .onnx file, "
+        f"got {policy!r}"
+    )
 
 
 def _ask_to_predict(

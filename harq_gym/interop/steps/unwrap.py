@@ -12,6 +12,7 @@ and the lanes may live in worker processes. `Wrapping.of` takes all this apart, 
 import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain, takewhile
 from typing import Any, Self
 
 import gymnasium as gym
@@ -26,6 +27,8 @@ from harq_gym.interop.steps.wrappers import (
     copy_around,
     has_own_stepping,
     is_time_limit,
+    is_transparent,
+    keeps_the_meaning,
     layers_of,
     offers_masks,
 )
@@ -85,6 +88,10 @@ class Wrapping:
         """Return, by name, what must be the same on all lanes of a vector."""
         return {"the task": self.task}
 
+    def interface(self) -> dict[str, Any]:
+        """Return, by name, what gives the bare spaces their meaning. JSON can hold each value."""
+        return {}
+
     def check(self, layer: Any, for_copies: bool) -> None:
         """Raise an `InputError` if a wrapper, a vector or a bare environment must be refused."""
 
@@ -115,6 +122,30 @@ class Wrapping:
         if isinstance(core, gym.Env):
             return replace(found, lanes=(acting,))
         return replace(found, outer=acting, vector=innermost)
+
+    def bare(self) -> Self:
+        """Return a wrapping with the same task and episodes, but with one lane and no wrappers."""
+        return replace(self, inner_limit=self.time_limit, lanes=((),), outer=(), vector=None)
+
+    def usable_with(self, observations: gym.Space[Any], actions: gym.Space[Any]) -> Self:
+        """Return the part through which a policy that was made for the bare spaces can act.
+
+        It has the wrappers from the innermost outwards, and ends before the first one that changes
+        a space or normalises the observations.
+        """
+
+        def is_usable(wrapper: Layer) -> bool:
+            return keeps_the_meaning(wrapper, observations, actions)
+
+        lanes = tuple(tuple(takewhile(is_usable, lane)) for lane in self.lanes)
+        lanes_are_whole = lanes == self.lanes
+        outer = tuple(takewhile(is_usable, self.outer)) if lanes_are_whole else ()
+        if all(is_transparent(wrapper) for wrapper in chain(*lanes, outer)):
+            return self.bare()
+        usable = replace(self, lanes=lanes, outer=outer)
+        if len(usable.wrappers) < len(self.wrappers):  # a time limit may be among those left out
+            return replace(usable, inner_limit=self.time_limit)
+        return usable
 
     def checked_width(self) -> int:
         """Return `width`, or refuse if the lanes are too many to be stepped one by one."""

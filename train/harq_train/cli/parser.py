@@ -15,6 +15,7 @@ _POLICIES = """
 a POLICY is one of:
   DIR                    a run folder from `harq-gym train`, or from RL Zoo
   FILE.zip               a Stable-Baselines3 model, with any vecnormalize.pkl beside it
+  FILE.onnx              a graph from `harq-gym export`, or from any other tool
   conventional, optimal  conventional HARQ; the optimum or best known policy
   amc, olla, tuned-olla  the baselines of link adaptation, one packet a block
   sized-olla             tuned OLLA whose retransmissions take a part of a block
@@ -27,8 +28,9 @@ a POLICY is one of:
   module:function        your own, from one observation to one action
 
 The link is that of the runs, except where flags say otherwise; a file that
-you name is read as it is, at its own mean. A plain zip does not record its
-environment: give that by flags, --one-bit included."""
+you name is read as it is, at its own mean. A plain zip, or another
+tool's graph, does not record its environment: give that by flags, --one-bit
+included."""
 
 _TASKS = "<the names of the tasks>"
 
@@ -77,6 +79,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("evaluate", "score one policy, exactly where that is possible", _evaluate),
         ("compare", "set policies beside conventional HARQ and the optimum", _compare),
         ("sweep", "compare policies over a range of SNRs", _sweep),
+        ("export", "write a policy as an ONNX graph or a CSV lookup table", _export),
         ("collect", "write a policy's episodes as a Minari dataset", _collect),
         ("benchmark", "train and score tasks x agents x seeds, here or on Dask", _benchmark),
         ("paper", "redraw the paper's figures and check its claims", _paper),
@@ -169,6 +172,19 @@ def _sweep(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
     _add_table_flags(command)
     flags.add_env_flags(command, but="snr_db")
+
+
+def _export(command: argparse.ArgumentParser) -> None:
+    _take_policies(command)
+    command.add_argument("policy", metavar="POLICY", help="see below")
+    command.add_argument("file", metavar="FILE", help="the file to write: NAME.onnx or NAME.csv")
+    command.add_argument(
+        "--points",
+        type=flags.count,
+        metavar="N",
+        help="a table's values for each continuous entry (default: 16 to 128, by its size)",
+    )
+    flags.add_env_flags(command)
 
 
 def _collect(command: argparse.ArgumentParser) -> None:

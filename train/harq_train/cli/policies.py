@@ -14,10 +14,11 @@ from typing import Any
 
 import harq_gym
 from harq_agents import shipped
+from harq_agents.recipes import FEEDBACK
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym import InputError
-from harq_gym.envs import Task
-from harq_gym.interop import reset_of
+from harq_gym.envs import ARGUMENTS, Task
+from harq_gym.interop import OnnxPolicy, reset_of
 from harq_gym.link import LINK_ARGUMENTS
 from harq_gym.scoring import added_rows
 from harq_train.benchmark.tasks import TASKS
@@ -62,9 +63,17 @@ def line_up(
     def asked_for(usual: str) -> str:
         return flags.with_one_bit(env_id or usual) if one_bit else env_id or usual
 
-    runs, zips = {}, {}
+    runs = {}
+    zips = {}
+    graphs = {}  # those that name no link
     for word, path in [(word, path) for word in words if (path := _stored(word))]:
-        if settings := _zoo_settings(path):
+        if path.suffix.lower() == ".onnx" and not path.is_dir():
+            graph = OnnxPolicy(path)
+            if str(graph.metadata.get("env_id")) in FEEDBACK:
+                runs[word] = _from_graph(word, graph, given)
+            else:
+                graphs[word] = graph
+        elif settings := _zoo_settings(path):
             runs[word] = _from_zoo(word, path, settings, given, allow_pickle)
         elif path.is_file() and path.suffix == ".zip":
             zips[word] = path
@@ -83,6 +92,9 @@ def line_up(
         task = Task.from_arguments(asked_for(MULTI_BIT), **given)
     for word, path in zips.items():
         runs[word] = _from_zip(word, path, task, allow_pickle, is_assumed=not (env_id or one_bit))
+    for word, graph in graphs.items():
+        remark = None if env_id or one_bit else _assumption(word, task)
+        runs[word] = Contender(word, graph, task, remark=remark)
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
@@ -131,14 +143,14 @@ def _stored(word: str) -> Path | None:
     path = Path(word)
     if path.name == "model.zip" and (path.parent / "run.json").exists():
         return path.parent  # which knows the link
-    if word and path.exists():
+    if word and (path.exists() or path.suffix.lower() == ".onnx"):
         return path
     if kind not in ("ts", "sc") and Path(f"{word}.zip").is_file():  # SB3 adds the ending
         return _stored(f"{word}.zip")
     if not colon:
         raise InputError(
             f"{word!r} is no run folder and no baseline; a policy is a folder, a zip, "
-            f"{', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
+            f"an .onnx file, {', '.join(_BASELINES)}, ts:P, sc:P, shipped or module:function"
         )
     return None
 
@@ -174,12 +186,39 @@ def _from_zoo(
 def _from_zip(name: str, path: Path, task: Task, allow_pickle: bool, is_assumed: bool) -> Contender:
     from harq_agents.imported import from_zip
 
-    remark = (
+    policy = from_zip(path, task, allow_pickle)
+    return Contender(name, policy, task, remark=_assumption(name, task) if is_assumed else None)
+
+
+def _assumption(name: str, task: Task) -> str:
+    return (
         f"{name} does not record its environment, so it was taken to be for {task.feedback.label}; "
         "--one-bit or --env says which"
     )
-    policy = from_zip(path, task, allow_pickle)
-    return Contender(name, policy, task, remark=remark if is_assumed else None)
+
+
+def _from_graph(name: str, graph: OnnxPolicy, given: dict[str, Any]) -> Contender:
+    """An exported graph on the link that its metadata names. No file that it names is opened."""
+    env_id = graph.metadata["env_id"]
+    stored = graph.metadata.get("env_kwargs")
+    if not isinstance(stored, dict) or stored.keys() - set(ARGUMENTS):
+        raise InputError(f"{name} is damaged, or from a later harq-gym: it has unknown env_kwargs")
+    remark = None
+    if graph.metadata.get("own_parts"):
+        remark = f"{name} was exported on a link with parts of its own, which this one lacks"
+
+    files = [argument for argument in FILE_ARGUMENTS if stored.get(argument) is not None]
+    if not files:
+        home = Task.from_arguments(env_id, **stored)
+        return Contender(name, graph, _as_changed(home, given), remark=remark)
+    if not given.keys() & FILE_ARGUMENTS:
+        raise InputError(
+            f"{name} was exported on measured SNRs, which it does not hold; "
+            f"name their file with {flag(files[0])}"
+        )
+    of_the_file = (*FILE_ARGUMENTS, *HOW_TO_READ, "snr_db")
+    kept = {key: value for key, value in stored.items() if key not in of_the_file}
+    return Contender(name, graph, Task.from_arguments(env_id, **kept | given), remark=remark)
 
 
 def _as_changed(home: Task, given: dict[str, Any]) -> Task:
@@ -285,6 +324,11 @@ def _guarded(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(TypeError, ValueError):  # so that scoring sees whether it takes action masks
         call.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
     return call
+
+
+def unguarded(policy: Any) -> Any:
+    """Return a user's own model, for a command that must look into it."""
+    return policy._model if isinstance(policy, _ForeignModel) else policy
 
 
 class _ForeignModel:

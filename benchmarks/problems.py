@@ -74,7 +74,7 @@ if __name__ == "__main__":
         ours = seconds_a_step(problem.make_env(LANES))
         print(f"| {problem} | {seconds_a_step(gym.make_vec('CartPole-v1', LANES)) / ours:.1f} |")
 
-    warm = {"max_rounds": 2, "snr_db": 5}  # so that compiling is not timed
+    warm: dict[str, Any] = {"max_rounds": 2, "snr_db": 5}  # so that compiling is not timed
     rates = gym.make("MultiPacketHARQRate-v0", rates=[1, 2])
     for task in (harq_gym.Link(fading="none", **warm), PaperLink(**warm), rates):
         solved(task)

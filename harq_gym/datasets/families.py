@@ -99,6 +99,7 @@ class _Problems(Family):
             best = reference.best
         except InputError as error:
             return str(error)
-        if reference.gap_closed(ProblemEstimate(best.figures, self.task)) is None:
-            return "a constant action is already the best policy, or none keeps the limit on cost"
-        return reference.baselines[of_problems.CONSTANT].reward, best.reward
+        lowest = reference.figures_of(reference.zero)
+        if lowest is None or reference.gap_closed(ProblemEstimate(best.figures, self.task)) is None:
+            return f"the baseline '{reference.zero}' is the best policy, or cannot keep the limit"
+        return lowest.reward, best.reward

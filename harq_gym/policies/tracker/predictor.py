@@ -22,8 +22,6 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.link.report import LOWEST_REPORT
 
-__all__ = ["terms_of_reports"]
-
 #: The two estimates: of the coming block, and of this HARQ process's last block.
 AHEAD, BACK = range(2)
 LOWEST_AMPLITUDE = LOWEST_REPORT**0.5

@@ -69,8 +69,8 @@ WITHOUT_LIMIT = {
     "Jakes, ideal, AMI": (NEED_SIZED_OLLA,),
 }
 IN_TABLES = tuple(LINKS)
-#: The README's rival. Searches for its settings end up to 0.5% apart, so it gets those whose trial
-#: was the best of four searches.
+#: The README's rival. Searches for its settings end a few tenths of a percent apart, so it gets
+#: the best settings that several searches found.
 HEADLINE = "Jakes, NR", NEED_SIZED_OLLA, LIMIT
 HEADLINE_SETTINGS = {
     "target_bler": 0.272,

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import sys
 
 import pytest
 
@@ -32,6 +33,13 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def keep_datasets_out_of_the_home_folder(tmp_path_factory):
     os.environ["MINARI_DATASETS_PATH"] = str(tmp_path_factory.mktemp("datasets"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def keep_torch_on_one_thread():
+    """Importing QuantEcon starts a pool of threads, and torch then takes its size."""
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -5,6 +5,8 @@ In reading order:
     variables       `Counted` and `Continuous`, and their places in a row of numbers
     noise           the distributions of a step's random inputs
     freezing        a copy of `step`, and of all that it reads, which numba can compile
+    idioms          everyday Python that numba must be taught
+    complaints      why numba refuses a step, in plain words
     compiled_step   that copy as machine code, and the errors that it can meet
     definition      all of the above for one problem, checked
     spaces          from states to observations, and from an agent's actions to the problem's

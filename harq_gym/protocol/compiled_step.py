@@ -12,30 +12,27 @@ again in plain Python.
 """
 
 import math
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
-from numba.core.errors import NumbaError, NumbaWarning, UnsupportedBytecodeError
+from numba.core.errors import NumbaWarning
 from numba.extending import register_jitable
 
 from harq_gym._runtime import Array, InputError
-from harq_gym._runtime.step_calls import StepFailed
+from harq_gym._runtime.compiling import compiled
+from harq_gym._runtime.step_calls import StepFailed, take_step
+from harq_gym.protocol import idioms  # noqa: F401
+from harq_gym.protocol.complaints import in_plain_words
 from harq_gym.protocol.freezing import FrozenStep
 from harq_gym.protocol.variables import Field, Variables, entry_names, values_by_name
 
 _ROUNDING = 1e-9  # of its range. A variable may pass an end by this much, and is then put on it.
-_WHAT_COMPILES = (
-    "It may use numbers, `if`, loops, math, NumPy, and your own functions, methods and attributes "
-    "that do the same"
-)
 
 
 class CompiledStep:
@@ -71,10 +68,8 @@ class CompiledStep:
         try:
             with warnings.catch_warnings(action="ignore", category=NumbaWarning):
                 self._machine_code = self._on_a_slate()
-        except (NumbaError, UnsupportedBytecodeError, NotImplementedError) as error:
-            raise InputError(
-                f"step cannot be compiled: {_cause(error)}. {_WHAT_COMPILES}"
-            ) from error
+        except Exception as error:  # numba's own are of many kinds
+            raise InputError(f"step cannot be compiled: {in_plain_words(error)}") from error
         self.address = self._machine_code.address
 
     def _on_a_slate(self) -> Any:
@@ -124,6 +119,14 @@ class CompiledStep:
 
         return on_a_slate
 
+    def results(self, inputs: Array) -> Array:
+        """Return the next state and the outcomes for each row of inputs, by the machine code."""
+        slate = self.new_slate()
+        results = np.empty((len(inputs), self._records_at - self.inputs))
+        with self.explaining(slate):
+            _take_steps(self.address, slate, inputs, results)
+        return results
+
     def in_python(self, inputs: Array) -> Array:
         """Return the next state and the outcomes of a step, or raise the error that it meets."""
         given = self._named(inputs)
@@ -170,7 +173,8 @@ class CompiledStep:
     def differs(self, name: str, inputs: Array) -> InputError:
         return InputError(
             f"{name} differs between plain Python and compiled code {self._where(inputs)}. Step "
-            "must depend on its arguments alone, and take all chance from `noise`"
+            "must depend on its arguments alone, and take all chance from `noise`. Compiled whole "
+            "numbers stay whole and below 2**63, so write 2.0**-k for 2**-k"
         )
 
     def _fault_in(self, entries: Sequence[Any], results: Sequence[Any]) -> str | None:
@@ -210,15 +214,33 @@ class _Record(SimpleNamespace):
     """A state, an action or the noise in plain Python. It takes no attribute but its own."""
 
     def __init__(self, kind: str, values: dict[str, Any]) -> None:
-        arrays = {name: np.array(each, object) for name, each in values.items() if np.ndim(each)}
+        # As objects, a counted state's entries keep a fraction, which is then seen and refused.
+        arrays = {
+            name: np.array(each, object if kind == "state" and type(each[0]) is int else None)
+            for name, each in values.items()
+            if isinstance(each, list)
+        }
         super().__init__(**(values | arrays), _kind=kind)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"the {self._kind} has no variable {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
-        getattr(self, name)
+        old = getattr(self, name)
+        if isinstance(old, np.ndarray) and value is not old:
+            raise TypeError(f"an array is changed in place: write {self._kind}.{name}[:] = ...")
         super().__setattr__(name, value)
+
+
+@compiled
+def _take_steps(address: int, slate: Array, inputs: Array, results: Array) -> None:
+    width = inputs.shape[1]
+    for row in range(len(inputs)):
+        for place in range(width):
+            slate[place] = inputs[row, place]
+        take_step(address, slate)
+        for place in range(results.shape[1]):
+            results[row, place] = slate[width + place]
 
 
 def _width(fields: Sequence[Field]) -> int:
@@ -240,17 +262,5 @@ def _record_types(parts: Sequence[Sequence[Field]], first_place: int) -> list[np
 
 
 def _is_finite(value: Any) -> bool:
-    return isinstance(value, int | float | np.integer | np.floating | np.bool_) and math.isfinite(
-        value
-    )
-
-
-def _cause(error: Exception) -> str:
-    """Return the innermost complaint of numba's long message, and the line that it is about."""
-    text = re.sub(r"\x1b\[\d*m", "", str(error))
-    complaints = re.findall(r"Failed in nopython mode pipeline.*\n\s*(.+)", text)
-    complaint = (complaints[-1] if complaints else text.strip().splitlines()[0]).strip(" .:")
-    complaint = re.sub(r"type Module\(<module '([\w.]+)'.*>\)", r"\1", complaint)
-    places = re.findall(r'File "([^"<]+)", line (\d+)', text)
-    own = [(file, line) for file, line in places if "protocol" not in Path(file).parts[-2:]]
-    return complaint + (f" (line {own[0][1]} of {own[0][0]})" if own else "")
+    is_number = isinstance(value, int | float | np.integer | np.floating | np.bool_)
+    return is_number and math.isfinite(value)

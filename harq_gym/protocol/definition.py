@@ -3,21 +3,21 @@
 import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from scipy import special
 
 from harq_gym._runtime import Array, InputError, checks
-from harq_gym._runtime.compiling import compiled
-from harq_gym._runtime.step_calls import take_step
 from harq_gym.protocol.compiled_step import CompiledStep
 from harq_gym.protocol.freezing import FrozenStep
 from harq_gym.protocol.noise import Noise
 from harq_gym.protocol.variables import Field, Variables, entry_names
 
 _TRIAL_STEPS = 400
+_TRIAL_LOG_ODDS = 12  # of the noise's CDF, which reach to a probability of 6e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,13 @@ class Definition:
     def observation_names(self) -> tuple[str, ...]:
         return tuple(self.state.names[place] for place in self.observed)
 
-    @property
+    @cached_property
+    def observed_ranges(self) -> tuple[Array, Array, Array, Array]:
+        """By observed entry: its low, its high, what scales it to 1, and if it is counted."""
+        low, high, is_counted = self.state.ranges[self.observed].T
+        return low, high, np.where(high > low, high - low, 1.0), is_counted > 0
+
+    @cached_property
     def observed_fields(self) -> list[Field]:
         """The observed variables, in the order of an observation."""
         owners = [field for field in self.state.fields for _ in entry_names(field)]
@@ -143,24 +149,41 @@ def _observed_places(problem: Any, state: Variables) -> Array:
 
 @lru_cache(maxsize=64)
 def _compiled_once(definition: Definition) -> CompiledStep:
-    """Compile the step, and hold it against plain Python on a walk with random actions.
+    """Compile the step, and hold it against plain Python: on a walk, and all over its ranges.
 
     The walk comes first, since Python words a mistake better than the compiler does.
     """
     step = definition.step
     walk = list(random_walk(definition))
     step.compile()
-    names = [f"state.{name}" for name in definition.state.names] + list(definition.outcomes)
-    slate = step.new_slate()
-    with step.explaining(slate):
-        for inputs, expected in walk:
-            slate[: step.inputs] = inputs
-            _take_one_step(step.address, slate)
-            found = slate[step.inputs :][: len(expected)]
-            agrees = np.isclose(found, expected, rtol=1e-6, atol=1e-9)
-            if not agrees.all():
-                raise step.differs(names[np.argmin(agrees)], inputs)
+    inputs, expected = map(np.array, zip(*walk, *_scattered_steps(definition), strict=True))
+    differs = ~np.isclose(step.results(inputs), expected, rtol=1e-6, atol=1e-9)
+    if differs.any():
+        row, place = np.argwhere(differs)[0]
+        names = [f"state.{name}" for name in definition.state.names] + list(definition.outcomes)
+        raise step.differs(names[place], inputs[row])
     return step
+
+
+def _scattered_steps(definition: Definition) -> Iterator[tuple[Array, Array]]:
+    """Yield steps in plain Python from any state, and with rare noise, which a walk seldom meets.
+
+    Some of those states never occur. So a step may fail there, if the machine code notices it too.
+    """
+    rng = np.random.default_rng(0)
+    step = definition.step
+    chances = special.expit(_TRIAL_LOG_ODDS * rng.uniform(-1, 1, _TRIAL_STEPS) ** 3)
+    noise = [law.ppf(rng.permutation(chances)) for law in definition.noise.laws]
+    for drawn in np.reshape(noise, (len(noise), _TRIAL_STEPS)).T:
+        inputs = np.hstack([definition.state.drawn(rng), definition.actions.drawn(rng), drawn])
+        try:
+            yield inputs, step.in_python(inputs)
+        except InputError as fault:
+            try:
+                step.results(inputs[None])
+            except InputError:
+                continue
+            raise fault
 
 
 def random_walk(definition: Definition) -> Iterator[tuple[Array, Array]]:
@@ -168,17 +191,9 @@ def random_walk(definition: Definition) -> Iterator[tuple[Array, Array]]:
     rng = np.random.default_rng(0)
     _, memory = definition.noise.start(rng, 1)
     noise, _ = definition.noise.draw(rng, _TRIAL_STEPS, memory)
-    actions = definition.actions
     state = definition.state.start
     for drawn in noise[..., 0]:
-        action = rng.uniform(actions.low, actions.high + actions.is_counted)
-        action = np.where(actions.is_counted, np.floor(action), action)
-        inputs = np.hstack([state, action, drawn])
+        inputs = np.hstack([state, definition.actions.drawn(rng), drawn])
         results = definition.step.in_python(inputs)
         yield inputs, results
         state = results[: len(state)]
-
-
-@compiled
-def _take_one_step(address: int, slate: Array) -> None:
-    take_step(address, slate)

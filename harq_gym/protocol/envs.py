@@ -12,7 +12,7 @@ from harq_gym.envs.episodes import VectorOfEpisodes
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.lanes import ProblemLanes
 from harq_gym.protocol.rendering import RENDER_METADATA, rendered
-from harq_gym.protocol.spaces import Encoding, observation_space, values_in
+from harq_gym.protocol.spaces import Encoding, encoding_of, observation_space, values_in
 from harq_gym.protocol.variables import values_by_name
 
 _ONE_LANE = np.ones(1, bool)
@@ -57,13 +57,13 @@ class ActsOnProblem(Stored):
 
     def encode(self, **actions: Any) -> Any:
         """Return the member of the action space for these actions, given by name."""
-        encoding = Encoding(self.definition.actions)
+        encoding = encoding_of(self.definition.actions)
         return encoding.encode(encoding.row_of(actions)[None])[0]
 
     def decode(self, action: Any) -> dict[str, Any]:
         """Return the arguments of `encode` for one member of the action space."""
         actions = self.definition.actions
-        return values_by_name(actions.fields, Encoding(actions).decode(action, ())[0])
+        return values_by_name(actions.fields, encoding_of(actions).decode(action, ())[0])
 
 
 class ProblemEnv(ActsOnProblem, gym.Env[Array, Any]):

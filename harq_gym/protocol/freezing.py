@@ -9,6 +9,7 @@ The copy still runs as plain Python. It also shares nothing with the problem, so
 whenever the code does, or a value that the code reads.
 """
 
+import builtins
 import inspect
 from collections.abc import Callable, Iterator
 from enum import EnumType
@@ -129,8 +130,12 @@ def _package_of(value: Any) -> str:
     if inspect.ismodule(value):
         return value.__name__.partition(".")[0]
     is_named = inspect.isroutine(value) or inspect.isclass(value)
-    module = (value if is_named else type(value)).__module__
-    return (module or "builtins").partition(".")[0]
+    named = value if is_named else type(value)
+    module = named.__module__ or "builtins"
+    # Code that `exec` runs without a module's name passes for built in.
+    if module == "builtins" and getattr(builtins, named.__name__, None) is not named:
+        return _MODULE
+    return module.partition(".")[0]
 
 
 def _as_constant(entries: list[Any]) -> Any:

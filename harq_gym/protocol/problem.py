@@ -62,7 +62,8 @@ class Problem(Stored, ABC):
         """Keep the arguments, by which tables and pictures name the problem."""
         problem = super().__new__(cls)
         names = list(inspect.signature(cls.__init__).parameters)[1:]
-        problem._arguments = dict(zip(names, arguments, strict=False)) | named
+        # Through `vars`, so that a frozen dataclass can be a problem too.
+        vars(problem)["_arguments"] = dict(zip(names, arguments, strict=False)) | named
         return problem
 
     @abstractmethod

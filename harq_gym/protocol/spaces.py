@@ -10,6 +10,7 @@ Stable-Baselines3 takes no space that mixes discrete and continuous actions. So 
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -27,22 +28,15 @@ def observation_space(definition: Definition) -> spaces.Box:
 
 def observations_of(definition: Definition, states: Array) -> Array:
     """Return what the agent sees of each row of `states`."""
-    low, width = _observed_ranges(definition)
+    low, _, width, _ = definition.observed_ranges
     return ((states[:, definition.observed] - low) / width).astype(np.float32)
 
 
 def values_in(definition: Definition, observations: Array) -> Array:
     """Return the observed entries of the state, in their own units."""
-    low, width = _observed_ranges(definition)
-    high = definition.state.high[definition.observed]
-    values = np.clip(low + observations * width, low, high)
-    return np.where(definition.state.is_counted[definition.observed], np.rint(values), values)
-
-
-def _observed_ranges(definition: Definition) -> tuple[Array, Array]:
-    low = definition.state.low[definition.observed]
-    width = definition.state.high[definition.observed] - low
-    return low, np.where(width > 0, width, 1.0)
+    low, high, width, is_counted = definition.observed_ranges
+    values = np.minimum(np.maximum(low + observations * width, low), high)
+    return np.rint(values, out=values, where=is_counted)
 
 
 @inlined
@@ -63,6 +57,12 @@ class Encoding:
         self._widths = np.where(actions.is_counted, self._choices, actions.high > actions.low)
         if self.is_discrete:
             self._widths = np.ones(len(actions), np.int64)
+        self._firsts = (np.cumsum(self._widths) - self._widths).astype(int).tolist()
+        self._ranges = actions.ranges.tolist()
+        self._entries = {
+            field.name: list(zip(entry_names(field), actions.places_of([field.name]), strict=True))
+            for field in actions.fields
+        }
         is_scalar = self.is_discrete and len(actions) == 1
         self.shape: tuple[int, ...] = () if is_scalar else (int(self._widths.sum()),)
 
@@ -102,34 +102,36 @@ class Encoding:
         if self.is_discrete:
             return above_low.astype(np.int64).reshape(len(values), *self.shape)
         members = np.full((len(values), *self.shape), -1.0, np.float32)
-        firsts = np.cumsum(self._widths) - self._widths
-        for place, (low, high, is_counted) in enumerate(self.actions.ranges):
+        for place, (low, high, is_counted) in enumerate(self._ranges):
+            first = self._firsts[place]
             if is_counted:
-                chosen = firsts[place] + above_low[:, place].astype(np.int64)
-                members[np.arange(len(values)), chosen] = 1.0
+                members[np.arange(len(values)), first + above_low[:, place].astype(np.int64)] = 1.0
             elif high > low:
-                members[:, firsts[place]] = 2 * above_low[:, place] / (high - low) - 1
+                members[:, first] = above_low[:, place] / ((high - low) / 2) - 1
         return members
 
     def row_of(self, named: dict[str, Any]) -> Array:
         """Check a user's actions by name. One that is left out takes its `start`."""
-        known = [field.name for field in self.actions.fields]
-        if unknown := named.keys() - known:
-            raise InputError(f"there is no action {min(unknown)!r}: the problem has {known}")
         row = self.actions.start.copy()
-        for field in self.actions.fields:
-            if field.name not in named:
-                continue
-            given = np.ravel(np.array(named[field.name], object))
-            places = self.actions.places_of([field.name])
-            if len(given) != len(places):
-                raise InputError(f"{field.name} must be {len(places)} number(s), got {len(given)}")
-            check: Any = checks.integer if field.is_counted else checks.real
-            kind = int if field.is_counted else float
-            for name, place, value in zip(entry_names(field), places, given, strict=True):
-                low, high, _ = self.actions.ranges[place]
-                row[place] = check(name, value, kind(low), kind(high))
+        for action, value in named.items():
+            if action not in self._entries:
+                known = list(self._entries)
+                raise InputError(f"there is no action {action!r}: the problem has {known}")
+            entries = self._entries[action]
+            given = np.array(value, object).ravel().tolist()
+            if len(given) != len(entries):
+                raise InputError(f"{action} must be {len(entries)} number(s), got {len(given)}")
+            for (name, place), number in zip(entries, given, strict=True):
+                low, high, is_counted = self._ranges[place]
+                if is_counted:
+                    row[place] = checks.integer(name, number, int(low), int(high))
+                else:
+                    row[place] = checks.real(name, number, low, high)
         return row
+
+
+#: For `encode` and `decode`, which a user's policy calls many thousand times in one score.
+encoding_of = lru_cache(maxsize=64)(Encoding)
 
 
 @inlined

@@ -117,6 +117,11 @@ class Variables:
     def is_counted(self) -> Array:
         return self.ranges[:, IS_COUNTED] > 0
 
+    def drawn(self, rng: np.random.Generator) -> Array:
+        """Return a row at random, with each entry uniform on its range."""
+        row = rng.uniform(self.low, self.high + self.is_counted)
+        return np.where(self.is_counted, np.floor(row), row)
+
     def fixing(self, values: Mapping[str, float]) -> "Variables":
         """Return these variables with the named ones narrowed to one value."""
         ranges = self.ranges.copy()
@@ -164,11 +169,12 @@ def split_by_name(fields: Sequence[Field], rows: Array) -> dict[str, Any]:
 
 def values_by_name(fields: Sequence[Field], row: Array) -> dict[str, Any]:
     """Return a row as Python numbers, and as lists of them for arrays."""
-    parts = split_by_name(fields, row)
-    return {
-        field.name: parts[field.name].astype(int if field.is_counted else float).tolist()
-        for field in fields
-    }
+    numbers = iter(row.tolist())
+    values: dict[str, Any] = {}
+    for name, is_counted, size in fields:
+        kind = int if is_counted else float
+        values[name] = [kind(next(numbers)) for _ in range(size)] if size else kind(next(numbers))
+    return values
 
 
 def _checked_rows(where: str, variable: Variable, entries: int) -> list[tuple[float, ...]]:

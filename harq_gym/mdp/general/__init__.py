@@ -5,6 +5,8 @@ In reading order:
     grid         nodes for each state variable. A state between nodes is shared among them.
     quadrature   the values of the noise at which a step is tried
     successors   where one state and action lead, and what they earn, averaged over the noise
+    scanning     which continuous input of the noise has the jumps
+    bands        narrow ranges of that input, which a scan must not pass over
     search       the best action in a state
     lookup       a policy as a table over a grid
     chain        one policy's Markov chain, and its linear algebra

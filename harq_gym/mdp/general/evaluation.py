@@ -8,6 +8,7 @@ from harq_gym._runtime import Array
 from harq_gym.mdp.general.chain import COST, REWARD
 from harq_gym.mdp.general.lookup import Rule
 from harq_gym.mdp.general.model import GridModel
+from harq_gym.mdp.general.quadrature import NO_INPUT, TABLE_ERROR
 from harq_gym.mdp.general.refining import OnOneGrid, refined
 from harq_gym.mdp.means import mean_of
 from harq_gym.protocol.definition import Definition
@@ -57,6 +58,8 @@ def solved_means(definition: Definition, rule: Rule) -> Means:
         return OnOneGrid(model, chain, chain.long_run().means, tolerances, values, None)
 
     finest, errors = refined(on_grid(GridModel.coarsest(definition)), on_grid, _MOST_STEPS)
+    if finest.model.quadrature.scanned != NO_INPUT:
+        errors = errors + TABLE_ERROR * np.abs(finest.figures)
     chain = finest.chain
     nodes = np.random.default_rng(_SEED).choice(chain.nodes, _LANES, p=chain.distribution)
     sample = finest.model.grid.states(nodes)

@@ -14,11 +14,11 @@ from scipy import sparse
 
 from harq_gym._runtime import Array
 from harq_gym._runtime.compiling import compiled
+from harq_gym.mdp.general.bands import quadrature_for
 from harq_gym.mdp.general.chain import Chain, Outcomes, prices_at
 from harq_gym.mdp.general.grid import StateGrid, finer_grid, first_grid, size_at
 from harq_gym.mdp.general.lookup import Rule
 from harq_gym.mdp.general.quadrature import Quadrature, Unsolvable
-from harq_gym.mdp.general.scanning import scanned_input
 from harq_gym.mdp.general.successors import Workspace, find_successors
 from harq_gym.protocol.definition import Definition
 
@@ -41,7 +41,7 @@ class GridModel:
         self.grid = grid
         self.resolution = resolution
         self.loss_penalty = 0.0
-        self.quadrature = Quadrature.of(definition.noise, scanned_input(definition), resolution)
+        self.quadrature = quadrature_for(definition, resolution)
         self.work = Workspace.of(definition, grid, self.quadrature)
         self.start = grid.node_at(definition.state.start)
         self.work.is_reached[self.start] = True

@@ -22,8 +22,8 @@ from harq_gym.protocol.noise import Noise
 NO_INPUT = -1
 LARGEST_LOG_ODDS = 28.0  # a probability of 7e-13
 TABLE_CELLS = 8192
+TABLE_ERROR = 6e-6  # of a mean, from reading between the table's rows. No finer grid shows it.
 _FINEST_SCAN = 257  # a resolution, beyond which a scan starts from no more probes
-_TANH_SINH_REACH = 3.0  # a probability of 4e-5
 _MOST_COMBINATIONS = 100_000
 
 
@@ -99,8 +99,13 @@ def _rule_for(noise: Noise, place: int, scanned: int, resolution: int) -> tuple[
 
 
 def _tanh_sinh_rule(law: Any, count: int) -> tuple[Array, Array]:
-    """The trapezoid rule in t, for the log-odds sinh(t). It suits any smooth function."""
-    t = np.linspace(-_TANH_SINH_REACH, _TANH_SINH_REACH, count)
+    """The trapezoid rule in t, for the log-odds sinh(t). It suits any smooth function.
+
+    More values also reach further into the tails. So what a rule leaves out there changes from grid
+    to grid, and counts in the error.
+    """
+    reach = np.arcsinh(min(4 + count, LARGEST_LOG_ODDS))
+    t = np.linspace(-reach, reach, count)
     log_odds = np.sinh(t)
     weights = special.expit(log_odds) * special.expit(-log_odds) * np.cosh(t)
     return quantiles(law, log_odds), weights / weights.sum()

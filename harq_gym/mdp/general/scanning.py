@@ -52,16 +52,21 @@ def scanned_input(definition: Definition) -> int:
     return min(steepest, key=steepest.__getitem__)
 
 
+def tried_inputs(definition: Definition) -> list[Array]:
+    """Return the state, the action and the noise of some steps of a random walk."""
+    walk = islice(random_walk(definition), 0, _TRIED * _STEPS_BETWEEN, _STEPS_BETWEEN)
+    return [inputs for inputs, _ in walk]
+
+
 def _means_along(definition: Definition, scanned: int, other: int) -> Array:
     """Return the mean next state and outcomes, by step of the walk and by value of `other`."""
     grid = first_grid(definition.state, _GRID_RESOLUTION)
     scan = Quadrature.of(definition.noise, scanned, _SCAN_RESOLUTION)
     work = Workspace.of(definition, grid, scan)
     size = len(definition.state)
-    walk = islice(random_walk(definition), 0, _TRIED * _STEPS_BETWEEN, _STEPS_BETWEEN)
     values = quantiles(definition.noise.laws[other], _LOG_ODDS)
     means = []
-    for inputs, _ in walk:
+    for inputs in tried_inputs(definition):
         state, action, noise = np.split(inputs, [size, size + len(definition.actions)])
         quadrature = scan._replace(values=noise[None].copy(), weights=np.ones(1))
         for value in values:

@@ -4,12 +4,15 @@ Every combination of the counted actions is tried. For each, the continuous acti
 on a lattice. A compass search then starts from the lattice's best point: it steps up and down each
 action, moves if that earns more, and else halves its step.
 
-Both work in a coordinate u from 0 to 1, for the action low + (high - low) sin^2(pi u / 2). That
+That can end on a *ridge*, such as p + q = 1 under a budget, where no action gains by moving alone.
+A ridge shows as a kink in Q. The search then follows it: one action moves, and the other adapts.
+
+All work in a coordinate u from 0 to 1, for the action low + (high - low) sin^2(pi u / 2). That
 looks closest at the ends of a range, where superposition has its best shares.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +26,7 @@ from harq_gym.protocol.variables import Variables
 _MOST_TRIED = 100_000
 _FINEST_LATTICE = 65  # a resolution, beyond which the lattice gets no more points
 _MOST_MOVES = 200
+_KINK_STEP = 4  # last steps of the compass search, at which Q is tried for a kink
 _ROUNDING = 1e-11  # of Q. An action must gain more than this to replace the present one.
 
 
@@ -71,24 +75,6 @@ class Candidates(NamedTuple):
         return np.minimum(rows, self.high)
 
 
-@compiled_in_place
-def _q_value(
-    states: Array, weights: Array, action: Array, prices: Array, h: Array,
-    grid: StateGrid, quadrature: Quadrature, work: Workspace,
-) -> float:  # fmt: skip
-    """Return the weighted sum over the states of Q = r + P h. r is the outcomes at these prices."""
-    total = 0.0
-    for member in range(len(states)):
-        count = find_successors(states[member], action, grid, quadrature, work)
-        Q = 0.0
-        for outcome in range(len(prices)):
-            Q += prices[outcome] * work.moments[0, outcome]
-        for entry in range(count):
-            Q += work.probabilities[entry] * h[work.nodes[entry]]
-        total += weights[member] * Q
-    return total
-
-
 @compiled
 def improve_groups(
     states: Array, weights: Array, firsts: Array, actions: Array, gains: Array,
@@ -100,15 +86,16 @@ def improve_groups(
     Args:
         firsts: Group g has the `states` from `firsts[g]` up to `firsts[g + 1]`.
     """
-    low, high, choices, free, lattice, first_step, last_step = candidates
+    low, high, choices, free, lattice, _, _ = candidates
     action = np.empty(len(low))
     u = np.empty(len(free))
-    for group in range(len(actions)):
-        members = states[firsts[group] : firsts[group + 1]]
-        shares = weights[firsts[group] : firsts[group + 1]]
-        before = _q_value(members, shares, actions[group], prices, h, grid, quadrature, work)
+    spare = np.empty(len(free))
+    for index in range(len(actions)):
+        members = slice(firsts[index], firsts[index + 1])
+        group = states[members], weights[members], prices, h, grid, quadrature, work
+        before = _q_value(actions[index], group)
         to_beat = before + _ROUNDING * abs(before)
-        gains[group] = 0.0
+        gains[index] = 0.0
         for choice in range(len(choices)):
             for place in range(len(action)):
                 action[place] = choices[choice, place]
@@ -117,8 +104,7 @@ def improve_groups(
             best = -np.inf
             worst = np.inf
             for point in range(len(lattice)):
-                _set_free(action, lattice[point], free, low, high)
-                Q = _q_value(members, shares, action, prices, h, grid, quadrature, work)
+                Q = _q_at(lattice[point], action, candidates, group)
                 worst = min(worst, Q)
                 if Q > best:
                     best = Q
@@ -126,32 +112,114 @@ def improve_groups(
             for axis in range(len(free)):
                 u[axis] = lattice[best_point, axis]
 
-            step = first_step if best > worst else 0.0  # else these actions have no effect here
-            for _ in range(_MOST_MOVES):
-                if step < last_step:
-                    break
-                has_moved = False
-                for axis in range(len(free)):
-                    here = u[axis]
-                    for sign in (1, -1):
-                        u[axis] = min(max(here + sign * step, 0.0), 1.0)
-                        if u[axis] != here:
-                            _set_free(action, u, free, low, high)
-                            Q = _q_value(members, shares, action, prices, h, grid, quadrature, work)
-                            if Q > best:
-                                best = Q
-                                has_moved = True
-                                break
-                        u[axis] = here
-                if not has_moved or len(free) == 1:
-                    step /= 2
+            if best > worst:  # else these actions have no effect here
+                best = _climbed(u, 0, len(free), best, action, candidates, group)
+                if len(free) > 1:
+                    best = _along_ridges(u, spare, best, action, candidates, group)
 
             if best > to_beat:
                 to_beat = best + _ROUNDING * abs(best)
-                gains[group] = best - before
+                gains[index] = best - before
                 _set_free(action, u, free, low, high)
                 for place in range(len(action)):
-                    actions[group, place] = action[place]
+                    actions[index, place] = action[place]
+
+
+@compiled_in_place
+def _climbed(
+    u: Array, first: int, end: int, best: float, action: Array, candidates: Candidates, group: Any
+) -> float:
+    """Move `u[first:end]` by a compass search, from where Q is `best`. Return the new Q."""
+    step = candidates.first_step
+    for _ in range(_MOST_MOVES):
+        if step < candidates.last_step:
+            break
+        has_moved = False
+        for axis in range(first, end):
+            here = u[axis]
+            for sign in (1, -1):
+                u[axis] = min(max(here + sign * step, 0.0), 1.0)
+                if u[axis] != here:
+                    Q = _q_at(u, action, candidates, group)
+                    if Q > best:
+                        best = Q
+                        has_moved = True
+                        break
+                u[axis] = here
+        if not has_moved or end - first == 1:
+            step /= 2
+    return best
+
+
+@compiled_in_place
+def _along_ridges(
+    u: Array, trial: Array, best: float, action: Array, candidates: Candidates, group: Any
+) -> float:
+    """Move each action in turn, while one in which Q has a kink adapts. Return the new Q."""
+    shortest = _KINK_STEP * candidates.last_step
+    for adapting in range(len(u)):
+        # Over twice the distance a smooth peak falls four times as far, and a kink only twice.
+        near = _fall(u, adapting, shortest, best, action, candidates, group)
+        far = _fall(u, adapting, 2 * shortest, best, action, candidates, group)
+        step = candidates.first_step if 0 < far < 3 * near else 0.0
+        for _ in range(_MOST_MOVES):
+            if step < shortest:
+                break
+            before = best
+            for moving in range(len(u)):
+                for sign in (1, -1):
+                    for axis in range(len(u)):
+                        trial[axis] = u[axis]
+                    trial[moving] = min(max(u[moving] + sign * step, 0.0), 1.0)
+                    if moving == adapting or trial[moving] == u[moving]:
+                        continue
+                    Q = _q_at(trial, action, candidates, group)
+                    Q = _climbed(trial, adapting, adapting + 1, Q, action, candidates, group)
+                    if Q > best:
+                        best = Q
+                        u[moving] = trial[moving]
+                        u[adapting] = trial[adapting]
+            if best == before:
+                step /= 2
+    return best
+
+
+@compiled_in_place
+def _fall(
+    u: Array, axis: int, distance: float, peak: float, action: Array, candidates: Candidates,
+    group: Any,
+) -> float:  # fmt: skip
+    """Return by how much Q lies below the `peak` at this distance, summed over both sides."""
+    here = u[axis]
+    total = 0.0
+    for sign in (1, -1):
+        u[axis] = here + sign * distance
+        total += peak - _q_at(u, action, candidates, group)
+    u[axis] = here
+    return total
+
+
+@compiled_in_place
+def _q_at(u: Array, action: Array, candidates: Candidates, group: Any) -> float:
+    """Return the Q of `action`, with its continuous entries set to these coordinates."""
+    _set_free(action, u, candidates.free, candidates.low, candidates.high)
+    return _q_value(action, group)
+
+
+@compiled_in_place
+def _q_value(action: Array, group: Any) -> float:
+    """Return the weighted sum over the group's states of Q = r + P h, with r at its prices."""
+    states, weights, prices, h, grid, quadrature, work = group
+    total = 0.0
+    for member in range(len(states)):
+        count = find_successors(states[member], action, grid, quadrature, work)
+        Q = 0.0
+        for outcome in range(len(prices)):
+            Q += prices[outcome] * work.moments[0, outcome]
+        for entry in range(count):
+            Q += work.probabilities[entry] * h[work.nodes[entry]]
+        total += weights[member] * Q
+    return total
 
 
 @inlined

@@ -106,6 +106,10 @@ def _choices_of(actor: Adapted) -> Any:
     assert folded is not None
 
     def choices(obs: Array) -> Choices:
-        return [(1.0, folded(obs, None, np.ones(len(obs), bool))[0])]
+        rows = np.arange(len(obs))
+        if not folded.takes_batches:  # each row is a call from Python, so ask none twice
+            obs, rows = np.unique(obs, axis=0, return_inverse=True)
+        actions, _ = folded(obs, None, np.ones(len(obs), bool))
+        return [(1.0, actions[rows.ravel()])]
 
     return choices

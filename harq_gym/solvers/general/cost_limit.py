@@ -105,6 +105,9 @@ def at_the_limit(
 ) -> Point[Policy]:  # fmt: skip
     """Return the best point found within the limit, by the method of false position.
 
+    The cost can be far from linear, as when the safe policy lets a queue stay full. One end would
+    then never move, so its miss is scaled down each time that it stays (Anderson and Bjorck, 1973).
+
     Args:
         between: From 0 to 1, its policies lead from the safe one to the bold one.
     """
@@ -112,20 +115,24 @@ def at_the_limit(
     if bracket.line_at(limit) - best.reward <= slack:
         return best
     aim = limit - slack / bracket.slope / 2
-    below = 0.0
-    above = 1.0
-    below_cost = bracket.safe.cost
-    above_cost = bracket.bold.cost
-    for _ in range(most_tries):
-        part = below + (above - below) * (aim - below_cost) / (above_cost - below_cost)
+    kept = 1.0
+    kept_miss = bracket.bold.cost - aim
+    last = 0.0
+    last_miss = bracket.safe.cost - aim
+    for tries in range(most_tries):
+        part = last + (kept - last) * last_miss / (last_miss - kept_miss)
         point = between(part)
-        if point.cost > limit:
-            above = part
-            above_cost = point.cost
-            continue
-        below = part
-        below_cost = point.cost
-        best = max(best, point, key=lambda each: each.reward)
-        if bracket.slope * (limit - point.cost) <= slack:
-            break
+        if point.cost <= limit:
+            best = max(best, point, key=lambda each: each.reward)
+            if bracket.slope * (limit - point.cost) <= slack:
+                break
+        miss = point.cost - aim
+        if (miss > 0) != (last_miss > 0):
+            kept = last
+            kept_miss = last_miss
+        elif tries:
+            progress = 1 - miss / last_miss
+            kept_miss *= progress if progress > 0 else 0.5
+        last = part
+        last_miss = miss
     return best

@@ -3,6 +3,8 @@
 It is found on a grid of middling size, which takes seconds for each cost.
 """
 
+import math
+
 import numpy as np
 
 from harq_gym._runtime import Array
@@ -54,7 +56,15 @@ class Frontier:
 
     def between(self, least: float, most: float) -> list[Array]:
         """Return the mean outcomes of optima from about the `least` cost to the `most`."""
-        for cost in np.geomspace(least, most, 6):
-            self.means_at(cost, precision=10 * OPTIMAL_WITHIN)
-        near = [p for p in self._points.values() if least / 10 <= p.cost <= 10 * most]
-        return [point.policy for point in sorted(near, key=lambda point: point.cost)]
+        costs = np.geomspace(least, most, 6)
+        mixtures = [self.means_at(cost, precision=10 * OPTIMAL_WITHIN) for cost in costs]
+        optima = [p.policy for p in self._points.values() if least / 10 <= p.cost <= 10 * most]
+        # Along a straight part of the frontier there are only mixtures.
+        for means in mixtures:
+            if means is not None and not any(_are_near(means, each) for each in optima):
+                optima.append(means)
+        return sorted(optima, key=lambda means: means[COST])
+
+
+def _are_near(means: Array, other: Array) -> bool:
+    return math.isclose(means[COST], other[COST], rel_tol=0.3)

@@ -8,23 +8,26 @@ gradient, but it can overshoot, since new actions change the visits. So the step
 the gain rises. It ends at a local optimum among the policies without memory.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from harq_gym._runtime import Array
-from harq_gym.mdp.general.chain import Chain, prices_at
+from harq_gym.mdp.general.chain import DISCOUNT, Chain, prices_at
 from harq_gym.mdp.general.lookup import Lookup, Rule
 from harq_gym.mdp.general.model import GridModel
+from harq_gym.mdp.general.quadrature import Unsolvable
 from harq_gym.mdp.general.search import Candidates, improve_groups
 from harq_gym.mdp.policy_iteration import Evaluated
 
 _STATES_AT_ONCE = 256  # between two chances for Ctrl-C
 _MOST_STEPS = 40  # with continuous actions, which never quite stand still
+_STEPS_IN_A_RUN = 90
 _SMALL_ADVANTAGE = 0.1  # of a state's own scale. It need not be visited to matter.
 _LAST_RISE = 8  # tolerances. Policy iteration converges so fast that the next rise is far smaller.
 _MOST_SINGLE_CHANGES = 8
+_TIE = 100 * (1 - DISCOUNT)  # that discount alone sets equally good actions a little apart
 
 
 class Greedy(NamedTuple):
@@ -103,23 +106,34 @@ def _batches(
 
 
 class Improvement:
-    """The `improve` of one run of policy iteration. When it is done it hands back the old table.
+    """The `improve` of policy iteration. When it is done it hands back the old table.
 
     Args:
         tolerance: A rise in the gain below this part of the reward's size counts as none. With
-            counted actions alone, every rise counts.
+            counted actions alone, only a tie does.
     """
 
     def __init__(self, model: GridModel, observed: Array, tolerance: float) -> None:
         self._model = model
         self._observed = observed
         self._is_continuous = not model.definition.actions.is_counted.all()
-        self._tolerance = tolerance if self._is_continuous else 1e-10
+        self._tolerance = tolerance if self._is_continuous else _TIE
         self._steps = 0
-        self._is_done = False
+        self.is_done = False
+
+    def one_run(self) -> Callable[[Evaluated], Lookup]:
+        """Return it with a pause before the limit of `policy_iteration` on its steps.
+
+        Word of a distant reward may spread by only one state in each step, so a long chain of
+        states takes several runs.
+        """
+        if self._steps > _STEPS_IN_A_RUN + 2 * self._model.grid.size:
+            raise Unsolvable(f"policy iteration did not settle in {self._steps} steps")
+        end = self._steps + _STEPS_IN_A_RUN
+        return lambda current: self(current) if self._steps < end else current.action
 
     def __call__(self, current: Evaluated) -> Lookup:
-        if self._is_done:
+        if self.is_done:
             return current.action
         model = self._model
         chain: Chain = current.chain
@@ -136,12 +150,12 @@ class Improvement:
         advantages = found.advantages[in_state_order]
         own_scales = scale + np.abs(current.h[chain.nodes])
         small = _SMALL_ADVANTAGE if self._is_continuous else self._tolerance
-        self._is_done = bool(
+        self.is_done = bool(
             chain.distribution @ advantages <= _LAST_RISE * self._tolerance * scale
             and np.all(advantages <= small * own_scales)
             and np.count_nonzero(found.table.is_decided) == len(chain.nodes)
         )
-        self._is_done |= self._is_continuous and self._steps >= _MOST_STEPS
+        self.is_done |= self._is_continuous and self._steps >= _MOST_STEPS
         return found.table
 
     def _shortened(self, current: Evaluated, found: Greedy, visits: Array, scale: float) -> Lookup:
@@ -160,7 +174,7 @@ class Improvement:
                     rise = float(gain - current.gain)
             if rise > self._tolerance * scale:
                 break
-        self._is_done = rise <= self._tolerance * scale or self._steps >= _MOST_STEPS
+        self.is_done = rise <= self._tolerance * scale or self._steps >= _MOST_STEPS
         return best
 
 

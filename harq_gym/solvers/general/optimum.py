@@ -32,9 +32,14 @@ def improved(
 ) -> Best:
     """Run policy iteration for an agent that sees `observed`: by default what the problem shows."""
     observed = model.definition.observed if observed is None else observed
-    found = policy_iteration(model, Improvement(model, observed, tolerance), start)
-    chain = model.transitions(found.action)
-    return Best(model, found.action, chain, found.gain, found.h, found.iterations)
+    improvement = Improvement(model, observed, tolerance)
+    table = start
+    iterations = 0
+    while not improvement.is_done:
+        found = policy_iteration(model, improvement.one_run(), table)
+        table = found.action
+        iterations += found.iterations
+    return Best(model, table, model.transitions(table), found.gain, found.h, iterations)
 
 
 def from_scratch(model: GridModel, tolerance: float) -> Best:

@@ -15,10 +15,10 @@ from fresh_process import UNCACHED
 from harq_agents import recipe
 from harq_gym.envs import MULTI_BIT, Task
 from harq_gym.scoring import reference_for
+from harq_train.benchmark import run_trial
 from harq_train.benchmark.intervals import estimate
 from harq_train.benchmark.learners import built_in
 from harq_train.benchmark.tasks import SEEDS, SPEED_TASKS, TASKS
-from harq_train.benchmark.trial import run_trial
 
 BLOCKS = 2000
 

@@ -10,6 +10,7 @@ printed. A link takes up to a minute, and a stopped run resumes from its file.
 
 `--planners` draws only links that are hard for the planner, and checks only their tables. They have
 logs that change or are short, CQIs that stand at their top, long periods, and limits on outage.
+In its place, `--deadlines` draws links with a deadline, and checks their energy and outage.
 """
 
 import argparse
@@ -30,6 +31,7 @@ from harq_gym.interop import task_of
 from harq_gym.scoring.simulation import NoLongRunError
 from harq_gym.solvers.baselines import CONVENTIONAL, OLLA
 from harq_gym.solvers.candidates import OutOfReach
+from harq_gym.solvers.general.cost_limit import OutOfReach as ProblemOutOfReach
 from harq_gym.solvers.methods import lacks_solver
 from harq_gym.solvers.solving import solve_task
 
@@ -297,18 +299,71 @@ def disagreements(env_id: str, arguments: Arguments, blocks: int = BLOCKS) -> It
             yield f"evaluate says {how}, but {earned}"
 
 
-def checked(seed: int, number: int, only_planners: bool) -> dict[str, Any]:
-    env_id, arguments = (planner_link if only_planners else random_link)(seed, number)
+def deadline_link(seed: int, number: int) -> tuple[str, Arguments]:
+    """Its limits on outage are high enough for a count to check."""
+    rng = np.random.default_rng([seed, number, 2])
+    link: Arguments = {
+        "snr_db": one_of(rng, 0, 60, *rng.uniform(10, 40, 6).round(1).tolist()),
+        "rate": one_of(rng, 0.1, 8, *rng.uniform(0.5, 5, 6).round(2).tolist()),
+        "deadline": one_of(rng, 1, 2, 2, 3, 3, 4, 5),
+        "arrival_rate": one_of(rng, 0.02, 1, *rng.uniform(0.2, 0.95, 4).round(2).tolist()),
+    }
+    link |= one_of(rng, {}, {}, {}, {"joint": "none"}, {"joint": "none", "combining": "chase"})
+    link |= one_of(
+        rng,
+        *[{}] * 3,
+        {"fading": "none"},
+        {"fading": "rician", "fading_shape": one_of(rng, 1, 20)},
+        {"fading": "nakagami", "fading_shape": one_of(rng, 0.5, 3)},
+    )
+    link |= one_of(
+        rng,
+        {"loss_penalty": one_of(rng, 0.01, 1, 30)},
+        {"max_outage": one_of(rng, 0.1, 0.01, 0.001)},
+    )
+    return f"MultiPacketHARQDeadline{one_of(rng, '', '', 'OneBit')}-v0", link
+
+
+def deadline_check(env_id: str, arguments: Arguments, blocks: int = 5 * BLOCKS) -> Arguments:
+    """Count the best policy and a constant one. No simple rule of the table may beat the first."""
+    env: Any = gym.make(env_id, **arguments)
+    try:
+        best = harq_gym.solve(env)
+    except ProblemOutOfReach as refusal:
+        return {"disagreements": [], "refused": str(refusal)}
+    action = env.action_space.sample() * 0 + 0.2  # not chosen to suit the grids
+    found = []
+    for name, policy in {"the best policy": best.policy, "a constant": lambda _: action}.items():
+        solved = best.figures if policy is best.policy else harq_gym.evaluate(policy, env).figures
+        steps = blocks if policy is best.policy else blocks // 10
+        counted = harq_gym.simulate(policy, env, steps, seed=1).figures
+        for figure in ("energy", "outage"):
+            allowed = solved.errors[figure] + INTERVALS * counted.errors[figure]
+            says, counts = (each.values[figure] for each in (solved, counted))
+            if abs(says - counts) > allowed + 1e-9:
+                found.append(f"the {figure} of {name} is {says:.4g}, but a count has {counts:.4g}")
+    rows = harq_gym.compare({}, env).rows
+    for row in rows:
+        if row["reward"] - row["error"] > best.reward + best.error + 1e-3 * abs(best.reward):
+            found.append(f"the best earns {best.reward:.5g}, {row['policy']} {row['reward']:.5g}")
+    figures = {row["policy"]: [row["energy_db"], row["outage"]] for row in rows}
+    return {"disagreements": found, "kind": best.kind.name, "rows": figures}
+
+
+def checked(seed: int, number: int, draw: Any) -> dict[str, Any]:
+    env_id, arguments = draw(seed, number)
     link = {"seed": seed, "number": number, "env_id": env_id, "arguments": arguments}
     started = time.process_time()
     found: Arguments = {"disagreements": []}
     try:
         with warnings.catch_warnings(action="ignore"):
-            if why := lacks_solver(task_of(gym.make(env_id, **arguments))):
+            if draw is deadline_link:
+                found = deadline_check(env_id, arguments)
+            elif why := lacks_solver(task_of(gym.make(env_id, **arguments))):
                 return link | found | {"refused": why}
-            if "Rate" in env_id:
+            elif "Rate" in env_id:
                 found = table_check(env_id, arguments)
-            if not only_planners:
+            if draw is random_link:
                 found["disagreements"] += disagreements(env_id, arguments)
     except Exception as error:  # a late refusal too
         found["disagreements"].append(f"{type(error).__name__}: {error}")
@@ -330,7 +385,9 @@ def main() -> None:
     parser.add_argument("results", type=Path, help="a file of one line per link, made or resumed")
     parser.add_argument("--links", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--planners", action="store_true", help="draw links for the planner")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--planners", dest="draw", action="store_const", const=planner_link)
+    kinds.add_argument("--deadlines", dest="draw", action="store_const", const=deadline_link)
     args = parser.parse_args()
 
     args.results.touch()
@@ -338,7 +395,7 @@ def main() -> None:
     done = {row["number"]: row for row in rows if row["seed"] == args.seed}
     for number in range(args.links):
         if number not in done:
-            done[number] = checked(args.seed, number, args.planners)
+            done[number] = checked(args.seed, number, args.draw or random_link)
             with args.results.open("a") as file:
                 file.write(json.dumps(done[number]) + "\n")
     report([done[number] for number in range(args.links)])

@@ -90,10 +90,33 @@ def top_of_gap(task: NamedTask, env: Any) -> dict[str, float]:
     return {"best": best.throughput, "best_error": best.error, "upper_bound": best.upper_bound}
 
 
+def of_the_deadline_link(env: Any) -> dict[str, Any]:
+    """The rows of its table, in dB of energy."""
+    rows = {row["policy"]: row for row in harq_gym.compare({}, env).rows}
+    scores = {}
+    for name, row in rows.items():
+        error = 10 * np.log10(1 + row["error"] / abs(row["reward"]))
+        scores[name] = {"energy_db": row["energy_db"], "error": error, "outage": row["outage"]}
+    conventional = scores.pop("conventional")
+    best = scores.pop("optimal")
+    return {
+        "conventional": conventional["energy_db"],
+        "conventional_error": conventional["error"],
+        "unique_action": None,
+        "best": best["energy_db"],
+        "best_error": best["error"],
+        "best_reward": rows["optimal"]["reward"],
+        "upper_bound": None,
+        "simple_policies": scores,
+    }
+
+
 def references(name: str) -> dict[str, Any]:
     task = NAMED_TASKS[name]
     env = gym.make(id_of(name))
     found: dict[str, Any] = {"format": FORMAT, "task": name}
+    if task.deadline:
+        return found | of_the_deadline_link(env)
     conventional = scored(harq_gym.conventional_policy(env), env)
     found |= {"conventional": conventional.throughput, "conventional_error": conventional.error}
     found["unique_action"] = None

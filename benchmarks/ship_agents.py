@@ -24,12 +24,12 @@ from harq_train.benchmark.summary import summarise
 def ship(store: Store, runs: list[dict[str, Any]], package: Path) -> None:
     package.mkdir(parents=True, exist_ok=True)
     for task, of_task in grouped(runs, lambda run: run["task"]).items():
-        best = max(of_task, key=lambda run: run["throughput"])
+        best = max(of_task, key=lambda run: run["gap_closed"])
         with tempfile.TemporaryDirectory() as scratch:  # a failed copy leaves the old agent
             slim_copy(store.folder(best), Path(scratch, task))
             shutil.rmtree(package / task, ignore_errors=True)
             shutil.move(Path(scratch, task), package)
-        print(f"{task}: {best['agent']} seed {best['seed']}, {best['throughput']:.4f}")
+        print(f"{task}: {best['agent']} seed {best['seed']}, {best['gap_closed']:.1%}")
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ def by_name(results: Results) -> dict[str, str]:
         "headline": headline(results),
         "tasks": tasks(results),
         "families": families(results["overall"]),
+        "deadline learners": deadline_learners(results),
         "speed": blocks_to_goals(speed_rows(results, "multi-bit")),
     }
 
@@ -70,15 +71,17 @@ def tasks(results: Results) -> str:
         references = results["tasks"][task]["references"]
         _, zero = zero_of_gap(references)
         best = max(learners, key=_closed)
+        is_energy = TASKS[task].figure == "energy_db"
+        gap = "{:.2f} to {:.2f} dB" if is_energy else "{:.3f} to {:.3f}"
         lines.append(
             [
                 task if task in closed else f"**{task}**",
-                f"{zero:.3f} to {references['best']:.3f}",
+                gap.format(zero, references["best"]),
                 _strongest_simple_policy(task, references),
-                f"{_score(best)}, loses {best['outage']['iqm']:.2%}",
+                f"{_score(best)}, loses {_loss(best['outage']['iqm'], task)}",
             ]
         )
-    header = "Task", "The gap, in throughput", "Strongest simple policy", "Best learner"
+    header = "Task", "The gap, in throughput or energy", "Strongest simple policy", "Best learner"
     return table(header, *lines)
 
 
@@ -86,7 +89,27 @@ def _strongest_simple_policy(task: str, references: dict[str, Any]) -> str:
     policies = simple_policies(task, references)
     within_limit = [name for name in policies if policies[name]["gap_closed"] is not None]
     name = max(within_limit, key=lambda name: policies[name]["gap_closed"])
-    return f"{name} {percent(policies[name]['gap_closed'])}, loses {policies[name]['outage']:.2%}"
+    strongest = policies[name]
+    return f"{name} {percent(strongest['gap_closed'])}, loses {_loss(strongest['outage'], task)}"
+
+
+def _loss(outage: float, task: str) -> str:
+    return f"{outage:.1e}" if TASKS[task].deadline else f"{outage:.2%}"
+
+
+def deadline_learners(results: Results) -> str:
+    """For each deadline task and agent, its gap closed and how many runs kept the limit."""
+    lines = []
+    by_task = grouped(results["summary"], lambda row: row["task"])
+    for task in (name for name in by_task if TASKS[name].deadline):
+        scores = [
+            f"{cells(row)['gap_closed']}, {row['runs'] - row['over_limit']} within, "
+            f"outage {_loss(row['outage']['iqm'], task)}"
+            for row in by_task[task]
+        ]
+        lines.append([f"`{task}`", *scores])
+        agents = [f"`{row['agent']}`" for row in by_task[task]]
+    return table(["Task", *agents], *lines)
 
 
 def headline(results: Results) -> str:

@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 __all__ = [
-    "DEADLINE", "DEADLINE_ONE_BIT", "MULTI_BIT", "NAMED_TASKS", "ONE_BIT", "RATE", "RATE_ONE_BIT",
-    "NamedTask", "id_of", "name_in", "without_task_id",
+    "DEADLINE", "DEADLINE_ONE_BIT", "MULTI_BIT", "NAMED_TASKS", "ONE_BIT", "PROBLEM_IDS", "RATE",
+    "RATE_ONE_BIT", "NamedTask", "id_of", "name_in", "without_task_id",
 ]  # fmt: skip
 
 MULTI_BIT = "MultiPacketHARQ-v0"
 ONE_BIT = "MultiPacketHARQOneBit-v0"
 RATE = "MultiPacketHARQRate-v0"
 RATE_ONE_BIT = "MultiPacketHARQRateOneBit-v0"
-DEADLINE, DEADLINE_ONE_BIT = "MultiPacketHARQDeadline-v0", "MultiPacketHARQDeadlineOneBit-v0"
+DEADLINE = "MultiPacketHARQDeadline-v0"
+DEADLINE_ONE_BIT = "MultiPacketHARQDeadlineOneBit-v0"
+#: The environments that are written as a `Problem`.
+PROBLEM_IDS = (DEADLINE, DEADLINE_ONE_BIT)
 
 
 class NamedTask(NamedTuple):
@@ -29,7 +32,7 @@ class NamedTask(NamedTuple):
     """
 
     env_id: str
-    max_rounds: int
+    max_rounds: int | None
     joint: str
     snr_db: float
     rate: float | None = 4.0
@@ -42,6 +45,8 @@ class NamedTask(NamedTuple):
     cqi_table: int | None = None
     csi_bias_spread_db: float = 0.0
     harq_processes: int | None = None
+    deadline: int | None = None
+    arrival_rate: float | None = None
     max_outage: float | None = None
     tests: str | None = None
 
@@ -52,7 +57,13 @@ class NamedTask(NamedTuple):
 
     @property
     def feedback(self) -> str:
-        return "one-bit" if self.env_id in (ONE_BIT, RATE_ONE_BIT) else "multi-bit"
+        is_one_bit = self.env_id in (ONE_BIT, RATE_ONE_BIT, DEADLINE_ONE_BIT)
+        return "one-bit" if is_one_bit else "multi-bit"
+
+    @property
+    def figure(self) -> str:
+        """The figure of a score in which the gap is measured."""
+        return "energy_db" if self.deadline else "throughput"
 
     @property
     def family(self) -> str:
@@ -69,6 +80,9 @@ class NamedTask(NamedTuple):
 _RATES = NamedTask(RATE, 2, "ts", 16.0, None)
 _MARKOV = _RATES._replace(correlation=0.9, tests="delayed credit")
 _JAKES = _RATES._replace(doppler=0.02, csi_delay=4, cqi_table=2, harq_processes=8, tests="memory")
+_DEADLINE = NamedTask(
+    DEADLINE, None, "ts", 30.0, 2.0, deadline=4, arrival_rate=0.8, max_outage=1e-3, tests="deadline"
+)
 
 NAMED_TASKS = {
     "k2-ts-10db": NamedTask(MULTI_BIT, 2, "ts", 10.0),
@@ -94,6 +108,9 @@ NAMED_TASKS = {
     "one-bit-jakes-cqi": _JAKES._replace(env_id=RATE_ONE_BIT),
     "hidden-bias": _RATES._replace(csi_bias_spread_db=6.0, tests="inference"),
     "loss-limit": _RATES._replace(tests="constraint", max_outage=0.02),
+    "deadline-1e-3": _DEADLINE,
+    "deadline-1e-5": _DEADLINE._replace(max_outage=1e-5),
+    "one-bit-deadline-1e-3": _DEADLINE._replace(env_id=DEADLINE_ONE_BIT),
 }
 
 #: The names of the benchmark's tasks. `gym.make(f"harq/{name}-v0")` makes one.
@@ -120,7 +137,7 @@ def without_task_id(env_id: Any, env_kwargs: Mapping[str, Any]) -> tuple[Any, di
 
 
 def register_all() -> None:
-    for env_id in (MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT, DEADLINE, DEADLINE_ONE_BIT):
+    for env_id in (MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT, *PROBLEM_IDS):
         _register(env_id, env_id, {})
     for name, task in NAMED_TASKS.items():
         _register(id_of(name), task.env_id, task.env_kwargs)
@@ -130,7 +147,7 @@ def _register(new_id: str, env_id: str, env_kwargs: dict[str, Any]) -> None:
     stem = env_id.removesuffix("-v0")
     single = "harq_gym.envs.single"
     vector = "harq_gym.envs.vector"
-    if env_id in (DEADLINE, DEADLINE_ONE_BIT):
+    if env_id in PROBLEM_IDS:
         single = vector = "harq_gym.problems.deadline_envs"
     gym.register(
         id=new_id,

@@ -11,7 +11,8 @@ from harq_agents.past import episode_blocks_of, policy_of
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike, Record
 from harq_agents.vec_env import make_vec_env
 from harq_gym import InputError
-from harq_gym.interop import Remembering, task_of
+from harq_gym.any_task import Definition, any_task_of
+from harq_gym.interop import Remembering
 from harq_gym.link import Array
 
 
@@ -28,11 +29,14 @@ class Agent(Remembering):
         self.record = record
         self.env_id: str = record["env_id"]
         self.env_kwargs = env_kwargs
-        task = task_of(model.env)
-        self.observation_space = task.observation_space()
         self.action_space = model.action_space
+        task = any_task_of(model.env)
         self._made_for = task.interface
-        self._episode_blocks = episode_blocks_of(model)
+        if isinstance(task, Definition):
+            self.observation_space = model.observation_space
+        else:
+            self.observation_space = task.observation_space()
+            self._episode_blocks = episode_blocks_of(model)
 
     def _predict(
         self, obs: Array, state: Any, starts: Array, deterministic: bool

@@ -38,7 +38,11 @@ def save(folder: Path, model: BaseAlgorithm, record: Record) -> None:
         state["position"] = np.array(replay.pos)
     if limit := loss_penalty_of(model):
         state["loss_penalty"] = np.array(limit.penalty)
-    content, encoded = io.BytesIO(model_zip(model)), run_folder.encode_record(record)
+    if normaliser := model.get_vec_normalize_env():
+        returns = normaliser.ret_rms
+        state["returns"] = np.array([returns.mean, returns.var, returns.count])
+    content = io.BytesIO(model_zip(model))
+    encoded = run_folder.encode_record(record)
     with zipfile.ZipFile(content, "a") as archive:
         archive.writestr(RECORD, encoded)
         with archive.open(_STATE, "w", force_zip64=True) as member:
@@ -66,6 +70,9 @@ def restore(folder: Path, model: BaseAlgorithm, record: Record) -> Record:
                 getattr(replay, name)[:rows] = state[name]
         if limit := loss_penalty_of(model):
             limit.penalty = float(state["loss_penalty"])
+        if normaliser := model.get_vec_normalize_env():
+            returns = normaliser.ret_rms
+            returns.mean, returns.var, returns.count = state["returns"]
     if any(saved[name] != record[name] for name in ("agent", "env_kwargs", "recipe", "seed")):
         raise InputError(f"{path} belongs to another run than the {RECORD} beside it")
     return saved

@@ -7,18 +7,18 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from harq_agents.past import policy_of
 from harq_gym._runtime import checks
-from harq_gym.interop import task_of
-from harq_gym.scoring import quick_estimate
+from harq_gym.any_task import Definition, any_task_of
+from harq_gym.scoring import quick_estimate, quick_figures
 
 
 class ExactScoreCallback(BaseCallback):
     """Scores the deterministic policy every `every` steps and when training ends.
 
     `curve` collects {steps, throughput, outage, reward, exact}, and SB3's logger gets the figures
-    under `score/`. Points come from a linear solve on a coarse grid, through `env`'s wrappers and
-    the model's `VecNormalize`. Where that cannot be done the policy is simulated briefly, and
-    `exact` is False. Scoring draws on none of the learner's random numbers, so it changes nothing
-    that is learned.
+    under `score/`. On a problem the figures are the problem's own. Points come from a linear solve
+    on a coarse grid, through `env`'s wrappers and the model's `VecNormalize`. Where that cannot be
+    done the policy is simulated briefly, and `exact` is False. Scoring draws on none of the
+    learner's random numbers, so it changes nothing that is learned.
 
     Args:
         env: The environment to score on. It may be the one that the model trains on.
@@ -35,8 +35,9 @@ class ExactScoreCallback(BaseCallback):
 
     def __init__(self, env: Any, every: int = 100_000) -> None:
         super().__init__()
-        task_of(env)  # refuses now what would be refused at the first point
-        self._env, self.every = env, checks.integer("every", every, 1, 10**12)
+        self._is_problem = isinstance(any_task_of(env), Definition)
+        self._env = env
+        self.every = checks.integer("every", every, 1, 10**12)
         self.curve: list[dict[str, Any]] = []
         self.wall_seconds = self.cpu_seconds = 0.0  # spent on scoring
 
@@ -60,10 +61,13 @@ class ExactScoreCallback(BaseCallback):
         return self.curve[-1]["steps"] if self.curve else 0
 
     def _add_point(self) -> None:
-        wall, cpu = time.perf_counter(), time.process_time()
-        score = quick_estimate(policy_of(self.model), self._env)
+        wall = time.perf_counter()
+        cpu = time.process_time()
+        estimate = quick_figures if self._is_problem else quick_estimate
+        score: Any = estimate(policy_of(self.model), self._env)
+        names = score.figures.values if self._is_problem else ("throughput", "outage", "reward")
+        figures = {name: float(getattr(score, name)) for name in names}
         steps = self.model.num_timesteps
-        figures = {name: float(getattr(score, name)) for name in ("throughput", "outage", "reward")}
         self.curve.append({"steps": steps, **figures, "exact": score.exact})
         for name, value in figures.items():
             self.logger.record(f"score/{name}", value)

@@ -8,8 +8,8 @@ from typing import Any
 from harq_agents import run_folder
 from harq_gym import InputError
 from harq_gym._runtime import Progress
+from harq_gym.any_task import any_task_of
 from harq_gym.exporting import LookupTable, Subject, subject_of
-from harq_gym.interop import task_of
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def export(
     if is_graph and points is not None:
         raise InputError("points is for a .csv table, and a graph takes any observation")
     if env is None and hasattr(policy, "env_kwargs"):  # an agent, whose model has other wrappers
-        env = task_of(policy.model.env)
+        env = any_task_of(policy.model.env)
     with Progress("exporting the policy"):
         subject = subject_of(policy, env)
         return _write_graph(subject, path) if is_graph else _write_table(subject, path, points)

@@ -18,8 +18,9 @@ from harq_agents.recipes import FEEDBACK
 from harq_agents.sb3_zip import Sb3Zip, reading, require_pickle
 from harq_gym import InputError
 from harq_gym._runtime import checks
+from harq_gym.any_task import AnyTask, Definition, any_task_of, task_for
 from harq_gym.envs import Task
-from harq_gym.interop import Actor, task_of
+from harq_gym.interop import Actor
 from harq_gym.link import Array
 from harq_gym.registry import without_task_id
 
@@ -56,7 +57,7 @@ class Wrapping:
 
     def _lane(self, make_bare: Callable[[], gym.Env[Any, Any]]) -> gym.Env[Any, Any]:
         env = make_bare()
-        env.spec = replace(gym.spec(task_of(env).env_id), max_episode_steps=None)
+        env.spec = replace(gym.spec(any_task_of(env).env_id), max_episode_steps=None)
         limit = self.time_limit or gym.spec(env.spec.id).max_episode_steps
         if limit and limit > 0:
             env = gym.wrappers.TimeLimit(env, limit)
@@ -77,18 +78,22 @@ class ImportedPolicy:
 
     def _wrapped_env(self, make_bare: Callable[[], gym.Env[Any, Any]]) -> VecEnv:
         wrapping = self._wrapping
-        if not (wrapping.of_lanes or wrapping.of_vector or wrapping.frames):
-            Actor(self, task_of(make_bare()))  # other bounds betray a wrapper that is not recorded
+        task = any_task_of(make_bare())
+        is_bare = not (wrapping.of_lanes or wrapping.of_vector or wrapping.frames)
+        if is_bare and isinstance(task, Task):
+            Actor(self, task)  # other bounds betray a wrapper that is not recorded
         return wrapping.around(make_bare)
 
 
-def from_zip(path: Path, task: Task, allow_pickle: bool) -> ImportedPolicy:
+def from_zip(path: Path, task: AnyTask, allow_pickle: bool) -> ImportedPolicy:
     """A zip does not name its environment, so `task` does. The action space tells the encoding."""
     stored = Sb3Zip(path, allow_pickle)
+    normaliser = _normaliser(stored, stored.normaliser_beside(), allow_pickle)
+    if isinstance(task, Definition):
+        return ImportedPolicy(stored, Wrapping(normaliser=normaliser), {})
     for actions in ("share", "scores", "discrete"):
         if replace(task, actions=actions).encoding.space() == stored.policy.action_space:
             task = replace(task, actions=actions)
-    normaliser = _normaliser(stored, stored.normaliser_beside(), allow_pickle)
     shapes = {each.observation_space.shape for each in (stored.policy, normaliser) if each}
     if shapes == {(task.observation_size,)}:  # any other is refused when it is scored
         signs = list(_signs_against(task, stored.last_observations(normaliser)))
@@ -126,7 +131,7 @@ def from_zoo(
         if env_id not in FEEDBACK:
             raise InputError(f"{path} was trained in {env_id}, not in {' or '.join(FEEDBACK)}")
         env_kwargs = {name: value for name, value in given.items() if name not in _OF_MAKE}
-        task = Task.from_arguments(env_id, **env_kwargs)
+        task = task_for(env_id, **env_kwargs)
         wrapping = Wrapping(
             given.get("max_episode_steps"),
             _wrappers(path, config, "env_wrapper", allow_pickle),

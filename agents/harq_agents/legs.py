@@ -3,6 +3,7 @@
 A leg starts from empty lanes, and from random numbers fixed by the seed and the step count.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -37,7 +38,9 @@ def train_leg(
     model.learn(steps, [Anneal(recipe), *callbacks], reset_num_timesteps=False)
 
     if limit := loss_penalty_of(model):
-        blocks = recipe.get("n_steps", _CHECKED_BLOCKS)  # a whole rollout, as budgets count those
+        rollout = recipe.get("n_steps", _CHECKED_BLOCKS)
+        # Whole rollouts, as budgets count those.
+        blocks = rollout * math.ceil(recipe.get("checked_blocks", 1) / rollout)
         if model.num_timesteps + blocks * recipe["lanes"] < recipe["steps"]:
             limit.adjust(model, blocks)
 

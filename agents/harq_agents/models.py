@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNoise
 from stable_baselines3.common.utils import ConstantSchedule
-from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import nn
 
 from harq_agents.actor_search import add_actor_search
@@ -29,6 +29,7 @@ from harq_agents.rewards import CentredReward, typical_rate
 from harq_agents.rounds import LearnsInRounds
 from harq_agents.turns import TurnBuffer
 from harq_gym import InputError
+from harq_gym.any_task import Definition, any_task_of
 from harq_gym.interop import task_of
 from harq_gym.link import SNR_DB_LIMITS, Link
 from harq_gym.solvers import GAUSS_MARKOV, csi_case
@@ -45,7 +46,7 @@ def build_model(
 ) -> BaseAlgorithm:
     """An untrained model. Only `recipe` shapes it, so a stored run outlives today's defaults."""
     if max_outage is not None:
-        env = LossPenalty(env, max_outage)
+        env = LossPenalty(env, max_outage, recipe.get("margin", 0.0))
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)  # the CPU's alone, unlike torch.manual_seed
         return _BUILDERS[agent](recipe, env)
@@ -78,12 +79,19 @@ def _arguments(recipe: Recipe, env: VecEnv, *names: str, **policy_kwargs: Any) -
     policy_kwargs |= {
         "net_arch": [recipe["width"]] * recipe["depth"],
         "activation_fn": _ACTIVATIONS[recipe["activation"]],
-        "features_extractor_class": RateFeatures if task_of(env).link.rates else HarqFeatures,
-        "features_extractor_kwargs": _features(recipe, env),
         "optimizer_kwargs": {"fused": True},
     }
+    task = any_task_of(env)
+    if isinstance(task, Definition):
+        # Nothing is known of its rewards' size. A rare loss matters, so no reward is clipped.
+        env = VecNormalize(env, norm_obs=False, clip_reward=np.inf, gamma=recipe["gamma"])
+    else:
+        features = RateFeatures if task.link.rates else HarqFeatures
+        policy_kwargs["features_extractor_class"] = features
+        policy_kwargs["features_extractor_kwargs"] = _features(recipe, env)
+        env = CentredReward(env)
     shared = _pick(recipe, "learning_rate", "gamma", "batch_size", *names)
-    return {"env": CentredReward(env), "policy_kwargs": policy_kwargs, "device": "cpu", **shared}
+    return {"env": env, "policy_kwargs": policy_kwargs, "device": "cpu", **shared}
 
 
 def _on_policy(recipe: Recipe, env: VecEnv, **policy_kwargs: Any) -> dict[str, Any]:

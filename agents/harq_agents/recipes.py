@@ -17,6 +17,8 @@ FEEDBACK = {
     "MultiPacketHARQOneBit-v0": "one-bit",
     "MultiPacketHARQRate-v0": "rate",
     "MultiPacketHARQRateOneBit-v0": "rate-one-bit",
+    "MultiPacketHARQDeadline-v0": "deadline",
+    "MultiPacketHARQDeadlineOneBit-v0": "deadline",
 }
 ENV_ARGUMENTS = ("actions", "history")
 
@@ -36,6 +38,7 @@ _INTEGERS = {
     "steps": (1, 10**12),
     "lanes": (1, 2**16),
     "leg_blocks": (8, 10**6),
+    "checked_blocks": (1, 10**6),
     "history": (0, 64),
     "width": (1, 4096),
     "share_width": (1, 256),
@@ -53,6 +56,7 @@ _INTEGERS = {
 _REALS = {
     "learning_rate": (1e-9, 1),
     "gamma": (0, 1),
+    "margin": (0, 100),
     "gae_lambda": (0, 1),
     "pomdp_gae_lambda": (0, 1),
     "pomdp_gamma": (0, 1),
@@ -105,6 +109,8 @@ def recipe(agent: str, env_id: str, overrides: Mapping[str, Any] | None = None) 
         raise checks.InputError(f"agent {agent!r} is for {usable}, not {env_id}")
     values = {name: value for name, value in table.items() if name not in FEEDBACK.values()}
     values |= table[feedback]
+    if feedback == "deadline":  # a problem has one encoding of its actions
+        del values["actions"]
 
     if not isinstance(overrides, Mapping | None):
         raise checks.InputError(f"overrides must map recipe keys to values, got {overrides!r}")

@@ -23,7 +23,7 @@ from harq_agents.process import deferred_stop, isolated
 from harq_agents.run_folder import CHECKPOINT, MODEL, RECORD, SNRS, PathLike
 from harq_gym import InputError
 from harq_gym._runtime import checks
-from harq_gym.envs import Task
+from harq_gym.any_task import Definition, task_for
 from harq_gym.registry import without_task_id
 from harq_gym.traces import read_snr_series
 
@@ -88,10 +88,7 @@ def train(
         name: given.get(name, recipe[name]) for name in recipes.ENV_ARGUMENTS if name in recipe
     }
     recipe = recipes.recipe(agent, env_id, recipe | wanted)
-    task = Task.from_arguments(env_id, **given | wanted).limited_to(None)
-    if agent == "model-based":
-        rules_of(task)
-    stored_kwargs, files = _stored_env(task, given | wanted)
+    stored_kwargs, files = _stored_env(agent, env_id, given | wanted)
     record = {
         "format": run_folder.FORMAT,
         "agent": agent,
@@ -107,7 +104,7 @@ def train(
         "tensorboard": bool(tensorboard),
         "curve_points": checks.integer("curve_points", curve_points, 0, 10_000),
         "curve": [],
-        "max_outage": task.max_outage,
+        "max_outage": stored_kwargs.get("max_outage"),
     }
     existed = os.path.exists(folder)  # noqa: PTH110  (Path.exists raises without access)
     run_folder.create(folder, record, files)
@@ -119,14 +116,19 @@ def train(
         raise
 
 
-def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, bytes]]:
+def _stored_env(
+    agent: str, env_id: str, arguments: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The checked arguments as JSON values, and the files that they need."""
+    task = task_for(env_id, **arguments)
+    if isinstance(task, Definition):
+        return _as_json(arguments), {}
+    task = task.limited_to(None)
+    if agent == "model-based":
+        rules_of(task)
     if "snr_trace" in arguments:  # so that the record says whether the trace was faded
         arguments = {"fading": task.link.fading} | arguments
-    stored = {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in task.describe(*arguments).items()
-    }
+    stored = _as_json(task.describe(*arguments))
     stored |= {"rates": list(stored["rates"])} if "rates" in stored else {}
     for name in stored.keys() & run_folder.FILE_ARGUMENTS:
         stored = {key: stored[key] for key in stored if key not in run_folder.HOW_TO_READ}
@@ -140,6 +142,13 @@ def _stored_env(task: Task, arguments: dict[str, Any]) -> tuple[dict[str, Any], 
         np.savez_compressed(samples, snr=snrs, unit="dB")
         return stored | {name: SNRS}, {SNRS: samples.getvalue()}
     return stored, {}
+
+
+def _as_json(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in arguments.items()
+    }
 
 
 def resume(out: PathLike, *, progress: Progress | None = None) -> Agent:

@@ -1,4 +1,4 @@
-"""Reserving a link while a learner is on a budget of blocks.
+"""Reserving a link, or a problem, while a learner is on a budget of blocks.
 
 The learner's own environments count its blocks. Any other environment of the same link would send
 blocks for free, and so would a function that scores a policy there. Both are refused.
@@ -9,13 +9,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from harq_gym._runtime import InputError
-from harq_gym.link.parameters import Link
 
-_reserved: ContextVar[Link | None] = ContextVar("reserved link", default=None)
+_reserved: ContextVar[object] = ContextVar("reserved link", default=None)
 
 
 @contextmanager
-def reserving(link: Link) -> Iterator[None]:
+def reserving(link: object) -> Iterator[None]:
     token = _reserved.set(link)
     try:
         yield
@@ -23,7 +22,7 @@ def reserving(link: Link) -> Iterator[None]:
         _reserved.reset(token)
 
 
-def refuse_if_reserved(link: Link) -> None:
+def refuse_if_reserved(link: object) -> None:
     reserved = _reserved.get()
     if reserved is not None and link == reserved:
         raise InputError(

@@ -93,7 +93,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorOfEpisodes):
         info |= self._lanes.cqi_info(obs)  # a new episode may draw a new bias or mean SNR
 
     def _before_autoreset(self, truncated: Array) -> None:
-        state, last_snr, means = self.hidden().take(truncated)
+        state, last_snr, means = self._lanes.hidden().take(truncated)
         self._at_truncation = np.array([*state, last_snr, means])
 
     def hidden_at_truncation(self) -> Hidden:

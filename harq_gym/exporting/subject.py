@@ -133,8 +133,7 @@ class _OnProblem(Subject):
         return ProblemScore(**vars(estimated(actor, USUAL_SAMPLING)))
 
     def environment(self) -> dict[str, Any]:
-        problem = self._definition.problem
-        return {"env_id": type(problem).__name__, "env_kwargs": problem._arguments}
+        return {"env_id": self._definition.env_id, "env_kwargs": self._definition.env_kwargs}
 
     def axes(self, points: int) -> list[Array]:
         return problem_axes(self._definition, points)

@@ -35,6 +35,7 @@ If `stand_in.has_changed()` afterwards, score `actor` again, as STATEFUL. Do all
 The modules beside this one put the link on top of those steps:
 
     unwrapping      `Stack` is the link's `Wrapping`.
+    problems        `ProblemWrapping` is that of a `Problem`.
     adapter         `PolicyAdapter` adapts and classifies, with the rules for our own policies.
     rollouts, logs  roll out on the compiled lanes or through wrappers, and follow each packet.
     censoring       keeps from the wrappers what no transmitter knows.
@@ -46,6 +47,7 @@ subpackage's interface.
 
 from harq_gym.interop.acting import Actor
 from harq_gym.interop.adapter import PolicyAdapter, adapter_for
+from harq_gym.interop.problems import ProblemWrapping, wrapping_of
 from harq_gym.interop.remembering import Remembering
 from harq_gym.interop.steps.adapt import Adapted, adapt, reset_of
 from harq_gym.interop.steps.classify import PolicyKind, classify
@@ -61,6 +63,7 @@ __all__ = [
     "OnnxPolicy",
     "PolicyAdapter",
     "PolicyKind",
+    "ProblemWrapping",
     "Remembering",
     "Rollout",
     "Stack",
@@ -74,4 +77,5 @@ __all__ = [
     "reset_of",
     "stack_of",
     "task_of",
+    "wrapping_of",
 ]

@@ -45,8 +45,8 @@ class Actor:
 
 def check_made_for(made_for: dict[str, Any], task: Task) -> None:
     """Raise an `InputError` unless the task has each argument that a policy was made for."""
-    for name, value in task.describe(*made_for).items():
-        if value != made_for[name]:
+    for name in made_for:
+        if (value := task.describe(name)[name]) != made_for[name]:
             raise InputError(
                 f"policy was made for {name}={made_for[name]!r}, but env has {name}={value!r}"
             )

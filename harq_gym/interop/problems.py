@@ -5,12 +5,18 @@ from typing import Any
 
 from harq_gym._runtime import InputError
 from harq_gym.envs.base import ActsOnTask
+from harq_gym.envs.reservation import refuse_if_reserved
+from harq_gym.envs.task import Task
+from harq_gym.interop.steps import sb3_training
 from harq_gym.interop.steps.unwrap import Wrapping
 from harq_gym.interop.steps.wrappers import layers_of
-from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, refuse_subclass
+from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, refuse_subclass, task_of
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.envs import ActsOnProblem, ProblemEnv, ProblemVectorEnv
 from harq_gym.protocol.problem import Problem
+
+#: What an environment of this package is made from.
+AnyTask = Task | Definition
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,11 @@ class ProblemWrapping(Wrapping):
     @staticmethod
     def recognise(env: Any) -> Definition | None:
         return env.definition if isinstance(env, ActsOnProblem) else None
+
+    @classmethod
+    def home_of(cls, model: Any) -> "ProblemWrapping | None":
+        """Return the wrapping in which a Stable-Baselines3 model was trained, or None."""
+        return sb3_training.home_of(model, cls)
 
     def make_env(self, lanes: int | None = None) -> Any:
         return ProblemEnv(self.task) if lanes is None else ProblemVectorEnv(self.task, lanes)
@@ -48,7 +59,7 @@ def is_problem(env: Any) -> bool:
     """Return whether this is a `Problem`, or an environment of one, however it is wrapped."""
     if isinstance(env, type) and issubclass(env, Problem):
         raise InputError(f"env is the class {env.__name__}: call it, as in {env.__name__}()")
-    if isinstance(env, Problem | Definition):
+    if isinstance(env, Problem | Definition | ProblemWrapping):
         return True
     _, innermost = layers_of(env)
     core = getattr(innermost, "native", innermost)
@@ -67,8 +78,16 @@ def wrapping_of(env: Any, for_copies: bool = True) -> ProblemWrapping:
     if isinstance(env, Problem):
         env = Definition.of(env)
     if isinstance(env, Definition):
-        return ProblemWrapping(env, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
-    return ProblemWrapping.of(env, for_copies)
+        env = ProblemWrapping(env, USUAL_TIME_LIMIT, USUAL_TIME_LIMIT)
+    wrapping = env if isinstance(env, ProblemWrapping) else ProblemWrapping.of(env, for_copies)
+    if for_copies:
+        refuse_if_reserved(wrapping.task)
+    return wrapping
+
+
+def any_task_of(env: Any) -> AnyTask:
+    """Return the problem or the link's task behind any environment of this package."""
+    return wrapping_of(env, for_copies=False).task if is_problem(env) else task_of(env)
 
 
 def limited(definition: Definition, grid: Any, max_outage: Any, max_cost: Any) -> Definition:

@@ -4,6 +4,7 @@ The transmitter picks each block's power, and how the block is shared between th
 the queue, the *head*, and the second oldest, *next*.
 """
 
+import inspect
 from math import log2, log10
 from typing import Any
 
@@ -127,6 +128,14 @@ class Deadline(Problem):
 
     def limited_to(self, max_outage: float) -> "Deadline":
         return self.with_arguments(max_outage=max_outage, loss_penalty=None)
+
+    def _registered_as(self) -> tuple[str, dict[str, Any]]:
+        if type(self) is not Deadline:  # a subclass may have other rules
+            return super()._registered_as()
+        parameters = inspect.signature(Deadline).parameters
+        arguments = {name: each.default for name, each in parameters.items()} | self._arguments
+        feedback = "OneBit" if arguments.pop("one_bit") else ""
+        return f"MultiPacketHARQDeadline{feedback}-v0", arguments
 
     def distributions(self, mean_state: dict[str, Any], figures: Any) -> dict[str, Any]:
         """The share of packets that are still queued falls with age by those that have decoded."""

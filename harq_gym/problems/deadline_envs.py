@@ -11,7 +11,7 @@ ARGUMENTS = tuple(name for name in inspect.signature(Deadline).parameters if nam
 _OF_A_VECTOR = ("max_episode_steps", "autoreset_mode", "render_mode")
 
 
-def _problem(arguments: dict[str, Any], is_one_bit: bool) -> Deadline:
+def problem_for(arguments: dict[str, Any], is_one_bit: bool) -> Deadline:
     for name in arguments:
         if name not in ARGUMENTS:
             raise InputError(
@@ -65,7 +65,7 @@ class MultiPacketHARQDeadlineEnv(ProblemEnv):
     _is_one_bit: ClassVar[bool] = False
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
-        super().__init__(_problem(arguments, self._is_one_bit), render_mode)
+        super().__init__(problem_for(arguments, self._is_one_bit), render_mode)
 
 
 class MultiPacketHARQDeadlineOneBitEnv(MultiPacketHARQDeadlineEnv):
@@ -102,7 +102,7 @@ class MultiPacketHARQDeadlineVectorEnv(ProblemVectorEnv):
 
     def __init__(self, num_envs: int = 1, **arguments: Any) -> None:
         options = {name: arguments.pop(name) for name in _OF_A_VECTOR if name in arguments}
-        super().__init__(_problem(arguments, self._is_one_bit), num_envs, **options)
+        super().__init__(problem_for(arguments, self._is_one_bit), num_envs, **options)
 
 
 class MultiPacketHARQDeadlineOneBitVectorEnv(MultiPacketHARQDeadlineVectorEnv):

@@ -106,6 +106,20 @@ class Definition:
         owners = [field for field in self.state.fields for _ in entry_names(field)]
         return list(dict.fromkeys(owners[place] for place in self.observed))
 
+    @property
+    def env_id(self) -> str:
+        """The problem's id for `gym.make` if it has one, and else the name of its class."""
+        return str(self.problem._registered_as()[0])
+
+    @property
+    def env_kwargs(self) -> dict[str, Any]:
+        return dict(self.problem._registered_as()[1])
+
+    @property
+    def interface(self) -> dict[str, Any]:
+        """What gives the spaces their meaning, which a trained agent depends on."""
+        return {"env_id": self.env_id, "observation_names": self.observation_names}
+
     def __str__(self) -> str:
         return repr(self.problem)
 

@@ -9,11 +9,14 @@ from gymnasium.vector import AutoresetMode
 
 from harq_gym._runtime import Array, InputError, Stored, checks
 from harq_gym.envs.episodes import VectorOfEpisodes
+from harq_gym.envs.reservation import refuse_if_reserved
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.lanes import ProblemLanes
 from harq_gym.protocol.rendering import RENDER_METADATA, rendered
 from harq_gym.protocol.spaces import Encoding, encoding_of, observation_space, values_in
 from harq_gym.protocol.variables import values_by_name
+
+__all__ = ["ProblemEnv", "ProblemVectorEnv"]
 
 _ONE_LANE = np.ones(1, bool)
 
@@ -24,12 +27,15 @@ class ActsOnProblem(Stored):
     definition: Definition
     render_mode: str | None
     _lanes: Any = None
+    _may_run_a_reserved_link = False
 
     def _define(self, problem: Any, render_mode: str | None) -> None:
         if render_mode is not None:
             checks.choice("render_mode", render_mode, RENDER_METADATA["render_modes"])
         self.render_mode = render_mode
         self.definition = problem if isinstance(problem, Definition) else Definition.of(problem)
+        if not self._may_run_a_reserved_link:
+            refuse_if_reserved(self.definition)
 
     @property
     def observation_names(self) -> tuple[str, ...]:

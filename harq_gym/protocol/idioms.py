@@ -28,7 +28,10 @@ def _clip_of_a_number(a: Any, a_min: Any, a_max: Any) -> Any:
 
 @overload(float)
 def _float_of_a_truth(value: Any) -> Any:
-    return (lambda value: 1.0 * value) if isinstance(value, types.Boolean) else None
+    def as_float(value: Any) -> Any:
+        return 1.0 * value
+
+    return as_float if isinstance(value, types.Boolean) else None
 
 
 @overload(math.log)

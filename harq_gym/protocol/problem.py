@@ -136,6 +136,10 @@ class Problem(Stored, ABC):
         """Return further pictures by name, each as the probabilities of some values by label."""
         return {}
 
+    def _registered_as(self) -> tuple[str, dict[str, Any]]:
+        """Return the name and the arguments by which files name this problem."""
+        return type(self).__name__, self._arguments
+
     def __repr__(self) -> str:
         given = {name: value for name, value in self._arguments.items() if value is not None}
         arguments = ", ".join(f"{name}={value!r}" for name, value in given.items())

@@ -4,15 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym._runtime import Array, Record
+from harq_gym._runtime import Array, InputError, Record
 from harq_gym.envs.task import Task
+from harq_gym.interop.problems import is_problem, wrapping_of
 from harq_gym.interop.unwrapping import task_of
 from harq_gym.link.modes import ONE_PACKET
 from harq_gym.policies.base import Baseline
 from harq_gym.policies.fixed import FixedPolicy
 from harq_gym.policies.rate_policy import Csi, RatePolicy
 from harq_gym.policies.tracker.policy import TrackingPolicy
+from harq_gym.protocol.baselines import CONVENTIONAL, Restricted
+from harq_gym.protocol.definition import Definition
 from harq_gym.solvers.candidates import OutOfReach
+from harq_gym.solvers.general.solving import solve_restricted
 from harq_gym.solvers.methods import method_for
 from harq_gym.solvers.outage_limit import solve_within_outage
 from harq_gym.solvers.planner.channel import plan_for, solve_by_planning
@@ -82,7 +86,8 @@ def conventional_policy(env: Any) -> Baseline:
 
     With `rates`, each report gets the rate that maximises the long-run reward of doing so, within
     the `max_outage` of `env` if it has one. If no rates keep that, it takes the lowest. Where
-    `solve` gives a planner, this policy follows the channel just as that planner does.
+    `solve` gives a planner, this policy follows the channel just as that planner does. On the
+    deadline link it is the row "conventional" of `compare`, which takes the best power.
 
     Args:
         env: An environment of this package, or a `Link`.
@@ -95,10 +100,19 @@ def conventional_policy(env: Any) -> Baseline:
         >>> print(f"{harq_gym.evaluate(harq_gym.conventional_policy(link), link).throughput:.4f}")
         3.0064
     """
+    if is_problem(env):
+        return _of_problem(wrapping_of(env, for_copies=False).task)
     task = task_of(env)
     if not task.link.rates:
         return FixedPolicy(task, ONE_PACKET, None)
     return _by_report(task, _best_rates(task.limited_to(None).without_sharing()))
+
+
+def _of_problem(definition: Definition) -> Any:
+    baseline = definition.problem.baselines().get(CONVENTIONAL)
+    if not isinstance(baseline, Restricted):
+        raise InputError(f"{definition} names no conventional policy among its baselines")
+    return solve_restricted(definition, baseline).policy
 
 
 def amc_policy(env: Any) -> Baseline:

@@ -8,7 +8,7 @@ import pytest
 import harq_agents
 import harq_gym
 from harq_train.benchmark.runs import gap_closed
-from harq_train.benchmark.trial import run_trial
+from harq_train.benchmark.scoring import run_trial
 from harq_train.cli import main
 
 RATE, ONE_BIT = IDS = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"

@@ -14,3 +14,11 @@ SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "random_li
 def test_a_count_agrees_on_a_random_link(number):
     env_id, arguments = SWEEP["random_link"](0, number)
     assert list(SWEEP["disagreements"](env_id, arguments, blocks=100_000)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [0, 1])
+def test_a_count_agrees_on_a_random_deadline_link(number):
+    found = SWEEP["deadline_check"](*SWEEP["deadline_link"](0, number), blocks=400_000)
+    assert found["rows"]
+    assert found["disagreements"] == []

@@ -13,9 +13,10 @@ import harq_gym
 from harq_agents import recipe
 from harq_gym.envs import Lanes
 from harq_train.benchmark import learners
+from harq_train.benchmark.scoring import run_trial
 from harq_train.benchmark.speed import blocks_to, summarise_speed
 from harq_train.benchmark.store import Store
-from harq_train.benchmark.trial import Trial, run_trial
+from harq_train.benchmark.trial import new_trial
 
 MULTI_BIT, LINK = "MultiPacketHARQ-v0", {"max_rounds": 2, "joint": "sc"}
 CONVENTIONAL, OPTIMUM = 2.9953, 3.5754
@@ -123,7 +124,7 @@ def test_regret_counts_the_pending_packets_that_are_thrown_away(spend):
 def test_an_agent_sends_no_block_that_is_not_metered(monkeypatch):
     sent, step = [], Lanes.step
     monkeypatch.setattr(Lanes, "step", lambda own, *a: sent.append(own.count) or step(own, *a))
-    trial = Trial(MULTI_BIT, LINK, blocks=100, seed=0)
+    trial = new_trial(MULTI_BIT, LINK, blocks=100, seed=0)
     learners.built_in("ppo", recipe("ppo", MULTI_BIT))(trial)
     assert 0 < sum(sent) == trial._meter.used
 
@@ -144,7 +145,7 @@ def test_blocks_left_unsent_cost_what_the_returned_policy_would_lose(sent):
 
 
 def test_the_budget_spans_all_environments_and_the_channel_is_the_trial_s():
-    trial = Trial(MULTI_BIT, {"snr_db": 0}, blocks=10, seed=0)
+    trial = new_trial(MULTI_BIT, {"snr_db": 0}, blocks=10, seed=0)
     assert not {"snr_db", "fading"} & trial.rules.keys()
     envs = trial.make_env(4, max_episode_steps=1, autoreset_mode="SameStep")
     env = trial.make_env()
@@ -266,7 +267,7 @@ def test_a_policy_is_scored_through_the_env_that_comes_with_it():
     link = {"max_rounds": 2}
     truth = harq_gym.evaluate(lambda obs: by_need(obs[2]), harq_gym.Link(**link)).throughput
     assert run_trial(learner, MULTI_BIT, link, 10, 0)["throughput"] == pytest.approx(truth)
-    policy, env = learner(Trial(MULTI_BIT, link, 10, 0))
+    policy, env = learner(new_trial(MULTI_BIT, link, 10, 0))
     assert harq_gym.evaluate(policy, env).throughput == pytest.approx(truth)
     easier = gym.wrappers.RescaleAction(
         gym.make(MULTI_BIT, snr_db=40), np.float32(0), np.float32(1)

@@ -7,7 +7,7 @@ import pytest
 
 import harq_agents
 from harq_gym import InputError, Link
-from harq_train.benchmark.trial import run_trial
+from harq_train.benchmark.scoring import run_trial
 from harq_train.cli.flags import MULTI_BIT
 from harq_train.cli.policies import line_up
 

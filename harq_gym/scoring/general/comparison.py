@@ -7,6 +7,7 @@ from harq_gym._runtime import InputError, Record
 from harq_gym.interop.problems import ProblemWrapping
 from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.mdp.policy_evaluation import SOLVED
+from harq_gym.protocol.definition import Definition
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.general.estimating import ProblemEstimate, adapted, estimated
 from harq_gym.scoring.general.reference import reference_for
@@ -68,6 +69,15 @@ class ProblemComparison(Shown):
         self._zero = reference.zero
         self._out_of_reach = [name for name, figures in of_baselines.items() if not figures]
         self._note_on_best = best.kind.note
+
+    @property
+    def task(self) -> Definition:
+        return self._definition
+
+    @property
+    def baselines(self) -> list[str]:
+        """The names of the problem's simple policies."""
+        return list(self._definition.problem.baselines())
 
     def _row(self, name: str, score: ProblemEstimate) -> Row:
         reference = reference_for(self._definition)
@@ -164,11 +174,8 @@ class ProblemComparison(Shown):
 def _chosen(baselines: Any, known: list[str], zero: str) -> list[str]:
     if baselines is None:
         return known
-    asked = (
-        None
-        if isinstance(baselines, str) or not hasattr(baselines, "__iter__")
-        else list(baselines)
-    )
+    is_a_list = hasattr(baselines, "__iter__") and not isinstance(baselines, str)
+    asked = list(baselines) if is_a_list else None
     if asked is None or any(name not in known for name in asked):
         raise InputError(f"baselines must be a list of some of {known}, got {baselines!r}")
     return [name for name in known if name in asked or name == zero]
@@ -179,6 +186,8 @@ def _name(row: Row) -> str:
 
 
 def _cell(key: str, row: Row) -> str:
+    if key == "gap_closed" and not row["keeps_limit"]:
+        return "needs more steps" if row["keeps_limit"] is None else "over the limit"
     if key == "gap_closed":
-        return percent(row[key]) if row["keeps_limit"] else "over the limit"
+        return percent(row[key])
     return figure_in_words(key, row[key])

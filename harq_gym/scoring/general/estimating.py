@@ -1,17 +1,20 @@
 """A policy's figures on a problem: solved if it has no memory, and else counted."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from harq_gym._runtime import Array, Progress, Stored, checks
-from harq_gym.interop.problems import ProblemWrapping
+from harq_gym._runtime import Array, InputError, Progress, Stored, checks
+from harq_gym.interop.problems import ProblemWrapping, wrapping_of
 from harq_gym.interop.steps.adapt import Adapted, adapt
 from harq_gym.interop.steps.classify import PolicyKind, classify
 from harq_gym.interop.steps.randomness import own_randomness
+from harq_gym.interop.steps.sb3_training import synchronised
 from harq_gym.mdp.general.evaluation import checked_by_a_count, solved_means
 from harq_gym.mdp.general.lookup import Choices
+from harq_gym.mdp.general.model import GridModel
 from harq_gym.mdp.general.quadrature import Unsolvable
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
 from harq_gym.protocol.definition import Definition
@@ -20,6 +23,9 @@ from harq_gym.protocol.spaces import Encoding, observation_space
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.general.counting import counted
 from harq_gym.solvers.general.policy import LookupPolicy, rule_of
+
+_QUICK_STEPS = 50_000
+_DOUBT = 0.25  # of a limit: how far past it the interval of a count that keeps it may reach
 
 
 @dataclass(frozen=True)
@@ -55,15 +61,25 @@ class ProblemEstimate(Stored):
         return None if self.exact else (self.reward - self.error, self.reward + self.error)
 
     @property
-    def keeps_limit(self) -> bool:
+    def keeps_limit(self) -> bool | None:
+        """None if a count is within the limit, but so short that it could be so by luck."""
         limit = self._definition.max_cost
-        return limit is None or self.cost - self.cost_error * self.exact <= limit + 1e-7 * abs(
-            limit
-        )
+        if limit is None:
+            return True
+        if self.exact:
+            return bool(self.cost - self.cost_error <= limit + 1e-7 * abs(limit))
+        if self.cost > limit:
+            return False
+        return True if self.cost + self.cost_error <= limit + _DOUBT * abs(limit) else None
 
 
 def adapted(policy: Any, wrapping: ProblemWrapping, deterministic: bool) -> Adapted:
     definition = wrapping.task
+    for name, value in getattr(policy, "_made_for", {}).items():  # one of our own agents
+        if (own := getattr(definition, name, None)) != value:
+            raise InputError(f"policy was made for {name}={value!r}, but env has {name}={own!r}")
+    if hasattr(policy, "_wrapped_env"):  # a model from a file, which brings its own wrappers
+        wrapping = wrapping_of(policy._wrapped_env(wrapping.make_env))
     spaces = observation_space(definition), Encoding(definition.actions).space()
     return adapt(policy, *spaces, wrapping, checks.flag("deterministic", deterministic))
 
@@ -99,6 +115,20 @@ def solved_figures(definition: Definition, choices: Any) -> Figures | None:
     except Unsolvable:
         return None
     return Figures.of(definition, means.values, means.errors) if means.is_confirmed else None
+
+
+def quick_figures(policy: Any, env: Any) -> ProblemEstimate:
+    """`evaluate` on the coarsest grid or by a short count, for the points of a learning curve."""
+    with own_randomness(0):
+        actor = adapted(policy, synchronised(wrapping_of(env), policy), deterministic=True)
+        definition = actor.wrapping.task
+        stand_in, kind = classify(actor)
+        if kind is PolicyKind.MEMORYLESS:
+            with suppress(Unsolvable):
+                rule = rule_of(definition, _choices_of(stand_in))
+                means = GridModel.coarsest(definition).transitions(rule).long_run().means
+                return ProblemEstimate(Figures.of(definition, means, 0 * means), definition)
+        return _solved_or_counted(stand_in, kind, Sampling(_QUICK_STEPS, always=True))
 
 
 def _choices_of(actor: Adapted) -> Any:

@@ -11,7 +11,7 @@ from harq_gym.protocol.figures import Figures
 from harq_gym.scoring.general.estimating import ProblemEstimate
 from harq_gym.solvers.general.cost_limit import OutOfReach
 from harq_gym.solvers.general.frontier import Frontier
-from harq_gym.solvers.general.solving import solve_problem
+from harq_gym.solvers.general.solving import solve_problem, solve_restricted
 from harq_gym.solvers.general.tuning import tuned_means
 from harq_gym.solvers.solution import Solution
 
@@ -47,8 +47,7 @@ class ProblemReference:
         definition = self.definition
         baseline = self.baselines[name]
         if isinstance(baseline, Restricted):
-            seen = definition.seeing(definition.state.places_of(baseline.observed))
-            return solve_problem(seen.fixing(baseline.fixed)).figures
+            return solve_restricted(definition, baseline).figures
         means = tuned_means(definition, baseline)
         return Figures.of(definition, means.values, means.errors)
 

@@ -32,7 +32,8 @@ class ProblemScore(ProblemEstimate):
     def gap_closed(self) -> float | None:
         """From 0 for the first row of `compare` to 1 for the best policy. It solves the problem.
 
-        None if the policy breaks the problem's limit on cost, or if there is no gap.
+        None if there is no gap, or if the policy breaks the problem's limit on cost. A count that
+        has too few `steps` to tell that also gives None.
         """
         return reference_for(self._definition).gap_closed(self)
 

@@ -57,7 +57,7 @@ class ProblemSweep(Shown):
         curves: dict[str, list[tuple[float, float]]] = {}
         for row in sorted(self.rows, key=lambda row: row["snr_db"]):
             name = row["policy"] if row.get("upper_bound") is None else row["kind"]
-            name += "" if row["keeps_limit"] else ", over the limit"
+            name += ", over the limit" if row["keeps_limit"] is False else ""
             if row[key] is not None:
                 curves.setdefault(name, []).append((row["snr_db"], row[key]))
         return draw_against_snr(curves, header_of(key), self.title)

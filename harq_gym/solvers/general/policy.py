@@ -39,6 +39,10 @@ class LookupPolicy(Stored, Remembering):
         """Of each table: [1.0], unless it is a mixture."""
         return [chance for chance, _ in self._tables]
 
+    def acting_in(self, definition: Definition) -> "LookupPolicy":
+        """Return this policy for the same problem with more to observe, or more to choose from."""
+        return LookupPolicy(definition, self._tables)
+
     def choices(self, obs: Array) -> Choices:
         """Return each table's probability, and its members of the action space for these rows."""
         definition = self._definition

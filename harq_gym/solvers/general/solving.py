@@ -1,5 +1,6 @@
 """`solve` for a problem: the result of a `Search`, checked against a count, as a `Solution`."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from harq_gym._runtime import InputError, Progress
 from harq_gym.mdp.general.evaluation import checked_by_a_count
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
+from harq_gym.protocol.baselines import Restricted
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
 from harq_gym.solvers.general.cost_limit import OutOfReach
@@ -77,6 +79,13 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
             "distribution": chain.distribution,
         }
     return solution
+
+
+def solve_restricted(definition: Definition, baseline: Restricted) -> Solution:
+    """Return the baseline's solution, whose policy acts in the whole problem's environments."""
+    seen = definition.seeing(definition.state.places_of(baseline.observed))
+    best = solve_problem(seen.fixing(baseline.fixed))
+    return replace(best, policy=best.policy.acting_in(definition))
 
 
 def _in_the_problems_terms(error: OutOfReach, definition: Definition) -> OutOfReach:

@@ -4,7 +4,8 @@ The modules, in reading order:
 
 A run
     tasks, defaults     name the tasks, and the usual seeds and budgets.
-    trial               hands a learner its environments, and scores its policy.
+    trial               hands a learner its environments.
+    scoring             runs a learner on a trial, and scores its policy.
     metered_envs, meter count the learner's blocks, and what they cost it.
     lookout             notices whether the learner wraps its environments.
     learners            finds a learner by name: one of our agents, or a user's function.

@@ -1,3 +1,3 @@
 # The public names. Editors and mypy read them here, and so does `__init__.py`.
 from .published_results import published as published
-from .trial import run_trial as run_trial
+from .scoring import run_trial as run_trial

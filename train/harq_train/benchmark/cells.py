@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from harq_gym.scoring import header_of
 from harq_train.benchmark.runs import grouped, simple_policies
 from harq_train.benchmark.tasks import TASKS
 
+FORMATS = {"throughput": ".4f", "energy_db": ".2f"}
 _UNITS = (("M", 10**6), ("k", 10**3), ("", 1))
 
 
@@ -34,18 +36,24 @@ def percent(gap: float | None) -> str:
 
 def cells(row: dict[str, Any]) -> dict[str, str]:
     steps = row["steps"]
+    figure = "throughput" if row["throughput"] else "energy_db"
     gap = _estimate("gap_closed", row["gap_closed"], "z.1%")
     if row["over_limit"] == row["runs"]:
         gap = {"gap_closed": percent(None), "gap_closed_interval": "-"}
     return {
         "runs": str(row["runs"]),
         **gap,
-        **_estimate("throughput", row["throughput"], ".4f"),
-        "outage": f"{row['outage']['iqm']:.4f}",
+        **_estimate("figure", row[figure], FORMATS[figure]),
+        "outage": outage_in_words(row["outage"]["iqm"], figure),
         "steps": f"{steps / 1e6:.2f}M" if steps >= 999_500 else f"{steps / 1e3:.3g}k",
         "wall_seconds": f"{row['wall_seconds']:.0f}",
         "cpu_seconds": f"{row['cpu_seconds']:.0f}",
     }
+
+
+def outage_in_words(outage: float, figure: str) -> str:
+    """The tasks that count energy have limits of one in a thousand and less."""
+    return f"{outage:.4f}" if figure == "throughput" else f"{outage:.2e}"
 
 
 def _estimate(name: str, estimate: dict[str, Any] | None, spec: str) -> dict[str, str]:
@@ -59,11 +67,12 @@ def _estimate(name: str, estimate: dict[str, Any] | None, spec: str) -> dict[str
 
 def final_table(task: str, rows: Sequence[dict[str, Any]], references: Any) -> list[list[str]]:
     """One task's rows with the header first, and under them its policies that learn nothing."""
-    columns = "runs", "gap_closed", "gap_closed_interval", "throughput", "outage", "steps"
-    lines = [["agent", "runs", "gap closed", "95% interval", "throughput", "outage", "steps"]]
+    figure = TASKS[task].figure
+    columns = "runs", "gap_closed", "gap_closed_interval", "figure", "outage", "steps"
+    lines = [["agent", "runs", "gap closed", "95% interval", header_of(figure), "outage", "steps"]]
     lines += [[name_of(row), *(cells(row)[name] for name in columns)] for row in rows]
     for name, score in simple_policies(task, references or {}).items():
-        figures = f"{score['throughput']:.4f}", f"{score['outage']:.4f}"
+        figures = format(score[figure], FORMATS[figure]), outage_in_words(score["outage"], figure)
         lines.append([name, "", percent(score["gap_closed"]), "", *figures, ""])
     return lines
 

@@ -20,8 +20,15 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     """Each agent's final scores on the left, and how it got there on the right."""
     references = task["references"]
     one_bit = task["feedback"] == "one-bit"
+    is_energy = task["figure"] == "energy_db"
+
+    def height(value: Any) -> Any:
+        """Energy is drawn as what is saved, so that higher is better on every task."""
+        return references["conventional"] - value if is_energy else value
+
     zero_name, zero = zero_of_gap(references)
-    best = references["best"]
+    zero = height(zero)
+    best = height(references["best"])
     figure = style.new_figure(10, 3.3)
     final, learning = figure.subplots(1, 2, width_ratios=[1, 1.35])
     final.use_sticky_edges = False
@@ -44,8 +51,9 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
             final.barh(place, high - low, 0.55, low, color=look["color"], alpha=0.25)
         final.vlines(max(gap["iqm"], _LOWEST_SHOWN), place - 0.3, place + 0.3, style.INK)
 
-        steps, curves = _on_common_steps(seeds)
+        steps, curves = _on_common_steps(seeds, task["figure"])
         if len(steps):
+            curves = height(curves)
             learning.plot(
                 steps, interquartile_mean(curves), label=style.literal(row["agent"]), **look
             )
@@ -63,7 +71,7 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     if one_bit and unique and 0.06 < (unique - zero) / (best - zero) < 0.94:
         levels["unique action"] = unique  # any nearer, and the labels would overlap
     frame_curves(learning, levels, lowest_end=zero)
-    learning.set_ylabel("throughput")
+    learning.set_ylabel("energy saved (dB), at any outage" if is_energy else "throughput")
     first, last = learning.get_xlim()
     learning.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 500 * first else (1,)))
     learning.xaxis.set_minor_formatter(NullFormatter())
@@ -72,9 +80,9 @@ def task_chart(rows: Sequence[dict[str, Any]], runs: Sequence[Run], task: dict[s
     return figure
 
 
-def _on_common_steps(runs: Sequence[Run]) -> tuple[Any, Any]:
+def _on_common_steps(runs: Sequence[Run], figure: str) -> tuple[Any, Any]:
     curves = [
-        np.array([(point["steps"], point["throughput"]) for point in run["curve"]]).T
+        np.array([(point["steps"], point[figure]) for point in run["curve"]]).T
         for run in runs
         if run["curve"]
     ]

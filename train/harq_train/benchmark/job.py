@@ -25,17 +25,14 @@ def train_and_score(
     import gymnasium as gym
 
     import harq_agents
-    import harq_gym
+    from harq_train.benchmark.scoring import score_of
 
     check_recipe(agent, TASKS[task].env_id, recipe)
     trained = harq_agents.train(agent, id_of(task), seed=seed, out=out, overrides=recipe)
     record = trained.record
-    score = harq_gym.evaluate(trained, gym.make(trained.env_id, **trained.env_kwargs))
+    _, figures = score_of(trained, gym.make(trained.env_id, **trained.env_kwargs))
     return {
-        **{
-            name: getattr(score, name)
-            for name in ("throughput", "outage", "error", "exact", "method")
-        },
+        **figures,
         **{n: record[n] for n in ("steps", "wall_seconds", "cpu_seconds", "curve", "versions")},
         "hardware": hardware(),
     }
@@ -62,7 +59,7 @@ def _trials(
     scratch: Path, task: str, agent: str, seed: int, budgets: list[int], recipe: dict[str, Any],
     regret: bool,
 ) -> list[dict[str, Any]]:  # fmt: skip
-    from harq_train.benchmark.trial import run_trial
+    from harq_train.benchmark.scoring import run_trial
 
     if learners.is_own(agent):
         learner = learners.unpack(agent, json.loads((scratch / LUGGAGE).read_text()), scratch)

@@ -18,10 +18,12 @@ from harq_train.benchmark.tasks import TASKS
 Job = dict[str, Any]
 _BUDGET_LIMITS = (10, 10**7)
 _FIXED_RATE = tuple(dict.fromkeys(t.family for t in TASKS.values() if t.rate))
+_NO_DEADLINE = tuple(dict.fromkeys(t.family for t in TASKS.values() if not t.deadline))
 # The families of tasks for an agent that does not take them all. Memory pays where state is hidden.
 _ONLY = {
     "recurrent-ppo": ("one-bit", "SNR hidden"),
     **dict.fromkeys(("sac", "td3"), _FIXED_RATE),
+    **dict.fromkeys(("dqn", "hybrid-ppo", "fitted-q", "memory-ppo"), _NO_DEADLINE),
     "model-based": ("multi-bit", "soft threshold"),
 }
 

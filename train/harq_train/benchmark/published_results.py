@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from harq_train.benchmark.runs import Run, caveat_of, gap_closed, in_order
+from harq_train.benchmark.runs import FIGURES, Run, caveat_of, gap_closed, in_order
 from harq_train.benchmark.store import Store
 
 _FILE = Path(__file__).with_name("results.jsonl")
@@ -43,7 +43,8 @@ def published() -> list[dict[str, Any]]:
 
         - `task`, `agent`, `seed`, and `track`, which is "final" or "speed";
         - `gap_closed`: the score, or None for a run that lost more packets than its task allows;
-        - `throughput`, its `error`, and `outage`, which is None in older runs of the speed track;
+        - `throughput` or on a deadline task `energy_db`, with None for the other, and its `error`;
+        - `outage`, which is None in older runs of the speed track;
         - `steps`, the blocks that it learned from, and `cpu_seconds`;
         - `recipe`, its hyperparameters, and `caveat`: None, or how it departs from the algorithm
           that it is named after;
@@ -69,7 +70,8 @@ def _row(run: Run, reference: dict[str, Any]) -> dict[str, Any]:
         **{name: run[name] for name in ("task", "agent", "seed")},
         "track": "speed" if trials else "final",
         "gap_closed": gap_closed(last, reference),
-        **{n: last[n] for n in ("throughput", "error", "outage", "steps", "cpu_seconds")},
+        **{name: last.get(name) for name in FIGURES},
+        **{name: last[name] for name in ("error", "outage", "steps", "cpu_seconds")},
         "recipe": run["recipe"],
         "caveat": caveat_of(run),
         "trials": trials,

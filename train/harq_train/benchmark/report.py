@@ -12,6 +12,7 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
 from harq_gym.plots import style
+from harq_gym.scoring import header_of
 from harq_train.benchmark.cells import cells, name_of, notes, speed_groups, speed_tables
 from harq_train.benchmark.charts import task_chart
 from harq_train.benchmark.runs import grouped
@@ -39,6 +40,7 @@ def report_html(results: dict[str, Any], among_published: dict[str, Any] | None 
     parts = {"tasks": tasks, "speed": _speed_sections(among_published), "machines": machines}
     parts["standings"] = results["runs"] and _drawn(standings_chart, among_published)
     helpers = {"cells": cells, "name_of": name_of, "notes": notes, "as_json": json.dumps}
+    helpers["header_of"] = header_of
     return template.render(results=results, **parts, **helpers).encode()
 
 
@@ -60,7 +62,7 @@ def _speed_sections(results: dict[str, Any]) -> list[dict[str, Any]]:
     for name, rows in speed_groups(results["speed"], with_tasks=True).items():
         task, gap = results["tasks"].get(name), None
         # Elsewhere regret counts from an optimum that sees more than the references' does.
-        if task and task["feedback"] == "multi-bit":
+        if task and task["feedback"] == "multi-bit" and task["figure"] == "throughput":
             gap = task["references"]["best"] - task["references"]["conventional"]
         chart = _drawn(speed_chart, rows, agents, gap)
         section = {"name": name, "task": task, "rows": rows, "chart": chart}

@@ -10,6 +10,8 @@ from harq_train.benchmark._compat import was_privileged
 from harq_train.benchmark.tasks import TASKS
 
 Run = dict[str, Any]
+#: Each task is scored by one of these, which its `figure` names. Rows hold None for the other.
+FIGURES = ("throughput", "energy_db")
 
 
 def grouped(runs: Iterable[Run], key: Callable[[Run], Any]) -> dict[Any, list[Run]]:
@@ -47,7 +49,7 @@ def credit(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
 def error_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
     """Half the width of the 95% interval of one score's gap closed.
 
-    With g = (throughput - zero) / (best - zero), the three figures move g in the proportions
+    With g = (score - zero) / (best - zero), the three figures move g in the proportions
     1 : g : 1 - g. They are measured apart, so their errors add as squares.
     """
     zero_name, zero = zero_of_gap(reference)
@@ -56,7 +58,7 @@ def error_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> floa
     zero_error = reference.get(f"{zero_name}_error", best_error)
     share = _share_of_gap(score, reference)
     error = math.hypot(score["error"], share * best_error, (1 - share) * zero_error)
-    return float(error / (reference["best"] - zero))
+    return float(error / abs(reference["best"] - zero))
 
 
 def is_over_limit(score: Mapping[str, Any], task: str) -> bool:
@@ -66,7 +68,8 @@ def is_over_limit(score: Mapping[str, Any], task: str) -> bool:
 
 def _share_of_gap(score: Mapping[str, Any], reference: Mapping[str, Any]) -> float:
     _, zero = zero_of_gap(reference)
-    return float((score["throughput"] - zero) / (reference["best"] - zero))
+    figure = TASKS[reference["task"]].figure
+    return float((score[figure] - zero) / (reference["best"] - zero))
 
 
 def simple_policies(task: str, reference: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

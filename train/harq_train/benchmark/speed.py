@@ -120,7 +120,9 @@ def _error_of_regret(trial: Run, reference: Mapping[str, Any]) -> float:
     is_from_rewards = TASKS[reference["task"]].tests is not None
     of_best = trial["blocks"] * reference.get("best_error", 0.0) if is_from_rewards else 0.0
     of_score = (trial["blocks"] - trial["blocks_used"]) * trial["error"]
-    return math.hypot(of_best, of_score)
+    # Errors in dB are shares of the reward.
+    unit = abs(reference["best_reward"]) * math.log(10) / 10 if "best_reward" in reference else 1
+    return unit * math.hypot(of_best, of_score)
 
 
 def _at_budget(column: int, figures: list[Array], errors: list[Array]) -> dict[str, Any]:

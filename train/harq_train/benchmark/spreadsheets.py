@@ -10,29 +10,36 @@ _COST = ("steps", "wall_seconds", "cpu_seconds")
 _RUN = ("task", "agent", "seed", "gap_closed", "throughput", "outage", "error", "exact", *_COST)
 _PARTS = ("iqm", "low", "high")
 _ESTIMATES = [(name, part) for name in ("gap_closed", "throughput") for part in _PARTS]
+_ENERGY = [("energy_db", part) for part in _PARTS]
 _SCORE = ("gap_closed", "regret", "throughput", "error", "exact")
 _TRIAL = ("blocks", "blocks_used", *_SCORE, "cpu_seconds")
 
 
 def runs_csv(results: dict[str, Any]) -> bytes:
-    columns = (*_RUN, "hardware")
-    return _csv(columns, ([run[name] for name in columns] for run in results["runs"]))
+    columns = (*_RUN, "hardware", "energy_db")
+    return _csv(columns, ([run.get(name) for name in columns] for run in results["runs"]))
 
 
 def summary_csv(results: dict[str, Any]) -> bytes:
     rows = (
         [row["task"], row["agent"], row["runs"]]
-        + [row[name] and row[name][part] for name, part in _ESTIMATES]
+        + _estimates(row, _ESTIMATES)
         + [row[name] for name in _COST]
+        + _estimates(row, _ENERGY)
         for row in results["summary"]
     )
-    return _csv(["task", "agent", "runs", *map("_".join, _ESTIMATES), *_COST], rows)
+    figures = *map("_".join, _ESTIMATES), *_COST, *map("_".join, _ENERGY)
+    return _csv(["task", "agent", "runs", *figures], rows)
+
+
+def _estimates(row: dict[str, Any], columns: Sequence[tuple[str, str]]) -> list[Any]:
+    return [row[name] and row[name][part] for name, part in columns]
 
 
 def speed_runs_csv(results: dict[str, Any]) -> bytes:
-    columns = ("task", "agent", "seed", *_TRIAL, "hardware")
+    columns = ("task", "agent", "seed", *_TRIAL, "hardware", "energy_db")
     trials = (run | trial for run in results["speed"]["runs"] for trial in run["trials"])
-    return _csv(columns, ([trial[name] for name in columns] for trial in trials))
+    return _csv(columns, ([trial.get(name) for name in columns] for trial in trials))
 
 
 def speed_summary_csv(results: dict[str, Any]) -> bytes:

@@ -24,7 +24,7 @@ from harq_train.benchmark.tasks import TASKS
 FORMAT = 1
 RESULT = "result.json"
 _REFERENCE_KEYS = {"task", "conventional", "unique_action", "best", "upper_bound"}
-_RUN_KEYS = {"task", "agent", "seed", "recipe", "throughput", "outage", "error", "exact", "steps"}
+_RUN_KEYS = {"task", "agent", "seed", "recipe", "outage", "error", "exact", "steps"}
 _RUN_KEYS |= {"wall_seconds", "cpu_seconds", "curve", "hardware", "versions"}
 _SPEED_KEYS = {"task", "agent", "seed", "recipe", "budgets", "trials", "hardware", "versions"}
 
@@ -93,6 +93,8 @@ class Store:
                 version = result["format"]
                 sound = keys <= result.keys() and result["task"] in TASKS
                 sound = sound and self.folder(result) == folder
+                if keys is _RUN_KEYS:
+                    sound = sound and TASKS[result["task"]].figure in result
             except (OSError, ValueError, KeyError, TypeError, AttributeError):
                 version = FORMAT
                 sound = False

@@ -7,6 +7,7 @@ from typing import Any
 
 from harq_train.benchmark.intervals import estimate
 from harq_train.benchmark.runs import (
+    FIGURES,
     Run,
     caveats_of,
     credit,
@@ -34,7 +35,8 @@ def summarise_runs(
     tasks = {
         task: {"env_id": TASKS[task].env_id, "env_kwargs": TASKS[task].env_kwargs}
         | {"feedback": TASKS[task].feedback, "family": TASKS[task].family}
-        | {"max_outage": TASKS[task].max_outage, "references": _values(references.get(task))}
+        | {"max_outage": TASKS[task].max_outage, "figure": TASKS[task].figure}
+        | {"references": _values(references.get(task))}
         for task in dict.fromkeys(run["task"] for run in in_order([*runs, *speed["runs"]]))
     }
     by_task = grouped(runs, lambda run: (run["task"], run["agent"]))
@@ -76,7 +78,8 @@ def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, An
         credits = by_task(lambda run: credit(run, references[run["task"]]))
         errors = by_task(lambda run: error_of_gap(run, references[run["task"]]))
         gap = estimate(*credits, errors=errors)._asdict()
-    throughput = estimate(*by_task(itemgetter("throughput")), errors=by_task(itemgetter("error")))
+    figure = TASKS[runs[0]["task"]].figure
+    earned = estimate(*by_task(itemgetter(figure)), errors=by_task(itemgetter("error")))
     return {
         "tasks": len(tasks),
         "runs": len(runs),
@@ -84,7 +87,7 @@ def _figures(runs: Sequence[Run], references: Mapping[str, Any]) -> dict[str, An
         "over_limit": sum(is_over_limit(run, run["task"]) for run in runs),
         "caveat": caveats_of(runs),
         "gap_closed": gap,
-        "throughput": throughput._asdict(),
+        **dict.fromkeys(FIGURES) | {figure: earned._asdict()},
         "outage": estimate(*by_task(itemgetter("outage")))._asdict(),
         **{n: fmean(run[n] for run in runs) for n in ("steps", "wall_seconds", "cpu_seconds")},
     }

@@ -8,7 +8,7 @@ from typing import Any
 
 from harq_gym import InputError
 from harq_gym.registry import name_in
-from harq_train.benchmark.cells import final_table, notes, speed_groups, speed_tables
+from harq_train.benchmark.cells import FORMATS, final_table, notes, speed_groups, speed_tables
 from harq_train.benchmark.learners import is_own
 from harq_train.benchmark.local import run_locally
 from harq_train.benchmark.plan import Job, as_in_folder, label, still_to_do, wanted_runs
@@ -108,7 +108,8 @@ def _run_jobs(jobs: Sequence[Job], store: Store, args: Namespace) -> list[dict[s
                 store.add(job, files)
                 result = json.loads(files[RESULT])
                 last = result.get("trials", [result])[-1]
-                news = f"throughput {last['throughput']:.4f}"
+                figure = TASKS[job["task"]].figure
+                news = f"{figure} {last[figure]:{FORMATS[figure]}}"
             else:
                 failures.append({"job": label(job), "cause": failure})
                 news = f"failed: {failure}"

@@ -3,10 +3,11 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import harq_gym
 from harq_gym.interop import adapter_for, stack_of
-from harq_gym.scoring import Comparison, headline
+from harq_gym.scoring import Comparison, ProblemComparison, headline
 from harq_train.cli import flags
 from harq_train.cli.policies import (
     Contender,
@@ -44,8 +45,6 @@ def run(args: Namespace) -> Answer:
         comparison.to_csv(path)
         notes.append(f"Wrote {path}")
     if args.out:
-        if "conventional" in args.policies:
-            contenders.append(Contender("conventional", harq_gym.conventional_policy(task), task))
         with working("Drawing"):
             paths = [str(path) for path in _draw(comparison, contenders, args)]
         notes += [f"Drew {path}" for path in paths] or ["Nothing to draw: K=1 leaves no choice."]
@@ -53,9 +52,32 @@ def run(args: Namespace) -> Answer:
     return Answer(card.data | {"figures": paths}, [*card.shown, *notes], raw=raw)
 
 
-def _draw(comparison: Comparison, contenders: Sequence[Contender], args: Namespace) -> list[Path]:
+def _draw(
+    comparison: Comparison | ProblemComparison, contenders: Sequence[Contender], args: Namespace
+) -> list[Path]:
     from harq_gym import plots
 
+    if isinstance(comparison, ProblemComparison):
+        figures = {kind: comparison.plot(kind) for kind in ("policy", "delay")}
+    else:
+        figures = _figures_of_link(comparison, contenders, "conventional" in args.policies)
+    if args.frontier:
+        figures["frontier"] = comparison.plot("frontier")
+    paths = [args.out / f"{name}.{args.format}" for name in figures]
+    for figure, path in zip(figures.values(), paths, strict=True):
+        plots.style.save(figure, path)
+    return paths
+
+
+def _figures_of_link(
+    comparison: Comparison, contenders: Sequence[Contender], with_conventional: bool
+) -> dict[str, Any]:
+    from harq_gym import plots
+
+    if with_conventional:
+        task = comparison.task
+        conventional = Contender("conventional", harq_gym.conventional_policy(task), task)
+        contenders = [*contenders, conventional]
     # A run goes by its learner, which says more than its folder, unless two share one.
     agents = [each.agent for each in contenders]
     captioned = {
@@ -76,9 +98,4 @@ def _draw(comparison: Comparison, contenders: Sequence[Contender], args: Namespa
         figures["learning"] = plots.learning_curves(
             comparison.rows, curves, title, is_penalised, final_rewards
         )
-    if args.frontier:
-        figures["frontier"] = comparison.plot("frontier")
-    paths = [args.out / f"{name}.{args.format}" for name in figures]
-    for figure, path in zip(figures.values(), paths, strict=True):
-        plots.style.save(figure, path)
-    return paths
+    return figures

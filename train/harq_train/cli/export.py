@@ -4,13 +4,13 @@ from argparse import Namespace
 from typing import Any
 
 import harq_agents
+from harq_gym.envs import Task
 from harq_gym.interop import adapter_for, stack_of
-from harq_train.cli import flags
+from harq_train.cli import flags, tasks
 from harq_train.cli.policies import line_up, tell_remarks, unguarded
-from harq_train.cli.scorecard import task_as_json
 from harq_train.cli.terminal import Answer, working
 
-_FIGURES = ("throughput", "outage", "reward", "error", "method")
+_FIGURES = ("throughput", "energy_db", "outage", "reward", "error", "method")
 
 
 def run(args: Namespace) -> Answer:
@@ -23,11 +23,12 @@ def run(args: Namespace) -> Answer:
             one_bit=args.one_bit,
         )
     policy = unguarded(contenders[0].policy)
-    task = adapter_for(policy, stack_of(task)).task  # an agent keeps its own actions and history
+    if isinstance(task, Task):  # an agent keeps its own actions and history
+        task = adapter_for(policy, stack_of(task)).task
     written = harq_agents.export(policy, args.file, task, points=args.points)
     tell_remarks(contenders)
 
-    data = task_as_json(task) | {
+    data = tasks.as_json(task) | {
         "path": str(written.path),
         "checked_steps": written.checked_steps,
         "unlike_steps": written.unlike_steps,
@@ -39,4 +40,4 @@ def run(args: Namespace) -> Answer:
 
 
 def _as_json(score: Any) -> dict[str, Any] | None:
-    return score and {name: getattr(score, name) for name in _FIGURES}
+    return score and {name: getattr(score, name) for name in _FIGURES if hasattr(score, name)}

@@ -7,7 +7,9 @@ from typing import Any
 # Spelled out, since `harq-gym --help` must not wait for Gymnasium.
 MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
 RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
-_WITH_ONE_BIT = {MULTI_BIT: ONE_BIT, RATE: RATE_ONE_BIT}
+DEADLINE = "MultiPacketHARQDeadline-v0"
+DEADLINE_ONE_BIT = "MultiPacketHARQDeadlineOneBit-v0"
+_WITH_ONE_BIT = {MULTI_BIT: ONE_BIT, RATE: RATE_ONE_BIT, DEADLINE: DEADLINE_ONE_BIT}
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -29,7 +31,7 @@ def numbers(text: str) -> tuple[float, ...]:
 def names(text: str) -> list[str]:
     """The names of rows with commas between, or "none". A hyphen may stand for a space."""
     words = [] if text == "none" else [word.strip() for word in text.split(",")]
-    return [word.replace("-olla", " olla") for word in words]
+    return [word.replace("-", " ").replace("need sized", "need-sized") for word in words]
 
 
 # name in gym.make: (type, placeholder, help)
@@ -70,6 +72,9 @@ _ENV_ARGUMENTS: dict[str, tuple[Any, str, str]] = {
     "decoding_spread": (float, "S", "of each packet's hidden decoding threshold (default 0)"),
     "loss_penalty": (float, "X", "taken from the reward per lost packet (default 0)"),
     "max_outage": (float, "E", "the largest share of packets that a policy may lose"),
+    "deadline": (int, "N", "deadline link: blocks in which a packet may be sent (default 4)"),
+    "arrival_rate": (float, "P", "deadline link: chance of a packet in a block (default 0.8)"),
+    "combining": (str, "KIND", "deadline link: ir (default), or chase with --joint none"),
     "feedback_bits": (int, "B", "quantise the AMIs that the transmitter sees"),
     "show_snr": (bool, "", "the observation also holds the present mean SNR"),
     "history": (int, "N", "one-bit feedback: past actions and ACKs observed"),
@@ -82,12 +87,16 @@ def flag(name: str) -> str:
 
 
 def add_env_flags(parser: argparse.ArgumentParser, but: str = "") -> None:
-    group = parser.add_argument_group("link and environment, as in gym.make")
+    group = parser.add_argument_group(
+        "link and environment, as in gym.make",
+        "The deadline link's defaults are 30 dB, R=2 and a loss penalty of 1.",
+    )
     group.add_argument(
         "--env",
         type=_known_id,
         metavar="ID",
         help=f"{MULTI_BIT} (default), {ONE_BIT}, for link adaptation {RATE} or {RATE_ONE_BIT}, "
+        f"for deadlines and energy {DEADLINE} or {DEADLINE_ONE_BIT}, "
         "or a benchmark task such as harq/jakes-cqi-v0",
     )
     group.add_argument("--one-bit", action="store_true", help="the environment's one-bit form")

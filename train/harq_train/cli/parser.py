@@ -152,7 +152,7 @@ def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--frontier",
         action="store_true",
-        help="with --out, also draw throughput against packet loss",
+        help="with --out, also draw throughput or energy against packet loss",
     )
     _add_table_flags(command)
     flags.add_env_flags(command)
@@ -165,9 +165,8 @@ def _sweep(command: argparse.ArgumentParser) -> None:
         "--snr-db",
         type=flags.numbers,
         nargs="+",
-        default=[flags.numbers("0:30:2")],
         metavar="DB",
-        help="mean SNRs, as 10 16 or FIRST:LAST:STEP (default 0:30:2)",
+        help="mean SNRs, as 10 16 or FIRST:LAST:STEP (default 0:30:2, or 20:40:5 for deadlines)",
     )
     command.add_argument("--out", type=Path, metavar="DIR", help="for the pictures and sweep.csv")
     _add_table_flags(command)
@@ -238,7 +237,7 @@ def _add_table_flags(command: argparse.ArgumentParser) -> None:
         "--baselines",
         type=flags.names,
         metavar="LIST",
-        help="with rates: only these rows, such as olla,need-sized-olla, or none (default: all)",
+        help="only these simple rows, such as olla,need-sized-olla, or none (default: all)",
     )
     command.add_argument(
         "--steps", type=flags.count, metavar="N", help="blocks to count for each simulated row"

@@ -17,12 +17,13 @@ from harq_agents import shipped
 from harq_agents.recipes import FEEDBACK
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ
 from harq_gym import InputError
-from harq_gym.envs import ARGUMENTS, Task
+from harq_gym.any_task import AnyTask, Definition, task_for
+from harq_gym.envs import ARGUMENTS
 from harq_gym.interop import OnnxPolicy, reset_of
-from harq_gym.link import LINK_ARGUMENTS
+from harq_gym.registry import PROBLEM_IDS
 from harq_gym.scoring import added_rows
 from harq_train.benchmark.tasks import TASKS
-from harq_train.cli import flags
+from harq_train.cli import flags, tasks
 from harq_train.cli.flags import MULTI_BIT, flag
 from harq_train.cli.terminal import tell
 
@@ -38,14 +39,13 @@ _BASELINES = {
     "tuned-olla": "tuned_olla_policy",
     "sized-olla": "tuned_olla_policy",
 }
-_INTERFACE: dict[str, Any] = {"actions": None, "history": 0}  # a trained agent keeps its own
 
 
 @dataclass(frozen=True)
 class Contender:
     name: str
     policy: Any
-    task: Task
+    task: AnyTask
     agent: str | None = None  # the learner, if it was trained
     curve: Sequence[dict[str, Any]] = ()
     remark: str | None = None  # what had to be assumed about it
@@ -54,7 +54,7 @@ class Contender:
 def line_up(
     words: Sequence[str], env_id: str | None, given: dict[str, Any], any_snr: bool = False,
     allow_pickle: bool = False, one_bit: bool = False,
-) -> tuple[Task, list[Contender]]:  # fmt: skip
+) -> tuple[AnyTask, list[Contender]]:  # fmt: skip
     """The task that all share, and the policies. The arguments after `words` come from the flags.
 
     With `any_snr`, runs may differ in their mean SNR, as a sweep changes it anyhow.
@@ -85,11 +85,11 @@ def line_up(
     if runs:
         on_links = list(runs.values())
         if any_snr:
-            snr_db = on_links[0].task.link.snr_db
-            on_links = [replace(run, task=run.task.with_link(snr_db=snr_db)) for run in on_links]
+            first = {"snr_db": tasks.as_json(on_links[0].task)["env_kwargs"]["snr_db"]}
+            on_links = [replace(run, task=tasks.as_changed(run.task, first)) for run in on_links]
         task = shared_task(on_links, given)
     else:
-        task = Task.from_arguments(asked_for(MULTI_BIT), **given)
+        task = tasks.from_flags(asked_for(MULTI_BIT), given)
     for word, path in zips.items():
         runs[word] = _from_zip(word, path, task, allow_pickle, is_assumed=not (env_id or one_bit))
     for word, graph in graphs.items():
@@ -100,11 +100,12 @@ def line_up(
 
 def line_up_beside_baselines(
     args: Namespace, given: dict[str, Any], any_snr: bool = False
-) -> tuple[Task, list[Contender]]:
+) -> tuple[AnyTask, list[Contender]]:
     """For a table that has conventional HARQ and the optimum anyway."""
     words = [word for word in args.policies if word not in ("conventional", "optimal")]
     task, lined_up = line_up(words, args.env, given, any_snr, args.allow_pickle, args.one_bit)
-    return task, [each for each in lined_up if each.name.replace("-", " ") not in added_rows(task)]
+    shown_anyway = () if isinstance(task, Definition) else added_rows(task)
+    return task, [each for each in lined_up if each.name.replace("-", " ") not in shown_anyway]
 
 
 def by_name(contenders: Sequence[Contender]) -> dict[str, Any]:
@@ -118,19 +119,20 @@ def tell_remarks(contenders: Sequence[Contender]) -> None:
             tell(each.remark)
 
 
-def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> Task:
-    """The runs' link, where p is continuous and there is no history unless the flags say so."""
+def shared_task(runs: Sequence[Contender], given: dict[str, Any]) -> AnyTask:
+    """The link of the runs, which must all have the same."""
     _check_same_link(runs)
-    interface = {name: given.get(name, usual) for name, usual in _INTERFACE.items()}
-    return replace(runs[0].task, **interface)
+    return tasks.with_usual_interface(runs[0].task, given)
 
 
-def shipped_folder(task: Task) -> Path | None:
+def shipped_folder(task: AnyTask) -> Path | None:
     """The agent included for this link and feedback, if there is one."""
-    for name, named in TASKS.items():
-        trained_on = Task.from_arguments(named.env_id, **named.env_kwargs)
-        if _identity(trained_on) == _identity(task) and name in shipped.tasks():
-            return shipped.folder_of(name)
+    for name in shipped.tasks():
+        named = TASKS[name]
+        if named.env_id == task.env_id:  # first, since making a problem takes a second
+            trained_on = task_for(named.env_id, **named.env_kwargs)
+            if tasks.identity(trained_on) == tasks.identity(task):
+                return shipped.folder_of(name)
     return None
 
 
@@ -180,19 +182,22 @@ def _from_zoo(
         others = ", ".join(each.name for each in sorted(path.glob("*.zip"))) or "it has none"
         raise InputError(f"{name} has no final {model.name}; name one of its zips ({others})")
     policy, own_id, env_kwargs = from_zoo(model, settings, allow_pickle)
-    return Contender(name, policy, _as_changed(Task.from_arguments(own_id, **env_kwargs), given))
+    return Contender(name, policy, tasks.as_changed(task_for(own_id, **env_kwargs), given))
 
 
-def _from_zip(name: str, path: Path, task: Task, allow_pickle: bool, is_assumed: bool) -> Contender:
+def _from_zip(
+    name: str, path: Path, task: AnyTask, allow_pickle: bool, is_assumed: bool
+) -> Contender:
     from harq_agents.imported import from_zip
 
     policy = from_zip(path, task, allow_pickle)
     return Contender(name, policy, task, remark=_assumption(name, task) if is_assumed else None)
 
 
-def _assumption(name: str, task: Task) -> str:
+def _assumption(name: str, task: AnyTask) -> str:
+    label = task.env_id if isinstance(task, Definition) else task.feedback.label
     return (
-        f"{name} does not record its environment, so it was taken to be for {task.feedback.label}; "
+        f"{name} does not record its environment, so it was taken to be for {label}; "
         "--one-bit or --env says which"
     )
 
@@ -201,7 +206,8 @@ def _from_graph(name: str, graph: OnnxPolicy, given: dict[str, Any]) -> Contende
     """An exported graph on the link that its metadata names. No file that it names is opened."""
     env_id = graph.metadata["env_id"]
     stored = graph.metadata.get("env_kwargs")
-    if not isinstance(stored, dict) or stored.keys() - set(ARGUMENTS):
+    is_link = env_id not in PROBLEM_IDS  # a problem refuses unknown arguments itself
+    if not isinstance(stored, dict) or (is_link and stored.keys() - set(ARGUMENTS)):
         raise InputError(f"{name} is damaged, or from a later harq-gym: it has unknown env_kwargs")
     remark = None
     if graph.metadata.get("own_parts"):
@@ -209,8 +215,8 @@ def _from_graph(name: str, graph: OnnxPolicy, given: dict[str, Any]) -> Contende
 
     files = [argument for argument in FILE_ARGUMENTS if stored.get(argument) is not None]
     if not files:
-        home = Task.from_arguments(env_id, **stored)
-        return Contender(name, graph, _as_changed(home, given), remark=remark)
+        home = task_for(env_id, **stored)
+        return Contender(name, graph, tasks.as_changed(home, given), remark=remark)
     if not given.keys() & FILE_ARGUMENTS:
         raise InputError(
             f"{name} was exported on measured SNRs, which it does not hold; "
@@ -218,14 +224,7 @@ def _from_graph(name: str, graph: OnnxPolicy, given: dict[str, Any]) -> Contende
         )
     of_the_file = (*FILE_ARGUMENTS, *HOW_TO_READ, "snr_db")
     kept = {key: value for key, value in stored.items() if key not in of_the_file}
-    return Contender(name, graph, Task.from_arguments(env_id, **kept | given), remark=remark)
-
-
-def _as_changed(home: Task, given: dict[str, Any]) -> Task:
-    """`Link.replace` decides which of the stored arguments a flag leaves standing."""
-    link = {name: given[name] for name in given.keys() & LINK_ARGUMENTS}
-    view = {name: given[name] for name in given.keys() - link.keys() - _INTERFACE.keys()}
-    return replace(home, link=home.link.replace(**link), **view)
+    return Contender(name, graph, tasks.from_flags(env_id, kept | given), remark=remark)
 
 
 def for_run_folder(name: str, stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -243,8 +242,8 @@ def for_run_folder(name: str, stored: dict[str, Any], given: dict[str, Any]) -> 
 
 def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     """`agent` on the link that it was trained on, as changed by the flags in `given`."""
-    home = Task.from_arguments(agent.env_id, **agent.env_kwargs)
-    task = _as_changed(home, for_run_folder(name, agent.env_kwargs, given))
+    home = task_for(agent.env_id, **agent.env_kwargs)
+    task = tasks.as_changed(home, for_run_folder(name, agent.env_kwargs, given))
     if not agent.record["finished"]:
         tell(f"{name} is unfinished: using its checkpoint at {agent.record['steps']:,} steps")
     # A learning curve says nothing about another link.
@@ -252,16 +251,11 @@ def from_agent(name: str, agent: Any, given: dict[str, Any]) -> Contender:
     return Contender(name, agent, task, agent.record["agent"], curve)
 
 
-def _identity(task: Task) -> dict[str, Any]:
-    """What must agree for scores to be comparable. A measured law counts by its values."""
-    return {"env": task.env_id} | task.link.identity | task.describe("feedback_bits", "show_snr")
-
-
 def _check_same_link(runs: Sequence[Contender]) -> None:
-    first = _identity(runs[0].task)
+    first = tasks.identity(runs[0].task)
     for run in runs[1:]:
-        other = _identity(run.task)
-        if differing := [name for name in first if first[name] != other[name]]:
+        other = tasks.identity(run.task)
+        if differing := [name for name in first if first[name] != other.get(name, first[name])]:
             details = "; ".join(f"{name} {first[name]} and {other[name]}" for name in differing)
             way_out = f", or put both on one link with {' and '.join(map(flag, differing))}"
             raise InputError(
@@ -270,18 +264,22 @@ def _check_same_link(runs: Sequence[Contender]) -> None:
             )
 
 
-def _untrained(word: str, task: Task) -> Contender:
+def _untrained(word: str, task: AnyTask) -> Contender:
     if word == "shipped":
         if (folder := shipped_folder(task)) is None:
             raise shipped.missing_for("this link")
         run = _trained(word, folder, {})
         return replace(run, name=f"shipped {run.agent}")
+    mode, _, share = word.partition(":")
+    if word not in _BASELINES and mode not in ("ts", "sc"):
+        return Contender(word, _imported(word), task)
+    if isinstance(task, Definition):
+        if word not in ("conventional", "optimal"):
+            raise InputError(f"{word} is not for the deadline link: try conventional or optimal")
+        return Contender(word, getattr(harq_gym, _BASELINES[word])(task), task)
     if word in _BASELINES:
         options = {"sized": True} if word == "sized-olla" else {}
         return Contender(word, getattr(harq_gym, _BASELINES[word])(task, **options), task)
-    mode, _, share = word.partition(":")
-    if mode not in ("ts", "sc"):
-        return Contender(word, _imported(word), task)
     try:
         p = float(share)
     except ValueError:

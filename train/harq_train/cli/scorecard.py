@@ -3,22 +3,30 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from harq_gym import InputError
-from harq_gym.envs import Task
-from harq_gym.interop import adapter_for, stack_of
-from harq_gym.link import LINK_ARGUMENTS
-from harq_gym.scoring import Comparison, Sampling, Table, blaming, compared
+from harq_gym.any_task import AnyTask, Definition
+from harq_gym.interop import adapter_for, stack_of, wrapping_of
+from harq_gym.scoring import Comparison, ProblemComparison, Sampling, Table, blaming, compared
+from harq_train.cli import tasks
 from harq_train.cli.policies import Contender, by_name
 from harq_train.cli.terminal import Answer, Shown, table, working
 
 
 def scored(
-    task: Task, contenders: Sequence[Contender], sampling: Sampling | None = None
-) -> Comparison:
+    task: AnyTask, contenders: Sequence[Contender], sampling: Sampling | None = None
+) -> Comparison | ProblemComparison:
     """As `harq_gym.compare` without the solves for dB lost. A baseline may be a contender too."""
-    adapters, stack = {}, stack_of(task)
+    if isinstance(task, Definition):
+        # Their names must differ from those of the table's own rows.
+        own = {"conventional": "conventional policy", "optimal": "optimal policy"}
+        policies = {own.get(each.name, each.name): each.policy for each in contenders}
+        with working("Scoring"):
+            return ProblemComparison(
+                policies, wrapping_of(task), True, sampling or Sampling(), baselines=[]
+            )
+    adapters = {}
+    stack = stack_of(task)
     for name, policy in by_name(contenders).items():
         with blaming(name):
             adapters[name] = adapter_for(policy, stack)
@@ -26,18 +34,32 @@ def scored(
         return compared(adapters, stack, sampling or Sampling())
 
 
-def scorecard(comparison: Comparison) -> Answer:
+def scorecard(comparison: Comparison | ProblemComparison) -> Answer:
+    if isinstance(comparison, ProblemComparison):
+        return _of_problem(comparison)
     conventional, *policies = (
         {"name": row.get("kind", row["policy"]), **row} for row in comparison.rows
     )
     others = [policies.pop(0) for _ in comparison.reference.baselines[1:]]
     best = None if comparison.reference.lacks_best else policies.pop()
-    data = task_as_json(comparison.task) | {
+    data = tasks.as_json(comparison.task) | {
         "conventional": conventional,
         **({"baselines": others} if others else {}),
         "policies": policies,
         "best": best,
         "ergodic_capacity": comparison.task.link.ergodic_capacity,
+    }
+    return Answer(data, shown(comparison.table()))
+
+
+def _of_problem(comparison: ProblemComparison) -> Answer:
+    *rows, best = ({"name": row.get("kind", row["policy"]), **row} for row in comparison.rows)
+    baselines = {row["name"]: row for row in rows if row["name"] in comparison.baselines}
+    data = tasks.as_json(comparison.task) | {
+        "conventional": baselines.pop("conventional", None),
+        "baselines": list(baselines.values()),
+        "policies": [row for row in rows if row["name"] not in comparison.baselines],
+        "best": best,
     }
     return Answer(data, shown(comparison.table()))
 
@@ -55,9 +77,3 @@ def csv_files(args: Namespace) -> list[Path]:
 
 def shown(layout: Table) -> list[Shown]:
     return [layout.title, table(layout.headers, layout.lines), *layout.notes]
-
-
-def task_as_json(task: Task) -> dict[str, Any]:
-    view = ["actions", "history" if "OneBit" in task.env_id else "feedback_bits", "show_snr"]
-    view += ["max_outage"] * (task.max_outage is not None)
-    return {"env_id": task.env_id, "env_kwargs": task.describe(*LINK_ARGUMENTS, *view)}

@@ -4,10 +4,18 @@ import math
 from argparse import Namespace
 
 import harq_gym
+from harq_gym.any_task import Definition
 from harq_gym.envs import Task
-from harq_gym.scoring import ADAPTATION_COLUMNS, Table, headline, reference_for
-from harq_train.cli import flags
-from harq_train.cli.scorecard import shown, task_as_json
+from harq_gym.scoring import (
+    ADAPTATION_COLUMNS,
+    Table,
+    figure_in_words,
+    header_of,
+    headline,
+    reference_for,
+)
+from harq_train.cli import flags, tasks
+from harq_train.cli.scorecard import shown
 from harq_train.cli.terminal import Answer, working
 
 _FIGURES = ("throughput", "outage", "reward", "bler", "delay")
@@ -15,7 +23,28 @@ _KIND_OF_ERROR = {"corrected": "Solved and corrected by a sample:", "simulated":
 
 
 def run(args: Namespace) -> Answer:
-    task = Task.from_arguments(flags.env_id(args) or flags.MULTI_BIT, **flags.env_kwargs(args))
+    task = tasks.from_flags(flags.env_id(args) or flags.MULTI_BIT, flags.env_kwargs(args))
+    return _of_problem(task, args) if isinstance(task, Definition) else _of_link(task, args)
+
+
+def _of_problem(problem: Definition, args: Namespace) -> Answer:
+    with working("Solving the problem"):
+        best = harq_gym.solve(problem, args.grid, tolerance=args.tolerance)
+        bound = best.upper_bound if best.kind.is_bracket else None
+    figures = best.figures.values
+    keys = ["reward", *problem.problem.trade_off[::-1]]
+    lines = [[best.kind.name, *(figure_in_words(key, figures[key]) for key in keys)]]
+    if bound is not None:
+        lines.append(["upper bound", figure_in_words("reward", bound), "", ""])
+    notes = [f"The reward's error is about {best.error:.1e}; iterations: {best.iterations}."]
+    notes += filter(None, [best.kind.note])
+    how = {name: getattr(best, name) for name in ("error", "iterations", "method")}
+    found = figures | how | {"upper_bound": bound, "kind": best.kind.name}
+    table = Table(str(problem), ["policy", *map(header_of, keys)], lines, notes)
+    return Answer(tasks.as_json(problem) | {"best": found}, shown(table))
+
+
+def _of_link(task: Task, args: Namespace) -> Answer:
     plays_half_a_log = task.link != task.link.for_scoring()
     task = task.on(task.link.for_scoring())
     grid = harq_gym.PAPER_GRID if args.grid else None
@@ -51,7 +80,7 @@ def run(args: Namespace) -> Answer:
         if best.loss_penalty:
             notes.append(f"To train towards it, use --loss-penalty {best.loss_penalty:.4g}.")
     title = headline(task) + (", on the paper's grid" if grid else "")
-    data = task_as_json(task) | {
+    data = tasks.as_json(task) | {
         "grid": args.grid,
         "max_outage": args.max_outage,
         "tolerance": None if args.tolerance == math.inf else args.tolerance,  # JSON has no infinity

@@ -13,9 +13,9 @@ from typing import Any
 import harq_agents
 from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ, RECORD, SNRS, read_record
 from harq_gym import InputError
-from harq_gym.envs import Task
+from harq_gym.any_task import Definition, task_for
 from harq_gym.link import Link
-from harq_train.cli import flags
+from harq_train.cli import flags, tasks
 from harq_train.cli.policies import for_run_folder, from_agent, shared_task
 from harq_train.cli.scorecard import scorecard, scored
 from harq_train.cli.terminal import Answer, progress_bar, tell
@@ -31,9 +31,11 @@ def run(args: Namespace) -> Answer:
                 _check_same_run(args, out)
                 agent = harq_agents.resume(out, progress=progress)
             else:
+                env_id = flags.env_id(args) or flags.MULTI_BIT
+                tasks.check_flags(env_id, flags.env_kwargs(args))
                 agent = harq_agents.train(
                     args.agent or "ppo",
-                    flags.env_id(args) or flags.MULTI_BIT,
+                    env_id,
                     flags.env_kwargs(args),
                     seed=args.seed or 0,
                     out=out,
@@ -73,17 +75,22 @@ def _check_same_run(args: Namespace, out: Path) -> None:
     """The first command may be repeated with --resume, but no flag may ask for something else."""
     record = read_record(out)
     measured = {name: str(out / SNRS) for name in FILE_ARGUMENTS if name in record["env_kwargs"]}
-    task = Task.from_arguments(record["env_id"], **record["env_kwargs"] | measured)
+    task = task_for(record["env_id"], **record["env_kwargs"] | measured)
     given = for_run_folder(str(out), record["env_kwargs"], flags.env_kwargs(args))
     asked: dict[str, Any] = {
         "agent": args.agent,
         "env": flags.env_id(args, record["env_id"]),
         "seed": args.seed,
     }
-    if given.keys() & FILE_ARGUMENTS:
-        _check_same_snrs(out, task.link, given)
-        given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}
-    stored = {"env": record["env_id"], **record, **record["recipe"], **task.describe(*given)}
+    tasks.check_flags(task.env_id, given)
+    if isinstance(task, Definition):
+        arguments = task.env_kwargs
+    else:
+        if given.keys() & FILE_ARGUMENTS:
+            _check_same_snrs(out, task.link, given)
+            given = {name: given[name] for name in given.keys() - {*FILE_ARGUMENTS, *HOW_TO_READ}}
+        arguments = task.describe(*given)
+    stored = {"env": record["env_id"], **record, **record["recipe"], **arguments}
     stored["max_outage"] = record["max_outage"]
     for name, value in (asked | given | flags.overrides(args)).items():
         if value is not None and value != stored.get(name):

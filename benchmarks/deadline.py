@@ -1,8 +1,9 @@
-"""The deadline link: every row at two limits, and the saving against load, deadline and fading.
+"""What sharing saves on the deadline link, against the load, the deadline and the fading.
 
 python benchmarks/deadline.py      # about half an hour. A stopped run resumes.
 
-It adds a line to `deadline.jsonl` for each link that the file lacks. Then run `docs/generate.py`.
+It adds a line to `deadline.jsonl` for each link that the file lacks. Then run
+`docs/generate.py --draw`.
 """
 
 import json
@@ -10,38 +11,41 @@ import time
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-
-import harq_gym
+from harq_gym.problems import Deadline
+from harq_gym.protocol.definition import Definition
+from harq_gym.scoring.general.reference import reference_for
 
 RESULTS = Path(__file__).with_suffix(".jsonl")
 LIMIT = 1e-5
-#: The default link, with every baseline.
-TABLES: list[dict[str, Any]] = [{"max_outage": 1e-3}, {"max_outage": LIMIT}]
-#: One argument changed at a time, with conventional HARQ and the strongest simple rule.
+#: The default link, and then one argument changed at a time.
 CHANGES: list[dict[str, Any]] = [
-    *({"arrival_rate": each} for each in (0.1, 0.3, 0.5, 1.0)),
-    *({"deadline": each} for each in (2, 3, 5, 6)),
+    {},
+    *({"arrival_rate": each} for each in (0.02, 0.2, 0.5, 1.0)),
     *({"fading": "nakagami", "fading_shape": each} for each in (2, 4, 16)),
+    *({"deadline": each} for each in (2, 3, 5, 6)),
 ]
 
 
-def measured(link: dict[str, Any], baselines: list[str] | None) -> dict[str, Any]:
-    env = gym.make("MultiPacketHARQDeadline-v0", **link)
+def measured(change: dict[str, Any]) -> dict[str, Any]:
+    """A baseline that cannot keep the limit has None for its figures."""
     start = time.process_time()
-    harq_gym.solve(env)
+    reference = reference_for(Definition.of(Deadline(**change, max_outage=LIMIT)))
+    best = reference.best
     seconds = time.process_time() - start
-    rows = harq_gym.compare({}, env, baselines=baselines).rows
-    figures = {row["policy"]: {key: row[key] for key in ("energy_db", "outage")} for row in rows}
-    return {"link": link, "rows": figures, "solve_seconds": round(seconds)}
+    figures = {name: reference.figures_of(name) for name in ("conventional", "need-sized")}
+    rows = {
+        name: each and {"energy_db": each.energy_db, "outage": each.outage}
+        for name, each in (figures | {"optimal": best.figures}).items()
+    }
+    return {"change": change, "rows": rows, "kind": best.kind.name, "solve_seconds": round(seconds)}
 
 
 if __name__ == "__main__":
     RESULTS.touch()
-    done = [json.loads(line)["link"] for line in RESULTS.read_text("utf-8").splitlines()]
-    for link in TABLES + [change | {"max_outage": LIMIT} for change in CHANGES]:
-        if link not in done:
-            line = json.dumps(measured(link, None if link in TABLES else ["need-sized"]))
+    done = [json.loads(line)["change"] for line in RESULTS.read_text("utf-8").splitlines()]
+    for change in CHANGES:
+        if change not in done:
+            line = json.dumps(measured(change))
             print(line, flush=True)
             with RESULTS.open("a", encoding="utf-8") as file:
                 print(line, file=file)

@@ -28,13 +28,15 @@ from harq_gym.solvers.refinement import Acting, Refined, measure, model_on, next
 CHECKS = ("finer", "count", "evaluate")
 KINDS = ("rayleigh", "rician", "nakagami", "qam", "soft", "few values", "whole dB", "none")
 KIND_WEIGHTS = (0.2, 0.17, 0.08, 0.23, 0.12, 0.1, 0.05, 0.05)
-ROUNDS, ROUND_WEIGHTS = (2, 3, 4, 6, 8), (0.4, 0.33, 0.21, 0.03, 0.03)
+ROUNDS = (2, 3, 4, 6, 8)
+ROUND_WEIGHTS = (0.4, 0.33, 0.21, 0.03, 0.03)
 
 
 def random_link(seed: int, number: int) -> dict:
     """Arguments of `Link`, with measured SNRs in `values`."""
     rng = np.random.default_rng([seed, number])
-    kind, rate = rng.choice(KINDS, p=KIND_WEIGHTS), round(float(2 ** rng.uniform(0, 3.6)), 1)
+    kind = rng.choice(KINDS, p=KIND_WEIGHTS)
+    rate = round(float(2 ** rng.uniform(0, 3.6)), 1)
     link: dict = {
         "max_rounds": int(rng.choice(ROUNDS, p=ROUND_WEIGHTS)),
         "joint": str(rng.choice(["ts", "sc", "both"], p=[0.55, 0.38, 0.07])),
@@ -42,7 +44,8 @@ def random_link(seed: int, number: int) -> dict:
     }
     if kind == "qam":
         name, bits = [("qpsk", 2), ("16qam", 4), ("64qam", 6)][rng.integers(3)]
-        link["modulation"], rate = name, bits * float(rng.choice([0.6, 0.9, 1, 1.25, 1.5, 2]))
+        link["modulation"] = name
+        rate = bits * float(rng.choice([0.6, 0.9, 1, 1.25, 1.5, 2]))
     elif kind in ("rician", "nakagami"):
         link |= {"fading": str(kind), "fading_shape": round(10 ** rng.uniform(0, 1.9), 1)}
     elif kind == "soft":
@@ -68,7 +71,9 @@ def built(arguments: dict, folder: str) -> Link:
 
 def finer(link: Link, best: Any) -> tuple[float, float]:
     """What a finer model's policy earns, and the half-width of that. The optimum is no lower."""
-    task, K, settled = Task(link), link.max_rounds, 1e-5 * link.rate
+    task = Task(link)
+    K = link.max_rounds
+    settled = 1e-5 * link.rate
     if best.method == "corrected":
         level = best._optimum
         counts = [int(level.model.states.cells * (8 if K == 2 else 2 if K < 5 else 1.5))]

@@ -31,16 +31,21 @@ from harq_gym.solvers.baselines import (
 from harq_gym.solvers.solving import solve_task
 
 RESULTS = Path(__file__).with_suffix(".jsonl")
-AMI, ACK = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+AMI = "MultiPacketHARQRate-v0"
+ACK = "MultiPacketHARQRateOneBit-v0"
 BITS = {"code": "ldpc", "mcs_table": 1}
 NR = BITS | {"redundancy": "nr", "ofdm_symbols": 11}
 JAKES = {"doppler": 0.02, "csi_delay": 4, "harq_processes": 8, "cqi_table": 2}
 # NR reports a CQI every 4 slots at most, from the table that goes with the MCS table.
 JAKES_NR = NR | JAKES | {"csi_period": 4, "cqi_table": 1}
-DOPPLERS, DELAYS = (0.002, 0.005, 0.01, 0.05, 0.2), (1, 2, 8, 16, 32)
-SNRS_DB, CORRELATIONS = (4, 10, 22, 28), (0, 0.6, 0.98, 0.995)
+DOPPLERS = (0.002, 0.005, 0.01, 0.05, 0.2)
+DELAYS = (1, 2, 8, 16, 32)
+SNRS_DB = (4, 10, 22, 28)
+CORRELATIONS = (0, 0.6, 0.98, 0.995)
 LIMIT = 0.02
-BLOCKS, CODED_BLOCKS, SEED = 4_000_000, 1_000_000, 2026
+BLOCKS = 4_000_000
+CODED_BLOCKS = 1_000_000
+SEED = 2026
 
 OURS = "ours"
 #: The rows of `compare` that can be the strongest, without and with channel memory.

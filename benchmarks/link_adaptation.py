@@ -17,7 +17,8 @@ import harq_agents
 import harq_gym
 from harq_gym.plots import style
 
-MULTI_BIT, ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+MULTI_BIT = "MultiPacketHARQRate-v0"
+ONE_BIT = "MultiPacketHARQRateOneBit-v0"
 
 
 def draw(path: Path) -> None:
@@ -32,9 +33,11 @@ def table() -> None:
     print(f"| K | {' | '.join(names)} |\n" + "| --- " * 8 + "|")
     harq_gym.solve(gym.make(MULTI_BIT, rates=[1.0]))  # so that compiling is not timed
     for K in (2, 3, 4):
-        env, start = gym.make(MULTI_BIT, max_rounds=K), time.process_time()
+        env = gym.make(MULTI_BIT, max_rounds=K)
+        start = time.process_time()
         best = harq_gym.solve(env)
-        seconds, peak = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF)
+        seconds = time.process_time() - start
+        peak = resource.getrusage(resource.RUSAGE_SELF)
         plain = harq_gym.evaluate(harq_gym.conventional_policy(env), env).throughput
         blind = harq_gym.solve(gym.make(ONE_BIT, max_rounds=K)).throughput
         run = harq_gym.simulate(best.policy, env, 8_000_000)

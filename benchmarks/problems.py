@@ -17,7 +17,9 @@ import harq_gym
 from harq_gym.problems import Deadline, PaperLink, RateSuperposition
 
 SIX_SNRS_DB = np.array([3.5, 8, 12, 12, 15.25, 21])
-LANES, STEPS, REPEATS = 256, 200, 30
+LANES = 256
+STEPS = 200
+REPEATS = 30
 
 
 def with_snr(law: Any, **link: Any) -> PaperLink:

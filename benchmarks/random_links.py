@@ -45,7 +45,8 @@ INTERVALS = 2
 #: An `error` above this part of the throughput makes a figure useless.
 LARGE_ERROR = 0.02
 #: The planner must earn this part of the best baseline, and on a log this part of the default OLLA.
-OF_THE_BEST, OF_OLLA_ON_A_LOG = 0.99, 0.95
+OF_THE_BEST = 0.99
+OF_OLLA_ON_A_LOG = 0.95
 
 
 def one_of(rng: np.random.Generator, *options: Any) -> Any:
@@ -334,12 +335,15 @@ def deadline_check(env_id: str, arguments: Arguments, blocks: int = 5 * BLOCKS) 
     action = env.action_space.sample() * 0 + 0.2  # not chosen to suit the grids
     found = []
     for name, policy in {"the best policy": best.policy, "a constant": lambda _: action}.items():
-        solved = best.figures if policy is best.policy else harq_gym.evaluate(policy, env).figures
+        score: Any = best if policy is best.policy else harq_gym.evaluate(policy, env)
         steps = blocks if policy is best.policy else blocks // 10
-        counted = harq_gym.simulate(policy, env, steps, seed=1).figures
+        count: Any = harq_gym.simulate(policy, env, steps, seed=1)
+        solved = score.figures
+        counted = count.figures
         for figure in ("energy", "outage"):
             allowed = solved.errors[figure] + INTERVALS * counted.errors[figure]
-            says, counts = (each.values[figure] for each in (solved, counted))
+            says = solved.values[figure]
+            counts = counted.values[figure]
             if abs(says - counts) > allowed + 1e-9:
                 found.append(f"the {figure} of {name} is {says:.4g}, but a count has {counts:.4g}")
     rows = harq_gym.compare({}, env).rows

@@ -24,9 +24,12 @@ from harq_gym.solvers.baselines import NEED_SIZED_OLLA, baseline_policy
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.store import FORMAT
 
-BLOCKS, SEED = 4_000_000, 2027  # for each policy that cannot be solved
+# For each policy that cannot be solved:
+BLOCKS = 4_000_000
+SEED = 2027
 SHARES = expit(np.linspace(-3, 5, 41)).tolist()  # fine near 1, as superposition needs
-SEARCH_BLOCKS, FINALISTS = 100_000, 8
+SEARCH_BLOCKS = 100_000
+FINALISTS = 8
 
 
 def scored(policy: Any, env: Any) -> harq_gym.Score:

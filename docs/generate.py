@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 import comparisons
+import deadline_results
 import gymnasium as gym
 import result_tables
 from gymnasium.envs.registration import load_env_creator
@@ -41,7 +42,8 @@ def texts(results: result_tables.Results) -> dict[str, str]:
         for name, spec in gym.registry.items()
         if isinstance(spec.entry_point, str) and spec.entry_point.startswith("harq_gym.")
     }
-    return environments | result_tables.by_name(results) | comparisons.by_name()
+    of_results = result_tables.by_name(results) | deadline_results.by_name(results)
+    return environments | of_results | comparisons.by_name()
 
 
 def draw(results: result_tables.Results) -> None:
@@ -50,6 +52,7 @@ def draw(results: result_tables.Results) -> None:
         figure = speed_chart(rows, [row["agent"] for row in rows], gap=None)
         style.save(figure, DOCS / "images" / "learning-speed.png")
     comparisons.draw(DOCS / "images")
+    deadline_results.draw(DOCS / "images")
 
 
 def main() -> None:

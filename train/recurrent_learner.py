@@ -50,7 +50,8 @@ def learn(trial: Any, gamma: float = 0.8, epsilon: float = 0.3) -> RecurrentPoli
     obs, _ = envs.reset()
     memory = torch.zeros(lanes, WIDTH)  # of the blocks before `obs`
     for _ in range(updates):
-        taken, targets = [], []
+        taken = []
+        targets = []
         values, next_memory = policy(obs, memory.detach())
         for _ in range(UNROLL):
             explores = torch.rand(lanes) < epsilon

@@ -8,13 +8,15 @@ each update also tries a few random actions, and pulls the actor towards any tha
 import torch
 from stable_baselines3 import TD3
 
-_STATES, _TRIES = 128, 8
+_STATES = 128
+_TRIES = 8
 _REACH = 0.98  # inside the bands of 1P and drop, and short of where tanh is flat
 
 
 def add_actor_search(model: TD3, weight: float) -> None:
     """The pull is `weight` times the gain in Q times the squared distance before the tanh."""
-    actor, critic = model.actor, model.critic
+    actor = model.actor
+    critic = model.critic
 
     def add_gradient(*_: object) -> None:
         assert model.replay_buffer is not None

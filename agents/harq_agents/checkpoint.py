@@ -62,10 +62,12 @@ def restore(folder: Path, model: BaseAlgorithm, record: Record) -> Record:
             state = dict(arrays)
         parts = {name: _tensors(archive, f"{name}.pth") for name in model.get_parameters()}
         model.set_parameters(parts)
-        model.num_timesteps, model._n_updates = saved["steps"], int(state["updates"])
+        model.num_timesteps = saved["steps"]
+        model._n_updates = int(state["updates"])
         if (replay := getattr(model, "replay_buffer", None)) is not None:
             rows = len(state["rewards"])
-            replay.pos, replay.full = int(state["position"]), rows == replay.buffer_size
+            replay.pos = int(state["position"])
+            replay.full = rows == replay.buffer_size
             for name in _REPLAY_ARRAYS:
                 getattr(replay, name)[:rows] = state[name]
         if limit := loss_penalty_of(model):

@@ -11,7 +11,8 @@ from harq_gym._runtime import checks
 from harq_gym.envs import shown_db
 from harq_gym.link import SNR_DB_LIMITS
 
-_COUNTERS, _AMIS = (0, 1), (2, 3)
+_COUNTERS = (0, 1)
+_AMIS = (2, 3)
 _LEAST_NEED = 2e-3
 _SNR_BINS = 4
 _LEAST_COUNTER = 1 / 64  # k/K of a packet sent once, at the largest K
@@ -72,7 +73,8 @@ class HarqFeatures(BaseFeaturesExtractor):
         super().__init__(observation_space, features_dim=len(ramps) + len(_AMIS) * log_need)
         self.log_need = log_need
 
-        slopes, starts = torch.zeros(entries, len(ramps)), torch.zeros(len(ramps))
+        slopes = torch.zeros(entries, len(ramps))
+        starts = torch.zeros(len(ramps))
         for feature, (entry, low, high) in enumerate(ramps):
             slopes[entry, feature] = 2 / (high - low)
             starts[feature] = -(high + low) / (high - low)

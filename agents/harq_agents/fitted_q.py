@@ -122,7 +122,8 @@ class ShareQPolicy(QPolicy):
 
     def values(self, obs: Tensor) -> Tensor:
         """With nothing pending there is only 1P."""
-        pending, features = obs[:, 0] > 0, self.features(obs)
+        pending = obs[:, 0] > 0
+        features = self.features(obs)
         values = self(features, self._tried[:1])[:, 0]
         best = [self(rows).amax(1) for rows in features[pending].split(_ROWS)]
         return values.masked_scatter(pending, torch.cat(best))
@@ -187,23 +188,28 @@ class FittedQ(LearnsInRounds):
 
     @torch.no_grad()
     def _explore(self, obs: np.ndarray) -> np.ndarray:
-        recipe, policy = self.recipe, self.policy
-        first, last = recipe["temperature"], recipe["final_temperature"]
+        recipe = self.recipe
+        policy = self.policy
+        first = recipe["temperature"]
+        last = recipe["final_temperature"]
         temperature = first * (last / first) ** min(self.num_timesteps / recipe["steps"], 1)
         return policy.explore(torch.from_numpy(obs), temperature, recipe["epsilon"]).numpy()
 
     def _fit(
         self, obs: np.ndarray, actions: np.ndarray, rewards: np.ndarray, next_obs: np.ndarray
     ) -> None:
-        recipe, policy = self.recipe, self.policy
-        updates, batch = recipe["gradient_steps"], recipe["batch_size"]
+        recipe = self.recipe
+        policy = self.policy
+        updates = recipe["gradient_steps"]
+        batch = recipe["batch_size"]
         enough = _CANDIDATES * updates * batch
         many = len(obs) > enough  # then a shuffle of them all would cost more than the fit
         rows = (torch.randint(len(obs), (enough,)) if many else torch.randperm(len(obs))).numpy()
         kept = policy.decides(obs[rows]) | (np.arange(len(rows)) < _IDLE_KEPT * len(rows))
         rows = rows[kept][: updates * batch]
         with torch.no_grad():
-            before, after = torch.from_numpy(obs[rows]), torch.from_numpy(next_obs[rows])
+            before = torch.from_numpy(obs[rows])
+            after = torch.from_numpy(next_obs[rows])
             targets = torch.from_numpy(rewards[rows]) / recipe["reward_unit"]
             targets += recipe["gamma"] * (policy.values(after) - policy.baseline(before, after))
             targets -= targets.mean()

@@ -45,7 +45,8 @@ class Wrapping:
         for wrap in self.of_vector:
             env = wrap(env)
         if self.normaliser:
-            inner, env = env, object.__new__(type(self.normaliser))
+            inner = env
+            env = object.__new__(type(self.normaliser))
             vars(env).update(vars(self.normaliser))  # `copy` fails on one that wraps nothing
             if env.observation_space.shape != inner.observation_space.shape:
                 raise InputError(
@@ -140,7 +141,8 @@ def from_zoo(
     if frames := config.get("frame_stack"):
         wrapping.frames = checks.integer("frame_stack", frames, 1, 1024)
 
-    stored, statistics = Sb3Zip(path, allow_pickle), settings_folder / "vecnormalize.pkl"
+    stored = Sb3Zip(path, allow_pickle)
+    statistics = settings_folder / "vecnormalize.pkl"
     if config.get("normalize") and not statistics.exists():
         raise InputError(f"{path} was trained with normalize, but {statistics} is missing")
     found = statistics if statistics.exists() else None
@@ -206,7 +208,8 @@ class _Loader(yaml.SafeLoader):
     """Reads the Zoo's ordered dictionaries and tuples. Any other object becomes `_UNREAD`."""
 
 
-_PYTHON, _UNREAD = "tag:yaml.org,2002:python/", "<a Python object>"
+_PYTHON = "tag:yaml.org,2002:python/"
+_UNREAD = "<a Python object>"
 _Loader.add_multi_constructor(_PYTHON, lambda *_: _UNREAD)
 _Loader.add_constructor(
     _PYTHON + "tuple", lambda loader, node: tuple(loader.construct_sequence(node, deep=True))

@@ -12,7 +12,9 @@ from torch.distributions import Normal
 
 from harq_agents.hybrid import HybridDistribution, HybridPolicy
 
-_FIRST_STD, _LEAST_STD = 0.35, 0.045  # in units of the link's typical rate
+# In units of the link's typical rate:
+_FIRST_STD = 0.35
+_LEAST_STD = 0.045
 
 
 class RateDistribution(HybridDistribution):
@@ -30,7 +32,8 @@ class RateDistribution(HybridDistribution):
 
     def __init__(self, *of_share: Any, centre: float, scale: float) -> None:
         super().__init__(*of_share)
-        self.centre, self.scale = centre, scale
+        self.centre = centre
+        self.scale = scale
 
     def proba_distribution_net(self, latent_dim: int) -> nn.Linear:
         return nn.Linear(latent_dim, self.modes + 2 * self.joints + 3)
@@ -77,7 +80,8 @@ class RateHybridPolicy(HybridPolicy):
         rate_scale: float,
         **kwargs: Any,
     ) -> None:
-        self.rate_centre, self.rate_scale = rate_centre, rate_scale
+        self.rate_centre = rate_centre
+        self.rate_scale = rate_scale
         super().__init__(observation_space, action_space, lr_schedule, **kwargs)
 
     _JOINTS_BY_SHAPE = {(1,): 0, (5,): 1, (7,): 2}  # noqa: RUF012

@@ -14,7 +14,9 @@ from harq_agents.fitted_q import QPolicy
 from harq_agents.rate_features import CAPACITY, HEAD_NEED, HEAD_RATE, RateFeatures
 from harq_gym.envs.rate_feedback import REPORT
 
-_SHARES, _RATES = 11, 12  # that are tried in every state, before a closer look round the best
+# So many are tried in every state, before a closer look round the best.
+_SHARES = 11
+_RATES = 12
 _ROWS = 128  # at a time, so that the values of all actions stay in the cache
 _PEAK_WIDTH = 0.004  # Q is noisy, so the policy takes the centre of its peak
 
@@ -31,10 +33,8 @@ class RateQPolicy(QPolicy):
         share_width: int,
     ) -> None:
         super().__init__(observation_space, action_space)
-        self.features, self.can_share = (
-            RateFeatures(observation_space, **features),
-            action_space.shape[0] > 1,
-        )
+        self.features = RateFeatures(observation_space, **features)
+        self.can_share = action_space.shape[0] > 1
         self.trunk = nn.Sequential(
             nn.Linear(self.features.features_dim, width),
             nn.SiLU(),
@@ -53,7 +53,8 @@ class RateQPolicy(QPolicy):
     def forward(self, features: Tensor, actions: Tensor) -> Tensor:
         """Q with a row per state and a column per action. `actions` are `_as_sent`."""
         p, coordinate = actions.unbind(-1)
-        rates, capacity = self.features.rates, features[:, CAPACITY, None]
+        rates = self.features.rates
+        capacity = features[:, CAPACITY, None]
         rate = rates[((coordinate + 1) * len(rates) / 2).long().clamp(0, len(rates) - 1)]
         rate = rate * coordinate.isfinite()
         is_idle = (features[:, HEAD_RATE] == 0)[:, None]
@@ -76,7 +77,8 @@ class RateQPolicy(QPolicy):
     def _as_sent(self, obs: Tensor, actions: Tensor) -> Tensor:
         """With nothing pending it is 1P, and with no new packet the rate is not a number."""
         p, coordinate = actions.expand(obs.shape[0], -1, -1).unbind(-1)
-        is_idle, has_next = (obs[:, 0] == 0)[:, None], (obs[:, 1] > 0)[:, None]
+        is_idle = (obs[:, 0] == 0)[:, None]
+        has_next = (obs[:, 1] > 0)[:, None]
         p = torch.where(is_idle, 1.0, p.clamp(0, 1))
         is_new = is_idle | (p < 1) & ~has_next
         return torch.stack([p, torch.where(is_new, coordinate.clamp(-1, 1), torch.nan)], -1)
@@ -92,7 +94,8 @@ class RateQPolicy(QPolicy):
 
     def baseline(self, before: Tensor, after: Tensor) -> Tensor:
         """Idle with the same report, which takes the noise of that report out of the target."""
-        idle, kept = torch.zeros_like(after), [REPORT, *[-1] * self.features.show_snr]
+        idle = torch.zeros_like(after)
+        kept = [REPORT, *[-1] * self.features.show_snr]
         idle[:, kept] = after[:, kept]
         alone = self._as_sent(idle, self._tried[self._tried[:, 0] == 1])
         return self(self.features(idle), alone).amax(1)
@@ -107,7 +110,8 @@ class RateQPolicy(QPolicy):
         return self._as_sent(obs, torch.stack([p, actions[:, -1]], -1)[:, None])
 
     def _encode(self, actions: Tensor) -> Tensor:
-        p, coordinate = actions[:, 0].clamp(0, 1), actions[:, 1].nan_to_num().clamp(-1, 1)
+        p = actions[:, 0].clamp(0, 1)
+        coordinate = actions[:, 1].nan_to_num().clamp(-1, 1)
         if not self.can_share:
             return coordinate[:, None]
         scores = 2.0 * torch.stack([p == 1, p == 0, (p > 0) & (p < 1)], 1) - 1

@@ -73,7 +73,9 @@ class Sb3Zip:
             return False
         if not isinstance(space, spaces.Box):
             return None
-        obs, low, high = self._observations("_last_obs"), space.low.ravel(), space.high.ravel()
+        obs = self._observations("_last_obs")
+        low = space.low.ravel()
+        high = space.high.ravel()
         return bool(np.any((obs < low - 1e-3) | (obs > high + 1e-3))) or None
 
     def last_observations(self, normaliser: VecNormalize | None) -> Array:
@@ -84,7 +86,8 @@ class Sb3Zip:
         return np.concatenate([self._observations("_last_original_obs"), last])
 
     def _observations(self, name: str) -> Array:
-        entry, space = self._data.get(name), self.policy.observation_space
+        entry = self._data.get(name)
+        space = self.policy.observation_space
         if not isinstance(space, spaces.Box):
             return np.empty((0, spaces.flatdim(space)))
         raw = max(_constants(entry, bytes | bytearray), key=len, default=b"") if entry else b""

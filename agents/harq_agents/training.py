@@ -89,7 +89,7 @@ def train(
     }
     recipe = recipes.recipe(agent, env_id, recipe | wanted)
     stored_kwargs, files = _stored_env(agent, env_id, given | wanted)
-    record = {
+    record: run_folder.Record = {
         "format": run_folder.FORMAT,
         "agent": agent,
         "env_id": env_id,

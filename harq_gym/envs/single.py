@@ -98,7 +98,8 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
         return env
 
     def _set_up(self, task: Task, mode: str | None) -> None:
-        self._task, self.render_mode = task, mode
+        self._task = task
+        self.render_mode = mode
         self.observation_space = task.observation_space()
         self.action_space = task.encoding.space()
         self._recorder = None if mode is None else Recorder(mode, task.link)

@@ -93,6 +93,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorOfEpisodes):
         info |= self._lanes.cqi_info(obs)  # a new episode may draw a new bias or mean SNR
 
     def _before_autoreset(self, truncated: Array) -> None:
+        assert self._lanes is not None
         state, last_snr, means = self._lanes.hidden().take(truncated)
         self._at_truncation = np.array([*state, last_snr, means])
 

@@ -182,7 +182,8 @@ def _checked_ofdm_symbols(link: Arguments, blocklength: int) -> int:
 
 
 def check_combinations(link: Arguments, is_given: IsGiven) -> None:
-    measured, traced = link.snr_file is not None, link.snr_trace is not None
+    measured = link.snr_file is not None
+    traced = link.snr_trace is not None
     if link.correlation and (link.fading != "rayleigh" or measured):
         raise InputError(
             "correlation needs fading='rayleigh' and no snr_file: it moves a complex Gaussian "

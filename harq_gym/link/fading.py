@@ -66,7 +66,8 @@ class Measured:
     """The empirical law of measured SNRs: `counts[i]` blocks had `values_db[i]`, ascending."""
 
     def __init__(self, values_db: Array, counts: Array) -> None:
-        self.values_db, self.counts = values_db, counts
+        self.values_db = values_db
+        self.counts = counts
         self._values = 10 ** (values_db / 10)
         self._below = np.concatenate([[0], np.cumsum(counts)]) / counts.sum()
 

@@ -12,7 +12,8 @@ from harq_gym._runtime import Array
 
 _SPREAD_VALUES = 2000  # midpoints that stand for the uniform distribution
 _TRACE_DECIMALS = 2
-_FEWEST_ROWS_TO_TELL_FADING, _ROWS_OF_A_LOCAL_MEAN = 100, 500
+_FEWEST_ROWS_TO_TELL_FADING = 100
+_ROWS_OF_A_LOCAL_MEAN = 500
 
 
 class Steady:

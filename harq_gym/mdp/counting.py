@@ -18,7 +18,8 @@ from harq_gym.mdp.outage_interval import blocks_in_a_fade, outage_interval
 from harq_gym.mdp.stretches import Stretches, starting_at, trace_of, worth_counting
 from harq_gym.mdp.transitions import LongRun
 
-_LANES, _STANDARD_ERRORS = 2048, 3
+_LANES = 2048
+_STANDARD_ERRORS = 3
 _CODED_LANES = 256  # each has soft buffers, and its start-up must be decoded
 _SEED = 38_214  # no score is simulated with it by default, so those are independent checks
 

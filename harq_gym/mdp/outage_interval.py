@@ -20,7 +20,8 @@ from harq_gym.mdp.means import mean_of
 
 _TAIL = 0.025  # the chance of a miss on each side
 _DEEP_FADES = 0.01  # the share of all blocks that count as deeply faded
-_SAMPLED_LANES, _MOST_SAMPLED_BLOCKS = 512, 2000
+_SAMPLED_LANES = 512
+_MOST_SAMPLED_BLOCKS = 2000
 
 
 def outage_interval(

@@ -94,12 +94,14 @@ class Rows(NamedTuple):
     def empty(cls, count: int, states: int, room: int) -> "Rows":
         """`room` is the most entries there can be. Pages that are never written cost no memory."""
         entries = np.empty(room, np.uint32), np.empty(room)
-        starts, acks = np.zeros(count + 1, np.int64), np.zeros((count, 2, 2))
+        starts = np.zeros(count + 1, np.int64)
+        acks = np.zeros((count, 2, 2))
         return cls(starts, *entries, acks, np.full(states, -1, np.int64))
 
     def plus(self, successors: Array, acks: Array) -> "Rows":
         """With four more entries to a row, which are by (row, ack_head, ack_next)."""
-        used, ends = self.starts[-1], self.starts[1:].repeat(4)
+        used = self.starts[-1]
+        ends = self.starts[1:].repeat(4)
         return self._replace(
             starts=self.starts + 4 * np.arange(len(self.starts)),
             successors=np.insert(self.successors[:used], ends, successors.ravel()),
@@ -113,10 +115,13 @@ class Rows(NamedTuple):
         return Transitions(self.matrix(), Counts(*expected), singles)
 
     def matrix(self) -> sparse.csr_array:
-        used, matrix = self.starts[-1], sparse.csr_array((len(self.acks), len(self.seen_at)))
+        used = self.starts[-1]
+        matrix = sparse.csr_array((len(self.acks), len(self.seen_at)))
         # Assigned, not passed: the constructor would copy what is the largest array of a solve.
-        matrix.data, matrix.indices = self.probabilities[:used], self.successors[:used].view("i4")
-        matrix.indptr, matrix.has_sorted_indices = self.starts.astype(np.int32), False
+        matrix.data = self.probabilities[:used]
+        matrix.indices = self.successors[:used].view("i4")
+        matrix.indptr = self.starts.astype(np.int32)
+        matrix.has_sorted_indices = False
         return matrix
 
 
@@ -128,5 +133,6 @@ def add_entry(rows: Rows, start: int, used: int, target: int, probability: float
         rows.probabilities[np.uint64(seen)] += probability
         return used
     rows.seen_at[np.uint64(target)] = used
-    rows.successors[np.uint64(used)], rows.probabilities[np.uint64(used)] = target, probability
+    rows.successors[np.uint64(used)] = target
+    rows.probabilities[np.uint64(used)] = probability
     return used + 1

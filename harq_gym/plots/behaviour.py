@@ -12,7 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from harq_gym._runtime import Array
 from harq_gym.plots import style
 
-_SMALLEST_DOT, _LARGEST_DOT = 7, 160  # areas, in square points
+# Areas, in square points:
+_SMALLEST_DOT = 7
+_LARGEST_DOT = 160
 _MOST_STEPS_OF_COLOUR = 12
 
 

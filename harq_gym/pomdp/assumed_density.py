@@ -20,7 +20,8 @@ from harq_gym.mdp.adaptation.csi import ChannelModel
 from harq_gym.mdp.adaptation.packet import LAST_NEED, AmiChain, Moves, PacketChain
 
 #: The range of a belief's *width*: its standard deviation, over the largest that its mean allows.
-_NARROWEST, _WIDEST = 0.04, 0.62
+_NARROWEST = 0.04
+_WIDEST = 0.62
 
 
 class BeliefChain(PacketChain):

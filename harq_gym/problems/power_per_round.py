@@ -13,7 +13,8 @@ from scipy import stats
 from harq_gym import Continuous, Counted, Problem
 from harq_gym._runtime import checks
 
-LOWEST_DB, HIGHEST_DB = -10, 70
+LOWEST_DB = -10
+HIGHEST_DB = 70
 
 
 class PowerPerRound(Problem):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from harq_gym._runtime import Array
 
-CONSTANT, CONVENTIONAL = "constant", "conventional"
+CONSTANT = "constant"
+CONVENTIONAL = "conventional"
 
 
 class Restricted(NamedTuple):

@@ -8,7 +8,11 @@ from harq_gym._runtime import Array
 from harq_gym.protocol.variables import Variables
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
-_WIDTH, _LINE, _BAR_FROM, _BAR_TO = 480, 24, 230, 470  # pixels
+# Pixels:
+_WIDTH = 480
+_LINE = 24
+_BAR_FROM = 230
+_BAR_TO = 470
 
 
 def rendered(mode: str, variables: Variables, state: Array) -> str | Array:

@@ -12,8 +12,13 @@ from harq_gym.solvers.conventional import amc_policy, conventional_policy
 from harq_gym.solvers.tuning.rules import ConstantRule, OllaRule, Tuned, tuned
 from harq_gym.solvers.tuning.trial import Trial, limit_for_tuning, trial
 
-CONVENTIONAL, AMC, OLLA, CONSTANT = "conventional", "amc", "olla", "constant"
-TUNED_OLLA, SIZED_OLLA, NEED_SIZED_OLLA = "tuned olla", "sized olla", "need-sized olla"
+CONVENTIONAL = "conventional"
+AMC = "amc"
+OLLA = "olla"
+CONSTANT = "constant"
+TUNED_OLLA = "tuned olla"
+SIZED_OLLA = "sized olla"
+NEED_SIZED_OLLA = "need-sized olla"
 PREDICTING_OLLA = "olla + predictor"  # tuned, and sized where blocks can be shared
 SHARING_BASELINES = SIZED_OLLA, NEED_SIZED_OLLA, PREDICTING_OLLA, CONSTANT
 _UNTUNED: dict[str, Callable[[Task], Baseline]] = {

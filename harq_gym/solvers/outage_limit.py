@@ -136,7 +136,8 @@ def _bound(best: Solution, limit: float) -> Bound:
 
     With x the penalty that led to `best`, any policy has T - x L at most the bound for that x.
     """
-    link, x = best._task.link, best.loss_penalty
+    link = best._task.link
+    x = best.loss_penalty
     if link.rates:  # at most one packet finishes per block, so L <= e
         by_duality = Bound(best._bound.value + x * limit, best._bound.error)
         most = min(link.max_rate, link.ergodic_capacity)

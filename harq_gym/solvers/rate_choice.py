@@ -43,7 +43,9 @@ from harq_gym.solvers.solution import Solution
 
 SomeModel = TypeVar("SomeModel", bound=RateModel)
 
-_ROUGH, _FINE, _FINEST = 0.5, 1.0, 2.0
+_ROUGH = 0.5
+_FINE = 1.0
+_FINEST = 2.0
 _SETTLED = 2e-4  # of the highest rate. Convergence is quadratic, so the next step is far smaller.
 _COUNTED_BLOCKS = 8e6
 #: A channel state multiplies the work, so with memory the other grids are this much as fine.

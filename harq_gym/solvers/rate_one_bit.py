@@ -50,7 +50,9 @@ def belief_chain(task: Task, laws: ChannelLaws) -> BeliefChain:
         widths = 6
         means = int(np.clip(768 / len(link.packet_rates), 16, 48))
         if link.parts.channel.has_memory:  # hindsight makes beliefs narrow, so their means matter
-            sizes, means, widths = sizes._replace(nodes=128), 2 * means, 3
+            sizes = sizes._replace(nodes=128)
+            means = 2 * means
+            widths = 3
     to_estimate, to_snr = laws.models_for_acks(sizes)
     amis = AmiChain(link, to_snr, shares_for(task, sizes.shares), sizes.nodes)
     return BeliefChain(to_estimate, amis, means, widths)

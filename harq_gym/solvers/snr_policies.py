@@ -25,14 +25,16 @@ class PolicyTable:
     """The best policy for each mean SNR, each solved when it is first called for."""
 
     def __init__(self, task: Task, grid: Grid | None = None) -> None:
-        self._task, self.grid = replace(task, show_snr=False), grid
+        self._task = replace(task, show_snr=False)
+        self.grid = grid
         self._has_optima = task.feedback.shows_state and has_values(task)
         self._spacing = SPACING if self._has_optima else _LIMITED_SPACING
         self.policies: dict[float, Baseline] = {}
 
     def decide(self, obs: Array, snr_db: Array, memory: Any) -> tuple[Action, Any]:
         """Each lane's action for its `snr_db`, and the memory for the next call."""
-        obs, nodes = obs[:, : self._task.observation_size], nearest_node(snr_db, self._spacing)
+        obs = obs[:, : self._task.observation_size]
+        nodes = nearest_node(snr_db, self._spacing)
         k1 = self._task.feedback.counters(obs)[:, 0]
         pending = k1 > 0
         decides = self._task.has_a_choice(k1)
@@ -99,7 +101,8 @@ class AdaptivePolicy(Baseline):
     def __init__(self, task: Task, means: Array | None = None) -> None:
         super().__init__(task)
         means = nodes_between(*possible_means(task.link)) if means is None else means
-        self._filter, self._table = MeanSnrFilter(task, means, SPACING), PolicyTable(task)
+        self._filter = MeanSnrFilter(task, means, SPACING)
+        self._table = PolicyTable(task)
 
     def _record(self) -> Record:
         return super()._record() | {"means": self._filter.means, "solved": self._table.policies}
@@ -110,8 +113,10 @@ class AdaptivePolicy(Baseline):
 
     def _decide(self, obs: Array, state: Any, episode_start: Any) -> tuple[Action, Any]:
         self._check_observations(obs)
-        task, means = self._task, self._filter.means
-        idle, since_idle = task.feedback.counters(obs)[:, 0] == 0, np.zeros(len(obs), int)
+        task = self._task
+        means = self._filter.means
+        idle = task.feedback.counters(obs)[:, 0] == 0
+        since_idle = np.zeros(len(obs), int)
         posterior = np.full((len(obs), len(means)), 1 / len(means))
         if state is not None:
             state = _Memory(*state)

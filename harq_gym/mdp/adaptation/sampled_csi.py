@@ -19,7 +19,8 @@ from harq_gym.mdp.adaptation.sizes import Sizes
 
 _FEWEST_IN_A_COLUMN = 400  # blocks. With fewer, the solver would plan on their luck.
 _POOLED_BLOCKS = 10  # each cell's law gets so many blocks of its column's, in case it has no others
-_MOST_CLASSES, _MOST_CLASSES_IN_HINDSIGHT = 4, 2
+_MOST_CLASSES = 4
+_MOST_CLASSES_IN_HINDSIGHT = 2
 _RATIO_IN_A_CLASS = 1.4  # of its largest spread to its smallest, if there are enough classes
 _LEAST_SPREAD = 0.02  # of the amplitude. The grids cannot tell smaller ones apart.
 _FINE_CELLS = 512  # in which the density of forecasts is counted

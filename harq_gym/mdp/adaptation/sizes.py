@@ -12,7 +12,9 @@ from harq_gym.mdp.grid import pair_layers
 from harq_gym.mdp.saturation import LITTLE_TO_SPARE, barely_in_reach
 from harq_gym.mdp.states import Counters, all_counters
 
-MOST_SHARED_ROUNDS, MOST_ROUNDS_TIMES_RATES = 8, 128  # where two packets can be pending
+# Where two packets can be pending:
+MOST_SHARED_ROUNDS = 8
+MOST_ROUNDS_TIMES_RATES = 128
 _MOST_SHARES = 254
 #: The states with two packets pending that a solve can afford, without and with channel memory.
 _PAIR_STATES = 450_000

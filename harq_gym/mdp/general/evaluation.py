@@ -17,7 +17,9 @@ from harq_gym.protocol.lanes import ProblemLanes
 TOLERANCE = 5e-4  # of the mean size of the reward
 _COST_TOLERANCE = 1e-2  # of the cost, and of any other outcome
 _MOST_STEPS = 2e8
-_LANES, _START_UP, _COUNTED = 512, 100, 400
+_LANES = 512
+_START_UP = 100
+_COUNTED = 400
 _STANDARD_ERRORS = 5  # by which a count may miss
 _SEED = 71_903
 

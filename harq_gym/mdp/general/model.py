@@ -25,7 +25,8 @@ from harq_gym.protocol.definition import Definition
 FIRST_RESOLUTION = 9
 MOST_NODES = 2_000_000
 MOST_ENTRIES = 50_000_000  # of a chain's matrix, at 12 bytes each
-_ENTRIES_AT_ONCE, _STATES_AT_ONCE = 2**20, 2**13
+_ENTRIES_AT_ONCE = 2**20
+_STATES_AT_ONCE = 2**13
 
 
 class GridModel:

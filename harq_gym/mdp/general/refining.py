@@ -20,7 +20,8 @@ Answer = TypeVar("Answer")
 _FINEST_RESOLUTION = 1025
 # The steps that a further grid may take: if the error is within its tolerance, and if it is just
 # above. Beyond that, they grow with the square of the error.
-_CHEAP, _WORTH_A_TOLERANCE = 3e6, 1.5e7
+_CHEAP = 3e6
+_WORTH_A_TOLERANCE = 1.5e7
 _LUCK = 8  # two grids may agree by chance, so an error is taken to fall at most so many times
 
 

@@ -16,8 +16,10 @@ from harq_gym.mdp.general.successors import Workspace, find_successors
 from harq_gym.protocol.definition import Definition, random_walk
 
 _LOG_ODDS = np.linspace(-12, 12, 241)
-_TRIED, _STEPS_BETWEEN = 40, 5
-_GRID_RESOLUTION, _SCAN_RESOLUTION = 3, 33
+_TRIED = 40
+_STEPS_BETWEEN = 5
+_GRID_RESOLUTION = 3
+_SCAN_RESOLUTION = 33
 _JUMP_RATIO = 8  # of a change between two neighbouring values of an input, to the changes beside it
 _SMALLEST_JUMP = 2e-3  # of the largest change that the inputs bring about
 

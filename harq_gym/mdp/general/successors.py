@@ -19,7 +19,9 @@ from harq_gym.mdp.general.quadrature import NO_INPUT, Quadrature
 from harq_gym.protocol.definition import Definition
 
 _DEEPEST_HALVING = 64
-_AT, _BELOW = -2, -1  # a try's last two columns: its row of the quadrature's table, and the CDF
+# A try's last two columns hold its row of the quadrature's table, and the CDF.
+_AT = -2
+_BELOW = -1
 
 
 class Workspace(NamedTuple):

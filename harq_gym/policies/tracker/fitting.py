@@ -19,7 +19,8 @@ from harq_gym.policies.tracker.policy import Tracker, TrackingPolicy
 from harq_gym.policies.tracker.predictor import AHEAD, BACK, Predictor, weighted_by_phase
 from harq_gym.policies.tracker.sample import ChannelSample, channel_only, sample_channels
 
-_MOST_REPORTS, _FEWEST_REPORTS = 24, 4
+_MOST_REPORTS = 24
+_FEWEST_REPORTS = 4
 _LONGEST_WINDOW = 128  # blocks. Older reports tell little, and would take long to fill the window.
 _LEAST_RIDGE = 1e-8  # of each term's power, since neighbouring reports can be nearly equal
 _LEAST_ERROR = 0.003  # of the estimate. A smaller one counts as this, to keep its logarithm finite.

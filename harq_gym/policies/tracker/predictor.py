@@ -26,8 +26,11 @@ from harq_gym.link.report import LOWEST_REPORT
 AHEAD, BACK = range(2)
 LOWEST_AMPLITUDE = LOWEST_REPORT**0.5
 
-_REPORTS_IN_THE_AVERAGE, _REPORTS_IN_THE_ERRORS = 256, 24
-_FIRST_ERROR, _LEAST_ERROR = 0.2, 0.002  # of the amplitude's level
+_REPORTS_IN_THE_AVERAGE = 256
+_REPORTS_IN_THE_ERRORS = 24
+# Of the amplitude's level:
+_FIRST_ERROR = 0.2
+_LEAST_ERROR = 0.002
 _CHOOSINESS = 8  # an expert with 10% more error gets half the trust
 
 

@@ -18,11 +18,14 @@ from harq_gym.link.jakes import Jakes
 from harq_gym.link.mean_snr import Trace
 from harq_gym.link.parameters import Link
 
-_BLOCKS, _LANES = 1000, 1200  # each lane is one episode of the usual length
+# Each lane is one episode of the usual length.
+_BLOCKS = 1000
+_LANES = 1200
 _SEED = 38_331  # no score is simulated with it by default
 _LARGEST_BIAS_DB = 30.0
 
-_LANES_OF_THE_LOG, _LANES_OF_ANOTHER = 600, 100
+_LANES_OF_THE_LOG = 600
+_LANES_OF_ANOTHER = 100
 _ROWS_OF_ANOTHER = 20_000
 _DOPPLERS = (0.002, 0.007, 0.02, 0.06, 0.3)
 _NOISE_DB = 0.2  # on those Jakes channels, as a real log is never perfectly smooth

@@ -22,7 +22,9 @@ from harq_gym.protocol.lanes import ProblemLanes
 from harq_gym.protocol.spaces import Encoding, values_in
 from harq_gym.scoring.general.counting import lanes_for
 
-_RUNS, _MOST_RUNS_FROM_PYTHON, _STEPS = 24, 200, 200
+_RUNS = 24
+_MOST_RUNS_FROM_PYTHON = 200
+_STEPS = 200
 _DRAWS = 12  # of the noise, to see whether an action has any effect
 _BINS = 12
 _WORTH_AN_AXIS = 0.02  # of an action's variance, which a second variable must explain

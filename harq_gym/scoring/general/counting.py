@@ -18,9 +18,13 @@ from harq_gym.interop.unwrapping import episode_under
 from harq_gym.mdp.means import Mean, mean_of
 from harq_gym.protocol.envs import ProblemVectorEnv
 
-_USUAL_STEPS, _STEPS_FROM_PYTHON = 1_000_000, 200_000
-_FEWEST_RUNS, _MOST_LANES, _MOST_LANES_FROM_PYTHON = 16, 4096, 64
-_START_UP, _STEPS_OF_A_RUN = 500, 2000
+_USUAL_STEPS = 1_000_000
+_STEPS_FROM_PYTHON = 200_000
+_FEWEST_RUNS = 16
+_MOST_LANES = 4096
+_MOST_LANES_FROM_PYTHON = 64
+_START_UP = 500
+_STEPS_OF_A_RUN = 2000
 _LONGER_START_UPS = (1, 8, 64)
 _DRIFT = 5  # standard errors, between the two halves of the runs
 

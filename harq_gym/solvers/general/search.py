@@ -28,9 +28,12 @@ from harq_gym.solvers.general.policy import LookupPolicy, rule_of
 OPTIMAL_WITHIN = 2e-3  # of the mean size of the reward, as the other tolerances are
 _ROUGH = 20 * TOLERANCE
 _EXACT = 1e-9
-_MOST_STEPS, _MOST_STEPS_ON_REQUEST = 4e8, 8e9  # on one grid
+# On one grid:
+_MOST_STEPS = 4e8
+_MOST_STEPS_ON_REQUEST = 8e9
 _NUDGE = 1e-5  # of the penalty at which the cost jumps
-_MOST_BLENDS, _MOST_MIXTURES = 4, 30
+_MOST_BLENDS = 4
+_MOST_MIXTURES = 30
 
 Tables = list[tuple[float, Lookup]]
 

@@ -85,6 +85,7 @@ def solve_restricted(definition: Definition, baseline: Restricted) -> Solution:
     """Return the baseline's solution, whose policy acts in the whole problem's environments."""
     seen = definition.seeing(definition.state.places_of(baseline.observed))
     best = solve_problem(seen.fixing(baseline.fixed))
+    assert isinstance(best.policy, LookupPolicy)
     return replace(best, policy=best.policy.acting_in(definition))
 
 

@@ -23,7 +23,8 @@ from harq_gym.solvers.general.cost_limit import Bracket, OutOfReach, Point
 
 _SEARCH = {"final_tr_radius": 0.01, "feasibility_tol": 3e-3}
 # The first step of a search, and its tries for each setting.
-_ON_THE_FIRST_GRID, _ON_THE_SECOND_GRID = (0.5, 20), (0.2, 20)
+_ON_THE_FIRST_GRID = (0.5, 20)
+_ON_THE_SECOND_GRID = (0.2, 20)
 _SHIFTS = 0.6 * 3.0 ** np.arange(6)  # of the first setting, times the limit's relative miss
 _MOST_TRIES_AT_THE_LIMIT = 3
 

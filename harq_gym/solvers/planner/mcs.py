@@ -43,7 +43,9 @@ _PAIRS = Sizes(nodes=12, shares=24, reports=24, bins=128, channel_states=4)
 # A slot has a dozen times as many formats.
 _IN_A_SLOT = Sizes(nodes=21, shares=0, reports=64, bins=192, channel_states=8)
 _ROUGH = 0.6  # for plans that only steer a measurement
-_BLOCKS_ALONE, _BLOCKS_SHARING = 0.3, 1.5  # of the usual: with no sharing there is less to measure
+# Shares of the usual count. With no sharing there is less to measure.
+_BLOCKS_ALONE = 0.3
+_BLOCKS_SHARING = 1.5
 _CAREFUL_PENALTY = 4.0  # times the ergodic capacity, at which about 1% of packets are lost
 
 Plan = Optimum[RateModel]

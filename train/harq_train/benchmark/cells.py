@@ -57,7 +57,8 @@ def outage_in_words(outage: float, figure: str) -> str:
 
 
 def _estimate(name: str, estimate: dict[str, Any] | None, spec: str) -> dict[str, str]:
-    value, interval = "unknown", "-"
+    value = "unknown"
+    interval = "-"
     if estimate:
         value = format(estimate["iqm"], spec)
         if estimate["low"] is not None:

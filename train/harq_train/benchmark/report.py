@@ -60,7 +60,8 @@ def _speed_sections(results: dict[str, Any]) -> list[dict[str, Any]]:
     agents = list(dict.fromkeys(run["agent"] for run in results["speed"]["runs"]))
     sections = []
     for name, rows in speed_groups(results["speed"], with_tasks=True).items():
-        task, gap = results["tasks"].get(name), None
+        task = results["tasks"].get(name)
+        gap = None
         # Elsewhere regret counts from an optimum that sees more than the references' does.
         if task and task["feedback"] == "multi-bit" and task["figure"] == "throughput":
             gap = task["references"]["best"] - task["references"]["conventional"]

@@ -5,8 +5,10 @@ import json
 from typing import Any
 
 # Spelled out, since `harq-gym --help` must not wait for Gymnasium.
-MULTI_BIT, ONE_BIT = "MultiPacketHARQ-v0", "MultiPacketHARQOneBit-v0"
-RATE, RATE_ONE_BIT = "MultiPacketHARQRate-v0", "MultiPacketHARQRateOneBit-v0"
+MULTI_BIT = "MultiPacketHARQ-v0"
+ONE_BIT = "MultiPacketHARQOneBit-v0"
+RATE = "MultiPacketHARQRate-v0"
+RATE_ONE_BIT = "MultiPacketHARQRateOneBit-v0"
 DEADLINE = "MultiPacketHARQDeadline-v0"
 DEADLINE_ONE_BIT = "MultiPacketHARQDeadlineOneBit-v0"
 _WITH_ONE_BIT = {MULTI_BIT: ONE_BIT, RATE: RATE_ONE_BIT, DEADLINE: DEADLINE_ONE_BIT}

@@ -331,7 +331,8 @@ def unguarded(policy: Any) -> Any:
 
 class _ForeignModel:
     def __init__(self, model: Any) -> None:
-        self._model, self.predict = model, _guarded(model.predict)
+        self._model = model
+        self.predict = _guarded(model.predict)
 
     def __getattr__(self, name: str) -> Any:
         if name == "_model":  # a copy is asked for names before it has one

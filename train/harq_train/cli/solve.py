@@ -55,7 +55,8 @@ def _of_link(task: Task, args: Namespace) -> Answer:
         more = ("error", "iterations", "loss_penalty", "method")
         found = {name: getattr(best, name) for name in (*_FIGURES, *more)}
         bound = best.upper_bound if best.kind.is_bracket else None
-    capacity, penalised = task.link.ergodic_capacity, bool(task.link.loss_penalty)
+    capacity = task.link.ergodic_capacity
+    penalised = bool(task.link.loss_penalty)
 
     rows = [("conventional", conventional), (best.kind.name, found)]
     if bound is not None:

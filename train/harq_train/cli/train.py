@@ -104,7 +104,8 @@ def _check_same_snrs(out: Path, stored: Link, given: dict[str, Any]) -> None:
     how = {name: given[name] for name in given.keys() & HOW_TO_READ}
     how["fading"] = stored.fading  # so that a log that fades is not refused
     for name in given.keys() & FILE_ARGUMENTS:
-        flag, path = flags.flag(name), given[name]
+        flag = flags.flag(name)
+        path = given[name]
         if getattr(stored, name) is None:
             raise InputError(f"{out} was started without {flag}, so it cannot resume with one")
         if not Path(path).expanduser().exists():  # as on another node; the run needs no more of it
@@ -120,7 +121,8 @@ def _check_same_snrs(out: Path, stored: Link, given: dict[str, Any]) -> None:
 def _progress() -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, and a few lines in a log."""
     with progress_bar() as bar:
-        counter, lines = bar.add_task("Training", total=None), 0
+        counter = bar.add_task("Training", total=None)
+        lines = 0
 
         def show(done: int, total: int) -> None:
             nonlocal lines

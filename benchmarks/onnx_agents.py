@@ -22,7 +22,7 @@ TURNS = 2
 def timed_score(policy: Any, env: Any) -> tuple[float, float]:
     start = time.process_time()
     score = harq_gym.evaluate(policy, env)
-    return score.throughput, time.process_time() - start
+    return score.reward, time.process_time() - start
 
 
 def measure(task: str, folder: Path) -> str:
@@ -46,7 +46,7 @@ def measure(task: str, folder: Path) -> str:
 
 def main() -> None:
     torch.set_num_threads(1)
-    print("| Agent | kB | Unlike steps | Throughput | Change in ONNX | Seconds | ONNX / torch |")
+    print("| Agent | kB | Unlike steps | Reward | Change in ONNX | Seconds | ONNX / torch |")
     print("| --- " * 7 + "|")
     with tempfile.TemporaryDirectory() as folder:
         for task in sys.argv[1:] or shipped.tasks():

@@ -87,7 +87,8 @@ class Candidate(NamedTuple):
 def safest_candidate(task: Task, max_outage: float, bound: Callable[[], Bound]) -> Candidate:
     policy = safest_policy(task)
     found = trial(policy, task, max_outage, LOWEST_RATE)
-    return Candidate.of_baseline(LOWEST_RATE, policy, found, bound)
+    name = LOWEST_RATE if task.link.rates else "conventional"
+    return Candidate.of_baseline(name, policy, found, bound)
 
 
 def best_candidate(candidates: Iterable[Candidate], max_outage: float | None) -> Solution:
@@ -111,8 +112,8 @@ def best_candidate(candidates: Iterable[Candidate], max_outage: float | None) ->
             outage = best.outage
         outages.append(outage)
     raise OutOfReach(
-        f"max_outage={max_outage:g} is out of reach: of the policies that we counted, the lowest "
-        f"rate's among them, the safest loses {min(outages):.3g} of its packets"
+        f"max_outage={max_outage:g} is out of reach: of the policies that we counted, whole "
+        f"blocks at the lowest rate among them, the safest loses {min(outages):.3g} of its packets"
     )
 
 

@@ -135,8 +135,10 @@ class Method(NamedTuple):
         return replace(self.solver(task, grid, tolerance), kind=self.kind)
 
     def propose(self, task: Task, is_rough: bool) -> Solution:
+        if self.proposer is None:  # the solver's own figures are then its model's
+            return self.solve(task, None, None)
         self._refuse_if_unfit(task)
-        assert self.proposer and self.kind
+        assert self.kind
         return replace(self.proposer(task, is_rough), kind=self.kind)
 
     def _refuse_if_unfit(self, task: Task) -> None:

@@ -5,9 +5,9 @@ With T the throughput and L the losses per block, outage <= e says L <= c T, whe
 policy within the limit has T - L/c >= 0, so if the best one for that penalty is outside the limit,
 all are.
 
-With rates, a table's policy loses a little more or less than its model says. So the model only
-proposes policies. Whether one keeps the limit is decided by its exact figures where a linear solve
-gives them, and else by a trial.
+With rates or on real bits, a policy loses a little more or less than its model says. So the model
+only proposes policies. Whether one keeps the limit is decided by its exact figures where a linear
+solve gives them, and else by a trial.
 """
 
 import math
@@ -45,7 +45,7 @@ def solve_within_outage(task: Task, grid: Grid | None, tolerance: float | None) 
     free = task.without_limit()
     method = method_for(task)
     is_exact = method.kind == OPTIMUM and not can_confirm(task.link, limit)
-    if method.proposer and not is_exact:
+    if (method.proposer or task.link.code) and not is_exact:
         return best_candidate(proposals_within(task), limit)
     quick = partial(method.solve, grid=grid, tolerance=math.inf)
     exact = partial(method.solve, grid=grid, tolerance=tolerance)

@@ -103,3 +103,17 @@ def test_the_ideal_links_optimum_loses_to_a_soft_thresholds_own():
 def test_solve_on_the_command_line_says_that_nothing_is_exact(capsys):
     text = " ".join(run(capsys, "solve", **CODED | {"snr_db": 4}).split())
     assert "predictions" in text and "simulated" in text and "Discretisation" not in text
+
+
+@pytest.mark.slow
+def test_a_limit_holds_on_real_bits_where_the_fitted_model_is_off():
+    link = harq_gym.Link(**CODED)
+    free = harq_gym.solve(link)
+    conventional = harq_gym.simulate(harq_gym.conventional_policy(link), link, 50_000, seed=5)
+    limit = (free.outage + conventional.outage) / 2
+    best = harq_gym.solve(link, max_outage=limit)
+    counted = harq_gym.simulate(best.policy, link, 400_000, seed=6)
+    assert counted.throughput > conventional.throughput + conventional.error
+    assert counted.outage <= limit
+    assert best.outage_interval[0] < counted.outage_interval[1]
+    assert counted.outage_interval[0] < best.outage_interval[1]

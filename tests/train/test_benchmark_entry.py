@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import harq_gym
-from harq_gym.interop import task_of
+from harq_gym.any_task import any_task_of
 from harq_train.benchmark import published, run_trial
 from harq_train.benchmark.published_results import Published
 from harq_train.benchmark.runs import caveat_of, credit
@@ -25,9 +25,9 @@ CONVENTIONAL, OPTIMUM = 2.9953, 3.5754  # of k2-sc-16db
 @pytest.mark.parametrize("name", harq_gym.TASKS)
 def test_a_task_s_id_makes_its_environment_single_and_vector(name):
     task = TASKS[name]
-    wanted = task_of(gym.make(task.env_id, **task.env_kwargs))
-    assert task_of(gym.make(f"harq/{name}-v0")) == wanted
-    assert task_of(gym.make_vec(f"harq_gym:harq/{name}-v0", 2)) == wanted
+    wanted = any_task_of(gym.make(task.env_id, **task.env_kwargs))
+    assert any_task_of(gym.make(f"harq/{name}-v0")) == wanted
+    assert any_task_of(gym.make_vec(f"harq_gym:harq/{name}-v0", 2)) == wanted
 
 
 def test_the_hard_tasks_have_the_links_that_their_names_promise():

@@ -52,3 +52,14 @@ def test_link_adaptation_has_a_shipped_agent_too():
     assert (
         0.95 < harq_gym.evaluate(agent, gym.make(agent.env_id, **agent.env_kwargs)).gap_closed < 1
     )
+
+
+@pytest.mark.slow
+def test_the_deadline_agent_keeps_its_limit_and_earns_the_same_as_an_onnx_file(tmp_path):
+    env = gym.make("harq/deadline-1e-3-v0")
+    agent = harq_agents.load(shipped_folder(env.unwrapped.definition))
+    score = harq_gym.evaluate(agent, env)
+    assert score.outage <= 1e-3
+    assert -20.97 < score.energy_db < -20.7  # an independent solver's optimum is -20.92
+    graph = harq_agents.export(agent, tmp_path / "policy.onnx").path
+    assert harq_gym.evaluate(graph, env).energy == pytest.approx(score.energy, rel=1e-4)

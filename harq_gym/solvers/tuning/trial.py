@@ -163,7 +163,8 @@ def can_confirm(link: Link, limit: float) -> bool:
 
 def safest_policy(task: Task) -> FixedPolicy:
     """Return the policy that gives every packet whole blocks, at the lowest rate."""
-    return FixedPolicy(task, "1p", None, rate_index=int(np.argmin(task.link.offered_rates)))
+    rates = task.link.rates
+    return FixedPolicy(task, "1p", None, rate_index=int(np.argmin(rates)) if rates else None)
 
 
 @lru_cache(maxsize=16)

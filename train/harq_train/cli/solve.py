@@ -75,9 +75,7 @@ def _of_link(task: Task, args: Namespace) -> Answer:
         notes.append("Policies are fitted to the first half of the log, and play the second.")
     notes += filter(None, [best.kind.note])
     if args.max_outage is not None:
-        notes.append(
-            f"{'Predicted outage' if is_predicted else 'Outage'} is at most {args.max_outage:g}."
-        )
+        notes.append(f"Outage is at most {args.max_outage:g}.")
         if best.loss_penalty:
             notes.append(f"To train towards it, use --loss-penalty {best.loss_penalty:.4g}.")
     title = headline(task) + (", on the paper's grid" if grid else "")

@@ -1,7 +1,6 @@
 """The deadline link's results as a table, a sentence and a picture."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
@@ -50,13 +49,12 @@ def _energies(results: Results, task: str) -> dict[str, float]:
 
 
 def _saving(rows: dict[str, Any], name: str) -> float:
-    if not (rows["conventional"] and rows[name]):  # it cannot keep the limit
-        return math.nan
     return float(rows["conventional"]["energy_db"] - rows[name]["energy_db"])
 
 
 def draw(images: Path) -> None:
     links = [json.loads(line) for line in SAVINGS.read_text("utf-8").splitlines()]
+    links = [link for link in links if all(link["rows"].values())]  # that keep the limit
     with style.styled():
         figure = style.new_figure(10, 3.6)
         panels = figure.subplots(1, len(AXES), sharey=True)
@@ -70,7 +68,7 @@ def draw(images: Path) -> None:
             axes.set(xlabel=label, xscale=scale)
             axes.set_xticks(values, [f"{value:g}" for value in values])
             axes.minorticks_off()
-        panels[0].set(ylabel="energy saved over conventional (dB)", ylim=(0, None))
+        panels[0].set_ylabel("energy saved over conventional (dB)")
         panels[0].legend()
         figure.suptitle("Outage at most 1e-5, with the AMI fed back, R=2 and 30 dB at full power")
         style.save(figure, images / "deadline-saving.png")

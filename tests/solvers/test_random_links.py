@@ -17,7 +17,7 @@ def test_a_count_agrees_on_a_random_link(number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [0, 1])
+@pytest.mark.parametrize("number", [0, 4])
 def test_a_count_agrees_on_a_random_deadline_link(number):
     found = SWEEP["deadline_check"](*SWEEP["deadline_link"](0, number), blocks=400_000)
     assert found["rows"]

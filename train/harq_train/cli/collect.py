@@ -3,20 +3,13 @@
 from argparse import Namespace
 
 import harq_gym
-from harq_train.cli import flags
-from harq_train.cli.policies import line_up, tell_remarks
+from harq_train.cli.policies import line_up_one, tell_remarks
 from harq_train.cli.terminal import Answer, working
 
 
 def run(args: Namespace) -> Answer:
     with working("Loading"):
-        _, contenders = line_up(
-            [args.policy],
-            args.env,
-            flags.env_kwargs(args),
-            allow_pickle=args.allow_pickle,
-            one_bit=args.one_bit,
-        )
+        _, contenders = line_up_one(args)
     (contender,) = contenders
     dataset = harq_gym.collect(
         contender.policy,

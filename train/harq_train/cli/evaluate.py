@@ -4,8 +4,7 @@ from argparse import Namespace
 
 import harq_gym
 from harq_gym.scoring import Sampling
-from harq_train.cli import flags
-from harq_train.cli.policies import line_up, tell_remarks
+from harq_train.cli.policies import line_up_one, tell_remarks
 from harq_train.cli.scorecard import scorecard, scored
 from harq_train.cli.terminal import Answer, working
 
@@ -17,13 +16,7 @@ def run(args: Namespace) -> Answer:
     if sampling and not args.simulate:
         raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
-        task, contenders = line_up(
-            [args.policy],
-            args.env,
-            flags.env_kwargs(args),
-            allow_pickle=args.allow_pickle,
-            one_bit=args.one_bit,
-        )
+        task, contenders = line_up_one(args)
     comparison = scored(task, contenders, Sampling(**sampling, always=args.simulate))
     tell_remarks(contenders)
     return scorecard(comparison)

@@ -6,8 +6,8 @@ from typing import Any
 import harq_agents
 from harq_gym.envs import Task
 from harq_gym.interop import adapter_for, stack_of
-from harq_train.cli import flags, tasks
-from harq_train.cli.policies import line_up, tell_remarks, unguarded
+from harq_train.cli import tasks
+from harq_train.cli.policies import line_up_one, tell_remarks, unguarded
 from harq_train.cli.terminal import Answer, working
 
 _FIGURES = ("throughput", "energy_db", "outage", "reward", "error", "method")
@@ -15,13 +15,7 @@ _FIGURES = ("throughput", "energy_db", "outage", "reward", "error", "method")
 
 def run(args: Namespace) -> Answer:
     with working("Loading"):
-        task, contenders = line_up(
-            [args.policy],
-            args.env,
-            flags.env_kwargs(args),
-            allow_pickle=args.allow_pickle,
-            one_bit=args.one_bit,
-        )
+        task, contenders = line_up_one(args)
     policy = unguarded(contenders[0].policy)
     if isinstance(task, Task):  # an agent keeps its own actions and history
         task = adapter_for(policy, stack_of(task)).task

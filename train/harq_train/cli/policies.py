@@ -98,6 +98,12 @@ def line_up(
     return task, [runs.get(word) or _untrained(word, task) for word in dict.fromkeys(words)]
 
 
+def line_up_one(args: Namespace) -> tuple[AnyTask, list[Contender]]:
+    """For a command that takes one policy."""
+    given = flags.env_kwargs(args)
+    return line_up([args.policy], args.env, given, False, args.allow_pickle, args.one_bit)
+
+
 def line_up_beside_baselines(
     args: Namespace, given: dict[str, Any], any_snr: bool = False
 ) -> tuple[AnyTask, list[Contender]]:

@@ -54,7 +54,7 @@ def test_the_gauss_markov_optimum_is_the_reference(
     assert alone.throughput == pytest.approx(conventional, abs=0.01)
 
 
-@pytest.mark.slow_except("2-3-2-MultiPacketHARQRateOneBit-v0")
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize(("delay", "processes", "K"), [(2, 3, 2), (3, 3, 2), (1, 4, 3)])
 def test_the_gauss_markov_policy_earns_its_figure_under_either_feedback(

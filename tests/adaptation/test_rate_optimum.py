@@ -221,7 +221,9 @@ def test_superposition_is_counted_but_has_no_optimum():
 
 
 @pytest.mark.parametrize("env_id", IDS)
-@pytest.mark.parametrize("name", ["optimal", "amc", "conventional", "olla"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("optimal", marks=pytest.mark.slow), "amc", "conventional", "olla"]
+)
 def test_policies_take_any_member_of_the_space_and_survive_a_pickle(env_id, name, monkeypatch):
     monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e6)
     env = gym.make(env_id)

@@ -35,6 +35,7 @@ def test_train_ppo_saves_a_model_and_will_not_overwrite_it(run_script, tmp_path)
         run_script(*arguments)
 
 
+@pytest.mark.slow
 def test_compare_with_optimum_trains_once_and_then_reopens(run_script, capsys):
     table = run_script("compare_with_optimum.py", "--steps", "1")
     first = [float(value) for value in re.findall(r"^[a-z/ ]+?  +(\d\.\d+)", table, re.M)]

@@ -228,6 +228,7 @@ def test_what_cannot_be_run_or_compared_is_refused(cli, out, module, words, caus
     assert cause in cli("benchmark", words, "--out", out).refusal
 
 
+@pytest.mark.slow
 def test_a_learner_that_fails_is_reported_with_its_line(cli, out, module):
     module("helper_of_mine", "def broken(): return 1 / 0")
     module("mine", "from helper_of_mine import broken\ndef learn(trial):\n    broken()")

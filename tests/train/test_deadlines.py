@@ -123,6 +123,8 @@ def test_an_agent_is_refused_where_the_same_shapes_mean_something_else(tmp_path)
     for env in (four_ages, gym.make("MultiPacketHARQ-v0")):
         with pytest.raises(harq_gym.InputError, match="made for env_id"):
             harq_gym.evaluate(agent, env)
+    with pytest.raises(harq_gym.InputError, match="not made for env_id"):
+        harq_gym.evaluate(harq_agents.load("shipped:rate-k2-ts-16db"), four_ages)
 
 
 def test_conventional_harq_acts_in_the_whole_link_and_never_shares():

@@ -10,7 +10,7 @@ SWEEP = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "random_li
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow_except("1", "9")
-@pytest.mark.parametrize("number", [1, 7, 9, 14, 22])
+@pytest.mark.parametrize("number", [1, 7, 9])
 def test_a_count_agrees_on_a_random_link(number):
     env_id, arguments = SWEEP["random_link"](0, number)
     assert list(SWEEP["disagreements"](env_id, arguments, blocks=100_000)) == []

@@ -61,7 +61,7 @@ def test_no_published_run_is_privileged_and_our_td3_is_flagged():
 @pytest.mark.parametrize(
     "name", ["k2-sc-16db", "rate-k2-ts-16db", "markov-4-processes", "one-bit-jakes-cqi"]
 )
-def test_the_published_top_of_the_gap_is_what_solve_finds_today(name):
+def test_the_published_top_of_the_gap_is_what_solve_finds_today(name, no_rivals):
     best = harq_gym.solve(gym.make(f"harq/{name}-v0"))
     assert Published().references()[name]["best"] == pytest.approx(best.throughput, abs=5e-3)
 

@@ -88,7 +88,7 @@ def test_a_run_that_was_stopped_ends_with_the_same_weights(agent, tmp_path):
 def test_a_run_goes_through_every_command(cli, tmp_path):
     run = tmp_path / "run"
     short = " ".join(f"--set {name}={value}" for name, value in SHORT.items())
-    link = f"--env {DEADLINE} --deadline 2 --loss-penalty 0.1"
+    link = f"{LONE} --loss-penalty 0.1"
     (own,) = cli("train --json", link, short, "--out", run).data["policies"]
     agent = harq_agents.load(run)
     counted = harq_gym.simulate(agent, gym.make(agent.env_id, **agent.env_kwargs), 400_000)
@@ -103,8 +103,8 @@ def test_a_run_goes_through_every_command(cli, tmp_path):
     (plain,) = cli("evaluate --json", link, plain_zip).data["policies"]
     assert plain["energy"] == pytest.approx(own["energy"], rel=1e-4)
 
-    table = cli("compare --json --baselines by-ages --frontier --out", tmp_path / "drawn", graph)
-    assert [row["name"] for row in table.data["baselines"]] == ["by ages"]
+    table = cli("compare --json --baselines constant --frontier --out", tmp_path / "drawn", graph)
+    assert [row["name"] for row in table.data["baselines"]] == ["constant"]
     drawn = {path.name for path in (tmp_path / "drawn").iterdir()}
     assert drawn == {"policy.png", "delay.png", "frontier.png"}
     rows = cli("sweep", graph, "--json --baselines none --snr-db 20 30").data["rows"]

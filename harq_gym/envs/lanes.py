@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harq_gym._runtime import Array, Record, Stored
+from harq_gym.envs.cqi_info import CqiInfo
 from harq_gym.envs.kernel import Settings, finish_reports, kernels_for
 from harq_gym.envs.outputs import fresh_outputs
 from harq_gym.envs.process import HarqProcess
@@ -76,7 +77,7 @@ class Lanes(Stored):
         )
 
         self._has_rates = bool(link.rates)
-        self._has_cqi = bool(link.parts.cqi)
+        self._cqi_info = CqiInfo(link.parts) if link.parts.cqi else None
         self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)
@@ -88,7 +89,7 @@ class Lanes(Stored):
         # All these are worked out once, since a whole step takes only microseconds.
         self._action_shape = (count, *task.encoding.shape)
         self._outputs = fresh_outputs(count, task.observation_size, ("reward", *task.empty_info))
-        self._info_keys = (*task.empty_info, *("cqi", "cqi_age") * self._has_cqi)
+        self._info_keys = tuple(task.empty_info)
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)
         self._idle = idle_state(task.parameters)
@@ -162,12 +163,13 @@ class Lanes(Stored):
         return obs
 
     def step(
-        self, actions: Any, resting: Array | None = None
+        self, actions: Any, resting: Array | None = None, with_cqi: bool = True
     ) -> tuple[Array, Array, dict[str, Any]]:
         """Send one block on every lane.
 
         Args:
             resting: The lanes that are about to be restarted. Their results mean nothing.
+            with_cqi: Whether `info` tells the CQI, on a link that has one.
 
         Returns:
             The observations, the rewards and Gymnasium's vector `info`, all in new arrays.
@@ -212,15 +214,16 @@ class Lanes(Stored):
             info["_rate_head"] = info["_rate_next"] = present
         if not self._kernel_does_it_all:
             obs = self._finish_step(obs, info, resting)
-        if self._has_cqi:
-            info |= self.cqi_info(obs)
+        if self._cqi_info and with_cqi:
+            info |= self._cqi_info.of_lanes(obs, stream, present)
         return obs, reward, info
 
     def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """`step` for a single lane and a checked action, as `gymnasium.Env.step` returns it."""
         if not self._kernel_does_it_all:
-            obs, rewards, info = self.step(action.reshape(self._action_shape))
+            obs, rewards, info = self.step(action.reshape(self._action_shape), with_cqi=False)
             scalars = {key: info[key].item() for key in self._info_keys}
+            scalars |= self.cqi_of_one_lane(obs)
             return obs[0], rewards.item(), False, False, scalars
         stream = self.stream
         process = self._processes[0]
@@ -246,20 +249,18 @@ class Lanes(Stored):
             info["rate_index"] = rate_index
             info["rate_head"] = rate_head
             info["rate_next"] = rate_next
-            if self._has_cqi:
-                info |= of_one_lane(self.cqi_info(obs[None]))
+            if self._cqi_info:
+                info |= self._cqi_info.of_one_lane(obs, stream)
         return obs, reward, False, False, info
 
     def cqi_info(self, obs: Array) -> dict[str, Array]:
         """Return the vector `info` on the CQIs that the lanes now show in `obs`, if any."""
-        if not self._has_cqi:
+        if not self._cqi_info:
             return {}
-        feedback: Any = self.task.feedback
-        report = self.task.link.parts.report
-        assert report is not None
-        ages = self.stream.report_ages(report)
-        present = self._all.copy()
-        return {"cqi": feedback.cqis(obs), "_cqi": present, "cqi_age": ages, "_cqi_age": present}
+        return self._cqi_info.of_lanes(obs, self.stream, self._all.copy())
+
+    def cqi_of_one_lane(self, obs: Array) -> dict[str, Any]:
+        return self._cqi_info.of_one_lane(obs, self.stream) if self._cqi_info else {}
 
     def _rest(self, actions: Array, resting: Array) -> None:
         # A lane with a seed of its own must go on repeating the single environment.
@@ -335,11 +336,6 @@ class Lanes(Stored):
             parameters.report_gain[:] = report_gain
         if self.task.show_snr:
             self._shown_mean = self.task.shown_mean(means_db)
-
-
-def of_one_lane(info: dict[str, Array]) -> dict[str, Any]:
-    """Return the vector `info` of a single lane as plain numbers, without its masks."""
-    return {key: values.item() for key, values in info.items() if key[0] != "_"}
 
 
 class _Children(Sequence[np.random.Generator]):

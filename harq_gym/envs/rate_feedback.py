@@ -7,7 +7,6 @@ is shown as (dB + 40) / 110.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,6 @@ _RATES_AND_REPORT = {"rate_head": 1.0, "rate_next": 1.0, "report": 1.0}
 #: A past block also shows its report, and the rate of its new packet or 0.
 _PAST_NAMES = (*PAST_NAMES, "report", "rate")
 _PAST_REPORT, _PAST_RATE, PER_PAST_BLOCK = range(4, 7)
-_CQI_CELLS = 1024  # of the report's scale. They are 0.1 dB wide, and CQIs lie over 1 dB apart.
 _PER_LEAST_SNR = 10 ** (-SNR_DB_LIMITS[0] / 10)
 _PER_OCTAVE = 10 * math.log10(2) / (SNR_DB_LIMITS[1] - SNR_DB_LIMITS[0])
 
@@ -151,19 +149,6 @@ class RateFeedback(Feedback):
     def reports(self, obs: Array) -> Array:
         """Return the linear SNR that each observation's report stands for."""
         return self.link.snr_of_report(10 ** (read_db(obs[:, REPORT]) / 10))
-
-    def cqis(self, obs: Array) -> Array:
-        """Return the index of the CQI that each observation shows, on a link with a `cqi_table`."""
-        cells = (obs[:, REPORT] * _CQI_CELLS).astype(np.intp)
-        return self._cqi_by_cell[cells]
-
-    @cached_property
-    def _cqi_by_cell(self) -> Array:
-        """A table, since a search would cost a large part of each step."""
-        assert self.link.parts.cqi
-        shown = shown_db(10 * np.log10(self.link.parts.cqi.shown))
-        cells = np.arange(_CQI_CELLS + 1) / _CQI_CELLS
-        return np.abs(cells[:, None] - shown).argmin(axis=1)
 
     def rate_indices(self, obs: Array) -> Array:
         """Return those of head and next, a row for each observation. No packet gives the lowest."""

@@ -65,16 +65,20 @@ class SnrStream:
     def _last_rows(self) -> Array:
         return self.rows[self.cursor - 1] if self.cursor else self._before_rows
 
-    def report_ages(self, report: Report) -> Array:
-        """Return, by lane, how many blocks ago the coming block's report was measured."""
-        ages = np.full(self.rows.shape[-1], report.delay)
-        if report.period > 1:
-            drawn = np.array([report.blocks_drawn(memory) for memory in self._memories])
-            for lane, waiting in self._put_off.items():
-                drawn[lane] -= len(waiting)
-            unused = self.blocks - self.cursor
-            ages[:] = report.age(drawn - unused)
-        return ages
+    def report_age(self, report: Report) -> Any:
+        """Return how many blocks ago the coming block's report was measured.
+
+        That is one number for all lanes, unless `pause` has held some of several lanes back.
+        """
+        if report.period == 1:
+            return report.delay
+        unused = self.blocks - self.cursor
+        if not self._put_off:
+            return report.age(report.blocks_drawn(self._memories[0]) - unused)
+        drawn = np.array([report.blocks_drawn(memory) for memory in self._memories])
+        for lane, waiting in self._put_off.items():
+            drawn[lane] -= len(waiting)
+        return report.age(drawn - unused)
 
     def record(self) -> Record:
         return {name.lstrip("_"): getattr(self, name) for name in _RECORDED}

@@ -7,7 +7,6 @@ first policy does.
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from itertools import combinations
 
 import numpy as np
 
@@ -106,8 +105,11 @@ def _most_telling(seen: Array, action: Array) -> tuple[int, ...]:
         return float(np.var(action - means[groups]) / (np.var(action) + 1e-300))
 
     varying = np.flatnonzero(np.ptp(seen, axis=0) > 0).tolist() or [0]
-    alone = min(combinations(varying, 1), key=unexplained)
-    pair = min(combinations(varying, 2), key=unexplained, default=alone)
+    # The first column is the horizontal axis, where two values would pile all dots into two lines.
+    many_valued = [column for column in varying if len(np.unique(bins[:, column])) > 2] or varying
+    alone = min(((column,) for column in many_valued), key=unexplained)
+    pairs = [(first, second) for first in many_valued for second in varying if second != first]
+    pair = min(pairs, key=unexplained, default=alone)
     if unexplained(pair) > unexplained(alone) - _WORTH_AN_AXIS:
         return alone
     return tuple(sorted(pair, key=lambda column: -len(np.unique(seen[:, column]))))

@@ -33,6 +33,7 @@ def one_long_lane(blocks, **link):
     return channel.draw(rng, blocks, channel.start(rng, 1)[1])[0][:, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("doppler", [0.003, 0.02, 0.11, 0.3, 0.5])
 def test_one_long_jakes_lane_is_rayleigh_with_bessels_autocorrelation(doppler):
     power = one_long_lane(int(min(20_000 / doppler, 1.5e6)), doppler=doppler)

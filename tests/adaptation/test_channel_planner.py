@@ -33,7 +33,7 @@ def earned(policy, env, blocks=300, lanes=1000):
 
 
 # From a solver written apart from this project.
-@pytest.mark.slow_except("0.95-2-8-3.991-0.083-3.351")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "delay", "processes", "optimum", "lost", "conventional"),
     [

@@ -72,6 +72,7 @@ def test_with_no_joint_mode_the_optimum_is_exact_under_either_feedback(env_id):
     assert_a_count_agrees(best, env)
 
 
+@pytest.mark.slow
 def test_one_bit_feedback_gives_a_counted_policy_and_a_bound(no_rivals, monkeypatch):
     monkeypatch.setattr("harq_gym.solvers.rate_one_bit.COUNTED_BLOCKS", 1e6)
     env = gym.make(ONE_BIT)
@@ -90,6 +91,7 @@ def test_one_bit_feedback_gains_with_two_packets_pending_too(no_rivals, monkeypa
     assert_a_count_agrees(best, env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "expected"),
     [

@@ -30,6 +30,7 @@ def nearest_row(path, env):
     return SimpleNamespace(predict=predict)
 
 
+@pytest.mark.slow
 def test_the_score_is_that_of_the_written_table_and_not_of_the_policy(tmp_path):
     env = gym.make("MultiPacketHARQ-v0", max_rounds=2, joint="sc")
     best = harq_gym.solve(env)

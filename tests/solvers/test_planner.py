@@ -34,7 +34,7 @@ def log_odds_of_a_normal_threshold(rounds, before, gain, share):
 NORMAL_THRESHOLD = BlerTable.of(log_odds_of_a_normal_threshold, 1, 5.5)
 
 
-@pytest.mark.slow_except("changes3")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"max_rounds": 4, "snr_db": 7, "loss_penalty": 3}, {"max_rounds": 1},

@@ -33,6 +33,7 @@ def trained(out, max_outage=0.05, agent="ppo", **options):
     return harq_agents.train(agent, DEADLINE, link, seed=0, out=out, overrides=SHORT, **options)
 
 
+@pytest.mark.slow
 def test_solve_prints_the_closed_form(cli):
     best = cli("solve --json --max-outage 0.05", LONE).data["best"]
     assert best["energy_db"] == pytest.approx(power_db_for(0.05), abs=0.02)
@@ -127,6 +128,7 @@ def test_an_agent_is_refused_where_the_same_shapes_mean_something_else(tmp_path)
         harq_gym.evaluate(harq_agents.load("shipped:rate-k2-ts-16db"), four_ages)
 
 
+@pytest.mark.slow
 def test_conventional_harq_acts_in_the_whole_link_and_never_shares():
     env = gym.make(DEADLINE_ONE_BIT, deadline=2, loss_penalty=0.1)
     policy = harq_gym.conventional_policy(env)
@@ -153,6 +155,7 @@ def constant(power_db):
     return learner
 
 
+@pytest.mark.slow
 def test_a_trial_measures_the_gap_in_db_and_a_run_past_the_limit_has_no_score():
     within = run_trial(constant(-15), TASK, blocks=0)
     assert within["energy_db"] == pytest.approx(10 * math.log10(0.03242), abs=0.01)

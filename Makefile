@@ -5,7 +5,7 @@ INSTALL_TORCH = $(BIN)/pip install -q -c constraints.txt --no-deps torch
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 DEMO := runs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test test-all types quick-tests docs tutorial torch
+.PHONY: demo test test-all test-long types quick-tests docs tutorial torch
 
 demo: .venv/.installed .venv/.kernels
 	$(BIN)/harq-gym train --agent ppo --out $(DEMO)
@@ -25,7 +25,11 @@ quick-tests:
 
 # Straight after `make test`, only the slow tests are left to run.
 test-all: .venv/.tested
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not long"
+
+# For after a change to a solver or a planner.
+test-long: .venv/.installed-dev .venv/.kernels
+	$(PYTEST) -m long
 
 docs: .venv/.installed-dev
 	$(BIN)/sphinx-build -q -W --keep-going docs build/docs

@@ -115,6 +115,7 @@ def test_the_predictor_beats_the_last_report_ahead_and_brackets_the_last_turn():
         (RATE, {"csi_bias_spread_db": 6}, None, 3.95),
     ],
 )
+@pytest.mark.long
 def test_the_planner_earns_what_a_prototype_did(env_id, link, max_outage, least):
     env = gym.make(env_id, **link)
     best = solve(env, max_outage=max_outage)
@@ -161,6 +162,7 @@ def test_nothing_is_fitted_to_the_rows_that_are_scored():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_counts")
+@pytest.mark.long
 def test_a_table_on_a_log_names_the_planner_its_bound_and_the_rows_played(tmp_path, capsys):
     rng = np.random.default_rng(0)
     channel = Link(rates=[1], doppler=0.03, snr_db=12).parts.channel

@@ -127,6 +127,7 @@ def test_a_policy_may_have_the_name_of_a_baseline(no_tuning):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_command_line_draws_the_frontier_as_svg(short_counts, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(frontier, "_PENALTIES", (0.0, 3.0))
     monkeypatch.setattr(frontier, "_LIMITS", (None, 0.02))

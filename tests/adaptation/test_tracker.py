@@ -99,6 +99,7 @@ def test_acks_lift_the_planner_above_the_highest_cqi(no_rivals):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planner_heeds_the_age_of_a_stale_cqi(no_rivals):
     """A rule that is linear in the CQI, its age and recent NACKs earns 3.14 within this limit."""
     env = gym.make(ONE_BIT, **STALE)
@@ -118,6 +119,7 @@ def test_the_planner_is_corrected_where_a_saturated_cqi_misleads_its_model(no_ri
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planner_keeps_a_limit_that_its_penalty_hardly_reaches(no_rivals):
     """The reports tell next to nothing. The best OLLA earns 2.22, and a penalty alone 2.14."""
     channel = {"snr_db": 12.9, "doppler": 0.023, "csi_delay": 20, "csi_period": 320}

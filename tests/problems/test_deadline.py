@@ -113,6 +113,7 @@ def test_a_tiny_outage_is_that_of_an_independent_solver(power_db, outage):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_both_ends_of_the_gap_are_those_of_an_independent_solver():
     best = harq_gym.solve(gym.make(AMI), max_outage=1e-5)
     conventional = harq_gym.solve(gym.make(AMI, joint="none"), max_outage=1e-5)

@@ -7,6 +7,7 @@ from harq_train.cli import main
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_draws_every_figure_and_computes_the_reference_claims(tmp_path, capsys):
     assert main(["paper", "--out", str(tmp_path), "--quick", "--jobs", "2", "--json"]) == 0
     answer = json.loads(capsys.readouterr().out)

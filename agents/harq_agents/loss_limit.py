@@ -9,7 +9,8 @@ The aim lies below the limit, since the count is noisy and the policy still chan
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
@@ -22,14 +23,40 @@ from harq_gym.link import Array
 
 _AIM = 0.93  # of the limit
 _STEP = 0.4
-_RANGE_ON_A_LINK = 0.01, 100.0  # of the penalty, in packets of the typical rate
-_RANGE_ON_A_PROBLEM = 1e-6, 1e6  # in units of its reward
+
+
+class _Losses(NamedTuple):
+    """What counts as a loss, and what one may cost.
+
+    Attributes:
+        key: Of the `info` that counts them.
+        allowed: From a step's vector `info` to the losses that the limit allows, over all lanes.
+        unit: The first penalty.
+        range: Of the penalty, in that unit.
+    """
+
+    key: str
+    allowed: Callable[[dict[str, Array]], float]
+    unit: float
+    range: tuple[float, float]
+
+
+def _losses_of(venv: VecEnv, max_outage: float) -> _Losses:
+    """On a problem the losses are its `cost`, and it has turned `max_outage` into `max_cost`."""
+    task = any_task_of(venv)
+    if isinstance(task, Definition):
+        in_each_step = (task.max_cost or 0.0) * venv.num_envs
+        return _Losses("cost", lambda info: in_each_step, 1.0, (1e-6, 1e6))
+
+    def of_finished_packets(info: dict[str, Array]) -> float:
+        packets = info["lost"].sum() + info["ack_head"].sum() + info["ack_next"].sum()
+        return float(max_outage * packets)
+
+    return _Losses("lost", of_finished_packets, typical_rate(task.link), (0.01, 100.0))
 
 
 class LossPenalty(VecEnvWrapper):
     """Rewards less `penalty` for each lost packet. The transmitter knows which packets it lost.
-
-    On a problem the losses are its `cost`, and the problem holds their limit.
 
     Args:
         margin: Lowers the aim by so many standard errors of a count. That matters for rare losses.
@@ -37,14 +64,9 @@ class LossPenalty(VecEnvWrapper):
 
     def __init__(self, venv: VecEnv, max_outage: float, margin: float) -> None:
         super().__init__(venv)
-        self._task = task = any_task_of(venv)
+        self._losses = _losses_of(venv, max_outage)
         self._margin = margin
-        self._max_outage = max_outage
-        is_problem = isinstance(task, Definition)
-        self._unit = 1.0 if isinstance(task, Definition) else typical_rate(task.link)
-        self._range = _RANGE_ON_A_PROBLEM if is_problem else _RANGE_ON_A_LINK
-        self._lost_in_info = "cost" if is_problem else "lost"
-        self.penalty = self._unit
+        self.penalty = self._losses.unit
 
     def reset(self) -> VecEnvObs:
         return self.venv.reset()
@@ -64,26 +86,19 @@ class LossPenalty(VecEnvWrapper):
             actions, memory = model.predict(obs, memory, deterministic=True)
             obs, *_ = model.env.step(actions)
             lost += self._lost().sum()
-            allowed += self._allowed()
+            allowed += self._losses.allowed(self.last_info)
         model.num_timesteps += blocks * self.num_envs
 
         aim = _AIM * allowed / (1 + self._margin / math.sqrt(allowed or 1))
         # One loss is added on both sides, so that a short count moves the penalty only a little.
         excess = math.log((lost + 1) / (aim + 1))
-        units = self.penalty / self._unit * math.exp(_STEP * excess)
-        self.penalty = self._unit * float(np.clip(units, *self._range))
+        unit = self._losses.unit
+        units = self.penalty / unit * math.exp(_STEP * excess)
+        self.penalty = unit * float(np.clip(units, *self._losses.range))
 
     def _lost(self) -> Array:
         """Return the packets that each lane lost in the last step."""
-        return self.last_info[self._lost_in_info]
-
-    def _allowed(self) -> float:
-        """Return the losses that the limit allows the last step, over all lanes."""
-        if isinstance(self._task, Definition):
-            return (self._task.max_cost or 0.0) * self.num_envs
-        info = self.last_info
-        packets = info["lost"].sum() + info["ack_head"].sum() + info["ack_next"].sum()
-        return float(self._max_outage * packets)
+        return self.last_info[self._losses.key]
 
 
 def _actor_memory(model: Any) -> tuple[np.ndarray, ...]:

@@ -8,13 +8,13 @@ from harq_gym._runtime import InputError
 from harq_gym.envs.base import without_snr
 from harq_gym.interop.adapter import PolicyAdapter
 from harq_gym.interop.censoring import CensoredEnv
-from harq_gym.interop.problems import is_problem, wrapping_of
+from harq_gym.interop.problems import adapted, is_problem, wrapping_of
 from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.interop.steps.classify import Classified, PolicyKind, classify
 from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT
 from harq_gym.scoring import reference as of_links
 from harq_gym.scoring.general import reference as of_problems
-from harq_gym.scoring.general.estimating import ProblemEstimate, adapted
+from harq_gym.scoring.general.estimating import ProblemEstimate
 from harq_gym.solvers.general.policy import LookupPolicy
 
 

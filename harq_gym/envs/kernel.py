@@ -94,28 +94,33 @@ def _prepare_with_rate(
     begin_block(parameters, state, drawn[SNR], block)
     assign_rates(settings.rates, parameters, state, block)
     gain = parameters.report_gain  # it moves a report to the lane's mean SNR, and adds the bias
-    _finish_reports(drawn[REPORT], gain, settings.cqis, block.report)
-    _finish_reports(drawn[NEXT_REPORT], gain, settings.cqis, parameters.next_report)
+    _finish_reports(drawn[REPORT], gain, settings.cqis, block.report, block.next_cqi)
+    _finish_reports(drawn[NEXT_REPORT], gain, settings.cqis, parameters.next_report, block.next_cqi)
     return True
 
 
 @inlined
-def _finish_reports(drawn: Array, gain: Array, cqis: Array, reports: Array) -> None:
-    """Fill `reports`: scale each lane's drawn report by its `gain`, and round it down to a CQI."""
+def _finish_reports(drawn: Array, gain: Array, cqis: Array, reports: Array, indices: Array) -> None:
+    """Fill `reports`: scale each lane's drawn report by its `gain`, and round it down to a CQI.
+
+    If the link has CQIs, their `indices` are filled in too.
+    """
     for lane in range(len(drawn)):
         reports[lane] = drawn[lane] * gain[lane]
     if len(cqis):
         for lane in range(len(drawn)):
-            reports[lane] = _rounded_down(reports[lane], cqis)
+            indices[lane] = _highest_reached(reports[lane], cqis)
+        for lane in range(len(drawn)):
+            reports[lane] = cqis[np.uintp(CQI_COUNT + indices[lane])]
 
 
 @inlined
-def _rounded_down(report: float, cqis: Array) -> float:
-    """Find the highest CQI whose threshold the report reaches, by bisection, and show that."""
-    cqi = np.uintp(0)
-    for step in (np.uintp(8), np.uintp(4), np.uintp(2), np.uintp(1)):
-        cqi += step * np.uintp(report >= cqis[cqi + step])
-    return cqis[np.uintp(CQI_COUNT) + cqi]
+def _highest_reached(report: float, cqis: Array) -> int:
+    """Return the highest CQI whose threshold the report reaches. Counting beats a search here."""
+    cqi = 0
+    for higher in range(1, CQI_COUNT):
+        cqi += report >= cqis[higher]
+    return cqi
 
 
 finish_reports = CompiledWhenBusy(_finish_reports, "reports")  # for a reset
@@ -136,6 +141,7 @@ def _first_lane_of(block: Block) -> tuple[Any, ...]:
         int(block.rate_index[0]),
         float(block.rate_head[0]),
         float(block.rate_next[0]),
+        int(block.next_cqi[0]),
     )
 
 

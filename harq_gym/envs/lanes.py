@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from harq_gym._runtime import Array, Record, Stored
-from harq_gym.envs.cqi_info import CqiInfo
 from harq_gym.envs.kernel import Settings, finish_reports, kernels_for
 from harq_gym.envs.outputs import fresh_outputs
 from harq_gym.envs.process import HarqProcess
+from harq_gym.envs.rate_feedback import REPORT
 from harq_gym.envs.task import Task
 from harq_gym.link.mean_snr import Spread, Steady
 from harq_gym.link.records import LaneParameters, State, as_block, idle_state
@@ -77,7 +77,8 @@ class Lanes(Stored):
         )
 
         self._has_rates = bool(link.rates)
-        self._cqi_info = CqiInfo(link.parts) if link.parts.cqi else None
+        self._has_cqis = bool(link.parts.cqi)
+        self._report = link.parts.report
         self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)
@@ -88,16 +89,13 @@ class Lanes(Stored):
 
         # All these are worked out once, since a whole step takes only microseconds.
         self._action_shape = (count, *task.encoding.shape)
-        self._outputs = fresh_outputs(count, task.observation_size, ("reward", *task.empty_info))
-        self._info_keys = tuple(task.empty_info)
+        fields = "reward", *task.empty_info, *["next_cqi"] * self._has_cqis
+        self._outputs = fresh_outputs(count, task.observation_size, fields)
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)
         self._idle = idle_state(task.parameters)
         self._kernel_does_it_all = not (
-            self._processes[0].receiver
-            or self._mean.moves_each_block
-            or task.show_snr
-            or link.harq_processes > 1
+            self._mean.moves_each_block or task.show_snr or link.harq_processes > 1
         )
         self._follow_mean()
 
@@ -163,13 +161,12 @@ class Lanes(Stored):
         return obs
 
     def step(
-        self, actions: Any, resting: Array | None = None, with_cqi: bool = True
+        self, actions: Any, resting: Array | None = None
     ) -> tuple[Array, Array, dict[str, Any]]:
         """Send one block on every lane.
 
         Args:
             resting: The lanes that are about to be restarted. Their results mean nothing.
-            with_cqi: Whether `info` tells the CQI, on a link that has one.
 
         Returns:
             The observations, the rewards and Gymnasium's vector `info`, all in new arrays.
@@ -209,28 +206,33 @@ class Lanes(Stored):
             "lost": lost, "_lost": present,
         }  # fmt: skip
         if of_rates:
-            info["report"], info["rate_index"], info["rate_head"], info["rate_next"] = of_rates
+            info["report"] = of_rates[0]
+            info["rate_index"] = of_rates[1]
+            info["rate_head"] = of_rates[2]
+            info["rate_next"] = of_rates[3]
             info["_report"] = info["_rate_index"] = present
             info["_rate_head"] = info["_rate_next"] = present
+        if process.receiver:
+            process.promoted = ack_head | (lost > 0)
         if not self._kernel_does_it_all:
-            obs = self._finish_step(obs, info, resting)
-        if self._cqi_info and with_cqi:
-            info |= self._cqi_info.of_lanes(obs, stream, present)
+            obs = self._finish_step(obs, resting)
+        if self._has_cqis:
+            info["cqi"] = self._coming_reports()[1] if self._mean.moves_each_block else of_rates[4]
+            info["cqi_age"] = self._report_ages()
+            info["_cqi"] = info["_cqi_age"] = present
         return obs, reward, info
 
     def step_one(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """`step` for a single lane and a checked action, as `gymnasium.Env.step` returns it."""
-        if not self._kernel_does_it_all:
-            obs, rewards, info = self.step(action.reshape(self._action_shape), with_cqi=False)
-            scalars = {key: info[key].item() for key in self._info_keys}
-            scalars |= self.cqi_of_one_lane(obs)
-            return obs[0], rewards.item(), False, False, scalars
         stream = self.stream
         process = self._processes[0]
+        if process.receiver:
+            obs, rewards, info = self.step(action.reshape(self._action_shape))
+            return obs[0], rewards.item(), False, False, as_scalars(info)
         obs = self._blank.copy()
         (
             is_valid, snr, mode, p, ack_head, ack_next, lost, reward,
-            report, rate_index, rate_head, rate_next,
+            report, rate_index, rate_head, rate_next, cqi,
         ) = self._one_lane.call(
             self._settings, process.table, self._curve, process.history,
             stream.rows, stream.cursor, action, obs,
@@ -240,6 +242,10 @@ class Lanes(Stored):
         stream.cursor += 1  # `advance`, written out: the call is a thirtieth of the step
         if stream.cursor == stream.blocks:
             stream.draw_on()
+        if not self._kernel_does_it_all:
+            obs = self._finish_step(obs[None], None)[0]
+            if self._has_cqis and self._mean.moves_each_block:
+                cqi = self._coming_reports()[1].item()
         info = {
             "snr": snr, "mode": mode, "p": p,
             "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
@@ -249,18 +255,23 @@ class Lanes(Stored):
             info["rate_index"] = rate_index
             info["rate_head"] = rate_head
             info["rate_next"] = rate_next
-            if self._cqi_info:
-                info |= self._cqi_info.of_one_lane(obs, stream)
+            if self._has_cqis:
+                info["cqi"] = cqi
+                info["cqi_age"] = stream.report_age(self._report)
         return obs, reward, False, False, info
 
-    def cqi_info(self, obs: Array) -> dict[str, Array]:
-        """Return the vector `info` on the CQIs that the lanes now show in `obs`, if any."""
-        if not self._cqi_info:
+    def cqi_info(self) -> dict[str, Array]:
+        """Return the vector `info` on the CQIs that the lanes now show, if any."""
+        if not self._has_cqis:
             return {}
-        return self._cqi_info.of_lanes(obs, self.stream, self._all.copy())
+        _, cqis = self._coming_reports()
+        present = self._all.copy()
+        return {"cqi": cqis, "_cqi": present, "cqi_age": self._report_ages(), "_cqi_age": present}
 
-    def cqi_of_one_lane(self, obs: Array) -> dict[str, Any]:
-        return self._cqi_info.of_one_lane(obs, self.stream) if self._cqi_info else {}
+    def _report_ages(self) -> Array:
+        ages = np.empty(self.count, np.int64)
+        ages[...] = self.stream.report_age(self._report)
+        return ages
 
     def _rest(self, actions: Array, resting: Array) -> None:
         # A lane with a seed of its own must go on repeating the single environment.
@@ -282,11 +293,8 @@ class Lanes(Stored):
         block = as_block(*tables)
         process.receiver.judge(process.state, block, thresholds, process.promoted, sending)
 
-    def _finish_step(self, obs: Array, info: dict[str, Any], resting: Array | None) -> Array:
+    def _finish_step(self, obs: Array, resting: Array | None) -> Array:
         """Do what the kernel leaves out, and return the observations for the next decision."""
-        process = self._processes[0]
-        if process.receiver:
-            process.promoted = info["ack_head"] | (info["lost"] > 0)
         if self._waiting_obs and (resting is None or not resting.all()):
             obs = self._pass_the_turn(obs)
         if self._mean.moves_each_block:
@@ -305,19 +313,23 @@ class Lanes(Stored):
         self._processes.rotate(-1)
         self._waiting_obs.append(obs)
         of_next_process = self._waiting_obs.popleft()
-        report = self.task.feedback.index("report")
-        of_next_process[:, report] = obs[:, report]
+        of_next_process[:, REPORT] = obs[:, REPORT]
         return of_next_process
 
     def _last_snr(self) -> Array:
         """Return the newest that is known of the channel: the last SNRs, or the coming reports."""
-        parameters = self.parameters
         if not self._has_rates:
-            return self.stream.last * parameters.snr_gain
-        reports = np.empty(self.count)
-        drawn = np.ascontiguousarray(self.stream.last)
-        finish_reports.call(drawn, parameters.report_gain, self._cqis, reports)
+            return self.stream.last * self.parameters.snr_gain
+        reports, _ = self._coming_reports()
         return reports
+
+    def _coming_reports(self) -> tuple[Array, Array]:
+        """Return the reports at the present mean SNRs, and their indices if they are CQIs."""
+        reports = np.empty(self.count)
+        cqis = np.empty(self.count, np.int64)
+        drawn = np.ascontiguousarray(self.stream.last)
+        finish_reports.call(drawn, self.parameters.report_gain, self._cqis, reports, cqis)
+        return reports, cqis
 
     def _follow_mean(self) -> None:
         """Set the gains by which the kernel scales the drawn SNRs and reports."""
@@ -336,6 +348,11 @@ class Lanes(Stored):
             parameters.report_gain[:] = report_gain
         if self.task.show_snr:
             self._shown_mean = self.task.shown_mean(means_db)
+
+
+def as_scalars(info: dict[str, Array]) -> dict[str, Any]:
+    """Return the vector `info` of a single lane as a single environment gives it."""
+    return {key: values.item() for key, values in info.items() if not key.startswith("_")}
 
 
 class _Children(Sequence[np.random.Generator]):

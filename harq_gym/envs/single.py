@@ -9,7 +9,7 @@ import numpy as np
 from harq_gym._runtime import Array
 from harq_gym.envs.base import ActsOnTask
 from harq_gym.envs.ids import MULTI_BIT, ONE_BIT, RATE, RATE_ONE_BIT
-from harq_gym.envs.lanes import Lanes
+from harq_gym.envs.lanes import Lanes, as_scalars
 from harq_gym.envs.rendering import RENDER_METADATA, Recorder
 from harq_gym.envs.task import Task
 
@@ -119,7 +119,7 @@ class MultiPacketHARQEnv(ActsOnTask, gym.Env[Array, Any]):
     def _restart(self, places: Array | None) -> tuple[Array, dict[str, Any]]:
         assert self._lanes is not None
         obs = self._lanes.restart(places=places)
-        return obs[0], {**self._task.empty_info, **self._lanes.cqi_of_one_lane(obs)}
+        return obs[0], {**self._task.empty_info, **as_scalars(self._lanes.cqi_info())}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Send one block. A *lane* is one copy of the link, and this environment has one lane.

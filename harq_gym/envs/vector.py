@@ -82,7 +82,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorOfEpisodes):
         means = self._asked_means(options, self.num_envs, "reset_mask")
         obs, info = self._reset(seed, options, self._task.empty_info, means)
         assert self._lanes is not None
-        return obs, info | self._lanes.cqi_info(obs)
+        return obs, info | self._lanes.cqi_info()
 
     def _new_lanes(self, rngs: Sequence[np.random.Generator]) -> Lanes:
         return Lanes(self._task, rngs, self.num_envs)
@@ -90,7 +90,7 @@ class MultiPacketHARQVectorEnv(ActsOnTask, VectorOfEpisodes):
     def _autoreset(self, obs: Array, reward: Array, truncated: Array, info: dict[str, Any]) -> None:
         super()._autoreset(obs, reward, truncated, info)
         assert self._lanes is not None
-        info |= self._lanes.cqi_info(obs)  # a new episode may draw a new bias or mean SNR
+        info |= self._lanes.cqi_info()  # a new episode may draw a new bias or mean SNR
 
     def _before_autoreset(self, truncated: Array) -> None:
         assert self._lanes is not None

@@ -10,14 +10,14 @@ from harq_gym._runtime import Array, InputError
 from harq_gym.envs.task import ARGUMENTS
 from harq_gym.exporting.axes import link_axes, problem_axes
 from harq_gym.interop.adapter import PolicyAdapter
-from harq_gym.interop.problems import is_problem, wrapping_of
+from harq_gym.interop.problems import adapted, is_problem, wrapping_of
 from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.interop.steps.classify import Classified, classify
 from harq_gym.link.action import NO_RATE, RateAction
 from harq_gym.link.modes import MODE_NAMES
 from harq_gym.protocol.spaces import Encoding, observation_space, values_in
 from harq_gym.scoring.evaluation import USUAL_SAMPLING
-from harq_gym.scoring.general.estimating import adapted, estimated
+from harq_gym.scoring.general.estimating import estimated
 from harq_gym.scoring.general.score import ProblemScore
 from harq_gym.scoring.score import evaluate
 

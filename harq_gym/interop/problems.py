@@ -1,19 +1,22 @@
-"""Finding the problem inside a user's environment."""
+"""Finding the problem inside a user's environment, and adapting a policy to it."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from harq_gym._runtime import InputError
+from harq_gym._runtime import InputError, checks
 from harq_gym.envs.base import ActsOnTask
 from harq_gym.envs.reservation import refuse_if_reserved
 from harq_gym.envs.task import Task
 from harq_gym.interop.steps import sb3_training
+from harq_gym.interop.steps.adapt import Adapted, adapt
 from harq_gym.interop.steps.unwrap import Wrapping
 from harq_gym.interop.steps.wrappers import layers_of
 from harq_gym.interop.unwrapping import USUAL_TIME_LIMIT, refuse_subclass, task_of
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.envs import ActsOnProblem, ProblemEnv, ProblemVectorEnv
 from harq_gym.protocol.problem import Problem
+from harq_gym.protocol.spaces import Encoding, observation_space
+from harq_gym.registry import PROBLEM_IDS
 
 #: What an environment of this package is made from.
 AnyTask = Task | Definition
@@ -83,6 +86,28 @@ def wrapping_of(env: Any, for_copies: bool = True) -> ProblemWrapping:
     if for_copies:
         refuse_if_reserved(wrapping.task)
     return wrapping
+
+
+def adapted(policy: Any, wrapping: ProblemWrapping, deterministic: bool) -> Adapted:
+    """Return the policy as it acts in the problem, through these wrappers or through its own."""
+    definition = wrapping.task
+    _check_made_for(getattr(policy, "_made_for", {}), definition)
+    if hasattr(policy, "_wrapped_env"):  # a model from a file, which brings its own wrappers
+        wrapping = wrapping_of(policy._wrapped_env(wrapping.make_env))
+    spaces = observation_space(definition), Encoding(definition.actions).space()
+    return adapt(policy, *spaces, wrapping, checks.flag("deterministic", deterministic))
+
+
+def _check_made_for(made_for: dict[str, Any], definition: Definition) -> None:
+    """Refuse one of our own policies where its spaces would mean something else.
+
+    A link's policy may act in a user's problem, which could well have the link's spaces.
+    """
+    is_of_a_problem = "observation_names" in made_for
+    if made_for and (is_of_a_problem or definition.env_id in PROBLEM_IDS):
+        for name, value in definition.interface.items():
+            if made_for.get(name) != value:
+                raise InputError(f"policy was not made for {name}={value!r}, which env has")
 
 
 def any_task_of(env: Any) -> AnyTask:

@@ -51,7 +51,7 @@ class State(NamedTuple):
 class Block(NamedTuple):
     """What one block sent, and what came of it. A step returns these as its reward and `info`.
 
-    The last four fields are filled in only under link adaptation.
+    The last five fields are filled in only under link adaptation.
     """
 
     snr: Array  # linear
@@ -65,6 +65,7 @@ class Block(NamedTuple):
     rate_index: Array  # of the new packet, or `NO_RATE` if the block has none
     rate_head: Array  # 0 for a packet that is not in the block
     rate_next: Array
+    next_cqi: Array  # the index of the report for the block after this one, if reports are CQIs
 
 
 class Counts(NamedTuple):
@@ -94,7 +95,7 @@ def idle_state(parameters: LaneParameters) -> State:
 
 # A `Block` takes three tables, since its fields have three types. These are their rows.
 _SNR, _P, _REWARD, _REPORT, _RATE_HEAD, _RATE_NEXT, REAL_ROWS = range(7)
-_MODE, _LOST, _RATE_INDEX, INTEGER_ROWS = range(4)
+_MODE, _LOST, _RATE_INDEX, _NEXT_CQI, INTEGER_ROWS = range(5)
 _ACK_HEAD, _ACK_NEXT, BOOLEAN_ROWS = range(3)
 
 #: A single environment has its `Block` in spare rows of the kept table, to save passing three more.
@@ -138,6 +139,7 @@ def as_block(reals: Array, integers: Array, booleans: Array) -> Block:
         rate_index=integers[_RATE_INDEX],
         rate_head=reals[_RATE_HEAD],
         rate_next=reals[_RATE_NEXT],
+        next_cqi=integers[_NEXT_CQI],
     )
 
 

@@ -117,7 +117,8 @@ class Method(NamedTuple):
         refuses: The solver's arguments that have no meaning here, and why.
         unfolds_memory: Whether the evaluator also takes a policy that hands back a `state`.
         full_state: None if that optimum is not known.
-        proposer: For a limit on outage, where that must be met by a count and not by a model.
+        proposer: Gives the policy and its model's figures, if the solver goes on to count them.
+        is_fitted: Whether the solver's figures are those of a model that was fitted to the code.
     """
 
     solver: Solver | None
@@ -128,6 +129,12 @@ class Method(NamedTuple):
     unfolds_memory: bool = False
     full_state: FullState | None = None
     proposer: Proposer | None = None
+    is_fitted: bool = False
+
+    @property
+    def only_proposes(self) -> bool:
+        """Whether a count, and not the model, must decide that a policy keeps a limit on outage."""
+        return self.is_fitted or self.proposer is not None
 
     def solve(self, task: Task, grid: Grid | None, tolerance: float | None) -> Solution:
         self._refuse_if_unfit(task)

@@ -45,7 +45,7 @@ def solve_within_outage(task: Task, grid: Grid | None, tolerance: float | None) 
     free = task.without_limit()
     method = method_for(task)
     is_exact = method.kind == OPTIMUM and not can_confirm(task.link, limit)
-    if (method.proposer or task.link.code) and not is_exact:
+    if method.only_proposes and not is_exact:
         return best_candidate(proposals_within(task), limit)
     quick = partial(method.solve, grid=grid, tolerance=math.inf)
     exact = partial(method.solve, grid=grid, tolerance=tolerance)

@@ -136,7 +136,8 @@ def enter(feedback: type[Feedback], steady: Method, planner: Solver | None = Non
     _enter_for_all_means(feedback, OWN_DECODER, BUILT_IN, _no_solver("it must decode by its AMI"))
     if planner:
         refuses = {**steady.refuses, **_NO_GRID_WITH_CODE}
-        _enter_coded(feedback, BUILT_IN, Method(planner, PLANNER, None, planner_needs, refuses))
+        on_real_bits = Method(planner, PLANNER, None, planner_needs, refuses, is_fitted=True)
+        _enter_coded(feedback, BUILT_IN, on_real_bits)
 
     # A user's channel with memory is solved as the chain that it claims to be, and then counted.
     for case, method in list(METHODS.items()):

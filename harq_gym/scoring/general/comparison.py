@@ -4,12 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from harq_gym._runtime import InputError, Record
-from harq_gym.interop.problems import ProblemWrapping
+from harq_gym.interop.problems import ProblemWrapping, adapted
 from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.mdp.policy_evaluation import SOLVED
 from harq_gym.protocol.definition import Definition
 from harq_gym.scoring.evaluation import Sampling
-from harq_gym.scoring.general.estimating import ProblemEstimate, adapted, estimated
+from harq_gym.scoring.general.estimating import ProblemEstimate, estimated
 from harq_gym.scoring.general.reference import reference_for
 from harq_gym.scoring.naming import blaming, check_names
 from harq_gym.scoring.reference import OPTIMAL

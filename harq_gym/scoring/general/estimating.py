@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from harq_gym._runtime import Array, InputError, Progress, Stored, checks
-from harq_gym.interop.problems import ProblemWrapping, wrapping_of
-from harq_gym.interop.steps.adapt import Adapted, adapt
+from harq_gym._runtime import Array, Progress, Stored
+from harq_gym.interop.problems import adapted, wrapping_of
+from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.interop.steps.classify import PolicyKind, classify
 from harq_gym.interop.steps.randomness import own_randomness
 from harq_gym.interop.steps.sb3_training import synchronised
@@ -19,8 +19,6 @@ from harq_gym.mdp.general.quadrature import Unsolvable
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
-from harq_gym.protocol.spaces import Encoding, observation_space
-from harq_gym.registry import PROBLEM_IDS
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.general.counting import counted
 from harq_gym.solvers.general.policy import LookupPolicy, rule_of
@@ -72,27 +70,6 @@ class ProblemEstimate(Stored):
         if self.cost > limit:
             return False
         return True if self.cost + self.cost_error <= limit + _DOUBT * abs(limit) else None
-
-
-def adapted(policy: Any, wrapping: ProblemWrapping, deterministic: bool) -> Adapted:
-    definition = wrapping.task
-    _check_made_for(getattr(policy, "_made_for", {}), definition)
-    if hasattr(policy, "_wrapped_env"):  # a model from a file, which brings its own wrappers
-        wrapping = wrapping_of(policy._wrapped_env(wrapping.make_env))
-    spaces = observation_space(definition), Encoding(definition.actions).space()
-    return adapt(policy, *spaces, wrapping, checks.flag("deterministic", deterministic))
-
-
-def _check_made_for(made_for: dict[str, Any], definition: Definition) -> None:
-    """Refuse one of our own policies where its spaces would mean something else.
-
-    A link's policy may act in a user's problem, which could well have the link's spaces.
-    """
-    is_of_a_problem = "observation_names" in made_for
-    if made_for and (is_of_a_problem or definition.env_id in PROBLEM_IDS):
-        for name, value in definition.interface.items():
-            if made_for.get(name) != value:
-                raise InputError(f"policy was not made for {name}={value!r}, which env has")
 
 
 def estimated(actor: Adapted, sampling: Sampling) -> ProblemEstimate:

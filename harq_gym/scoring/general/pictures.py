@@ -7,14 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from harq_gym._runtime import checks
-from harq_gym.interop.problems import wrapping_of
+from harq_gym.interop.problems import adapted, wrapping_of
 from harq_gym.interop.steps.adapt import Adapted
 from harq_gym.plots.behaviour import draw_behaviours
 from harq_gym.plots.figures import draw_distributions, draw_trade_off
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.variables import split_by_name
 from harq_gym.scoring.general.behaviour import behaviours_of, played
-from harq_gym.scoring.general.estimating import adapted
 from harq_gym.scoring.general.reference import reference_for
 from harq_gym.scoring.tables import Row
 from harq_gym.scoring.wording import header_of

@@ -5,9 +5,9 @@ from functools import cached_property
 from typing import Any
 
 from harq_gym._runtime import Record
-from harq_gym.interop.problems import wrapping_of
+from harq_gym.interop.problems import adapted, wrapping_of
 from harq_gym.scoring.evaluation import Sampling
-from harq_gym.scoring.general.estimating import ProblemEstimate, adapted, estimated
+from harq_gym.scoring.general.estimating import ProblemEstimate, estimated
 from harq_gym.scoring.general.reference import reference_for
 
 

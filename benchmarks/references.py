@@ -102,7 +102,6 @@ def of_the_deadline_link(env: Any) -> dict[str, Any]:
         scores[name] = {"energy_db": row["energy_db"], "error": error, "outage": row["outage"]}
     conventional = scores.pop("conventional")
     best = scores.pop("optimal")
-    scores.setdefault("by ages", best)  # on ACK/NACK that simple table is the best policy found
     return {
         "conventional": conventional["energy_db"],
         "conventional_error": conventional["error"],

@@ -78,7 +78,7 @@ class Lanes(Stored):
 
         self._has_rates = bool(link.rates)
         self._has_cqis = bool(link.parts.cqi)
-        self._report = link.parts.report
+        self._report: Any = link.parts.report
         self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)

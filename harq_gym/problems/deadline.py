@@ -150,10 +150,10 @@ class Deadline(Problem):
         rows: dict[str, Restricted | Tuned] = {"constant power": Restricted([], whole_block)}
         if not self.shares:  # conventional HARQ is then the best policy itself
             return rows
-        rows["conventional"] = Restricted(self.observed, whole_block)
+        rows["conventional"] = Restricted(None, whole_block)
         rows["constant"] = Restricted([])
+        rows["by ages"] = Restricted(["queued"])
         if not self.one_bit:
-            rows["by ages"] = Restricted(["queued"])
             margins = [4.5] + [0.0] * (self.deadline - 1)
             weights = -1 - 2 * np.log(np.arange(self.deadline, 0, -1))  # by the blocks left
             rows["need-sized"] = Tuned(self.need_sized, [*margins, *weights])

@@ -11,9 +11,12 @@ CONVENTIONAL = "conventional"
 
 
 class Restricted(NamedTuple):
-    """The best policy that reads only the `observed` state variables, with some actions `fixed`."""
+    """The best policy that reads only the `observed` state variables, with some actions `fixed`.
 
-    observed: Sequence[str] = ()
+    With `observed=None` it may use all that the best policy may, which includes a memory.
+    """
+
+    observed: Sequence[str] | None = ()
     fixed: Mapping[str, float] = MappingProxyType({})
 
 

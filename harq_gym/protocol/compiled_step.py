@@ -33,10 +33,15 @@ from harq_gym.protocol.freezing import FrozenStep
 from harq_gym.protocol.variables import Field, Variables, entry_names, values_by_name
 
 _ROUNDING = 1e-9  # of its range. A variable may pass an end by this much, and is then put on it.
+_NO_PLACES = np.arange(0)
 
 
 class CompiledStep:
     """One problem's step, compiled.
+
+    Args:
+        remembered: Places in the state. The state ends with a variable for each, which the step
+            sets to the value that was there before.
 
     Attributes:
         address: What `take_step` calls. It is valid as long as this object lives.
@@ -50,7 +55,9 @@ class CompiledStep:
         actions: Sequence[Field],
         noise: Sequence[Field],
         outcomes: Sequence[str],
+        remembered: Array = _NO_PLACES,
     ) -> None:
+        self._remembered = remembered
         self._step = frozen.step
         self._state = state
         self._outcomes = outcomes
@@ -58,6 +65,14 @@ class CompiledStep:
         self.inputs = sum(_width(fields) for fields in self._parts.values())
         self._records_at = self.inputs + len(state) + len(outcomes)
         self._frozen = frozen
+
+    def remembering(self, places: Array) -> "CompiledStep":
+        """Return this step for a state that also keeps the last values of these places."""
+        _, actions, noise = self._parts.values()
+        state = self._state.with_last_values(places)
+        step = CompiledStep(self._frozen, state, actions, noise, self._outcomes, places)
+        step.compile()
+        return step
 
     def new_slate(self) -> Array:
         return np.zeros(self._records_at + self.inputs)
@@ -87,6 +102,9 @@ class CompiledStep:
         high = self._state.high.copy()
         slack = _ROUNDING * (high - low) * ~self._state.is_counted
 
+        remembered = self._remembered
+        first_memory = states - len(remembered)
+
         signature = types.int8(types.voidptr)
         as_floats = {"results": types.UniTuple(types.float64, outcomes)}
 
@@ -112,6 +130,8 @@ class CompiledStep:
                 value = counts[at] if is_counted[place] else reals[at]
                 is_valid &= low[place] - slack[place] <= value <= high[place] + slack[place]
                 reals[inputs + place] = min(max(value, low[place]), high[place])
+            for index, place in enumerate(remembered):
+                reals[inputs + first_memory + index] = reals[place]
             for place in range(outcomes):
                 is_valid &= math.isfinite(results[place])
                 reals[inputs + states + place] = results[place]
@@ -148,6 +168,7 @@ class CompiledStep:
                 getattr(state, field.name) if field.size else [getattr(state, field.name)]
             )
         ]
+        entries[len(entries) - len(self._remembered) :] = inputs[self._remembered]
         if fault := self._fault_in(entries, results):
             raise InputError(f"{fault} {self._where(inputs)}")
         return np.array([*np.clip(entries, self._state.low, self._state.high), *results], float)

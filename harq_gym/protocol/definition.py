@@ -131,12 +131,32 @@ class Definition:
 
     def fixing(self, values: Mapping[str, float]) -> "Definition":
         """Return the same problem with these actions held at one value each."""
+        if not values:  # it stays equal to itself, and so is not solved again
+            return self
         actions = self.actions.fixing(values)
         return replace(self, actions=actions, _key=(*self._key, actions.ranges.tobytes()))
 
     def seeing(self, observed: Array) -> "Definition":
         """Return the same problem for an agent that sees these entries of the state."""
         return replace(self, observed=observed)
+
+    @property
+    def can_be_remembered(self) -> Array:
+        """By entry of an observation. A continuous entry would multiply the states too much."""
+        return self.state.is_counted[self.observed]
+
+    @cached_property
+    def with_memory(self) -> "Definition":
+        """The same problem for an agent that also sees the counted entries of its last observation.
+
+        They follow the others, both in the state and in an observation.
+        """
+        places = self.observed[self.can_be_remembered]
+        state = self.state.with_last_values(places)
+        observed = np.append(self.observed, np.arange(len(self.state), len(state)))
+        step = self.step.remembering(places)
+        key = (*self._key, "with memory")
+        return replace(self, state=state, observed=observed, step=step, _key=key)
 
 
 def _restored(problem: Any, observed: Array, max_cost: float | None) -> Definition:

@@ -133,6 +133,13 @@ class Variables:
             ranges[places, LOW] = ranges[places, HIGH] = start[places] = value
         return Variables(self.fields, ranges, start)
 
+    def with_last_values(self, places: Array) -> "Variables":
+        """Return these variables, followed by one for the last value of each of these entries."""
+        # With a space in it, the name can be none of the problem's own.
+        fields = [Field(f"last {self.names[at]}", bool(self.is_counted[at])) for at in places]
+        ranges = np.vstack([self.ranges, self.ranges[places]])
+        return Variables((*self.fields, *fields), ranges, np.append(self.start, self.start[places]))
+
     def places_of(self, names: Sequence[str]) -> Array:
         """Return where in a row the entries of these variables stand."""
         owners = [field.name for field in self.fields for _ in entry_names(field)]

@@ -71,6 +71,16 @@ class Lookup(NamedTuple):
         leaders = other.leaders if part >= 0.5 else self.leaders
         return self._replace(actions=actions, is_decided=is_decided, leaders=leaders)
 
+    def completed_by(self, other: "Lookup") -> "Lookup":
+        """Return a table that does what `other` does at the nodes that were never reached.
+
+        `other` must read the first few of this table's variables.
+        """
+        unreached = np.flatnonzero(~self.is_decided)
+        actions = self.actions.copy()
+        actions[unreached] = other.at(self.grid.states(unreached)[:, : len(other.observed)])
+        return self._replace(actions=actions)
+
     def equals(self, other: "Lookup") -> Array:
         """Policy iteration ends when an improvement hands back the table that it was given."""
         return np.array(self is other)

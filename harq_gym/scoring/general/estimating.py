@@ -21,7 +21,7 @@ from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
 from harq_gym.scoring.evaluation import Sampling
 from harq_gym.scoring.general.counting import counted
-from harq_gym.solvers.general.policy import LookupPolicy, rule_of
+from harq_gym.solvers.general.policy import LookupPolicy, LookupWithMemory, rule_of
 
 _QUICK_STEPS = 50_000
 _DOUBT = 0.25  # of a limit: how far past it the interval of a count that keeps it may reach
@@ -83,12 +83,14 @@ def estimated(actor: Adapted, sampling: Sampling) -> ProblemEstimate:
 
 def _solved_or_counted(actor: Adapted, kind: PolicyKind, sampling: Sampling) -> ProblemEstimate:
     definition = actor.wrapping.task
-    is_our_own = isinstance(actor.policy, LookupPolicy) and actor.wrapping.is_bare
+    policy = actor.policy
+    is_our_own = isinstance(policy, LookupPolicy | LookupWithMemory) and actor.wrapping.is_bare
     if is_our_own and kind is PolicyKind.STATEFUL:  # a mixture's generator is no memory
         kind = PolicyKind.STOCHASTIC
     if (is_our_own or kind is PolicyKind.MEMORYLESS) and not sampling.always:
-        choices = actor.policy.choices if is_our_own else _choices_of(actor)
-        if figures := solved_figures(definition, choices):
+        choices = policy.choices if is_our_own else _choices_of(actor)
+        chain_of = definition.with_memory if isinstance(policy, LookupWithMemory) else definition
+        if figures := solved_figures(chain_of, choices):
             return ProblemEstimate(figures, definition)
     count = counted(actor, kind, sampling.steps, sampling.seed)
     figures = Figures.of(definition, count.means, count.errors)

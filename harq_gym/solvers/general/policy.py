@@ -46,10 +46,7 @@ class LookupPolicy(Stored, Remembering):
     def choices(self, obs: Array) -> Choices:
         """Return each table's probability, and its members of the action space for these rows."""
         definition = self._definition
-        if obs.shape[1] != len(definition.observed) or np.isnan(obs).any():
-            raise InputError(
-                f"observation must be {len(definition.observed)} numbers, as the env gives them"
-            )
+        _check_observations(obs, definition)
         states = np.zeros((len(obs), len(definition.state)))
         states[:, definition.observed] = values_in(definition, obs)
         return [
@@ -80,6 +77,51 @@ class LookupPolicy(Stored, Remembering):
         ]
         LookupPolicy.__init__(self, record["definition"], tables)
         self._rng = record["rng"]
+
+
+class LookupWithMemory(Stored, Remembering):
+    """A `LookupPolicy` that also reads the last observation, which it keeps as its `state`.
+
+    Args:
+        tables: They read the observed variables of `definition.with_memory`.
+    """
+
+    def __init__(self, definition: Definition, tables: Sequence[tuple[float, Lookup]]) -> None:
+        self._definition = definition
+        self._lookup = LookupPolicy(definition.with_memory, tables)
+        self.observation_space = observation_space(definition)
+        self.action_space = self._lookup.action_space
+
+    def acting_in(self, definition: Definition) -> "LookupWithMemory":
+        """Return this policy for the same problem with more to choose from."""
+        return LookupWithMemory(definition, self._lookup._tables)
+
+    def choices(self, obs: Array) -> Choices:
+        """As `LookupPolicy.choices`, for observations that have the memory appended."""
+        return self._lookup.choices(obs)
+
+    def _predict(
+        self, obs: Array, state: Any, starts: Array, deterministic: bool
+    ) -> tuple[Any, Any]:
+        _check_observations(obs, self._definition)
+        memory = obs[:, self._definition.can_be_remembered]
+        last = memory if state is None else np.where(starts[:, None], memory, state)
+        actions, _ = self._lookup._predict(np.hstack([obs, last]), None, starts, deterministic)
+        return actions, memory
+
+    def _record(self) -> Record:
+        return self._lookup._record() | {"definition": self._definition}
+
+    def _restore(self, record: Record) -> None:
+        LookupWithMemory.__init__(self, record["definition"], [])
+        self._lookup._restore(record | {"definition": self._definition.with_memory})
+
+
+def _check_observations(obs: Array, definition: Definition) -> None:
+    if obs.shape[1] != len(definition.observed) or np.isnan(obs).any():
+        raise InputError(
+            f"observation must be {len(definition.observed)} numbers, as the env gives them"
+        )
 
 
 def rule_of(definition: Definition, choices: Callable[[Array], Choices]) -> Rule:

@@ -49,17 +49,25 @@ class Scored(NamedTuple):
 class Search:
     """The best tables of one problem at several penalties. Each starts from the nearest before it.
 
+    Args:
+        start: A table to start from, and its penalty. By default the search starts from scratch.
+
     Attributes:
         best: The last that was asked for.
         grid_error: Of the gain, on the present grid.
     """
 
-    def __init__(self, definition: Definition) -> None:
+    def __init__(self, definition: Definition, start: tuple[Lookup, float] | None = None) -> None:
         self._definition = definition
         self._tolerance = TOLERANCE
         self._solved: dict[float, Best] = {}  # by penalty, on the present grid
         self._scored: dict[float, Point[Scored]] = {}
-        self.best = from_scratch(GridModel.coarsest(definition), _ROUGH)
+        model = GridModel.coarsest(definition)
+        if start is None:
+            self.best = from_scratch(model, _ROUGH)
+        else:
+            table, penalty = start
+            self.best = improved(model.at_penalty(penalty), TOLERANCE, table)
         self.grid_error = 0.0
 
     @property

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harq_gym._runtime import InputError, Progress
+from harq_gym.mdp.general.chain import REWARD
 from harq_gym.mdp.general.evaluation import checked_by_a_count
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
 from harq_gym.protocol.baselines import Restricted
@@ -14,7 +15,7 @@ from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
 from harq_gym.solvers.general.cost_limit import OutOfReach
 from harq_gym.solvers.general.optimum import refuse_if_the_start_matters
-from harq_gym.solvers.general.policy import LookupPolicy, rule_of
+from harq_gym.solvers.general.policy import LookupPolicy, LookupWithMemory, rule_of
 from harq_gym.solvers.general.q_values import ProblemQValues
 from harq_gym.solvers.general.search import OPTIMAL_WITHIN, Scored, Search
 from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
@@ -22,8 +23,8 @@ from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
 BEST_ON_THE_OBSERVATION = Kind(
     "best found",
     "the best policy found on the observation alone",
-    "Part of the state is hidden. The best found acts on the present observation alone, so a "
-    "policy with memory may earn more. The upper bound is the optimum with the whole state shown.",
+    "Part of the state is hidden. The best found remembers at most the last observation, so a "
+    "longer memory may earn more. The upper bound is the optimum with the whole state shown.",
     is_bracket=True,
 )
 
@@ -36,14 +37,19 @@ class _Found(NamedTuple):
     bound: Bound
 
 
-def solve_problem(definition: Definition, tolerance: float | None = None) -> Solution:
+def solve_problem(
+    definition: Definition, tolerance: float | None = None, may_remember: bool = True
+) -> Solution:
     """Return the best policy on what the agent observes, within the definition's limit."""
     try:
         with Progress("solving the problem"):
             found = _found(definition, tolerance)
+            better = _found_with_memory(definition, tolerance) if may_remember else None
     except OutOfReach as refusal:
         raise _in_the_problems_terms(refusal, definition) from None
+    found = better or found
     tables, means, best = found.scored
+    policy = (LookupWithMemory if better else LookupPolicy)(definition, tables)
     figures = Figures.of(definition, means.values, means.errors, found.penalty)
     error = figures.errors["reward"]
     if definition.shows_state:
@@ -64,7 +70,7 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
         return Bound(value, max(informed.error, means.reward + error - value))
 
     solution = Solution(
-        definition, LookupPolicy(definition, tables), figures, best.iterations,
+        definition, policy, figures, best.iterations,
         lambda: error, bound,
         kind=OPTIMUM if definition.shows_state else BEST_ON_THE_OBSERVATION,
         method=SOLVED if means.is_confirmed else SIMULATED,
@@ -83,9 +89,11 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
 
 def solve_restricted(definition: Definition, baseline: Restricted) -> Solution:
     """Return the baseline's solution, whose policy acts in the whole problem's environments."""
-    seen = definition.seeing(definition.state.places_of(baseline.observed))
-    best = solve_problem(seen.fixing(baseline.fixed))
-    assert isinstance(best.policy, LookupPolicy)
+    restricted = definition.fixing(baseline.fixed)
+    if baseline.observed is not None:
+        restricted = restricted.seeing(definition.state.places_of(baseline.observed))
+    best = solve_problem(restricted, may_remember=baseline.observed is None)
+    assert isinstance(best.policy, LookupPolicy | LookupWithMemory)
     return replace(best, policy=best.policy.acting_in(definition))
 
 
@@ -100,12 +108,39 @@ def _in_the_problems_terms(error: OutOfReach, definition: Definition) -> OutOfRe
 @lru_cache(maxsize=16)
 def _found(definition: Definition, tolerance: float | None) -> _Found:
     """Equal definitions have the same code and values, so no changed step meets an old answer."""
-    limit = definition.max_cost
     search = Search(definition)
-    if limit is not None:
-        search.find_rough_penalty(limit)
+    if definition.max_cost is not None:
+        search.find_rough_penalty(definition.max_cost)
     if definition.shows_state:
         refuse_if_the_start_matters(search.best)
+    return _finished(search, definition, tolerance)
+
+
+@lru_cache(maxsize=16)
+def _found_with_memory(definition: Definition, tolerance: float | None) -> _Found | None:
+    """Return the best found that remembers the last observation, if that clearly earns more."""
+    if definition.shows_state or not definition.can_be_remembered.any():
+        return None
+    without = _found(definition, tolerance)
+    start = without.scored.best.table
+    try:
+        search = Search(definition.with_memory, (start, without.penalty))
+        found = _finished(search, definition.with_memory, tolerance)
+    except InputError:  # the memory takes the problem past a limit of the solver
+        return None
+    old = without.scored.means
+    new = found.scored.means
+    doubt = old.errors[REWARD] + new.errors[REWARD] + OPTIMAL_WITHIN * old.scale
+    if new.reward <= old.reward + doubt:
+        return None
+    # A caller who does not tell of a reset joins two observations that never follow each other.
+    tables = [(chance, table.completed_by(start)) for chance, table in found.scored.tables]
+    return found._replace(scored=found.scored._replace(tables=tables))
+
+
+def _finished(search: Search, definition: Definition, tolerance: float | None) -> _Found:
+    """Refine the grid, meet the limit, and check the score against a count."""
+    limit = definition.max_cost
     search.refine(tolerance)
     point = search.scored_at(search.penalty) if limit is None else search.just_within(limit)
 

@@ -78,6 +78,7 @@ def test_the_workflow_names_tests_that_exist():
     assert named and [path for path in named if not (ROOT / path).exists()] == []
 
 
+@pytest.mark.slow
 def test_what_is_generated_is_up_to_date():
     subprocess.run([sys.executable, ROOT / "docs" / "generate.py", "--check"], check=True)
 

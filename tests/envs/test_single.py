@@ -48,6 +48,7 @@ def test_both_checkers_pass_without_a_warning(env_id, arguments):
     sb3_check_env(gym.make(env_id, **arguments))
 
 
+@pytest.mark.slow
 def test_the_module_prefix_registers_and_nothing_heavy_is_imported():
     code = (
         "import sys, gymnasium as gym;"
@@ -84,6 +85,7 @@ def test_one_seed_gives_one_channel_whatever_the_actions_or_the_past():
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 @pytest.mark.parametrize(("env_id", "arguments"), EXTRAS)
+@pytest.mark.slow_except(f"{MULTI_BIT}-arguments1-deepcopy", f"{MULTI_BIT}-arguments1-<lambda>")
 def test_a_copy_taken_mid_run_continues_identically(duplicate, env_id, arguments):
     env = gym.make(env_id, **arguments)
     env.reset(seed=0)
@@ -147,6 +149,7 @@ def test_decode_undoes_encode(actions, joint):
 
 
 @pytest.mark.parametrize(("snr_db", "rate", "K"), list(product((-40, 70), (0.01, 16), (1, 3, 64))))
+@pytest.mark.slow
 def test_observations_stay_in_their_box_at_the_limits(snr_db, rate, K):
     for env_id, extra in [(MULTI_BIT, {}), *EXTRAS]:
         link = {"snr_db": snr_db, "snr_spread_db": 0, "max_rounds": K, "joint": "both"}

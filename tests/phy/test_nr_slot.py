@@ -143,6 +143,7 @@ def test_a_slot_of_two_symbols_goes_whole_to_the_head():
     assert (info["p"], reward) == (1, env.rates[28])
 
 
+@pytest.mark.slow
 def test_the_inner_loop_fills_a_shared_slot_as_it_would_a_block_of_what_is_left():
     snrs = 10 ** np.linspace(-0.5, 2.5, 300)
     in_a_slot = InnerLoop(Link(**SLOT), 0.1).highest_rate(snrs, np.full(300, 1 / 3))
@@ -150,6 +151,7 @@ def test_the_inner_loop_fills_a_shared_slot_as_it_would_a_block_of_what_is_left(
     assert in_a_slot.tolist() == alone.tolist()
 
 
+@pytest.mark.slow
 def test_the_planners_model_shares_the_symbols_that_are_left():
     planner = McsPlanner(gym.make(ONE_BIT, **SLOT).unwrapped._task)
     guess = BlerModel.first_guess(planner.features)

@@ -188,6 +188,7 @@ def test_a_bad_argument_is_refused(arguments, message):
         gym.make(AMI, **arguments)
 
 
+@pytest.mark.slow
 def test_a_limit_that_full_power_cannot_keep_is_refused_in_its_own_terms():
     with pytest.raises(InputError, match=r"max_outage=1e-05 is out of reach.* 0\.002996"):
         harq_gym.solve(gym.make(AMI, deadline=1), max_outage=1e-5)

@@ -160,6 +160,7 @@ class OneBit(PaperLink):
     observed = ("rounds_head", "rounds_next")
 
 
+@pytest.mark.slow
 def test_with_the_amis_hidden_the_best_share_is_found_and_bounded():
     best = harq_gym.solve(OneBit(max_rounds=2))
     link = harq_gym.Link(max_rounds=2)

@@ -187,6 +187,7 @@ LATER_CASES = {
 BY_SAMPLE_OR_TIE = ("optimum, measured", "optimum, one-bit", "scores, measured", "scores, soft")
 SLOW = ("coded", "QPSK", "64-QAM", "many rounds", "optimum, one-bit", "default correlated")
 SLOW += ("optimum, soft", "scores, soft", "optimum, measured", "scores, measured")
+SLOW += ("coded, one-bit", "--decoding-spread 0.25")
 CASES = {"5644fbb": FIRST_CASES, "d297ef4": LATER_CASES}
 
 

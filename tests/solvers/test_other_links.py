@@ -70,6 +70,7 @@ def test_a_vanishing_correlation_gives_the_independent_optimum():
     assert faint.throughput == pytest.approx(3.4056, abs=3e-4)
 
 
+@pytest.mark.slow
 def test_reaching_the_rate_exactly_does_not_decode(tmp_path):
     np.save(path := tmp_path / "flat.npy", [0.0])  # C = 1 in every block
     link = Link(snr_file=path, rate=1, max_rounds=2)

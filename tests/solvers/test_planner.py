@@ -49,6 +49,7 @@ def test_the_planners_solver_agrees_with_the_exact_one(changes):
     assert ours.outage == pytest.approx(exact.outage, abs=0.004)
 
 
+@pytest.mark.slow
 def test_the_model_knows_which_acks_a_one_bit_policy_sees():
     task = Task(harq_gym.Link(**CODED | {"snr_db": 8}), ONE_BIT)
     planner = OneBitPlanner(task)
@@ -72,6 +73,7 @@ def test_the_local_search_follows_the_count_where_the_model_is_wrong():
     np.testing.assert_array_equal(found, truth)
 
 
+@pytest.mark.slow
 def test_the_fit_recovers_a_bler_that_depends_on_round_and_share():
     rng = np.random.default_rng(0)
     rounds, share = rng.integers(4, size=30_000), rng.uniform(0.1, 1, 30_000)
@@ -115,6 +117,7 @@ def test_limited_feedback_is_planned_too(env_id, view):
     assert conventional.interval[1] < score.interval[0]
 
 
+@pytest.mark.slow
 def test_a_measurement_is_kept_on_disk_for_its_own_link_alone(monkeypatch):
     monkeypatch.setattr(measuring, "BLOCKS", 2000)
     link = harq_gym.Link(**CODED | {"max_rounds": 2})

@@ -118,6 +118,7 @@ def test_many_rounds_cost_no_more_than_those_that_matter():
     assert best.policy.action_space.contains(best.policy.predict(late)[0])
 
 
+@pytest.mark.slow
 def test_a_tolerance_out_of_reach_is_refused_with_what_was_reached(few_values):
     with pytest.raises(InputError, match=r"1e-09 is out of reach.* an error of \d.*e-0[56]"):
         solve(few_values, tolerance=1e-9)

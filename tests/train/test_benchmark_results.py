@@ -98,6 +98,7 @@ def test_a_run_that_cannot_be_written_whole_is_not_there_at_all(tmp_path):
     assert not store.has(job)
 
 
+@pytest.mark.slow
 def test_a_job_that_raises_gives_its_cause():
     outcome = run_isolated(
         {"task": "no-such-task", "agent": "ppo", "seed": 0, "recipe": {}}, abandoned=lambda: False
@@ -163,6 +164,7 @@ def test_a_task_is_closed_only_if_a_whole_interval_reaches_99_percent():
     assert tables["closed_tasks"]({"summary": rows}) == {"sure"}
 
 
+@pytest.mark.slow
 def test_a_folder_from_before_td3_s_search_carries_on_without_it(cli, out):
     store_run(out, TASK, "td3", 0, 2.0, without="actor_search")
     assert cli(f"benchmark --tasks {TASK} --agents td3 --seeds 0 --out", out).code == 0
@@ -173,6 +175,7 @@ def test_a_folder_from_before_td3_s_search_carries_on_without_it(cli, out):
     assert "actor_search was 0.0, is now 1" in ended.refusal
 
 
+@pytest.mark.slow
 def test_new_families_of_tasks_are_pooled_apart_and_reported(cli, out):
     known = {"conventional": 2.0, "unique_action": None, "best": 3.0, "upper_bound": 3.0}
     store_result(out, {"task": "hidden-snr-k2-ts"}, **known, adaptive=2.97)

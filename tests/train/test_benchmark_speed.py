@@ -195,6 +195,7 @@ def test_the_speed_track_s_intervals_hold_the_error_of_the_reference():
     assert row["blocks_to_99"]["interval"][1] is None
 
 
+@pytest.mark.slow
 def test_the_tables_spreadsheets_and_report_agree(cli, out):
     ended = cli(f"benchmark --tasks {TASK} --agents dqn --seeds 0 --budgets 1e4 100 --out", out)
     lines = [line.split() for line in ended.out.splitlines()]
@@ -289,6 +290,7 @@ def test_an_sb3_model_is_scored_through_the_wrappers_that_it_was_trained_in():
     assert result["throughput"] == pytest.approx(CONVENTIONAL, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_gymnasiums_vector_normalisation_wraps_a_trial_and_its_resets_cost_no_blocks():
     rewards = []
 

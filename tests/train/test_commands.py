@@ -77,6 +77,7 @@ def test_limited_feedback_is_a_bracket(cli):
     assert "optimal" not in shown
 
 
+@pytest.mark.slow
 def test_a_simulation_gives_an_interval_that_follows_its_seed(cli):
     (exact,) = cli("evaluate ts:0.7 --json", K2).data["policies"]
     simulate = f"evaluate ts:0.7 --simulate --steps 2e4 {K2}"
@@ -87,6 +88,7 @@ def test_a_simulation_gives_an_interval_that_follows_its_seed(cli):
     assert "95% interval" in cli(simulate).out
 
 
+@pytest.mark.slow
 def test_an_own_function_is_scored_and_cannot_spoil_the_json(cli, own_policies):
     (own,) = cli("evaluate own:whole_blocks --json", K2).data["policies"]
     assert own["gap_closed"] == pytest.approx(0, abs=1e-3)
@@ -157,6 +159,7 @@ def test_a_mistake_gets_one_line_and_leaves_nothing(cli, tmp_path, monkeypatch, 
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_the_librarys_rows_as_json_csv_and_pictures(cli, tmp_path):
     link = harq_gym.Link(max_rounds=2)
     rows = harq_gym.sweep(

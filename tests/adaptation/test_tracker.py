@@ -29,14 +29,14 @@ def test_the_filter_has_the_moments_of_the_draws_that_agree_with_the_ack(outcome
 
     one = np.ones(1)
     first = Belief.first(1, bias_variance=0.01)
-    belief = first.after(Estimate(5 * one, 0.6), Estimate(threshold * one, 0.1), outcome * one)
+    belief = first.after(Estimate(5 * one, 0.6), 1.0, Estimate(threshold * one, 0.1), outcome * one)
     allowed = [0.006, 0.06, 0.001, 0.06, 0.006]  # the filter takes exp(-bias) for a straight line
     assert np.all(np.abs(np.ravel(belief) - counted) < allowed)
 
 
 def test_a_block_with_no_new_packet_leaves_the_belief_as_it_is():
     first = Belief.first(1, bias_variance=0.01)
-    after = first.after(Estimate(np.ones(1), 0.2), Estimate(np.zeros(1), 0.0), np.zeros(1))
+    after = first.after(Estimate(np.ones(1), 0.2), 1.0, Estimate(np.zeros(1), 0.0), np.zeros(1))
     np.testing.assert_array_equal(after, first)
 
 

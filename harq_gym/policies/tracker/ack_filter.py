@@ -3,9 +3,10 @@
 An ACK says that a block's amplitude was above the packet's threshold, and a NACK that it was below.
 That is news if the report is old, stands at the highest CQI, or is biased. The filter's model is
 
-    true amplitude = exp(-bias) x (the predictor's estimate + its spread x error).
+    true amplitude = exp(-reach x bias) x (the predictor's estimate + its spread x error).
 
-The bias holds for a whole episode. The error, which is that of the block whose ACK arrives now, has
+The bias holds for a whole episode, and its *reach*, from 0 to 1, says how far it applies to this
+estimate. The error, which is that of the block whose ACK arrives now, has
 variance 1 and is correlated from one block to the next. The belief about the two is Gaussian. An
 ACK cuts off one side of it, and the Gaussian with the same mean and covariance takes its place.
 """
@@ -53,25 +54,30 @@ class Belief(NamedTuple):
             correlation * self.covariance,
         )
 
-    def corrected(self, estimate: Estimate, correlation: Array | float = 1.0) -> Estimate:
+    def corrected(
+        self, estimate: Estimate, reach: Array | float, correlation: Array | float = 1.0
+    ) -> Estimate:
         """Correct the estimate of a block whose error has this correlation with the filter's."""
         weight = correlation * estimate.spread
         amplitude = np.maximum(estimate.amplitude + weight * self.error, LOWEST_AMPLITUDE)
         variance = estimate.spread**2 - weight**2 * (1 - self.error_variance)
-        variance += amplitude * (amplitude * self.bias_variance - 2 * weight * self.covariance)
-        gain = np.exp(-self.bias)
+        biased = reach * amplitude
+        variance += biased * (biased * self.bias_variance - 2 * weight * self.covariance)
+        gain = np.exp(-reach * self.bias)
         return Estimate(gain * amplitude, gain * np.sqrt(np.maximum(variance, 0)))
 
-    def after(self, estimate: Estimate, threshold: Estimate, outcome: Array) -> "Belief":
+    def after(
+        self, estimate: Estimate, reach: Array | float, threshold: Estimate, outcome: Array
+    ) -> "Belief":
         """Return the belief after an ACK (`outcome` 1), a NACK (-1), or no new packet (0).
 
         The packet decodes if its *margin* is positive: the amplitude less the threshold, both on
         the scale of the biased reports.
         """
-        gain = np.exp(self.bias)
+        gain = np.exp(reach * self.bias)
         amplitude = np.maximum(estimate.amplitude + estimate.spread * self.error, LOWEST_AMPLITUDE)
         margin = amplitude - gain * threshold.amplitude
-        per_bias = -np.sqrt(amplitude * gain * threshold.amplitude)  # the slope between the two
+        per_bias = -reach * np.sqrt(amplitude * gain * threshold.amplitude)  # between the two
         per_error = estimate.spread
         with_bias = per_bias * self.bias_variance + per_error * self.covariance
         with_error = per_bias * self.covariance + per_error * self.error_variance

@@ -25,6 +25,8 @@ _LONGEST_WINDOW = 128  # blocks. Older reports tell little, and would take long 
 _LEAST_RIDGE = 1e-8  # of each term's power, since neighbouring reports can be nearly equal
 _LEAST_ERROR = 0.003  # of the estimate. A smaller one counts as this, to keep its logarithm finite.
 _LEAST_BIAS_DB = 3.0  # the filter's first standard deviation, if the reports may be biased
+_BIAS_OF_THE_TOP_DB = 6.0  # the same for the highest CQI on a log
+_ABOVE_THE_TOP_DB = 6.0  # the highest level of a log that the predictor is fitted to
 _HIGHEST_CORRELATION = 0.9999
 # In the sample, each block has a new packet that needs the forecast less some spreads. Lanes run
 # from bold to careful, as planners do: a careful one learns less from its ACKs.
@@ -73,15 +75,24 @@ def tracked_laws(link: Link) -> SampledLaws:
 def _fitted(link: Link) -> Tracker:
     with Progress("fitting the tracker"):
         samples = sample_channels(link)
+        blank = _blank_predictor(link, _joined(samples))
+        may_saturate = link._plays_log and bool(link.cqi_table)
+        if may_saturate:  # The reports tell nothing of higher levels, which the filter must find.
+            samples = [each.up_to(blank.top * 10 ** (_ABOVE_THE_TOP_DB / 10)) for each in samples]
         sample = _joined(samples)
-        blank = _blank_predictor(link, sample)
         experts = [_expert(blank, each, link.harq_processes) for each in samples]
         predictor = blank._replace(weights=np.stack(experts, axis=2))
         run = _run(predictor, sample, link.harq_processes)
         spread_weights = _spread_weights(run, len(predictor.weights))
         channel_of_lane = np.repeat(np.arange(len(samples)), [len(each.bias) for each in samples])
         persistence, foresight = _correlations(run, spread_weights, channel_of_lane)
-    return Tracker(predictor, spread_weights, persistence, foresight, _bias_variance(link))
+    fitted = predictor, spread_weights, persistence, foresight
+    if link.csi_bias_spread_db:
+        deviation_db = max(link.csi_bias_spread_db / np.sqrt(3), _LEAST_BIAS_DB)
+        return Tracker(*fitted, _variance_of(deviation_db))
+    if may_saturate:
+        return Tracker(*fitted, _variance_of(_BIAS_OF_THE_TOP_DB), biases_only_the_top=True)
+    return Tracker(*fitted, bias_variance=0.0)
 
 
 def _joined(samples: list[ChannelSample]) -> ChannelSample:
@@ -212,8 +223,6 @@ def _correlation_by(group: Array, groups: int, x: Array, y: Array) -> Array:
     return correlation.clip(0, _HIGHEST_CORRELATION)
 
 
-def _bias_variance(link: Link) -> float:
-    if not link.csi_bias_spread_db:
-        return 0.0
-    deviation_db = max(link.csi_bias_spread_db / np.sqrt(3), _LEAST_BIAS_DB)
+def _variance_of(deviation_db: float) -> float:
+    """Return it in the logarithm of the amplitude."""
     return float(deviation_db * np.log(10) / 20) ** 2

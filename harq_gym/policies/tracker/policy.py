@@ -34,6 +34,8 @@ class Tracker(NamedTuple):
             report has stayed the same between them, and if it has changed.
         foresight: (phases, experts). The correlation of the two estimates' errors.
         bias_variance: Before the first ACK, in the logarithm of the amplitude.
+        biases_only_the_top: Whether the bias is just that of reports of the highest CQI. On a log
+            those may lie any distance below the true SNR.
     """
 
     predictor: Predictor
@@ -41,6 +43,7 @@ class Tracker(NamedTuple):
     persistence: Array
     foresight: Array
     bias_variance: float
+    biases_only_the_top: bool = False
 
     def step(
         self, memory: tuple[Window, Belief] | None, report: Array, starts: Array,
@@ -63,13 +66,15 @@ class Tracker(NamedTuple):
         ahead = Estimate(prediction.amplitude[:, AHEAD], spread[:, AHEAD])
         back = Estimate(prediction.amplitude[:, BACK], spread[:, BACK])
 
+        reach = self.predictor.saturation(window) if self.biases_only_the_top else 1.0
         persistence = np.sum(prediction.trust * self.persistence[1 * window.has_changed], axis=1)
         belief = belief.one_block_later(persistence, self.bias_variance)
         # The hindsight leaves out its own block's NACK, which a table's belief takes in by itself.
-        hindsight = belief.corrected(back)
-        belief = belief.after(back, Estimate(threshold, THRESHOLD_SPREAD * threshold), outcome)
+        hindsight = belief.corrected(back, reach)
+        needed = Estimate(threshold, THRESHOLD_SPREAD * threshold)
+        belief = belief.after(back, reach, needed, outcome)
         foresight = np.sum(prediction.trust * self.foresight[phase], axis=1)
-        forecast = belief.corrected(ahead, foresight)
+        forecast = belief.corrected(ahead, reach, foresight)
         csi = Csi(
             report=forecast.amplitude**2,
             hindsight=hindsight.amplitude**2,

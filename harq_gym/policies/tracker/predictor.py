@@ -130,6 +130,11 @@ class Predictor(NamedTuple):
         is_top = window.reports >= self.top
         return np.hstack([terms_of_reports(window.reports), window.average[:, None], is_top])
 
+    def saturation(self, window: Window) -> Array:
+        """Return the share of the reports that are the highest CQI, or 0 if the newest is not."""
+        is_top = window.reports >= self.top
+        return is_top[:, 0] * is_top.mean(axis=1)
+
     def predict(self, window: Window) -> tuple[Prediction, Window]:
         """Return the estimates, and the window with each expert's forecast noted."""
         # The age of an episode's first report is not known, so it counts as the oldest.

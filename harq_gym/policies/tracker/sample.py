@@ -32,7 +32,7 @@ _NOISE_DB = 0.2  # on those Jakes channels, as a real log is never perfectly smo
 #: Channels that are Gaussian in dB: the correlation from block to block, and the deviation in dB.
 _SHADOWINGS = ((0.0, 2.0), (0.8, 4.0), (0.97, 5.0), (0.998, 4.0))
 _NEAR_DB = 2.0  # half of the lanes lie about this near to the log's own level
-_LEVELS_DB = (-8.0, 40.0)  # and the others anywhere in this range
+_LEVELS_DB = (-8.0, 48.0)  # and the others anywhere in this range
 
 
 class ChannelSample(NamedTuple):
@@ -42,6 +42,11 @@ class ChannelSample(NamedTuple):
     report: Array  # that the transmitter held before the block
     bias: Array  # (lanes,): the factor by which the reports are too high
     rows: float  # how many distinct blocks the lanes can draw on
+
+    def up_to(self, mean_snr: float) -> "ChannelSample":
+        """Return the lanes whose mean SNR is at most this."""
+        kept = self.snr.mean(axis=0) <= mean_snr
+        return ChannelSample(self.snr[:, kept], self.report[:, kept], self.bias[kept], self.rows)
 
 
 def channel_only(link: Link) -> Link:

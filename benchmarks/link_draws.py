@@ -165,7 +165,7 @@ def _changing_log(rng: np.random.Generator) -> np.ndarray:
         fading_db = 20 * np.log10(np.abs(gain))
         walk_db = np.cumsum(rng.normal(0, rng.uniform(0.05, 0.4), len(blocks)))
         noise_db = rng.normal(0, one_of(rng, 0, 0.3, 2), len(blocks))
-        stretches.append(rng.uniform(0, 26) + one_of(rng, fading_db, fading_db, walk_db) + noise_db)
+        stretches.append(rng.uniform(0, 38) + one_of(rng, fading_db, fading_db, walk_db) + noise_db)
     return np.concatenate(stretches).clip(-30, 50)
 
 

@@ -92,6 +92,18 @@ def test_the_planner_beats_olla_on_rows_unlike_those_that_it_was_fitted_to(log, 
 
 
 @pytest.mark.slow
+def test_the_planner_finds_the_level_of_a_log_far_above_the_highest_cqi(no_rivals):
+    def playing(log):
+        return gym.make(ONE_BIT, snr_trace=log, fading="none", csi_delay=2, cqi_table=1)
+
+    policy = harq_gym.optimal_policy(playing(22 + fading_db(0.02, 600, 6)))
+    for level_db in (23, 33):
+        env = playing(np.random.default_rng(level_db).normal(level_db, 2, 300))
+        olla = simulate(harq_gym.olla_policy(env), env, 16_000)
+        assert simulate(policy, env, 16_000).throughput > olla.throughput
+
+
+@pytest.mark.slow
 def test_acks_lift_the_planner_above_the_highest_cqi(no_rivals):
     env = gym.make(ONE_BIT, snr_db=22, doppler=0.001, csi_delay=4, cqi_table=1, joint="none")
     olla = simulate(harq_gym.olla_policy(env), env, 200_000)

@@ -11,6 +11,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_of_sb3
 
 import harq_gym
 from harq_gym import InputError
+from harq_gym.solvers.general.search import Search
 
 AMI, ONE_BIT = "MultiPacketHARQDeadline-v0", "MultiPacketHARQDeadlineOneBit-v0"
 
@@ -119,6 +120,17 @@ def test_both_ends_of_the_gap_are_those_of_an_independent_solver():
     conventional = harq_gym.solve(gym.make(AMI, joint="none"), max_outage=1e-5)
     assert (conventional.energy_db, best.energy_db) == pytest.approx((-12.67, -19.70), abs=0.05)
     assert max(conventional.outage, best.outage) <= 1e-5
+
+
+@pytest.mark.slow
+def test_giving_up_on_every_packet_does_not_mislead_the_search_for_the_penalty():
+    """At a low penalty that is a local optimum, and a search that stays there is very slow."""
+    env = gym.make(AMI, snr_db=26.7, rate=1.15, deadline=3, arrival_rate=0.02, max_outage=0.1)
+    constant = env.unwrapped.definition.seeing(np.arange(0))
+    search = Search(constant)
+    search.find_rough_penalty(constant.max_cost)
+    _, cost, _ = search.best.chain.long_run().means
+    assert cost == pytest.approx(constant.max_cost, rel=0.2)
 
 
 @pytest.fixture(scope="module")

@@ -32,6 +32,7 @@ _EXACT = 1e-9
 _MOST_STEPS = 4e8
 _MOST_STEPS_ON_REQUEST = 8e9
 _NUDGE = 1e-5  # of the penalty at which the cost jumps
+_MOST_FRESH_STARTS = 3
 _MOST_BLENDS = 4
 _MOST_MIXTURES = 30
 
@@ -107,9 +108,15 @@ class Search:
         except OutOfReach:  # a finer grid has the last word
             self.solve_at(first)
             return
-        if isinstance(bracket, Bracket):
-            slack = TOLERANCE * self.best.chain.scale()
-            self._start_afresh(cost_limit.narrowed(point_at, limit, bracket, slack).slope)
+        if isinstance(bracket, Point):
+            return
+        slack = TOLERANCE * self.best.chain.scale()
+        for _ in range(_MOST_FRESH_STARTS):
+            penalty = cost_limit.narrowed(point_at, limit, bracket, slack).slope
+            gain = self.solve_at(penalty).gain
+            self._start_afresh(penalty)
+            if self.best.gain <= gain + _ROUGH * abs(gain):  # else a local optimum misled us
+                return
 
     def _start_afresh(self, penalty: float) -> None:
         """If part of the state is hidden, the local optimum at another penalty may mislead."""

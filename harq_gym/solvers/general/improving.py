@@ -164,7 +164,7 @@ class Improvement:
         nodes = current.chain.nodes
         seen = model.grid.indices(nodes)[:, self._observed] @ found.table.grid.strides
         promise = found.advantages * np.bincount(seen, visits[nodes], len(found.advantages))
-        best = current.action
+        best = found.before  # the old policy may be a table over other nodes
         rise = 0.0
         for steps in _shorter_steps(found, promise):
             for table in steps:

@@ -92,6 +92,7 @@ def test_the_planner_beats_olla_on_rows_unlike_those_that_it_was_fitted_to(log, 
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planner_finds_the_level_of_a_log_far_above_the_highest_cqi(no_rivals):
     def playing(log):
         return gym.make(ONE_BIT, snr_trace=log, fading="none", csi_delay=2, cqi_table=1)

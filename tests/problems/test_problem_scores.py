@@ -13,6 +13,8 @@ import harq_gym
 from harq_gym import InputError
 from harq_gym.problems import AgeOfInformation, PaperLink
 
+pytestmark = pytest.mark.slow
+
 AGE = AgeOfInformation([0.5])
 IDLE, SEND = 0, 1
 
@@ -84,7 +86,6 @@ def test_a_policy_acts_through_the_wrappers():
     assert (score.reward, score.cost) == pytest.approx((-3.2, 0.4), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_ppo_model_is_scored_through_its_normaliser():
     problem = PaperLink(max_rounds=2)
     envs = VecNormalize(make_vec_env(problem.make_env, n_envs=8, seed=0))

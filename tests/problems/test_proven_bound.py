@@ -50,6 +50,7 @@ class RoundedUp(harq_gym.Problem):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_bound_lies_above_the_optimum_and_closes_in_on_it():
     best = harq_gym.solve(PaperLink(SNR_DB, RATE, max_rounds=2))
     coarse, fine = (harq_gym.solve(RoundedUp(cells)).reward - best.reward for cells in (64, 256))

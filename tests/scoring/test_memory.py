@@ -16,6 +16,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 import harq_gym
 from harq_gym import InputError, compare, evaluate, simulate
 
+pytestmark = pytest.mark.slow
+
 FIXED, RATE = "MultiPacketHARQ-v0", "MultiPacketHARQRate-v0"
 make = partial(gym.make, FIXED, max_rounds=2)
 make_with_rates = partial(gym.make, RATE, rates=[1.5, 3, 4.5, 7])
@@ -159,7 +161,6 @@ class PassesOn:
         return self.policy.predict(*arguments, **options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limit", "words"),
     [(1000, "episodes of 1,000 blocks"), (-1, "the long run"), (20, "episodes of 20 blocks")],
@@ -176,7 +177,6 @@ def test_a_baseline_scores_the_same_behind_a_users_class(limit, words):
         assert {row["episode_length"] for row in table.rows} == {20}
 
 
-@pytest.mark.slow
 def test_a_trap_is_freed_for_a_baseline_too_once_the_table_is_in_episodes():
     env = make(joint="sc", snr_db=34)
     trap = harq_gym.fixed_policy(env, "sc", 0.5)
@@ -189,7 +189,6 @@ def allows_only_drops(env):
     return np.arange(32) == 1
 
 
-@pytest.mark.slow_except("single")
 @pytest.mark.parametrize("shape", ["single", "stacked vector"])
 def test_a_maskable_model_takes_only_the_actions_that_it_may(shape):
     env = ActionMasker(make(actions="discrete"), allows_only_drops)
@@ -212,7 +211,6 @@ def too_gloomy(obs):
     return np.maximum(obs - np.float32(8 / 110) * (np.arange(7) == 6), 0)
 
 
-@pytest.mark.slow
 def test_baselines_act_through_a_wrapper_that_biases_the_report():
     env = wrappers.TransformObservation(make_with_rates(), too_gloomy, None)
     amc = harq_gym.amc_policy(env)

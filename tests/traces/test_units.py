@@ -7,6 +7,8 @@ from harq_gym import InputError
 from harq_gym.traces import read_snr_series
 from harq_gym.traces.linear_shape import look_linear
 
+pytestmark = pytest.mark.slow
+
 NS3_DOWNLINK = "% time\tcellId\tIMSI\tRNTI\trsrp\tsinr\tComponentCarrierId\n" + "".join(
     f"0.{row}\t1\t1\t1\t2.7e-13\t{sinr}\t0\n" for row, sinr in enumerate([10, 1, 100])
 )

@@ -94,6 +94,7 @@ def _prepare_with_rate(
     begin_block(parameters, state, drawn[SNR], block)
     assign_rates(settings.rates, parameters, state, block)
     gain = parameters.report_gain  # it moves a report to the lane's mean SNR, and adds the bias
+    # Both calls write `next_cqi`, so the next block's report must come last.
     _finish_reports(drawn[REPORT], gain, settings.cqis, block.report, block.next_cqi)
     _finish_reports(drawn[NEXT_REPORT], gain, settings.cqis, parameters.next_report, block.next_cqi)
     return True

@@ -89,7 +89,9 @@ class Lanes(Stored):
 
         # All these are worked out once, since a whole step takes only microseconds.
         self._action_shape = (count, *task.encoding.shape)
-        fields = "reward", *task.empty_info, *["next_cqi"] * self._has_cqis
+        fields = ["reward", *task.empty_info]
+        if self._has_cqis:
+            fields.append("next_cqi")
         self._outputs = fresh_outputs(count, task.observation_size, fields)
         self._blank = np.zeros(task.observation_size, np.float32)
         self._all = np.ones(count, bool)

@@ -66,10 +66,9 @@ class CompiledStep:
         self._records_at = self.inputs + len(state) + len(outcomes)
         self._frozen = frozen
 
-    def remembering(self, places: Array) -> "CompiledStep":
-        """Return this step for a state that also keeps the last values of these places."""
+    def remembering(self, state: Variables, places: Array) -> "CompiledStep":
+        """Return this step for a `state` that ends with the last values of these places."""
         _, actions, noise = self._parts.values()
-        state = self._state.with_last_values(places)
         step = CompiledStep(self._frozen, state, actions, noise, self._outcomes, places)
         step.compile()
         return step

@@ -154,7 +154,7 @@ class Definition:
         places = self.observed[self.can_be_remembered]
         state = self.state.with_last_values(places)
         observed = np.append(self.observed, np.arange(len(self.state), len(state)))
-        step = self.step.remembering(places)
+        step = self.step.remembering(state, places)
         key = (*self._key, "with memory")
         return replace(self, state=state, observed=observed, step=step, _key=key)
 

@@ -6,9 +6,9 @@ That is news if the report is old, stands at the highest CQI, or is biased. The 
     true amplitude = exp(-reach x bias) x (the predictor's estimate + its spread x error).
 
 The bias holds for a whole episode, and its *reach*, from 0 to 1, says how far it applies to this
-estimate. The error, which is that of the block whose ACK arrives now, has
-variance 1 and is correlated from one block to the next. The belief about the two is Gaussian. An
-ACK cuts off one side of it, and the Gaussian with the same mean and covariance takes its place.
+estimate. The error, which is that of the block whose ACK arrives now, has variance 1 and is
+correlated from one block to the next. The belief about the two is Gaussian. An ACK cuts off one
+side of it, and the Gaussian with the same mean and covariance takes its place.
 """
 
 from typing import NamedTuple

@@ -75,7 +75,7 @@ def tracked_laws(link: Link) -> SampledLaws:
 def _fitted(link: Link) -> Tracker:
     with Progress("fitting the tracker"):
         samples = sample_channels(link)
-        blank = _blank_predictor(link, _joined(samples))
+        blank = _blank_predictor(link, samples)
         may_saturate = link._plays_log and bool(link.cqi_table)
         if may_saturate:  # The reports tell nothing of higher levels, which the filter must find.
             samples = [each.up_to(blank.top * 10 ** (_ABOVE_THE_TOP_DB / 10)) for each in samples]
@@ -101,12 +101,13 @@ def _joined(samples: list[ChannelSample]) -> ChannelSample:
     return ChannelSample(np.hstack(snrs), np.hstack(reports), np.hstack(biases), sum(rows))
 
 
-def _blank_predictor(link: Link, sample: ChannelSample) -> Predictor:
+def _blank_predictor(link: Link, samples: list[ChannelSample]) -> Predictor:
     """Return one that can keep a window, but has no weights yet."""
     report = link.parts.report
     assert report
     length = int(np.clip(_LONGEST_WINDOW // report.period, _FEWEST_REPORTS, _MOST_REPORTS))
-    top = 0.999 * sample.report.max() if link.cqi_table else np.inf
+    highest_report = max(each.report.max() for each in samples)
+    top = 0.999 * highest_report if link.cqi_table else np.inf
     return Predictor(np.empty((report.period, 0, 1, 2)), length, max(report.delay, 1), top)
 
 
@@ -224,5 +225,5 @@ def _correlation_by(group: Array, groups: int, x: Array, y: Array) -> Array:
 
 
 def _variance_of(deviation_db: float) -> float:
-    """Return it in the logarithm of the amplitude."""
+    """Return the variance of an amplitude's logarithm, if its SNR deviates by so many dB."""
     return float(deviation_db * np.log(10) / 20) ** 2

@@ -182,7 +182,7 @@ def deadline_link(seed: int, number: int) -> tuple[str, Arguments]:
     link |= one_of(
         rng,
         *[{}] * 3,
-        {"fading": "none"},
+        {"fading": "nakagami", "fading_shape": 100},
         {"fading": "rician", "fading_shape": one_of(rng, 1, 20)},
         {"fading": "nakagami", "fading_shape": one_of(rng, 0.5, 3)},
     )

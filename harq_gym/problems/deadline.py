@@ -44,6 +44,12 @@ class Deadline(Problem):
         one_bit: bool = False,
     ) -> None:
         gain = power_gain(fading, fading_shape)
+        if fading == "none":
+            self._why_no_grid_fits = (
+                "the deadline link cannot be solved with fading='none': a packet then just decodes "
+                "or just fails, which a grid blurs. For a nearly steady channel, give "
+                "fading='nakagami' and fading_shape=100"
+            )
         self.full_snr = 10 ** (checks.real("snr_db", snr_db, -40, 70) / 10)
         self.mean_gain = float(gain.mean())
         self.rate = checks.real("rate", rate, 0.01, 16)

@@ -57,6 +57,7 @@ class Problem(Stored, ABC):
     trade_off: tuple[str, str] = ("cost", "reward")
 
     _arguments: dict[str, Any]
+    _why_no_grid_fits: str | None = None  # if set, `solve` refuses and `evaluate` simulates
 
     def __new__(cls, *arguments: Any, **named: Any) -> Self:
         """Keep the arguments, by which tables and pictures name the problem."""

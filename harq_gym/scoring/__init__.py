@@ -3,10 +3,12 @@
 The names here are this subpackage's interface, beside those that `harq_gym` exports.
 """
 
+from harq_gym.mdp.general.quadrature import Unsolvable
 from harq_gym.scoring.comparison import Comparison, added_rows, compared
 from harq_gym.scoring.evaluation import Sampling, quick_estimate
 from harq_gym.scoring.general.comparison import ProblemComparison
 from harq_gym.scoring.general.estimating import quick_figures
+from harq_gym.scoring.general.score import problem_score
 from harq_gym.scoring.naming import blaming
 from harq_gym.scoring.reference import Reference, reference_for
 from harq_gym.scoring.regrets import pending_value, regret
@@ -23,6 +25,7 @@ __all__ = [
     "Sampling",
     "Sweep",
     "Table",
+    "Unsolvable",
     "added_rows",
     "blaming",
     "compared",
@@ -31,6 +34,7 @@ __all__ = [
     "header_of",
     "headline",
     "pending_value",
+    "problem_score",
     "quick_estimate",
     "quick_figures",
     "reference_for",

@@ -200,6 +200,17 @@ def test_a_bad_argument_is_refused(arguments, message):
         gym.make(AMI, **arguments)
 
 
+def test_without_fading_solve_refuses_and_evaluate_counts():
+    env = gym.make(AMI, snr_db=20, deadline=3, loss_penalty=5, fading="none", rate=3)
+    with pytest.raises(InputError, match="cannot be solved with fading='none'"):
+        harq_gym.solve(env, max_outage=0.01)
+    just_enough = env.unwrapped.encode(p=1, power_db=10 * np.log10(7.001 / 100))
+    score = harq_gym.evaluate(lambda obs: just_enough, env, steps=50_000)
+    assert not score.exact
+    assert score.outage == 0
+    assert score.energy == pytest.approx(0.07, rel=0.01)
+
+
 @pytest.mark.slow
 def test_a_limit_that_full_power_cannot_keep_is_refused_in_its_own_terms():
     with pytest.raises(InputError, match=r"max_outage=1e-05 is out of reach.* 0\.002996"):

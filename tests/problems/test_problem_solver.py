@@ -1,5 +1,6 @@
 """The solver of problems, against closed forms, peers, the link's own solver and counts."""
 
+import math
 import pickle
 
 import gymnasium as gym
@@ -129,6 +130,30 @@ def test_one_loss_in_ten_million_is_found_without_sampling():
     fails = special.gammainc([1, 2, 3], 3 / 400)
     assert score.exact
     assert score.cost == pytest.approx(fails[2] / (1 + fails[0] + fails[1]), rel=1e-3)
+
+
+class TwoRounds(harq_gym.Problem):
+    """The first round brings a random AMI, but too little. The second must bring the rest."""
+
+    def __init__(self):
+        self.state = {"is_second": Counted(0, 1), "ami": Continuous(0, 2)}
+        self.actions = {"power_db": Continuous(-20, 10)}
+        self.noise = {"first_ami": stats.uniform(0, 1.5)}
+
+    def step(self, state, action, noise):
+        power = 10 ** (action.power_db / 10) * state.is_second
+        lost = state.is_second and state.ami + math.log2(1 + power) <= 2
+        state.ami = 0.0 if state.is_second else noise.first_ami
+        state.is_second = 1 - state.is_second
+        return -power - 1000 * lost, lost
+
+
+@pytest.mark.slow
+def test_a_power_that_just_decodes_at_the_nodes_also_decodes_between_them():
+    least_power, _ = integrate.quad(lambda ami: (2 ** (2 - ami) - 1) / 1.5, 0, 1.5)
+    count = harq_gym.simulate(harq_gym.solve(TwoRounds()).policy, TwoRounds())
+    assert count.cost == 0
+    assert count.reward == pytest.approx(-least_power / 2, rel=0.01)
 
 
 class TwoInputs(harq_gym.Problem):

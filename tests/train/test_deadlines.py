@@ -40,6 +40,15 @@ def test_solve_prints_the_closed_form(cli):
     assert best["outage"] <= 0.05
 
 
+@pytest.mark.slow
+def test_a_run_on_a_link_that_cannot_be_solved_still_gets_its_score(cli, tmp_path):
+    run = tmp_path / "run"
+    answer = cli(f"train --json --steps 1 --fading none --out {run}", LONE).data
+    count = harq_gym.simulate(harq_agents.load(run), gym.make(DEADLINE, deadline=1, fading="none"))
+    assert answer["best"] is None
+    assert answer["policies"][0]["energy"] == pytest.approx(count.energy, rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("command", "cause"),
     [

@@ -50,6 +50,8 @@ class GridModel:
 
     @classmethod
     def coarsest(cls, definition: Definition) -> "GridModel":
+        if reason := definition.problem._why_no_grid_fits:
+            raise Unsolvable(reason)
         _check_size(definition)
         return cls(definition, first_grid(definition.state, FIRST_RESOLUTION), FIRST_RESOLUTION)
 

@@ -1,6 +1,6 @@
 """Which cells of a table must not interpolate its actions. See `mdp.general.lookup`.
 
-Each cell is tried at two points of its diagonal: with the interpolated actions, and with those of
+Each cell is tried at four points of its diagonal: with the interpolated actions, and with those of
 each of its corners. If a corner's actions have the higher Q, that corner leads the cell.
 """
 
@@ -12,7 +12,8 @@ from harq_gym._runtime import Array
 from harq_gym.mdp.general.lookup import NO_LEADER, Lookup
 from harq_gym.mdp.general.model import GridModel
 
-_ALONG_THE_DIAGONAL = (0.25, 0.75)
+# The outer two find an action that just decodes at its own corner, and fails a little way off.
+_ALONG_THE_DIAGONAL = (0.01, 0.25, 0.75, 0.99)
 
 
 def with_leaders(table: Lookup, model: GridModel, h: Array) -> Lookup:

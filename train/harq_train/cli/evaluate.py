@@ -5,7 +5,7 @@ from argparse import Namespace
 import harq_gym
 from harq_gym.scoring import Sampling
 from harq_train.cli.policies import line_up_one, tell_remarks
-from harq_train.cli.scorecard import scorecard, scored
+from harq_train.cli.scorecard import scored
 from harq_train.cli.terminal import Answer, working
 
 
@@ -17,6 +17,6 @@ def run(args: Namespace) -> Answer:
         raise harq_gym.InputError("--steps and --seed set up a simulation, so they need --simulate")
     with working("Loading"):
         task, contenders = line_up_one(args)
-    comparison = scored(task, contenders, Sampling(**sampling, always=args.simulate))
+    answer = scored(task, contenders[0], Sampling(**sampling, always=args.simulate))
     tell_remarks(contenders)
-    return scorecard(comparison)
+    return answer

@@ -1,37 +1,50 @@
 """A comparison as a command's answer."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from pathlib import Path
 
 from harq_gym import InputError
 from harq_gym.any_task import AnyTask, Definition
 from harq_gym.interop import adapter_for, stack_of, wrapping_of
-from harq_gym.scoring import Comparison, ProblemComparison, Sampling, Table, blaming, compared
+from harq_gym.scoring import (
+    Comparison,
+    ProblemComparison,
+    Sampling,
+    Table,
+    Unsolvable,
+    blaming,
+    compared,
+    problem_score,
+)
 from harq_train.cli import tasks
-from harq_train.cli.policies import Contender, by_name
+from harq_train.cli.policies import Contender
 from harq_train.cli.terminal import Answer, Shown, table, working
 
 
-def scored(
-    task: AnyTask, contenders: Sequence[Contender], sampling: Sampling | None = None
-) -> Comparison | ProblemComparison:
-    """As `harq_gym.compare` without the solves for dB lost. A baseline may be a contender too."""
-    if isinstance(task, Definition):
-        # Their names must differ from those of the table's own rows.
-        own = {"conventional": "conventional policy", "optimal": "optimal policy"}
-        policies = {own.get(each.name, each.name): each.policy for each in contenders}
-        with working("Scoring"):
-            return ProblemComparison(
-                policies, wrapping_of(task), True, sampling or Sampling(), baselines=[]
-            )
-    adapters = {}
-    stack = stack_of(task)
-    for name, policy in by_name(contenders).items():
-        with blaming(name):
-            adapters[name] = adapter_for(policy, stack)
+def scored(task: AnyTask, contender: Contender, sampling: Sampling) -> Answer:
+    """As `harq_gym.compare` without the solves for dB lost. The contender may be a baseline."""
     with working("Scoring"):
-        return compared(adapters, stack, sampling or Sampling())
+        if isinstance(task, Definition):
+            return _scored_on_a_problem(task, contender, sampling)
+        stack = stack_of(task)
+        with blaming(contender.name):
+            adapter = adapter_for(contender.policy, stack)
+        return scorecard(compared({contender.name: adapter}, stack, sampling))
+
+
+def _scored_on_a_problem(task: Definition, contender: Contender, sampling: Sampling) -> Answer:
+    """If the problem cannot be solved, there is no table, and the policy's score stands alone."""
+    # Its name must differ from those of the table's own rows.
+    own = {"conventional": "conventional policy", "optimal": "optimal policy"}
+    name = own.get(contender.name, contender.name)
+    try:
+        policies = {name: contender.policy}
+        return scorecard(ProblemComparison(policies, wrapping_of(task), True, sampling, []))
+    except Unsolvable as reason:
+        score = problem_score(contender.policy, task, True, sampling)
+        row = {"name": name, **score.figures.values, "error": score.error, "steps": score.steps}
+        data = tasks.as_json(task) | {"policies": [row], "best": None}
+        return Answer(data, [str(task), f"{name}: {score}", f"There is no table, as {reason}."])
 
 
 def scorecard(comparison: Comparison | ProblemComparison) -> Answer:

@@ -15,9 +15,10 @@ from harq_agents.run_folder import FILE_ARGUMENTS, HOW_TO_READ, RECORD, SNRS, re
 from harq_gym import InputError
 from harq_gym.any_task import Definition, task_for
 from harq_gym.link import Link
+from harq_gym.scoring import Sampling
 from harq_train.cli import flags, tasks
 from harq_train.cli.policies import for_run_folder, from_agent, shared_task
-from harq_train.cli.scorecard import scorecard, scored
+from harq_train.cli.scorecard import scored
 from harq_train.cli.terminal import Answer, progress_bar, tell
 
 _LINES_IN_A_LOG = 10
@@ -53,7 +54,7 @@ def run(args: Namespace) -> Answer:
     record = agent.record
     tell(f"Trained {record['agent']}: {record['steps']:,} steps in {record['wall_seconds']:.0f} s")
     contender = from_agent(str(out), agent, {})
-    card = scorecard(scored(shared_task([contender], {}), [contender]))
+    card = scored(shared_task([contender], {}), contender, Sampling())
     return Answer(card.data | {"out": str(out), "run": record}, card.shown)
 
 

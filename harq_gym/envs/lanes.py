@@ -52,7 +52,8 @@ class Lanes(Stored):
         link = task.link
         self.task = task
         self.count = count
-        self.stream = SnrStream(source_of(link.parts), rngs, count)
+        aged = link.parts.report if link.parts.cqi else None  # `info` tells the age of a CQI
+        self.stream = SnrStream(source_of(link.parts), rngs, count, aged)
 
         # Generators of their own, so that one seed gives the same fading whatever else is drawn.
         self._mean_rngs = _Children(rngs, 0)
@@ -78,7 +79,6 @@ class Lanes(Stored):
 
         self._has_rates = bool(link.rates)
         self._has_cqis = bool(link.parts.cqi)
-        self._report: Any = link.parts.report
         self._cqis = link.parts.cqi.packed if link.parts.cqi else np.empty(0)
         rates = np.array(link.rates or ())
         options = np.array(task.feedback.options)
@@ -220,7 +220,7 @@ class Lanes(Stored):
             obs = self._finish_step(obs, resting)
         if self._has_cqis:
             info["cqi"] = self._coming_reports()[1] if self._mean.moves_each_block else of_rates[4]
-            info["cqi_age"] = self._report_ages()
+            info["cqi_age"] = stream.ages[stream.cursor]
             info["_cqi"] = info["_cqi_age"] = present
         return obs, reward, info
 
@@ -259,7 +259,7 @@ class Lanes(Stored):
             info["rate_next"] = rate_next
             if self._has_cqis:
                 info["cqi"] = cqi
-                info["cqi_age"] = stream.report_age(self._report)
+                info["cqi_age"] = stream.ages.item(stream.cursor)
         return obs, reward, False, False, info
 
     def cqi_info(self) -> dict[str, Array]:
@@ -267,13 +267,9 @@ class Lanes(Stored):
         if not self._has_cqis:
             return {}
         _, cqis = self._coming_reports()
+        ages = self.stream.report_ages()[self.stream.cursor]  # a step has handed out `stream.ages`
         present = self._all.copy()
-        return {"cqi": cqis, "_cqi": present, "cqi_age": self._report_ages(), "_cqi_age": present}
-
-    def _report_ages(self) -> Array:
-        ages = np.empty(self.count, np.int64)
-        ages[...] = self.stream.report_age(self._report)
-        return ages
+        return {"cqi": cqis, "_cqi": present, "cqi_age": ages, "_cqi_age": present}
 
     def _rest(self, actions: Array, resting: Array) -> None:
         # A lane with a seed of its own must go on repeating the single environment.

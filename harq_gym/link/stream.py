@@ -43,10 +43,17 @@ class SnrStream:
     `rows[cursor]` holds the coming block's SNRs, until `advance` marks them as used. Lanes run
     along the last axis. With reports, the axis before it has the three rows of `link.channel`.
     A problem's noise is drawn here too, with a row for each of its random inputs.
+
+    Args:
+        aged: If the source's report is given here, `ages` holds the `report_ages` of `rows`.
     """
 
-    def __init__(self, source: Source, rngs: Sequence[np.random.Generator], lanes: int) -> None:
+    def __init__(
+        self, source: Source, rngs: Sequence[np.random.Generator], lanes: int,
+        aged: Report | None = None,
+    ) -> None:  # fmt: skip
         self.rngs = rngs
+        self._aged = aged
         self._draw_blocks = source.draw
         shared = len(rngs) == 1
         self.blocks = min(max(_BATCH // lanes, 1), 1024) if shared else _BLOCKS_PER_LANE_GENERATOR
@@ -65,26 +72,24 @@ class SnrStream:
     def _last_rows(self) -> Array:
         return self.rows[self.cursor - 1] if self.cursor else self._before_rows
 
-    def report_age(self, report: Report) -> Any:
-        """Return how many blocks ago the coming block's report was measured.
-
-        That is one number for all lanes, unless `pause` has held some of several lanes back.
-        """
-        if report.period == 1:
-            return report.delay
-        unused = self.blocks - self.cursor
-        if not self._put_off:
-            return report.age(report.blocks_drawn(self._memories[0]) - unused)
-        drawn = np.array([report.blocks_drawn(memory) for memory in self._memories])
-        for lane, waiting in self._put_off.items():
-            drawn[lane] -= len(waiting)
-        return report.age(drawn - unused)
+    def report_ages(self) -> Array:
+        """Return how many blocks old each report of `rows` is, by block and lane."""
+        report = self._aged
+        assert report is not None
+        ages = np.full((self.blocks, self.rows.shape[-1]), report.delay, np.int64)
+        if report.period > 1:
+            drawn = np.array([report.blocks_drawn(memory) for memory in self._memories])
+            for lane, waiting in self._put_off.items():
+                drawn[lane] -= len(waiting)
+            ages[:] = report.age(drawn + np.arange(-self.blocks, 0)[:, None])
+        return ages
 
     def record(self) -> Record:
         return {name.lstrip("_"): getattr(self, name) for name in _RECORDED}
 
     def restore(self, record: Record) -> None:
         vars(self).update({name: record[name.lstrip("_")] for name in _RECORDED})
+        self._update_ages()
 
     def advance(self) -> None:
         self.cursor += 1
@@ -101,11 +106,17 @@ class SnrStream:
             ahead = np.r_[self._last_rows[None, ..., lane], self.rows[self.cursor :, ..., lane]]
             self.rows[self.cursor :, ..., lane] = ahead[:-1]
             self._put_off[lane] = np.r_[ahead[-1:], self._put_off.get(lane, ahead[:0])]
+        self._update_ages()
 
     def _draw_rows(self) -> None:
         columns = [self._draw(index) for index in range(len(self.rngs))]
         self.rows: Array = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
         self.cursor: int = 0
+        self._update_ages()
+
+    def _update_ages(self) -> None:
+        if self._aged:
+            self.ages = self.report_ages()
 
     def _draw(self, index: int) -> Array:
         waiting = self._put_off.get(index)

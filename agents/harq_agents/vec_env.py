@@ -70,7 +70,14 @@ class NativeVecEnv(VecEnv):
         self.metadata["render_fps"] = native.metadata["render_fps"]
         self.last_info: dict[str, Any] = {}
         self._next_seed: int | None = None
-        self._returns, self._length, self._created = np.zeros(lanes), 0, time.time()
+        self._returns = np.zeros(lanes)
+        self._length = 0
+        self._created = time.time()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        if "_native" in stored:  # its name in the pickles of 0.1.0
+            stored["native"] = stored.pop("_native")
+        vars(self).update(stored)
 
     def seed(self, seed: int | None = None) -> Sequence[int | None]:
         """One generator feeds all lanes: SB3's seed + lane would give runs 0 and 1 one channel."""
@@ -78,9 +85,12 @@ class NativeVecEnv(VecEnv):
         return [self._next_seed] * self.num_envs
 
     def reset(self) -> Array:
-        options, self._options = _for_all_lanes(self._options), [{} for _ in range(self.num_envs)]
+        options = _for_all_lanes(self._options)
+        self._options = [{} for _ in range(self.num_envs)]
         obs, _ = self.native.reset(seed=self._next_seed, options=options)
-        self._next_seed, self._returns, self._length = None, np.zeros(self.num_envs), 0
+        self._next_seed = None
+        self._returns = np.zeros(self.num_envs)
+        self._length = 0
         return obs
 
     def step_async(self, actions: Array) -> None:
@@ -107,7 +117,8 @@ class NativeVecEnv(VecEnv):
             }
             for obs, total in zip(final_obs, self._returns.tolist(), strict=True)
         ]
-        self._returns, self._length = np.zeros(self.num_envs), 0
+        self._returns = np.zeros(self.num_envs)
+        self._length = 0
         return infos
 
     def close(self) -> None:

@@ -37,6 +37,7 @@ _MOVED = {
     "policies.predictor:PredictingPolicy": "_compat.predicting_policies:PredictingPolicy",
     "scoring.regret:RecordRegret": "scoring.regrets:RecordRegret",
     "scoring.regret:_RecordVectorRegret": "scoring.regrets:_RecordVectorRegret",
+    "scoring.tuned_olla:tuned_olla_policy": "solvers.tuning.rules:tuned_olla_policy",
     "scoring.yardstick:Yardstick": "scoring.reference:Reference",
 }
 

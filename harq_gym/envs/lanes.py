@@ -198,7 +198,7 @@ class Lanes(Stored):
         stream.advance()
 
         # Written out, since building the dictionary in a loop would add a tenth to the step.
-        reward, snr, mode, p, ack_head, ack_next, lost, *of_rates = rows
+        reward, snr, mode, p, ack_head, ack_next, lost = rows[:7]
         info = {
             "snr": snr, "_snr": present,
             "mode": mode, "_mode": present,
@@ -207,11 +207,11 @@ class Lanes(Stored):
             "ack_next": ack_next, "_ack_next": present,
             "lost": lost, "_lost": present,
         }  # fmt: skip
-        if of_rates:
-            info["report"] = of_rates[0]
-            info["rate_index"] = of_rates[1]
-            info["rate_head"] = of_rates[2]
-            info["rate_next"] = of_rates[3]
+        if self._has_rates:
+            info["report"] = rows[7]
+            info["rate_index"] = rows[8]
+            info["rate_head"] = rows[9]
+            info["rate_next"] = rows[10]
             info["_report"] = info["_rate_index"] = present
             info["_rate_head"] = info["_rate_next"] = present
         if process.receiver:
@@ -219,7 +219,7 @@ class Lanes(Stored):
         if not self._kernel_does_it_all:
             obs = self._finish_step(obs, resting)
         if self._has_cqis:
-            info["cqi"] = self._coming_reports()[1] if self._mean.moves_each_block else of_rates[4]
+            info["cqi"] = self._coming_reports()[1] if self._mean.moves_each_block else rows[11]
             info["cqi_age"] = stream.ages[stream.cursor]
             info["_cqi"] = info["_cqi_age"] = present
         return obs, reward, info
@@ -248,6 +248,14 @@ class Lanes(Stored):
             obs = self._finish_step(obs[None], None)[0]
             if self._has_cqis and self._mean.moves_each_block:
                 cqi = self._coming_reports()[1].item()
+        if self._has_cqis:  # all keys at once, since a dictionary that grows so far is rebuilt
+            return obs, reward, False, False, {
+                "snr": snr, "mode": mode, "p": p,
+                "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
+                "report": report, "rate_index": rate_index,
+                "rate_head": rate_head, "rate_next": rate_next,
+                "cqi": cqi, "cqi_age": stream.ages.item(stream.cursor),
+            }  # fmt: skip
         info = {
             "snr": snr, "mode": mode, "p": p,
             "ack_head": ack_head, "ack_next": ack_next, "lost": lost,
@@ -257,9 +265,6 @@ class Lanes(Stored):
             info["rate_index"] = rate_index
             info["rate_head"] = rate_head
             info["rate_next"] = rate_next
-            if self._has_cqis:
-                info["cqi"] = cqi
-                info["cqi_age"] = stream.ages.item(stream.cursor)
         return obs, reward, False, False, info
 
     def cqi_info(self) -> dict[str, Array]:

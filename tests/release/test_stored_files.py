@@ -47,6 +47,11 @@ def regrets(env):
     return np.ravel([[info["snr"], info["regret"] > 0.01] for info in infos]).tolist()
 
 
+def rewards(vec_env):
+    vec_env.reset()
+    return np.ravel([vec_env.step(np.zeros((2, 1), np.float32))[1] for _ in range(20)]).tolist()
+
+
 def tracker_midway():
     tracker = harq_gym.BeliefFilter(harq_gym.Link(), cells=8)
     tracker.update("1p", None, ack_head=False, ack_next=False)
@@ -88,6 +93,7 @@ def solved(env_id, grid, **arguments):
 PICKLES = {
     "regret": (lambda: harq_gym.RecordRegret(gym.make(MULTI_BIT, **K2)), regrets),
     "vector regret": (lambda: harq_gym.RecordRegret(gym.make_vec(MULTI_BIT, 2, **K2)), regrets),
+    "SB3 vector env": (lambda: harq_agents.make_vec_env(MULTI_BIT, 2, seed=0), rewards),
     "belief filter": (tracker_midway, next_belief),
     "grid": (lambda: SMALL_GRID, lambda grid: [grid == SMALL_GRID]),
     "exported MDP": (

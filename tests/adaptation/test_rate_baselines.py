@@ -46,6 +46,7 @@ def test_amc_earns_the_published_values(snr_db, K, published):
     assert evaluate(amc_policy(env), env).throughput == pytest.approx(published, abs=0.002)
 
 
+@pytest.mark.slow
 def test_amc_takes_the_lowest_rate_where_all_are_hopeless():
     env = gym.make(RATE, snr_db=0, csi_correlation=0.999, joint="none", rates=RATES[::-1])
     assert choices(amc_policy(env), env, [-35, -20, -12, -8]) == [0.5] * 4

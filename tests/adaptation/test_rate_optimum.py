@@ -143,6 +143,7 @@ class Sloppy:
         return sloppy(obs.T).T, None
 
 
+@pytest.mark.slow
 def test_evaluate_agrees_with_a_count_and_regret_adds_up_to_the_shortfall():
     env = gym.make(RATE, loss_penalty=1, **FEW)
     score, run = evaluate(Sloppy(), env), simulate(Sloppy(), env)

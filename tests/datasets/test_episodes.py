@@ -135,6 +135,7 @@ def test_densities_include_the_exploration(collect):
     assert_weights_give_a_uniform_box(collect(lambda obs: [obs[2]], env, 10_000, epsilon=0.4))
 
 
+@pytest.mark.slow
 def test_a_mixture_has_its_own_probabilities_and_follows_the_seed(collect):
     problem = AgeOfInformation([0.5], max_age=12)
     best = harq_gym.solve(problem, max_cost=0.45)

@@ -24,6 +24,7 @@ def send_new(obs):
     return 1
 
 
+@pytest.mark.slow
 def test_the_normalised_score_is_gap_closed(collect):
     problem = AgeOfInformation([0.5], max_age=12)
     problem.max_cost = 0.45

@@ -95,6 +95,7 @@ def test_each_lane_with_a_seed_repeats_the_single_environment(problem):
 
 @each_problem
 @pytest.mark.parametrize("lanes", [None, 3])
+@pytest.mark.slow
 def test_a_copy_or_a_pickle_goes_on_as_the_original_does(problem, lanes):
     env = problem.make_env(lanes)
     env.reset(seed=1)
@@ -130,6 +131,7 @@ def test_a_bad_action_is_refused_and_changes_nothing(bad):
     assert played(env, [1] * 20) == expected
 
 
+@pytest.mark.slow
 def test_an_environment_keeps_the_values_that_it_was_made_with():
     problem = AgeOfInformation([0.0])
     env = problem.make_env()

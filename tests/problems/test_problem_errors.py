@@ -186,6 +186,7 @@ def scaled(value):
     return GAIN * value
 
 
+@pytest.mark.slow
 def test_a_changed_step_never_meets_an_old_solution(monkeypatch):
     def step(self, state, action, noise):
         return scaled(self.pay[action.send]), 0
@@ -230,6 +231,7 @@ class Ordinary(AgeOfInformation):
         return reward, self.price(cost > 0, times=2)
 
 
+@pytest.mark.slow
 def test_a_step_may_be_ordinary_python():
     score = harq_gym.evaluate(lambda obs: 1, Ordinary())
     assert score.reward == pytest.approx(-2 + 0.25, abs=1e-4)

@@ -31,6 +31,7 @@ class Echo(harq_gym.Problem):
         return is_right, action.guess != state.light
 
 
+@pytest.mark.slow
 def test_a_memory_of_one_observation_finds_what_is_hidden():
     best = harq_gym.solve(Echo())
     assert best.reward == pytest.approx(1)  # without memory it is 0.7

@@ -26,6 +26,7 @@ def test_the_papers_link_has_the_optimum_of_its_own_solver(max_rounds, joint):
     assert str(best.kind) == "optimal"
 
 
+@pytest.mark.slow
 def test_shares_are_fine_enough_near_one():
     best = harq_gym.solve(PaperLink(snr_db=28, rate=8, max_rounds=2, joint="sc"))
     assert best.reward == pytest.approx(7.560, abs=1e-3)  # 30 even shares earn 7.505
@@ -45,7 +46,7 @@ def test_the_least_age_of_information_is_that_of_a_linear_program(fails, max_cos
 @pytest.mark.parametrize(
     "K, outage, saved_db", [(2, 1e-3, 9.09), (5, 1e-3, 11.18), (5, 1e-5, 26.43)]
 )
-@pytest.mark.slow_except("2-0.001-9.09")
+@pytest.mark.slow
 def test_a_power_for_each_round_saves_what_su_and_others_found(K, outage, saved_db):
     power = -1 / np.log1p(-outage) / K
     with_equal_powers = power * (1 - np.expm1(-1 / (power * np.arange(1, K))).sum())

@@ -266,6 +266,7 @@ def test_a_policy_that_samples_is_simulated(env_id, source):
     assert_simulated_near(score, truth)
 
 
+@pytest.mark.slow
 def test_a_function_that_remembers_is_rolled_out_one_lane_at_a_time():
     past = deque([0.0], maxlen=2)
 

@@ -63,6 +63,7 @@ def test_the_model_knows_which_acks_a_one_bit_policy_sees():
     assert model.transitions(action).long_run().throughput == pytest.approx(earned, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_local_search_follows_the_count_where_the_model_is_wrong():
     planner = OneBitPlanner(Task(harq_gym.Link(**CODED), ONE_BIT))
     model, offered = planner.model(NORMAL_THRESHOLD), planner.actions

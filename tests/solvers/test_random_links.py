@@ -15,8 +15,8 @@ def sweep(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.slow_except("1", "9")
 @pytest.mark.parametrize("number", [1, 7, 9])
+@pytest.mark.slow
 def test_a_count_agrees_on_a_random_link(sweep, number):
     env_id, arguments = sweep["random_link"](0, number)
     assert list(sweep["disagreements"](env_id, arguments, blocks=100_000)) == []

@@ -34,6 +34,7 @@ def test_an_unrefined_answer_is_not_called_optimal():
     assert (rough.kind.name, best.kind.name) == ("approximate optimum", "optimal")
 
 
+@pytest.mark.slow
 def test_with_rates_a_large_error_is_not_called_optimal():
     env = gym.make(RATE, snr_db=28, rates=[4, 8, 10], actions="discrete", csi_correlation=0.999)
     best = solve(env)

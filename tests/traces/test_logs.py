@@ -184,6 +184,7 @@ def test_changes_of_level_and_blockages_are_read(series, snrs):
 
 @pytest.mark.parametrize("to_steps", [np.array, np.round, np.trunc])
 @pytest.mark.parametrize("size", [20, 200, 5000])
+@pytest.mark.slow
 def test_deep_fades_are_read_also_in_whole_db(series, to_steps, size):
     for seed, mean_db in enumerate(range(-5, 30, 4)):
         snrs = to_steps(rayleigh_db(mean_db, size, seed))

@@ -52,6 +52,7 @@ def out(tmp_path):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_the_results_cover_every_finished_run_and_shrug_off_a_collapsed_seed(cli, out):
     results = cli(NOTHING_NEW, "--json --out", out).data
     assert results == json.loads((out / "results.json").read_text())
@@ -63,6 +64,7 @@ def test_the_results_cover_every_finished_run_and_shrug_off_a_collapsed_seed(cli
     assert [float(row["throughput_iqm"]) for row in rows] == pytest.approx([2.8, 2.5])
 
 
+@pytest.mark.slow
 def test_the_report_stands_alone_and_names_stay_text(cli, out):
     ended = cli(NOTHING_NEW, "--out", out)
     assert "80.0%" in ended.out

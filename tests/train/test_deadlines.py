@@ -173,6 +173,7 @@ def test_a_trial_measures_the_gap_in_db_and_a_run_past_the_limit_has_no_score():
     assert run_trial(constant(-22), TASK, blocks=0)["gap_closed"] is None
 
 
+@pytest.mark.slow
 def test_a_trial_charges_every_block_and_tells_no_figure_of_the_channel():
     def learner(trial):
         assert not {"snr_db", "fading", "arrival_rate"} & trial.rules.keys()

@@ -27,7 +27,7 @@ quick-tests:
 test-all: .venv/.tested
 	$(PYTEST) -m "slow and not long"
 
-# For after a change to a solver or a planner.
+# For after a change to a solver or a planner, and before a release.
 test-long: .venv/.installed-dev .venv/.kernels
 	$(PYTEST) -m long
 

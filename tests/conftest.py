@@ -28,6 +28,9 @@ def pytest_collection_modifyitems(items):
         quick = item.get_closest_marker("slow_except")
         if quick and item.callspec.id not in quick.args:
             item.add_marker("slow")
+        long = item.get_closest_marker("long_cases")
+        if long and item.callspec.id in long.args:
+            item.add_marker("long")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -57,6 +57,7 @@ def test_the_gauss_markov_optimum_is_the_reference(
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
 @pytest.mark.parametrize(("delay", "processes", "K"), [(2, 3, 2), (3, 3, 2), (1, 4, 3)])
+@pytest.mark.long_cases("1-4-3-MultiPacketHARQRate-v0", "1-4-3-MultiPacketHARQRateOneBit-v0")
 def test_the_gauss_markov_policy_earns_its_figure_under_either_feedback(
     env_id, delay, processes, K
 ):
@@ -76,6 +77,7 @@ def test_a_channel_that_forgets_at_once_has_the_optimum_of_a_useless_report():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env_id", IDS)
+@pytest.mark.long_cases("MultiPacketHARQRateOneBit-v0")
 def test_processes_on_independent_blocks_are_copies_that_wait_longer(env_id):
     one, five = (gym.make(env_id, harq_processes=n, **FEW) for n in (1, 5))
     alone, in_turn = solve(one), solve(five)
@@ -140,6 +142,7 @@ def test_the_tracker_finds_the_bias_and_survives_a_pickle():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("link", [LIKE_NR | {"csi_period": 3}, {"correlation": 0.9}])
+@pytest.mark.long_cases("link0")
 def test_a_pickled_policy_acts_alike(link):
     env = gym.make(ONE_BIT, **link, **FEW)
     for policy in (harq_gym.optimal_policy(env), harq_gym.olla_policy(env, predictor=True)):
@@ -233,6 +236,7 @@ def test_under_slow_fading_the_control_variate_keeps_the_mean_and_narrows_the_in
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_loop_that_the_link_never_enters_does_not_stop_the_planner():
     """At 65 dB nothing is left to chance, so shared blocks can repeat for ever."""
     channel = {"correlation": 0.99, "csi_delay": 64, "csi_period": 5, "snr_db": 65}

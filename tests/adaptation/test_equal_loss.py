@@ -65,6 +65,7 @@ def test_a_limit_that_olla_cannot_keep_is_told(short_counts):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("limit", "least"), [(0.02, 3.88), (0.01, 3.70)])
+@pytest.mark.long_cases("0.01-3.7")
 def test_the_optimum_keeps_a_limit_in_a_fresh_count(limit, least):
     env = gym.make(RATE)
     best = solve(env, max_outage=limit)

@@ -68,6 +68,7 @@ def test_ollas_inner_loop_meets_its_target_where_the_report_is_true():
         pytest.param(RATE, {"max_rounds": 3}, 1.08, id="K=3"),
     ],
 )
+@pytest.mark.long_cases("one-bit", "K=3")
 def test_the_planner_earns_what_it_predicts_and_beats_olla(env_id, more, gain):
     env = gym.make(env_id, **SHORT, **more)
     best = solve(env)
@@ -156,6 +157,7 @@ def test_in_a_slot_a_new_transport_block_is_that_of_a_shorter_block():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planner_keeps_a_limit_on_loss_in_a_fresh_count():
     env = gym.make(ONE_BIT, **SHORT, redundancy="nr")
     best = solve(env, max_outage=0.04)

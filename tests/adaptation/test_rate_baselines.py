@@ -117,6 +117,7 @@ def test_olla_starts_each_episode_without_an_offset():
     ("snr_db", "rho", "expected"),
     [(16, 0.9, (2.856, 3.146, 3.245)), (10, 0.98, (1.973, 2.104, 2.129))],
 )
+@pytest.mark.long_cases("10-0.98-expected1")
 def test_the_baselines_earn_the_reference_values(snr_db, rho, expected):
     env = gym.make(ONE_BIT, snr_db=snr_db, csi_correlation=rho, max_episode_steps=-1)
     for baseline, value in zip(

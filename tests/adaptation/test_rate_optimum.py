@@ -26,6 +26,7 @@ def assert_a_count_agrees(best, env, blocks=400_000):
     ("snr_db", "rho", "K", "expected", "within"),
     [(16, 0.9, 2, 4.01, 0.005), (10, 0.98, 2, 2.63, 0.005), (16, 0.9, 3, 4.2, 0.01)],
 )
+@pytest.mark.long_cases("16-0.9-3-4.2-0.01")
 def test_the_optimum_is_the_reference_value(snr_db, rho, K, expected, within):
     env = gym.make(RATE, snr_db=snr_db, csi_correlation=rho, max_rounds=K)
     best = solve(env)
@@ -39,6 +40,7 @@ def test_the_optimum_is_the_reference_value(snr_db, rho, K, expected, within):
     ("K", "more"),
     [(2, {"loss_penalty": 3}), (2, {"decoding_spread": 0.3}), (4, {"modulation": "64qam"})],
 )
+@pytest.mark.long_cases("4-more2")
 def test_one_rate_and_a_useless_report_give_the_fixed_rate_optimum(K, more):
     ours = solve(Link(rates=[4], csi_correlation=0, max_rounds=K, **more))
     fixed = solve(Link(max_rounds=K, **more))
@@ -48,6 +50,7 @@ def test_one_rate_and_a_useless_report_give_the_fixed_rate_optimum(K, more):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long_cases("1", "3")
 def test_on_random_links_a_count_agrees_and_the_baselines_keep_their_order(seed):
     rng = np.random.default_rng(seed)
     env = gym.make(

@@ -83,6 +83,7 @@ LOGS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("log", LOGS)
+@pytest.mark.long_cases("speeds up", "short")
 def test_the_planner_beats_olla_on_rows_unlike_those_that_it_was_fitted_to(log, no_rivals):
     arguments = {"fading": "none", "csi_delay": 4, "rates": [0.5, 1, 1.5, 2, 3, 4, 5, 6]}
     policy = harq_gym.optimal_policy(gym.make(ONE_BIT, snr_trace=LOGS[log], **arguments))
@@ -105,6 +106,7 @@ def test_the_planner_finds_the_level_of_a_log_far_above_the_highest_cqi(no_rival
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_acks_lift_the_planner_above_the_highest_cqi(no_rivals):
     env = gym.make(ONE_BIT, snr_db=22, doppler=0.001, csi_delay=4, cqi_table=1, joint="none")
     olla = simulate(harq_gym.olla_policy(env), env, 200_000)
@@ -121,6 +123,7 @@ def test_the_planner_heeds_the_age_of_a_stale_cqi(no_rivals):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_planner_is_corrected_where_a_saturated_cqi_misleads_its_model(no_rivals):
     """Need-sized OLLA earns 7.375 here, and the table as it is solved 7.23."""
     env = gym.make(ONE_BIT, snr_db=25.6, doppler=0.0027, csi_delay=1, cqi_table=2)

@@ -58,6 +58,7 @@ def test_on_acks_alone_it_works_out_the_same_need_from_exact_reports(monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limit", [None, 0.02])
+@pytest.mark.long_cases("0.02")
 def test_the_constant_baseline_is_the_best_of_a_grid_of_exact_scores(limit):
     env = gym.make(RATE, max_outage=limit, **SMALL)
     actions = [("1p", None), *(("ts", p) for p in np.linspace(0.2, 0.9, 8))]
@@ -162,6 +163,7 @@ def log_with(first_half, second_half):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_blockage_in_the_rows_for_tuning_refuses_no_limit(no_rivals):
     first, second = np.random.default_rng(0).normal(15, 2, (2, 600))
     first[200:260] = -20
@@ -170,6 +172,7 @@ def test_a_blockage_in_the_rows_for_tuning_refuses_no_limit(no_rivals):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_a_log_the_penalty_owes_nothing_to_the_rows_that_are_scored():
     first, calm, wild = np.random.default_rng(0).normal(10, [[4], [0.5], [8]], (3, 300))
     tried = [proposals_within(task_of(log_with(first, second))) for second in (calm, wild)]

@@ -92,6 +92,7 @@ def test_a_run_resumes_to_the_same_weights_and_sb3_opens_it(tmp_path, same_weigh
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_learns_to_deliver_its_packets_under_jakes_fading(tmp_path):
     """A critic without the reports loses over a tenth by now, and earns less than 3.6."""
     short = {"steps": 2**20}

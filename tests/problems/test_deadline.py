@@ -170,6 +170,7 @@ def test_the_pictures_show_the_frontier_and_the_delay(table):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sweep_on_ack_nack_is_held_against_the_optimum_with_the_amis():
     link = {"deadline": 2, "arrival_rate": 0.1, "joint": "none", "max_outage": 0.01}
     curves = harq_gym.sweep({}, gym.make(ONE_BIT, **link), snr_db=[30, 33])

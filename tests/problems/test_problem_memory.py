@@ -52,6 +52,7 @@ def test_the_policy_keeps_its_memory_and_gets_over_an_untold_reset(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_ack_nack_a_memory_saves_energy_and_a_count_agrees():
     env = gym.make("MultiPacketHARQDeadlineOneBit-v0", deadline=3)
     best = harq_gym.solve(env)

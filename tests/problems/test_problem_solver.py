@@ -47,6 +47,7 @@ def test_the_least_age_of_information_is_that_of_a_linear_program(fails, max_cos
     "K, outage, saved_db", [(2, 1e-3, 9.09), (5, 1e-3, 11.18), (5, 1e-5, 26.43)]
 )
 @pytest.mark.slow
+@pytest.mark.long_cases("5-0.001-11.18")
 def test_a_power_for_each_round_saves_what_su_and_others_found(K, outage, saved_db):
     power = -1 / np.log1p(-outage) / K
     with_equal_powers = power * (1 - np.expm1(-1 / (power * np.arange(1, K))).sum())
@@ -211,6 +212,7 @@ def test_a_count_that_contradicts_the_grid_takes_its_place(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_rate_choice_has_the_optimum_of_its_own_solver_and_gains_by_superposition():
 
     link = {"snr_db": 12, "rates": [2, 4]}

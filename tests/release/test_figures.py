@@ -225,6 +225,7 @@ def assert_kept(now, then, tolerance, where, allowed=0.0):
     ],
 )
 @pytest.mark.usefixtures("without_credit")
+@pytest.mark.long_cases("d297ef4-optimum, QPSK", "d297ef4-optimum, coded")
 def test_it_is_as_released(release, name, monkeypatch):
     monkeypatch.chdir(RECORDED)
     # Networks compute in single precision, and processors round that differently.
@@ -235,6 +236,7 @@ def test_it_is_as_released(release, name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("joint", "low", "high"), [("ts", 3.1634, 3.1665), ("sc", 3.1076, 3.1089)])
+@pytest.mark.long_cases("ts-3.1634-3.1665")
 def test_the_one_bit_bracket_lies_inside_the_released_one(joint, low, high):
     """A tighter bracket is an improvement, so its ends may move inward. These are the manual's."""
     best = harq_gym.solve(gym.make(ONE_BIT, joint=joint, **K2))

@@ -98,6 +98,7 @@ SLOW = ("transport blocks", "three rounds", "solved, one-bit", "soft")
     "name", [pytest.param(name, marks=[pytest.mark.slow] * name.endswith(SLOW)) for name in CASES]
 )
 @pytest.mark.usefixtures("without_credit", "no_rivals")
+@pytest.mark.long_cases("planned, NR's transport blocks")
 def test_it_is_as_recorded(name, monkeypatch):
     monkeypatch.chdir(RECORDED)
     recorded = json.loads(Path("rates.json").read_text())[name]

@@ -125,6 +125,7 @@ def test_under_correlation_regret_reads_the_fading_gain_at_the_nearest_mean():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"joint": "sc", "actions": "discrete"}])
+@pytest.mark.long_cases("more1")
 def test_the_adaptive_policy_all_but_reaches_the_bound(more):
     env = gym.make(MULTI_BIT, **WIDE, **more)
     score = simulate(adaptive_policy(env), env, 200_000)
@@ -157,6 +158,7 @@ def test_its_estimate_is_unbiased_whatever_is_sent(more):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_it_tracks_a_trace_and_the_score_is_that_of_a_rollout(trace):
     env = gym.make(MULTI_BIT, **trace)
     policy = adaptive_policy(env)

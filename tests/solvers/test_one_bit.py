@@ -90,6 +90,7 @@ def test_a_bound_on_few_shares_covers_the_controller_of_a_fine_search():
         ({"fading": "rician", "fading_shape": 50, "snr_db": 10}, 2.9453, 0.012),
     ],
 )
+@pytest.mark.long
 def test_a_link_that_runs_in_cycles_settles(link, released, width):
     """Here a first block hardly ever decodes, so undamped values swing from block to block."""
     best = solve(one_bit(max_rounds=2, **link), Grid(84, 96))
@@ -135,6 +136,7 @@ def test_each_long_part_of_a_solve_can_say_how_long_is_left(monkeypatch):
     ("K", "joint", "grid", "at_least", "width"),
     [(2, "ts", None, 3.163, 0.001), (2, "sc", None, 3.099, 0.001), (4, "sc", QUICK, 3.391, 0.005)],
 )
+@pytest.mark.long_cases("2-sc-None-3.099-0.001", "4-sc-grid2-3.391-0.005")
 def test_the_bracket_is_narrow_and_its_controller_earns_the_lower_end(
     K, joint, grid, at_least, width
 ):
@@ -157,6 +159,7 @@ def test_gap_closed_is_measured_against_the_controller_with_the_bound_beside_it(
 
 @pytest.mark.slow_except("0")
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.long_cases("4", "5")
 def test_random_links_keep_the_order_of_their_baselines(seed):
     rng = np.random.default_rng(seed)
     rate = float(rng.uniform(0.3, 7))

@@ -37,6 +37,7 @@ def link(request, whole_db_file):
 
 
 @pytest.mark.slow
+@pytest.mark.long_cases("0.9,3")
 def test_the_environment_pays_what_the_solver_promises(link):
     best = solve(gym.make(MULTI_BIT, **link))
     blocks = 2_000_000 if "snr_file" in link else 6_000_000  # a refined policy is slower to ask
@@ -47,6 +48,7 @@ def test_the_environment_pays_what_the_solver_promises(link):
 
 
 @pytest.mark.slow_except("4", "True,sc")
+@pytest.mark.long_cases("True,64qam,1")
 def test_one_bit_evaluation_agrees_with_simulation(link):
     env = gym.make(ONE_BIT, **link)
     joint = link.get("joint", "ts")

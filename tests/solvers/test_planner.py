@@ -109,6 +109,7 @@ def test_the_planner_earns_what_it_predicts_and_beats_fixed_shares():
 @pytest.mark.parametrize(
     ("env_id", "view"), [(ONE_BIT, {"history": 1}), (MULTI_BIT, {"feedback_bits": 2})]
 )
+@pytest.mark.long_cases("MultiPacketHARQ-v0-view1")
 def test_limited_feedback_is_planned_too(env_id, view):
     env = gym.make(env_id, **CODED, **view, actions="discrete")
     solution = harq_gym.solve(env)

@@ -155,6 +155,7 @@ def test_the_sharp_kernel_gives_the_action_values_of_the_general_rows(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_decoder_that_has_only_a_survival_is_simulated_from_it():
     link = Link(max_rounds=3, joint="both", snr_db=12).with_parts(decoder=ByRound())
     policy = fixed_policy(link, "sc", 0.9)

@@ -82,6 +82,7 @@ def test_a_tight_tolerance_is_met_and_its_policy_earns_more(arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_saturated_constellation_earns_what_is_reported():
     link = Link(modulation="qpsk", max_rounds=3)
     best = solve(link)

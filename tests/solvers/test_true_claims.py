@@ -109,6 +109,7 @@ AT_THE_TOP = {"snr_db": 15.3, "modulation": "64qam", "csi_correlation": 0, "loss
         (ONE_BIT, CODED | {"max_rounds": 1}, "planner"),
     ],
 )
+@pytest.mark.long_cases("MultiPacketHARQRate-v0-link1-best known")
 def test_where_the_model_is_far_off_the_figures_are_a_count(env_id, link, kind):
     env = gym.make(env_id, **link)
     best = solve(env)

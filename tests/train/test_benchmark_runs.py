@@ -136,6 +136,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_dask_survives_kills_and_gives_the_local_result(local, with_references, cluster, tmp_path):
     address, workers = cluster
     where = ["--seeds", 1, "--scheduler", address, "--out", with_references]

@@ -22,6 +22,7 @@ class Quantity(NamedTuple):
     name: str
     values: Array
     is_counted: bool
+    labels: Sequence[str] = ()  # for the values 0, 1, 2 and so on, where those are only codes
 
 
 class Behaviour(NamedTuple):
@@ -84,6 +85,8 @@ def _draw_action(figure: Figure, row: Sequence[Any], of_policies: Sequence[Behav
         for axis, quantity in ((axes.xaxis, x), (axes.yaxis, y)):
             if quantity.is_counted:
                 axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        if x.labels:
+            axes.set_xticks(range(len(x.labels)), x.labels, rotation=90, fontsize=7)
         axes.margins(0.08)
     row[0].set_ylabel(style.literal(y.name))
     if colour:

@@ -170,6 +170,19 @@ def test_the_pictures_show_the_frontier_and_the_delay(table):
 
 
 @pytest.mark.slow
+def test_on_ack_nack_the_policy_is_drawn_over_the_patterns_of_the_queue():
+    env = gym.make(ONE_BIT, deadline=2, joint="none")
+
+    def mine(obs):
+        return env.unwrapped.encode(power_db=-30 + obs[0] + 10 * obs[1])
+
+    axes = harq_gym.compare({"mine": mine}, env).plot("policy").axes[1]
+    labels = [label.get_text() for label in axes.get_xticklabels()]
+    drawn = {labels[int(x)]: power_db for x, power_db in axes.collections[0].get_offsets()}
+    assert drawn == pytest.approx({"10": -29, "01": -20, "11": -19})
+
+
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_sweep_on_ack_nack_is_held_against_the_optimum_with_the_amis():
     link = {"deadline": 2, "arrival_rate": 0.1, "joint": "none", "max_outage": 0.01}

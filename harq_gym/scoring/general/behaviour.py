@@ -1,7 +1,7 @@
 """What policies do in the states that they visit, ready to be drawn.
 
 A picture has room for two variables. For each action it takes the two that tell most about what the
-first policy does.
+first policy does. An observation of a few flags, such as the ages in a queue, is shown whole.
 """
 
 import math
@@ -26,6 +26,7 @@ _MOST_RUNS_FROM_PYTHON = 200
 _STEPS = 200
 _DRAWS = 12  # of the noise, to see whether an action has any effect
 _BINS = 12
+_MOST_FLAGS = 5  # whose patterns fit on an axis
 _WORTH_AN_AXIS = 0.02  # of an action's variance, which a second variable must explain
 
 
@@ -40,15 +41,22 @@ def behaviours_of(actors: Mapping[str, Adapted]) -> dict[str, list[Behaviour]]:
         for name, (seen, chosen) in by_policy.items():
             matters = _has_effect(definition, seen, chosen, place)
             axes = axes or _most_telling(seen[matters], chosen[matters, place])
-            state = definition.state
-            variables = [
-                Quantity(state.names[at], seen[matters, axis], bool(state.is_counted[at]))
-                for axis, at in zip(axes, definition.observed[list(axes)], strict=True)
-            ]
+            variables = _variables(definition, seen[matters], axes)
             is_counted = bool(actions.is_counted[place])
             action = Quantity(actions.names[place], chosen[matters, place], is_counted)
             behaviours[name].append(Behaviour(action, variables))
     return behaviours
+
+
+def _variables(definition: Definition, seen: Array, columns: tuple[int, ...]) -> list[Quantity]:
+    """Return these columns of `seen`, or the pattern of all columns if they are a few flags."""
+    names = definition.observation_names
+    low, high, _, is_counted = definition.observed_ranges
+    if 1 < len(names) <= _MOST_FLAGS and np.all(is_counted & (low == 0) & (high == 1)):
+        codes = seen @ 2 ** np.arange(len(names))
+        labels = [f"{code:0{len(names)}b}"[::-1] for code in range(2 ** len(names))]
+        return [Quantity(f"{names[0]} to {names[-1]}", codes, True, labels)]
+    return [Quantity(names[at], seen[:, at], bool(is_counted[at])) for at in columns]
 
 
 def played(actor: Adapted, runs: int = _RUNS) -> tuple[Array, Array]:

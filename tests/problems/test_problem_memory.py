@@ -51,12 +51,36 @@ def test_the_policy_keeps_its_memory_and_gets_over_an_untold_reset(tmp_path):
         harq_agents.export(policy, tmp_path / "table.csv", Echo())
 
 
+class NarrowPeak(harq_gym.Problem):
+    """The search climbs the broad hill at 0.8, and only the baseline knows of the peak."""
+
+    observed = ("shown",)
+
+    def __init__(self):
+        self.state = {"shown": Counted(0, 1), "hidden": Counted(0, 1)}
+        self.actions = {"p": harq_gym.Continuous(0, 1)}
+
+    def step(self, state, action, noise):
+        return 1 - (action.p - 0.8) ** 2 + (abs(action.p - 0.3123) < 1e-5), 0
+
+    def baselines(self):
+        return {"on the peak": Restricted([], {"p": 0.3123})}
+
+
+@pytest.mark.slow
+def test_a_baseline_that_beats_a_local_optimum_takes_its_place():
+    best = harq_gym.solve(NarrowPeak())
+    on_the_peak = 2 - (0.8 - 0.3123) ** 2
+    assert best.reward == pytest.approx(on_the_peak)
+    assert harq_gym.simulate(best.policy, NarrowPeak(), 10_000).reward == pytest.approx(on_the_peak)
+
+
 @pytest.mark.slow
 @pytest.mark.long
 def test_on_ack_nack_a_memory_saves_energy_and_a_count_agrees():
     env = gym.make("MultiPacketHARQDeadlineOneBit-v0", deadline=3)
     best = harq_gym.solve(env)
-    by_ages = solve_restricted(env.unwrapped.definition, Restricted(["queued"]))
+    by_ages = solve_restricted(env.unwrapped.definition, Restricted(["queued"])).figures
     count = harq_gym.simulate(best.policy, env, 2_000_000)
-    assert count.interval[0] > by_ages.reward + by_ages.error
+    assert count.interval[0] > by_ages.reward + by_ages.errors["reward"]
     assert count.reward == pytest.approx(best.reward, abs=2 * count.error)

@@ -39,10 +39,6 @@ class LookupPolicy(Stored, Remembering):
         """Of each table: [1.0], unless it is a mixture."""
         return [chance for chance, _ in self._tables]
 
-    def acting_in(self, definition: Definition) -> "LookupPolicy":
-        """Return this policy for the same problem with more to observe, or more to choose from."""
-        return LookupPolicy(definition, self._tables)
-
     def choices(self, obs: Array) -> Choices:
         """Return each table's probability, and its members of the action space for these rows."""
         definition = self._definition
@@ -91,10 +87,6 @@ class LookupWithMemory(Stored, Remembering):
         self._lookup = LookupPolicy(definition.with_memory, tables)
         self.observation_space = observation_space(definition)
         self.action_space = self._lookup.action_space
-
-    def acting_in(self, definition: Definition) -> "LookupWithMemory":
-        """Return this policy for the same problem with more to choose from."""
-        return LookupWithMemory(definition, self._lookup._tables)
 
     def choices(self, obs: Array) -> Choices:
         """As `LookupPolicy.choices`, for observations that have the memory appended."""

@@ -26,7 +26,7 @@ from harq_gym.solvers.general.optimum import Best, from_scratch, improved
 from harq_gym.solvers.general.policy import LookupPolicy, rule_of
 
 OPTIMAL_WITHIN = 2e-3  # of the mean size of the reward, as the other tolerances are
-_ROUGH = 20 * TOLERANCE
+ROUGH = 20 * TOLERANCE
 _EXACT = 1e-9
 # On one grid:
 _MOST_STEPS = 4e8
@@ -65,7 +65,7 @@ class Search:
         self._scored: dict[float, Point[Scored]] = {}
         model = GridModel.coarsest(definition)
         if start is None:
-            self.best = from_scratch(model, _ROUGH)
+            self.best = from_scratch(model, ROUGH)
         else:
             table, penalty = start
             self.best = improved(model.at_penalty(penalty), TOLERANCE, table)
@@ -115,7 +115,7 @@ class Search:
             penalty = cost_limit.narrowed(point_at, limit, bracket, slack).slope
             gain = self.solve_at(penalty).gain
             self._start_afresh(penalty)
-            if self.best.gain <= gain + _ROUGH * abs(gain):  # else a local optimum misled us
+            if self.best.gain <= gain + ROUGH * abs(gain):  # else a local optimum misled us
                 return
 
     def _start_afresh(self, penalty: float) -> None:
@@ -131,7 +131,7 @@ class Search:
         scale = self.best.chain.scale()
         allowed = OPTIMAL_WITHIN * scale if tolerance is None else tolerance
         if tolerance is not None:
-            self._tolerance = min(tolerance / scale / 2, _ROUGH)
+            self._tolerance = min(tolerance / scale / 2, ROUGH)
 
         def on_grid(model: GridModel, before: Best) -> OnOneGrid[Best]:
             best = improved(model, self._tolerance, before.table)

@@ -1,6 +1,6 @@
 """`solve` for a problem: the result of a `Search`, checked against a count, as a `Solution`."""
 
-from dataclasses import replace
+from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,15 +9,16 @@ import numpy as np
 from harq_gym._runtime import InputError, Progress
 from harq_gym.mdp.general.chain import REWARD
 from harq_gym.mdp.general.evaluation import checked_by_a_count
+from harq_gym.mdp.general.model import GridModel
 from harq_gym.mdp.policy_evaluation import SIMULATED, SOLVED
 from harq_gym.protocol.baselines import Restricted
 from harq_gym.protocol.definition import Definition
 from harq_gym.protocol.figures import Figures
 from harq_gym.solvers.general.cost_limit import OutOfReach
-from harq_gym.solvers.general.optimum import refuse_if_the_start_matters
+from harq_gym.solvers.general.optimum import from_scratch, refuse_if_the_start_matters
 from harq_gym.solvers.general.policy import LookupPolicy, LookupWithMemory, rule_of
 from harq_gym.solvers.general.q_values import ProblemQValues
-from harq_gym.solvers.general.search import OPTIMAL_WITHIN, Scored, Search
+from harq_gym.solvers.general.search import OPTIMAL_WITHIN, ROUGH, Scored, Search
 from harq_gym.solvers.solution import OPTIMUM, Bound, Kind, Solution
 
 BEST_ON_THE_OBSERVATION = Kind(
@@ -28,6 +29,8 @@ BEST_ON_THE_OBSERVATION = Kind(
     is_bracket=True,
 )
 
+_NEAR = 0.2  # of the reward's size. A baseline may gain so much from finer grids and a memory.
+
 
 class _Found(NamedTuple):
     """The best policy found, the penalty on cost that led to it, and the grid's own optimum."""
@@ -35,22 +38,36 @@ class _Found(NamedTuple):
     scored: Scored
     penalty: float
     bound: Bound
+    remembers: bool = False
+
+    def policy_for(self, definition: Definition) -> LookupPolicy | LookupWithMemory:
+        kind = LookupWithMemory if self.remembers else LookupPolicy
+        return kind(definition, self.scored.tables)
+
+    def figures_for(self, definition: Definition) -> Figures:
+        means = self.scored.means
+        return Figures.of(definition, means.values, means.errors, self.penalty)
 
 
-def solve_problem(
-    definition: Definition, tolerance: float | None = None, may_remember: bool = True
-) -> Solution:
+class SolvedBaseline(NamedTuple):
+    """Its policy acts in the whole problem's environments."""
+
+    policy: LookupPolicy | LookupWithMemory
+    figures: Figures
+
+
+def solve_problem(definition: Definition, tolerance: float | None = None) -> Solution:
     """Return the best policy on what the agent observes, within the definition's limit."""
     try:
         with Progress("solving the problem"):
-            found = _found(definition, tolerance)
-            better = _found_with_memory(definition, tolerance) if may_remember else None
+            found = _found_with_memory(definition, tolerance) or _found(definition, tolerance)
+            if not definition.shows_state:
+                found = _unless_a_baseline_is_better(found, definition, tolerance)
     except OutOfReach as refusal:
         raise _in_the_problems_terms(refusal, definition) from None
-    found = better or found
-    tables, means, best = found.scored
-    policy = (LookupWithMemory if better else LookupPolicy)(definition, tables)
-    figures = Figures.of(definition, means.values, means.errors, found.penalty)
+    _, means, best = found.scored
+    policy = found.policy_for(definition)
+    figures = found.figures_for(definition)
     error = figures.errors["reward"]
     if definition.shows_state:
         error = max(error, abs(found.bound.value - means.reward) + found.bound.error)
@@ -87,14 +104,48 @@ def solve_problem(
     return solution
 
 
-def solve_restricted(definition: Definition, baseline: Restricted) -> Solution:
-    """Return the baseline's solution, whose policy acts in the whole problem's environments."""
+def solve_restricted(definition: Definition, baseline: Restricted) -> SolvedBaseline:
+    try:
+        found = _found_for(baseline, definition, None)
+    except OutOfReach as refusal:
+        raise _in_the_problems_terms(refusal, definition) from None
+    return SolvedBaseline(found.policy_for(definition), found.figures_for(definition))
+
+
+def _found_for(baseline: Restricted, definition: Definition, tolerance: float | None) -> _Found:
+    restricted = _restricted(definition, baseline)
+    may_remember = baseline.observed is None
+    with_memory = _found_with_memory(restricted, tolerance) if may_remember else None
+    return with_memory or _found(restricted, tolerance)
+
+
+def _restricted(definition: Definition, baseline: Restricted) -> Definition:
     restricted = definition.fixing(baseline.fixed)
-    if baseline.observed is not None:
-        restricted = restricted.seeing(definition.state.places_of(baseline.observed))
-    best = solve_problem(restricted, may_remember=baseline.observed is None)
-    assert isinstance(best.policy, LookupPolicy | LookupWithMemory)
-    return replace(best, policy=best.policy.acting_in(definition))
+    if baseline.observed is None:
+        return restricted
+    return restricted.seeing(definition.state.places_of(baseline.observed))
+
+
+def _unless_a_baseline_is_better(
+    found: _Found, definition: Definition, tolerance: float | None
+) -> _Found:
+    """With a hidden state the search ends at a local optimum, which a narrower one may beat."""
+    for baseline in definition.problem.baselines().values():
+        if isinstance(baseline, Restricted) and _is_a_rival(baseline, found, definition):
+            with suppress(InputError):  # it cannot keep the limit
+                rival = _found_for(baseline, definition, tolerance)
+                found = max(found, rival, key=lambda each: each.scored.means.reward)
+    return found
+
+
+def _is_a_rival(baseline: Restricted, found: _Found, definition: Definition) -> bool:
+    """Whether it has less freedom than the agent, and comes near `found` on the coarsest grid."""
+    restricted = _restricted(definition, baseline)
+    if restricted == definition or not np.isin(restricted.observed, definition.observed).all():
+        return False
+    rough = from_scratch(GridModel.coarsest(restricted).at_penalty(found.penalty), ROUGH)
+    means = found.scored.means
+    return rough.gain > means.reward - found.penalty * means.cost - _NEAR * means.scale
 
 
 def _in_the_problems_terms(error: OutOfReach, definition: Definition) -> OutOfReach:
@@ -135,7 +186,7 @@ def _found_with_memory(definition: Definition, tolerance: float | None) -> _Foun
         return None
     # A caller who does not tell of a reset joins two observations that never follow each other.
     tables = [(chance, table.completed_by(start)) for chance, table in found.scored.tables]
-    return found._replace(scored=found.scored._replace(tables=tables))
+    return found._replace(scored=found.scored._replace(tables=tables), remembers=True)
 
 
 def _finished(search: Search, definition: Definition, tolerance: float | None) -> _Found:

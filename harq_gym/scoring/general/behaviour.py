@@ -52,7 +52,9 @@ def _variables(definition: Definition, seen: Array, columns: tuple[int, ...]) ->
     """Return these columns of `seen`, or the pattern of all columns if they are a few flags."""
     names = definition.observation_names
     low, high, _, is_counted = definition.observed_ranges
-    if 1 < len(names) <= _MOST_FLAGS and np.all(is_counted & (low == 0) & (high == 1)):
+    are_flags = np.all(is_counted & (low == 0) & (high == 1))
+    if are_flags and 1 < len(names) <= _MOST_FLAGS:
+        # A pattern's code is a binary number. The first flag is its lowest bit, and is shown first.
         codes = seen @ 2 ** np.arange(len(names))
         labels = [f"{code:0{len(names)}b}"[::-1] for code in range(2 ** len(names))]
         return [Quantity(f"{names[0]} to {names[-1]}", codes, True, labels)]

@@ -29,6 +29,7 @@ BEST_ON_THE_OBSERVATION = Kind(
     is_bracket=True,
 )
 
+_NO_RESTRICTION = Restricted(observed=None)
 _NEAR = 0.2  # of the reward's size. A baseline may gain so much from finer grids and a memory.
 
 
@@ -58,13 +59,10 @@ class SolvedBaseline(NamedTuple):
 
 def solve_problem(definition: Definition, tolerance: float | None = None) -> Solution:
     """Return the best policy on what the agent observes, within the definition's limit."""
-    try:
-        with Progress("solving the problem"):
-            found = _found_with_memory(definition, tolerance) or _found(definition, tolerance)
-            if not definition.shows_state:
-                found = _unless_a_baseline_is_better(found, definition, tolerance)
-    except OutOfReach as refusal:
-        raise _in_the_problems_terms(refusal, definition) from None
+    with Progress("solving the problem"):
+        found = _found_under(_NO_RESTRICTION, definition, tolerance)
+        if not definition.shows_state:
+            found = _unless_a_baseline_is_better(found, definition, tolerance)
     _, means, best = found.scored
     policy = found.policy_for(definition)
     figures = found.figures_for(definition)
@@ -105,18 +103,22 @@ def solve_problem(definition: Definition, tolerance: float | None = None) -> Sol
 
 
 def solve_restricted(definition: Definition, baseline: Restricted) -> SolvedBaseline:
-    try:
-        found = _found_for(baseline, definition, None)
-    except OutOfReach as refusal:
-        raise _in_the_problems_terms(refusal, definition) from None
+    found = _found_under(baseline, definition, None)
     return SolvedBaseline(found.policy_for(definition), found.figures_for(definition))
 
 
-def _found_for(baseline: Restricted, definition: Definition, tolerance: float | None) -> _Found:
-    restricted = _restricted(definition, baseline)
-    may_remember = baseline.observed is None
-    with_memory = _found_with_memory(restricted, tolerance) if may_remember else None
-    return with_memory or _found(restricted, tolerance)
+def _found_under(
+    restriction: Restricted, definition: Definition, tolerance: float | None
+) -> _Found:
+    """Return the best policy found. It may remember unless it is told which variables to read."""
+    restricted = _restricted(definition, restriction)
+    try:
+        without_memory = _found(restricted, tolerance)
+    except OutOfReach as refusal:
+        raise _in_the_problems_terms(refusal, definition) from None
+    if restriction.observed is not None:
+        return without_memory
+    return _found_with_memory(restricted, tolerance) or without_memory
 
 
 def _restricted(definition: Definition, baseline: Restricted) -> Definition:
@@ -129,11 +131,14 @@ def _restricted(definition: Definition, baseline: Restricted) -> Definition:
 def _unless_a_baseline_is_better(
     found: _Found, definition: Definition, tolerance: float | None
 ) -> _Found:
-    """With a hidden state the search ends at a local optimum, which a narrower one may beat."""
+    """Return whichever earns most: `found`, or one of the problem's `Restricted` baselines.
+
+    With a hidden state `found` is only a local optimum, so a simpler policy can beat it.
+    """
     for baseline in definition.problem.baselines().values():
         if isinstance(baseline, Restricted) and _is_a_rival(baseline, found, definition):
             with suppress(InputError):  # it cannot keep the limit
-                rival = _found_for(baseline, definition, tolerance)
+                rival = _found_under(baseline, definition, tolerance)
                 found = max(found, rival, key=lambda each: each.scored.means.reward)
     return found
 
@@ -141,11 +146,13 @@ def _unless_a_baseline_is_better(
 def _is_a_rival(baseline: Restricted, found: _Found, definition: Definition) -> bool:
     """Whether it has less freedom than the agent, and comes near `found` on the coarsest grid."""
     restricted = _restricted(definition, baseline)
-    if restricted == definition or not np.isin(restricted.observed, definition.observed).all():
+    sees_more = not np.isin(restricted.observed, definition.observed).all()
+    if sees_more or restricted == definition:
         return False
     rough = from_scratch(GridModel.coarsest(restricted).at_penalty(found.penalty), ROUGH)
     means = found.scored.means
-    return rough.gain > means.reward - found.penalty * means.cost - _NEAR * means.scale
+    our_gain = means.reward - found.penalty * means.cost
+    return rough.gain > our_gain - _NEAR * means.scale
 
 
 def _in_the_problems_terms(error: OutOfReach, definition: Definition) -> OutOfReach:
